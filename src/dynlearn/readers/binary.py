@@ -1,0 +1,108 @@
+"""Load the arrays of a .npy, .npz or .mat file, within the size limit and without unpickling."""
+
+import math
+import struct
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from dynlearn.errors import UserError
+from dynlearn.readers.files import check_size
+
+Arrays = dict[str, NDArray[Any] | None]  # None for Python objects, cell arrays and the like
+
+_MAT_COMPRESSED = 15
+
+
+def load_arrays(path: Path, kind: str) -> Arrays:
+    try:
+        return {"npy": _load_npy, "npz": _load_npz, "mat": _load_mat}[kind](path)
+    except (UserError, MemoryError):
+        raise
+    except Exception as error:  # NumPy, zipfile and SciPy raise a dozen types for a damaged file
+        raise UserError(
+            f"{path} is damaged or cut short ({error}). Save or copy it again."
+        ) from error
+
+
+def _load_npy(path: Path) -> Arrays:
+    with path.open("rb") as file:
+        size = _npy_size(file)
+        check_size(path, size or 0, "expands to")
+        file.seek(0)
+        return {"": None if size is None else npy.read_array(file, allow_pickle=False)}
+
+
+def _load_npz(path: Path) -> Arrays:
+    with zipfile.ZipFile(path) as archive:
+        sizes = {}
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as file:
+                    sizes[member] = _npy_size(file)
+        check_size(path, sum(size or 0 for size in sizes.values()), "expands to")
+        arrays: Arrays = {}
+        for member, size in sizes.items():
+            with archive.open(member) as file:
+                array = None if size is None else npy.read_array(file, allow_pickle=False)
+            arrays[member.removesuffix(".npy")] = array
+        return arrays
+
+
+def _npy_size(file: IO[bytes]) -> int | None:
+    """Return the bytes that an array takes as float64, or None if it is a pickle."""
+    old = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    return None if dtype.hasobject else math.prod(shape) * max(dtype.itemsize, 8)
+
+
+def _load_mat(path: Path) -> Arrays:
+    from scipy.io import matlab  # slow to import, and few files need it
+
+    with path.open("rb") as file:
+        version, _ = matlab.matfile_version(file)
+        if version == 2:
+            raise UserError(
+                f"{path} is a MATLAB v7.3 file, which is HDF5 and is not read. "
+                "Save it again in MATLAB with save(filename, '-v7')."
+            )
+        if version == 1:
+            check_size(path, _mat_size(file), "expands to")
+        # MATLAB stores doubles that are whole numbers in as little as one byte each.
+        cells = sum(math.prod(shape) for _, shape, kind in matlab.whosmat(file) if kind != "sparse")
+        check_size(path, 8 * cells, "expands to")
+        content = matlab.loadmat(file, simplify_cells=True)
+    return _flatten({name: value for name, value in content.items() if not name.startswith("__")})
+
+
+def _mat_size(file: IO[bytes]) -> int:
+    """Add up the variables' unpacked sizes, which also covers what structs and cells hold."""
+    file.seek(126)
+    tag = struct.Struct("<II" if file.read(2) == b"IM" else ">II")
+    total = 0
+    while len(head := file.read(tag.size)) == tag.size:
+        kind, size = tag.unpack(head)
+        end = file.tell() + size
+        if kind == _MAT_COMPRESSED:
+            _, size = tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))
+        total += size
+        file.seek(end)
+    return total
+
+
+def _flatten(fields: dict[str, Any], prefix: str = "") -> Arrays:
+    arrays: Arrays = {}
+    for name, value in fields.items():
+        if isinstance(value, dict):
+            arrays |= _flatten(value, f"{prefix}{name}.")
+        elif isinstance(value, np.ndarray | int | float | str):
+            array = np.asarray(value)
+            arrays[prefix + name] = None if array.dtype.hasobject else array
+        else:
+            arrays[prefix + name] = None
+    return arrays

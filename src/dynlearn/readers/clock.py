@@ -1,0 +1,137 @@
+"""Find the column that orders the rows: a time or, failing that, a row counter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dynlearn.errors import UserError, notice
+from dynlearn.readers import names
+from dynlearn.readers.cells import holds_moments, holds_words, some_text, to_numbers
+from dynlearn.readers.options import Options
+from dynlearn.readers.sampling import RESAMPLE, BadTimes, analyse
+from dynlearn.readers.table import Floats, Ints, Table, listing
+from dynlearn.readers.timestamps import to_seconds
+
+_LONG_RISE = 50  # a coordinate can well rise for fewer rows than this
+
+
+@dataclass(frozen=True)
+class Clock:
+    values: Floats
+    column: int | None  # None for a vector stored beside the states
+    is_time: bool = True  # a counter shows gaps, but says nothing about dt
+
+
+def find_clock(
+    table: Table, free: list[int], runs: Ints, options: Options
+) -> tuple[Clock | None, list[int]]:
+    """Return the clock, and which of the `free` columns are times or counters and so not states."""
+    moments = [i for i in free if holds_moments(table.columns[i])]
+    named = [
+        i
+        for i in free
+        if names.is_time(table.name(i)) and i not in moments
+        if not names.may_be_temperature(table.name(i)) or _rising(table, i, runs) > 0.9
+    ]
+    counters = [i for i in free if i not in moments and _is_counter(table, i, runs)]
+    taken = moments + named + counters
+    if options.time_column is False:
+        return None, taken
+    if table.times is not None:
+        times = table.times
+        plain = times.dtype.kind in "biuf"
+        return Clock(times.astype(float) if plain else to_seconds(table, times, None), None), taken
+    if options.time_column is not None:
+        column = table.find(options.time_column, "time_column")
+        return _read(table, column), [*taken, column]
+    if named or moments:
+        return _choose(table, named, moments), taken
+
+    rest = [i for i in free if i not in taken]
+    for column in rest[:2] if len(rest) > 1 else []:  # the first may count the rows
+        clock = _guess(table, column, runs, options)
+        if clock is None:
+            break
+        taken.append(column)
+        if clock.is_time:
+            return clock, taken
+        counters.append(column)
+    if counters and not holds_words(table.columns[counters[0]]):
+        values = to_numbers(table, counters[0])
+        # An index of fractions is a data frame's time.
+        return Clock(values, counters[0], is_time=not _whole(values)), taken
+    return None, taken
+
+
+def _read(table: Table, column: int) -> Clock:
+    if holds_moments(table.columns[column]):
+        return Clock(to_seconds(table, table.columns[column], column), column)
+    values = to_numbers(table, column)
+    dated = any(word in table.name(column).lower() for word in ("date", "stamp"))
+    if dated and 20_000 < values[0] < 80_000:
+        notice(f"{table.source}: {table.label(column)} looks like day numbers, so dt is in days.")
+    return Clock(values, column)
+
+
+def _choose(table: Table, named: list[int], moments: list[int]) -> Clock:
+    if len(named) == 1 or len(named + moments) == 1:
+        return _read(table, (named + moments)[0])
+    if not named and len(moments) == 2:
+        dates = [i for i in moments if not any(":" in cell for cell in some_text(table.columns[i]))]
+        if len(dates) == 1:  # the date in one column and the time of day in the other
+            hours = sum(moments) - dates[0]
+            day, hour = (pd.Series(table.columns[i]).astype("string") for i in (dates[0], hours))
+            both = (day.str.strip() + " " + hour.str.strip()).to_numpy(object, na_value=np.nan)
+            return Clock(to_seconds(table, both, hours), hours)
+    choices = [table.name(i) or i for i in named or moments]
+    raise UserError(f"{table.source}: each of {listing(choices)} may be time. Set `time_column`.")
+
+
+def _guess(table: Table, column: int, runs: Ints, options: Options) -> Clock | None:
+    """Judge by its values whether a leading column without a known name is a clock."""
+    if names.is_state(table.name(column)) or _rising(table, column, runs) <= 0.75:
+        return None
+    values = to_numbers(table, column)
+    times, joined = _in_order(values, runs)
+    what = f"{table.source}: {table.label(column)}"
+    keep = "If it is a coordinate, set `time_column` to false."
+    try:
+        sampling = analyse(times, joined)
+    except BadTimes as error:
+        if len(times) < _LONG_RISE or _rising(table, column, runs) < 0.98:
+            return None
+        if options.dt is None and table.dt is None:
+            raise UserError(f"{what} looks like time, but {error} {keep}") from None
+        notice(f"{what} rises unevenly and was read as a coordinate. Is it time? {RESAMPLE}")
+        return None
+    if _whole(values) and sampling.interval.value == 1:
+        notice(f"{what} counts the rows and was left out. If it is time, set `time_column` to it.")
+        return Clock(values, column, is_time=False)
+    notice(f"{what} rises evenly and was read as time. {keep}")
+    return Clock(values, column)
+
+
+def _is_counter(table: Table, column: int, runs: Ints) -> bool:
+    name = table.name(column)
+    if not table.header or not (names.is_counter(name) or names.is_id(name)):
+        return False
+    return (column == 0 and not name) or _rising(table, column, runs) > 0.75
+
+
+def _in_order(values: Floats, runs: Ints) -> tuple[Floats, np.ndarray]:
+    order = np.argsort(runs, kind="stable")
+    order = order[np.isfinite(values[order])]
+    return values[order], np.diff(runs[order]) == 0
+
+
+def _rising(table: Table, column: int, runs: Ints) -> float:
+    """Return the share of steps on which a column goes up."""
+    if holds_words(table.columns[column]):
+        return 0.0
+    values, joined = _in_order(to_numbers(table, column), runs)
+    return float(np.mean(np.diff(values)[joined] > 0)) if joined.sum() > 1 else 0.0
+
+
+def _whole(values: Floats) -> bool:
+    return bool(np.array_equal(values, np.round(values), equal_nan=True))

@@ -1,0 +1,53 @@
+"""What a column's name says about its role."""
+
+import re
+import unicodedata
+
+_UNIT = r"(s|secs?|seconds?|ms|[uμ]s|ns|min|minutes?|h|hrs?|hours?|d|days?|years?|utc)"
+_TIME_WORD = (
+    r"(times?|(date|elapsed|sim|simulation) ?time|time ?stamps?|ts|date|elapsed|seconds"
+    r"|zeit|temps|tiempo|tempo|tijd|время|时间|時間|시간|t ?(eval|out|span))"
+)
+_TIME = re.compile(rf"(t|{_TIME_WORD})( (in )?{_UNIT})?")
+_ID = re.compile(
+    r"id|(run|traj|trajectory|member|ensemble|series|trial|experiment|episode|seed|realization"
+    r"|realisation|sim|simulation)( ?(id|no|number|index|idx|name))?"
+)
+_COUNTER = re.compile(r"|unnamed: \d+|index|idx|row|step|time ?step|iter|iteration|frame|sample")
+_STATE = re.compile(r"[xyzuvw] ?\d*")
+
+
+def tidy(text: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def is_time(name: str) -> bool:
+    return bool(_TIME.fullmatch(_bare(name)))
+
+
+def may_be_temperature(name: str) -> bool:
+    return name.startswith("T") and _bare(name).split()[0] == "t"
+
+
+def is_id(name: str) -> bool:
+    return bool(_ID.fullmatch(_bare(name)))
+
+
+def is_counter(name: str) -> bool:
+    """Also true of no name at all, which is how pandas and R head their index."""
+    return bool(_COUNTER.fullmatch(_bare(name)))
+
+
+def is_state(name: str) -> bool:
+    return bool(_STATE.fullmatch(_bare(name)))
+
+
+def is_unit(cell: str) -> bool:
+    return bool(re.fullmatch(rf"[(\[].*[)\]]|[-=_]*|{_UNIT}|units?|[mck]?m(/s)?|°[CF]|%", cell))
+
+
+def _bare(name: str) -> str:
+    """Drop letter case, a struct's prefix and a unit such as `(s)`, `[s]`, `/s` or `, s`."""
+    name = unicodedata.normalize("NFKC", name).casefold()
+    name = re.sub(r"(?<=.)[(\[/,].*|^\w+\.(?=\w)", "", name)
+    return " ".join(re.sub(r"[_-]", " ", name).split())

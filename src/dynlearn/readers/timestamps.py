@@ -1,0 +1,97 @@
+"""Dates and times of day, as seconds."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.tseries.api import guess_datetime_format
+
+from dynlearn.errors import UserError
+from dynlearn.readers.cells import MISSING, is_moment
+from dynlearn.readers.table import Floats, Table
+
+_DAY = 86_400
+_OTHER_FORMATS = ["%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%y", ""]
+
+
+def to_seconds(table: Table, values: NDArray[Any], column: int | None) -> Floats:
+    """Return the seconds since the first moment, with NaN where one is missing."""
+    if values.dtype.kind in "mM":
+        return _elapsed(pd.Series(values))
+    cells = pd.Series([_clean(cell) for cell in values], dtype=object)
+    first = next(filter(is_moment, cells.dropna()), "")
+    if re.fullmatch(r"(\d+ days? )?[\d.]+:[\d:.]+", first):
+        readings = [_durations(cells, first)]
+    else:
+        readings = _dates(cells, first)
+
+    unread = [np.flatnonzero(np.isnan(seconds) & cells.notna()) for seconds in readings]
+    if all(len(rows) for rows in unread):
+        row = int(min(unread, key=len)[0])
+        raise UserError(
+            f"{table.place(row, column)}: {cells[row][:40]!r} cannot be read as a time. "
+            "Write every time as a number, or in the form 2024-01-31 12:00:00."
+        )
+    readings = [seconds for seconds, rows in zip(readings, unread, strict=True) if not len(rows)]
+    # Day first or month first: the order that spaces the rows evenly is the right one.
+    (misfits, step), best = min(((_spacing(s), s) for s in readings), key=lambda pair: pair[0])
+    if any(count == misfits and other != step for count, other in map(_spacing, readings)):
+        raise UserError(
+            f"{table.place(0, column)}: in {first!r} the day or the month may come first. "
+            "Write dates in the form 2024-01-31."
+        )
+    return best
+
+
+def _clean(cell: object) -> str | None:
+    text = str(cell).strip()
+    if text in MISSING:
+        return None
+    return re.sub(r"(:\d\d),(?=\d)", r"\1.", text) if "," in text else text
+
+
+def _durations(cells: pd.Series, first: str) -> Floats:
+    if first.count(":") == 1:  # minutes and seconds if there is a fraction, else hours and minutes
+        cells = "00:" + cells if "." in first else cells + ":00"
+    return _past_midnight(_elapsed(pd.to_timedelta(cells, errors="coerce")))
+
+
+def _past_midnight(seconds: Floats) -> Floats:
+    if np.ptp(np.nan_to_num(seconds)) >= _DAY:
+        return seconds
+    steps = pd.Series(seconds).ffill().diff().to_numpy()
+    return np.round(seconds + _DAY * np.cumsum(steps < -_DAY / 2), 9)
+
+
+def _dates(cells: pd.Series, first: str) -> list[Floats]:
+    def parse(pattern: str, some: pd.Series = cells) -> pd.Series:
+        return pd.to_datetime(some, format=pattern, utc=True, errors="coerce")
+
+    if not first or re.match(r"\d{4}-", first):
+        return [_elapsed(parse("ISO8601"))]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas objects when the order asked for is impossible
+        orders = [False] if first[:4].isdigit() else [False, True]
+        patterns = [guess_datetime_format(first, dayfirst=order) for order in orders]
+    clocks = ["", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"]
+    patterns += [(date + clock).strip() for date in _OTHER_FORMATS for clock in clocks]
+    probe = pd.Series([first])
+    fitting = [p for p in dict.fromkeys(patterns) if p and parse(p, probe).notna().all()]
+    return [_elapsed(parse(pattern)) for pattern in fitting or ["ISO8601"]]
+
+
+def _elapsed(moments: pd.Series) -> Floats:
+    known = moments.dropna()
+    if known.empty:
+        return np.full(len(moments), np.nan)
+    return np.asarray((moments - known.iloc[0]) / pd.Timedelta(seconds=1), dtype=np.float64)
+
+
+def _spacing(seconds: Floats) -> tuple[int, float]:
+    """Return how many steps differ from the usual one, and the usual one."""
+    steps = np.diff(seconds[~np.isnan(seconds)]).round(6)
+    usual = float(np.median(steps)) if len(steps) else 0.0
+    return int(np.sum(steps != usual)), usual
