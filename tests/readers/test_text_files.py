@@ -62,6 +62,8 @@ FORMS = {
     "fortran": "t x y z\n" + rows(" ", lambda value: f"{value:.17E}".replace("E", "D")),
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "title": "Lorenz run, 3 March\n\n" + CLEAN,
+    "padded title": "Lorenz,,,,\nrun,t,x,y,z\n"
+    + "".join(f"a,{row}\n" for row in rows().splitlines()),
     "metadata": "sigma,10\nrho,28\n,,,\n" + CLEAN,
     "comments": "# a b c d\n% more\n" + CLEAN.replace("\n", "  # note\n# aside\n", 3),
     "numpy header": "# Lorenz, rho = 28\n# t x y z\n" + rows(" "),
@@ -75,6 +77,9 @@ FORMS = {
     "footer": CLEAN + "End of data\n",
     "repeated header": CLEAN.replace("\n0.05", "\nt,x,y,z\n0.05"),
     "pandas index": pd.DataFrame(TABLE, columns=list("txyz")).to_csv(),
+    "index last": "t,x,y,z,\n"
+    + "".join(f"{row},{i}\n" for i, row in enumerate(rows().splitlines())),
+    "pandas index, spaces": pd.DataFrame(TABLE, columns=list("txyz")).to_csv(sep=" "),
     "pandas time index": pd.DataFrame(STATES, TIMES, list("xyz")).to_csv(),
     "r row names": '"t" "x" "y" "z"\n'
     + "".join(f'"{i}" {row}\n' for i, row in enumerate(rows(" ").splitlines(), 1)),
@@ -106,6 +111,10 @@ def test_encoding(read, encoding, name):
     assert_clean(read(CLEAN.replace("x", name).encode(encoding)), [name, "y", "z"])
 
 
+def test_time_name_settles_code_page(read):
+    assert_clean(read(("时间,温度,y,z\n" + rows()).encode("gbk")), ["温度", "y", "z"])
+
+
 def test_encoding_option(read):
     assert_clean(read(CLEAN.replace("x", "θ").encode("cp737"), encoding="cp737"), "θyz")
 
@@ -119,7 +128,9 @@ def test_temperature_is_not_time(read):
     assert_clean(read("t,T,y,z\n" + rows()), "Tyz")
 
 
-@pytest.mark.parametrize("content", [rows(), rows(" "), rows(";", comma), "0,1,2,3\n" + rows()])
+@pytest.mark.parametrize(
+    "content", [rows(), "Lorenz 63 run 1\n" + rows(" "), rows(";", comma), "0,1,2,3\n" + rows()]
+)
 def test_no_header(read, content):
     with pytest.warns(Notice, match="read as time"):
         assert_clean(read(content), ["x0", "x1", "x2"])
@@ -171,6 +182,8 @@ def test_fortran_exponent_without_letter(read):
         ("t,x,y\n" + rows(), {}, "line 1 has 3 name"),
         ("t;x\n0;1,5\n1;2.5\n2;3,5\n", {}, "mixes decimal marks: line 3"),
         ("t,time,y,z\n" + rows(), {}, "`time_column`"),
+        ("(1.5),(2.5)\n1.5,2.5\n2.5,0.5\n0.5,1.5\n", {}, "line 1, column 0.*not a number"),
+        ("t,é,è,à\n".encode() + b"# \xe9\n" + rows().encode(), {}, "line 2: this is not utf-8"),
         (bytes(range(256)) * 4, {}, "not text"),
         (b"\x1f\x8b\x08", {}, "gzip"),
         (CLEAN, {"dt": 0.02}, "`dt` is 0.02.*every 0.01"),

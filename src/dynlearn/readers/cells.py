@@ -61,6 +61,10 @@ def is_value(cell: str) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None or is_moment(cell)
 
 
+def looks_numeric(cell: str) -> bool:
+    return bool(re.match(r"\W*\d", cell))
+
+
 def some_text(values: NDArray[Any]) -> list[str]:
     """Return up to 200 of a text column's filled cells, from all along it."""
     if values.dtype != object:
@@ -78,8 +82,7 @@ def holds_moments(values: NDArray[Any]) -> bool:
 def holds_words(values: NDArray[Any]) -> bool:
     """Numbers in a spelling that we cannot read, such as `1.5 V`, do not count as words."""
     cells = some_text(values)
-    numeric = sum(bool(re.match(r"\W*\d", cell)) for cell in cells)
-    return 10 * numeric < len(cells)
+    return 10 * sum(map(looks_numeric, cells)) < len(cells)
 
 
 def to_numbers(table: Table, column: int) -> Floats:

@@ -13,7 +13,8 @@ from dynlearn.readers.sampling import RESAMPLE, BadTimes, analyse
 from dynlearn.readers.table import Floats, Ints, Table, listing
 from dynlearn.readers.timestamps import to_seconds
 
-_LONG_RISE = 50  # a coordinate can well rise for fewer rows than this
+# Rows of steady but uneven rise: a coordinate often manages the first, and seldom the second.
+_SHORT_RISE, _LONG_RISE = 10, 50
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def find_clock(
 
     rest = [i for i in free if i not in taken]
     for column in rest[:2] if len(rest) > 1 else []:  # the first may count the rows
-        clock = _guess(table, column, runs, options)
+        clock = _guess(table, column, runs)
         if clock is None:
             break
         taken.append(column)
@@ -88,7 +89,7 @@ def _choose(table: Table, named: list[int], moments: list[int]) -> Clock:
     raise UserError(f"{table.source}: each of {listing(choices)} may be time. Set `time_column`.")
 
 
-def _guess(table: Table, column: int, runs: Ints, options: Options) -> Clock | None:
+def _guess(table: Table, column: int, runs: Ints) -> Clock | None:
     """Judge by its values whether a leading column without a known name is a clock."""
     if names.is_state(table.name(column)) or _rising(table, column, runs) <= 0.75:
         return None
@@ -99,9 +100,9 @@ def _guess(table: Table, column: int, runs: Ints, options: Options) -> Clock | N
     try:
         sampling = analyse(times, joined)
     except BadTimes as error:
-        if len(times) < _LONG_RISE or _rising(table, column, runs) < 0.98:
+        if len(times) < _SHORT_RISE or _rising(table, column, runs) < 0.98:
             return None
-        if options.dt is None and table.dt is None:
+        if len(times) >= _LONG_RISE and not table.name(column):
             raise UserError(f"{what} looks like time, but {error} {keep}") from None
         notice(f"{what} rises unevenly and was read as a coordinate. Is it time? {RESAMPLE}")
         return None

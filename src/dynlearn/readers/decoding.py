@@ -8,6 +8,7 @@ from pathlib import Path
 from charset_normalizer import from_bytes
 
 from dynlearn.errors import UserError, notice
+from dynlearn.readers.names import is_time
 
 _MARKS = {  # UTF-32 first, as its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -56,7 +57,11 @@ def _detect(raw: bytes, path: Path) -> str:
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError:
-        return _code_page(raw, path)
+        # UTF-8 with a stray byte in it is refused at that line: a code page would garble the rest.
+        text = raw.decode("utf-8", errors="replace")
+        stray = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", errors="ignore")) <= 3 * stray:
+            return _code_page(raw, path)
     return "utf-8"
 
 
@@ -72,6 +77,12 @@ def _code_page(raw: bytes, path: Path) -> str:
     # Western text has its accents one or two at a time; other scripts come in whole words.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
         encoding = "cp1252"
+    # A heading that reads as "time" settles what a few letters cannot.
+    for page in _CODE_PAGES:
+        found = sample.decode(page, errors="replace").split()
+        if any(is_time(word) and not word.isascii() for word in found):
+            encoding = page
+            break
     try:
         raw.decode(encoding)
     except UnicodeDecodeError:

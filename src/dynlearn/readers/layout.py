@@ -7,7 +7,7 @@ from itertools import chain, pairwise
 
 from dynlearn.errors import UserError, notice
 from dynlearn.readers import names
-from dynlearn.readers.cells import MISSING, is_value
+from dynlearn.readers.cells import MISSING, is_value, looks_numeric
 from dynlearn.readers.dialect import WHITESPACE, Dialect
 
 # A spreadsheet's #N/A at the start of a line is a cell, not a comment.
@@ -23,9 +23,11 @@ class Shape:
     value_columns: list[int]
 
     def words_in(self, row: list[str]) -> int:
-        """Count the cells that should hold a value and hold other text."""
+        """Count the cells that should hold a value and hold a word. `(2.5)` is none."""
         cells = [row[i] for i in self.value_columns if i < len(row)]
-        return sum(cell not in MISSING and not is_value(cell) for cell in cells)
+        return sum(
+            cell not in MISSING and not (looks_numeric(cell) or is_value(cell)) for cell in cells
+        )
 
     def is_all_words(self, row: list[str]) -> bool:
         return self.words_in(row) == len(self.value_columns)
@@ -54,12 +56,12 @@ def find_start(source: str, lines: list[str], dialect: Dialect, shape: Shape) ->
         words, values = shape.words_in(row), sum(map(is_value, row))
         if not header_seen and (shape.is_all_words(row) or _is_numbered(row, below, dialect)):
             header_seen = True
-        elif not words and (values or header_seen):
-            return index
+            continue
         # A bad cell does not make a title of the first row: it is reported like any other.
-        elif values >= words > 0 and below and not shape.words_in(below):
-            if header_seen or values > words:
-                return index
+        flawed = values + header_seen > words and bool(below) and not shape.words_in(below)
+        padded_title = not (values or header_seen or all(row[i] for i in shape.value_columns))
+        if (not words or flawed) and not padded_title:
+            return index
     raise UserError(
         f"{source}: no table of numbers begins in the first {_MAX_PREAMBLE:,} lines. "
         "Save one row for each time and one column for each coordinate."
@@ -115,25 +117,35 @@ def _names(line: str, dialect: Dialect, shape: Shape) -> list[str] | None:
         if dialect.delimiter != WHITESPACE:
             readings.reverse()
     for row in readings:
-        while row and not row[-1]:
+        # One name may be empty, as an index's is. More are the padding of a title.
+        while row and not row[-1] and (len(row) > shape.width or row.count("") > 1 or len(row) < 3):
             row = row[:-1]
-        # R heads every column but its row names.
-        if len(row) == shape.width - 1 > 1 and line.startswith('"') and not comment:
+        # R, and pandas between spaces, head every column but the index.
+        indexed = line.startswith('"') or (line.startswith(" ") and _has_known_name(row))
+        if len(row) == shape.width - 1 > 1 and indexed and not comment:
             row = ["", *row]
-        prose = comment and any(is_value(cell) or re.search("=|:$", cell) for cell in row)
+        if len(row) == shape.width + 1 and all(map(names.is_time, row[:2])):
+            row = row[1:]  # `date time` above a timestamp with a space in it
+        free_text = (comment or dialect.delimiter == WHITESPACE) and not _has_known_name(row)
+        prose = any(re.search("=|:$", cell) for cell in row if comment) or (
+            free_text and any(map(is_value, row))
+        )
         if shape.spans(row) and len(row) <= shape.width and not prose:
             return [names.tidy(name) for name in row]
     return None
 
 
+def _has_known_name(row: list[str]) -> bool:
+    return any(names.is_time(cell) or names.is_state(cell) for cell in row)
+
+
 def _check_title(source: str, index: int, line: str, dialect: Dialect, shape: Shape) -> None:
     """Refuse a line that looks like a header but does not fit: its names may matter."""
     row = [cell for cell in dialect.split(line) if cell]
-    known = any(names.is_time(cell) or names.is_state(cell) for cell in row)
-    if known or (len(row) > 1 and dialect.delimiter != WHITESPACE):
+    if _has_known_name(row) or (len(row) > 1 and dialect.delimiter != WHITESPACE):
         raise UserError(
             f"{source}, line {index + 1} has {len(row)} name(s), but the rows below have "
             f"{shape.width} cells. Give each column one name, or begin the line with # if it is "
             "a title. If commas mark decimals, separate the cells with semicolons."
         )
-    notice(f"{source}, line {index + 1} does not name each column, and was skipped as a title.")
+    notice(f"{source}, line {index + 1} was skipped as a title, not read as column names.")
