@@ -1,0 +1,6 @@
+defaults:
+  - application
+  - _self_
+  - override hydra/help: evaluate
+
+run: null

@@ -1,0 +1,6 @@
+defaults:
+  - quick
+  - _self_
+
+name: none
+diagnostics: []

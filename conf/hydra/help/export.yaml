@@ -1,0 +1,6 @@
+app_name: dynlearn.export
+template: |
+  Write a run's learned field as field.onnx in its folder. Needs the `onnx` extra.
+
+    python -m dynlearn.export run=outputs/l63
+    python -m dynlearn.export run=outputs/hybrid system.known=sim.py:known

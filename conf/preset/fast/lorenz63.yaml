@@ -1,0 +1,11 @@
+# @package _global_
+trainer: {max_steps: 8000}
+
+tables:
+  models:
+    mlp: {width: 32, depth: 3, input_scale: 2}
+  methods:
+    mc: {eta: 2, alpha_mc: 100}
+    mcjac: {eta: 2, alpha_mc: 100, alpha_mcjac: 50}
+    jac: {alpha_jac: 1}
+    hes: {alpha_jac: 1, alpha_hes: 0.5}

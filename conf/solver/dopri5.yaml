@@ -1,0 +1,3 @@
+name: dopri5
+rtol: 1.0e-6
+atol: 1.0e-8

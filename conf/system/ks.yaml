@@ -1,0 +1,24 @@
+# @package _global_
+defaults:
+  - override /model: stencil
+  - override /solver: etdrk4
+
+system:
+  kind: ks
+  L: 22
+  points: 64
+  learn: nonlinear    # or all
+  dt: 0.25
+  substeps: 1
+  rollout_dt: null
+  transient: 200
+  scale: null
+  time_scale: null
+
+data: {trajectories: 16, duration: 1000, stride: 2, standardize: false}
+
+tables:
+  evaluation:
+    quick: {members: 16, duration: 2000, transient: 200, heldout: 2000}
+    paper: {members: 64, duration: 5000, transient: 200, heldout: 20000}
+    exponents: 10

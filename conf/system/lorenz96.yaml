@@ -1,0 +1,34 @@
+# @package _global_
+defaults:
+  - override /model: stencil
+
+system:
+  kind: lorenz96
+  K: 36
+  J: 10
+  F: 10
+  h: 1
+  c: 10
+  ring: site          # or global: one ring of all the fast variables
+  dt: 0.005
+  substeps: 2         # one step of 0.005 blows up the true system at F = 20
+  rollout_dt: null
+  transient: 1
+  scale: null
+  time_scale: null
+
+data: {standardize: false}
+
+tables:
+  directions: null
+  evaluation:
+    quick: {members: 12, duration: 100, transient: 5, heldout: 2000}
+    paper: {members: 16, duration: 490, transient: 10, heldout: 20000}
+    exponents: 20
+    cross_exponents: 20
+    capture: {states: 100, duration: 10}
+  published:
+    mc: {eta: 0.9, alpha_mc: 100}
+    mcjac: {eta: 0.9, alpha_mc: 0.01, alpha_mcjac: 1}
+    jac: {alpha_jac: 0.01}
+    hes: {alpha_jac: 0.01, alpha_hes: 1}

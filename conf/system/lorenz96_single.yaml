@@ -1,0 +1,23 @@
+# @package _global_
+defaults:
+  - override /model: stencil
+
+precision: float32
+
+system:
+  kind: lorenz96_single
+  N: 40
+  F: 8
+  dt: 0.02
+  substeps: 1
+  rollout_dt: null
+  transient: 20
+  scale: null
+  time_scale: null
+
+data: {trajectories: 16, duration: 200, stride: 5, standardize: false}
+
+tables:
+  evaluation:
+    quick: {members: 16, duration: 250, transient: 20, heldout: 2000}
+    paper: {members: 64, duration: 500, transient: 20, heldout: 20000}

@@ -1,0 +1,11 @@
+# @package _global_
+system:
+  kind: rossler
+  a: 0.2
+  b: 0.2
+  c: 5.7
+  dt: 0.05
+
+tables:
+  evaluation:
+    quick: {members: 32}

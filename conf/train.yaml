@@ -1,0 +1,46 @@
+defaults:
+  - application
+  - _self_
+  - method: mcjac
+  - model: mlp
+  - solver: rk4
+  - trainer: default
+  - evaluation: quick
+  - logger: wandb
+  - recipe: fast
+  - system: lorenz63
+  - optional preset: ${recipe}/${system}
+  - sweep: null
+  - override hydra/help: train
+
+seed: 32
+m: 1                  # steps of system.dt in a training segment
+precision: float64
+threads: 1            # for training; bits repeat only at the same count
+resume: null
+
+# `auto` is worked out from a pilot run of the system, and recorded.
+system:
+  dt: auto            # the sampling interval
+  substeps: auto      # solver steps in it
+  rollout_dt: auto    # the step of long rollouts; null is dt, in substeps
+  transient: auto     # time discarded from each training trajectory
+  scale: auto         # each coordinate's typical spread; null is that of the training states
+  time_scale: auto
+
+data:
+  trajectories: 8     # for training, and as many again for validation
+  duration: auto      # of each, after the transient
+  stride: 1           # keep every stride-th state
+  seed: 0             # the trajectories are the same for every `seed`
+  batch_size: 256
+  pool: null          # draw this many segments once and reuse them; null draws anew each step
+  standardize: true   # losses and eta in units of system.scale and system.time_scale
+
+# What the method, model and evaluation groups read. Systems, recipes and presets fill it in.
+tables:
+  evaluation:
+    quick: {members: 16, duration: auto, transient: auto, heldout: auto}
+    paper: {members: 64, duration: auto, transient: auto, heldout: auto}
+    exponents: auto
+    cross_exponents: 1

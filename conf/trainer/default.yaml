@@ -1,0 +1,3 @@
+accelerator: auto
+devices: 1
+checkpoint_seconds: 10

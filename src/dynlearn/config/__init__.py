@@ -1,0 +1,1 @@
+"""The configuration: composing it with Hydra, and checking it. Imports no PyTorch."""

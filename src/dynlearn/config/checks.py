@@ -1,0 +1,88 @@
+"""Refuse a bad configuration before any long work, naming the key and the remedy."""
+
+import math
+from typing import Any
+
+from pydantic import ValidationError
+
+from dynlearn.config.schema import MethodSettings, Settings
+from dynlearn.config.tree import AUTO, Config, flatten, matches, updated
+from dynlearn.errors import UserError, notice
+
+CALIBRATED = (
+    *(f"system.{key}" for key in ("dt", "substeps", "rollout_dt", "transient", "scale")),
+    *(f"evaluation.{key}" for key in ("duration", "transient", "heldout", "exponents")),
+    "system.time_scale",
+    "data.duration",
+    "data.pool",
+    "method.eta",
+    "method.directions",
+    "evaluation.objectives",
+)
+PERTURBED = ("alpha_mc", "alpha_mcjac", "alpha_mches")
+WEIGHTS = (*PERTURBED, "alpha_jac", "alpha_hes")
+
+
+def automatic_keys(config: Config) -> list[str]:
+    """The keys that are still to be worked out."""
+    flat = flatten(config)
+    return [key for key, value in flat.items() if value == AUTO and matches(key, CALIBRATED)]
+
+
+def validate(config: Config) -> Settings:
+    """The typed settings. A key that is still `auto` reads as 1 until it has been worked out."""
+    try:
+        settings = Settings.model_validate(updated(config, dict.fromkeys(automatic_keys(config), 1)))
+    except ValidationError as error:
+        problems = {key: text for key, text in map(_describe, reversed(error.errors()))}
+        raise UserError("\n".join(list(problems.values())[::-1][:5])) from None
+    for key, value in flatten(config).items():
+        if isinstance(value, float) and not math.isfinite(value):
+            raise UserError(f"{key}={value}: use a finite number.")
+    method = settings.method
+    if settings.system.kind == "data" and any(getattr(method, key) for key in WEIGHTS):
+        raise UserError(
+            f"method={method.name} asks a simulator for Jacobians or for runs from perturbed "
+            "states, and system=data has trajectories alone. Use method=naive, or bring the "
+            "simulator with system=scipy."
+        )
+    return settings
+
+
+def _describe(problem: Any) -> tuple[str, str]:
+    # A union's members and a list's positions follow the key itself in `loc`.
+    names = [part for part in problem["loc"] if isinstance(part, str) and part.isidentifier()]
+    key = ".".join(names)
+    if problem["type"] == "extra_forbidden":
+        return key, f"{key} is not a setting. See the keys with --cfg job."
+    if problem["type"] == "missing" or problem["input"] is None:
+        return key, f"{key} is missing. Set it, as {key}=VALUE."
+    remedy = problem["msg"].replace("Input should be", "use a value that is")
+    return key, f"{key}={problem['input']}: {remedy}."
+
+
+def notice_unused(settings: Settings, keys: list[str]) -> None:
+    """Say so when the user has set a key that this run does not use."""
+    unused = _unused_by_method(settings.method)
+    if settings.system.kind == "data":
+        reason = "the trajectories come from the files"
+        generated = ("data.trajectories", "data.duration", "data.stride", "system.transient")
+        unused |= dict.fromkeys((*generated, "data.pool"), reason)
+    if not settings.evaluation.diagnostics:
+        evaluation = [key for key in keys if key.startswith("evaluation.")]
+        unused |= dict.fromkeys(evaluation, "nothing is evaluated")
+    for key in keys:
+        if key in unused:
+            notice(f"{key} has no effect here: {unused[key]}.")
+
+
+def _unused_by_method(method: MethodSettings) -> dict[str, str]:
+    unused = {}
+    if not any(getattr(method, key) for key in PERTURBED):
+        reason = f"method={method.name} perturbs no state"
+        unused |= {"method.eta": reason, "method.noise": reason}
+    if not (method.alpha_jac and not method.alpha_hes) and not (
+        method.alpha_mcjac and not method.alpha_mches
+    ):
+        unused["method.directions"] = f"method={method.name} matches no Jacobian by its actions"
+    return unused

@@ -1,0 +1,171 @@
+"""Every key of a resolved configuration, with the values it may take."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Diagnostic = Literal[
+    "heldout",
+    "rollouts",
+    "derivatives",
+    "forecast",
+    "off_attractor",
+    "cross_loss",
+    "small_dt",
+    "cross_spectrum",
+    "curvature_length",
+    "power",
+    "capture",
+    "random_capture",
+]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True, strict=True)
+
+
+class SystemSettings(Section):
+    """Keys beyond these are the arguments of the system's class."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: str
+    dt: Positive
+    substeps: Count
+    rollout_dt: Positive | None
+    transient: NonNegative
+    scale: list[Positive] | Positive | None
+    time_scale: Positive | None
+    dim: Count | None = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class Weights(Section):
+    eta: NonNegative = 0
+    alpha_mc: NonNegative = 0
+    alpha_mcjac: NonNegative = 0
+    alpha_jac: NonNegative = 0
+    alpha_hes: NonNegative = 0
+    alpha_mches: NonNegative = 0
+
+
+class MethodSettings(Weights):
+    name: str
+    directions: Count | None
+    noise: Literal["gaussian", "antithetic", "sobol"]
+
+
+class ModelSettings(Section):
+    name: Literal["mlp", "stencil"]
+    width: Count
+    depth: Count
+    input_scale: Positive | None
+    init: Literal["he", "uniform"]
+    radius: Count = 2
+
+
+class SolverSettings(Section):
+    name: str
+    rtol: Positive = 1e-6
+    atol: Positive = 1e-8
+
+
+class DataSettings(Section):
+    trajectories: Count
+    duration: Positive
+    stride: Count
+    seed: Seed
+    batch_size: Count
+    pool: Count | None
+    standardize: bool
+
+
+class OptimizerSettings(Section):
+    name: Literal["soap", "adam"]
+    lr: Positive
+    betas: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)]
+    warmup_steps: Annotated[int, Field(ge=0)]
+    schedule: Literal["cosine", "constant"]
+    clip_norm: Positive | None
+    weight_penalty: NonNegative
+
+
+class TrainerSettings(Section):
+    max_steps: Count
+    validate_every: Count
+    keep: Literal["last", "best"]
+    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
+    devices: Count
+    checkpoint_seconds: NonNegative
+
+
+class LimitSettings(Section):
+    excursion: Positive | None
+    min_spread: NonNegative | None
+    max_spread: Positive | None
+    lambda1: Positive | None
+
+
+class CaptureSettings(Section):
+    states: Count
+    duration: Positive | None
+    displacements: Annotated[list[NonNegative], Field(min_length=1)]
+
+
+class EvaluationSettings(Section):
+    name: str
+    members: Count
+    duration: Positive
+    transient: NonNegative
+    heldout: Count
+    exponents: Count
+    cross_exponents: Count
+    diagnostics: list[Diagnostic]
+    workers: Count | None
+    limits: LimitSettings
+    capture: CaptureSettings
+    objectives: dict[str, Weights]
+
+
+class LoggerSettings(Section):
+    name: Literal["wandb", "csv", "none"]
+    project: Annotated[str, Field(pattern=r"^[^/\\#?%:]+$")] = "dynlearn"
+    entity: str | None = None
+    group: str | None = None
+    id: Annotated[str, Field(pattern=r"^[\w-]+$")] | None = None
+
+
+class RecipeSettings(Section):
+    name: str
+
+
+class Source(Section):
+    """For an evaluation: the run that holds the model, and the system as it was trained on."""
+
+    run: str
+    system: dict[str, Any]
+
+
+class Settings(Section):
+    seed: Seed
+    m: Count
+    precision: Literal["float32", "float64"]
+    threads: Count
+    recipe: RecipeSettings
+    system: SystemSettings
+    method: MethodSettings
+    model: ModelSettings
+    solver: SolverSettings
+    data: DataSettings
+    optimizer: OptimizerSettings
+    trainer: TrainerSettings
+    evaluation: EvaluationSettings
+    logger: LoggerSettings
+    source: Source | None = None

@@ -1,0 +1,34 @@
+"""A configuration as plain nested dictionaries, addressed by dotted keys."""
+
+import copy
+from typing import Any
+
+Config = dict[str, Any]
+AUTO = "auto"
+
+
+def flatten(config: Config, prefix: str = "") -> Config:
+    flat: Config = {}
+    for key, value in config.items():
+        if isinstance(value, dict) and value:
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def updated(config: Config, values: Config) -> Config:
+    """A copy with these dotted keys set."""
+    result = copy.deepcopy(config)
+    for key, value in values.items():
+        *parents, leaf = key.split(".")
+        node = result
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[leaf] = value
+    return result
+
+
+def matches(key: str, patterns: tuple[str, ...]) -> bool:
+    """Whether the key is one of these, or lies below one."""
+    return any(key == pattern or key.startswith(f"{pattern}.") for pattern in patterns)

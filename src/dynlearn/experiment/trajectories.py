@@ -1,0 +1,103 @@
+"""States on the attractor, for training and, from separate trajectories, for validation."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dynlearn.config.schema import Settings
+from dynlearn.errors import UserError
+from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.tangents import TangentFlow
+from dynlearn.progress import Progress
+from dynlearn.systems.base import System
+
+VALIDATION_NUMBERS = 10_000_000  # validation trajectories are thinned to this size
+FEWEST_SEGMENTS = 10
+CHUNK = 500
+
+
+@dataclass(frozen=True)
+class StateSet:
+    """Trajectories laid end to end."""
+
+    states: Tensor
+    lengths: tuple[int, ...]
+
+    @classmethod
+    def of(cls, trajectories: list[Tensor]) -> "StateSet":
+        return cls(torch.cat(trajectories), tuple(len(states) for states in trajectories))
+
+    def segment_starts(self, m: int) -> Tensor:
+        """The rows that have m more after them in their own trajectory."""
+        rows = torch.arange(len(self.states)).split(self.lengths)
+        return torch.cat([piece[: max(len(piece) - m, 0)] for piece in rows])
+
+    def segments(self, rows: Tensor, m: int) -> Tensor:
+        return self.states[rows[:, None] + torch.arange(m + 1)]
+
+
+def spread_evenly(items: Tensor, count: int) -> Tensor:
+    """At most `count` of the rows, evenly spaced."""
+    count = min(count, len(items))
+    return items[torch.arange(count) * len(items) // max(count, 1)]
+
+
+def reference_diverged(integrator: Integrator) -> UserError:
+    return UserError(
+        f"The reference system itself diverged, with {integrator.solver} steps of "
+        f"{integrator.dt / integrator.substeps:.3g}. Raise system.substeps (or lower "
+        "system.rollout_dt, if that is set), and check the system's parameters."
+    )
+
+
+def simulate(
+    system: System, starts: Tensor, integrator: Integrator, settings: Settings, progress: Progress
+) -> tuple[StateSet, StateSet]:
+    """The first half of the starts gives the training set, and the second the validation set."""
+    data, half = settings.data, len(starts) // 2
+    transient = math.ceil(settings.system.transient / integrator.dt - 1e-9)
+    kept = max(round(data.duration / integrator.dt) // data.stride, 2)
+    if half * kept * system.dim > 1e9 or transient > 1e8:
+        raise UserError(
+            f"data.duration={data.duration:g} in steps of {integrator.dt:g} is too many states to "
+            "hold. Shorten it, raise data.stride, or raise system.dt."
+        )
+    thinning = math.ceil(half * kept * system.dim / VALIDATION_NUMBERS)
+    training = starts.new_empty(half, kept, system.dim)
+    validation = starts.new_empty(half, math.ceil(kept / thinning), system.dim)
+    flow = TangentFlow(system, starts, integrator, k=0)
+    chunk = math.ceil(CHUNK / data.stride / thinning) * thinning
+    with progress("Reference trajectories", transient + kept * data.stride) as tick:
+        flow.run(transient, stride=transient + 1)
+        tick(transient)
+        for first in range(0, kept, chunk):
+            steps = min(chunk, kept - first) * data.stride
+            states = flow.run(steps, data.stride)[0].transpose(0, 1)
+            if not states.abs().max() < 1e15 * (1 + starts.abs().max()):
+                raise reference_diverged(integrator)
+            training[:, first : first + chunk] = states[:half]
+            validation[:, first // thinning :][:, : chunk // thinning] = states[half:, ::thinning]
+            tick(steps)
+    first_set, second_set = (
+        StateSet(x.flatten(0, 1), (x.shape[1],) * half) for x in (training, validation)
+    )
+    return first_set, second_set
+
+
+def hold_out(trajectories: list[Tensor], m: int) -> tuple[StateSet, StateSet]:
+    """Hold out every fifth trajectory if they are many and alike in length, else each one's end."""
+    lengths = [len(states) for states in trajectories]
+    if len(lengths) >= 5 and max(lengths) <= 2 * min(lengths):
+        parts = ([x for i, x in enumerate(trajectories) if i % 5 != 4], trajectories[4::5])
+    else:
+        cuts = [(x, len(x) - len(x) // 5) for x in trajectories]
+        parts = ([x[:cut] for x, cut in cuts], [x[cut:] for x, cut in cuts])
+    training, validation = map(StateSet.of, parts)
+    if len(validation.segment_starts(m)) < FEWEST_SEGMENTS:
+        raise UserError(
+            f"system.path has too few rows: {sum(lengths)}, in {len(lengths)} unbroken pieces. "
+            f"With m={m}, give at least {5 * (FEWEST_SEGMENTS + m)} in one piece; thousands are better."
+        )
+    return training, validation

@@ -1,0 +1,35 @@
+"""A dense network as a field: it assumes no structure."""
+
+import torch
+from torch import Tensor
+
+from dynlearn.models.network import Network
+from dynlearn.numerics.fields import Field, unpack_symmetric
+from dynlearn.numerics.jit import Kernel, compilable
+
+
+class MLP(Field):
+    def __init__(self, dim: int, width: int, depth: int) -> None:
+        super().__init__()
+        self.dim = dim
+        self.network = Network(torch.arange(dim)[None], width, depth, outputs=dim)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.network(u)
+
+    def push(self, z: Tensor) -> Tensor:
+        return self.network.jet(z) if compilable(z) else super().push(z)
+
+    def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
+        if not compilable(u):
+            return super().derivatives(u, order)
+        return split_jet(self.network.jet(u[:, None], order), u.shape[1])
+
+    def kernel(self, dtype: torch.dtype) -> Kernel:
+        return self.network.kernel(dtype)
+
+
+def split_jet(jet: Tensor, inputs: int) -> list[Tensor]:
+    """The first derivatives in a `Network.jet` and, if it has them, the second."""
+    first, second = jet[:, 1 : 1 + inputs].mT, jet[:, 1 + inputs :]
+    return [first, unpack_symmetric(second, inputs)] if second.shape[1] else [first]

@@ -1,0 +1,139 @@
+"""A tanh network with fixed input and output scaling, applied at one site or at many."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from dynlearn.models import kernels
+from dynlearn.models.product import COLUMN_MULTIPLE, WIDEST
+from dynlearn.numerics.jit import Kernel, array
+
+NO_PAIRS = np.empty((0, 2), np.int64)
+
+
+class Network(nn.Module):
+    """`forward` is plain PyTorch. `jet` and `kernel` give the same numbers from compiled code.
+
+    `index[site]` lists the coordinates that are the network's inputs at that site.
+    """
+
+    input_shift: Tensor
+    input_scale: Tensor
+    output_shift: Tensor
+    output_scale: Tensor
+
+    def __init__(self, index: Tensor, width: int, depth: int, outputs: int) -> None:
+        super().__init__()
+        inputs = index.shape[1]
+        self.index = index.numpy().astype(np.uint32)
+        self.sizes = np.array([inputs, *[width] * depth, outputs])
+        shapes = [(int(n_out), int(n_in)) for n_in, n_out in pairwise(self.sizes)]
+        self.weights = nn.ParameterList(torch.zeros(shape) for shape in shapes)
+        self.biases = nn.ParameterList(torch.zeros(shape[0]) for shape in shapes)
+        for side, size in (("input", inputs), ("output", outputs)):
+            self.register_buffer(f"{side}_shift", torch.zeros(size))
+            self.register_buffer(f"{side}_scale", torch.ones(size))
+        self._shared: tuple[Tensor, tuple[np.ndarray, ...]] | None = None
+
+    @torch.no_grad()
+    def initialise(self, scheme: str, generator: torch.Generator) -> None:
+        """`he`: He-normal weights and zero biases. `uniform`: both within ±1/√inputs."""
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            bound = weight.shape[1] ** -0.5
+            if scheme == "he":
+                weight.normal_(0, math.sqrt(2) * bound, generator=generator)
+            else:
+                weight.uniform_(-bound, bound, generator=generator)
+                bias.uniform_(-bound, bound, generator=generator)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        x = (inputs - self.input_shift) / self.input_scale
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            x = nn.functional.linear(x.tanh() if layer else x, weight.to(x.dtype), bias.to(x.dtype))
+        return (x * self.output_scale + self.output_shift).to(inputs.dtype)
+
+    def _pack(self, dtype: torch.dtype) -> tuple[Tensor, tuple[np.ndarray, ...]]:
+        """The weights as one vector, and the kernels' other constant arguments."""
+        if self._shared is not None and self._shared[0].dtype == dtype:
+            return self._shared
+        layers = zip(self.weights, self.biases, strict=True)
+        theta = torch.cat([part for weight, bias in layers for part in (weight.flatten(), bias)])
+        inputs = torch.stack([self.input_shift, 1 / self.input_scale]).to(dtype)
+        outputs = torch.stack([self.output_shift, self.output_scale]).to(dtype)
+        return theta.to(dtype), (self.sizes, self.index, array(inputs), array(outputs))
+
+    @contextmanager
+    def packed(self) -> Iterator[None]:
+        """Pack the weights once for all the calls inside. They must not change meanwhile."""
+        weight = self.weights[0]
+        self._shared = self._pack(weight.dtype) if weight.is_cpu else None
+        try:
+            yield
+        finally:
+            self._shared = None
+
+    def _stores(self, z: np.ndarray, columns: int, keep: bool) -> np.ndarray:
+        """Blocks that fit the cache when the network is narrow, and feed BLAS when it is wide."""
+        total = max(len(z) * len(self.index), 1)
+        width = int(self.sizes[1])
+        blocks = math.ceil(total / max(64, (256 if width <= WIDEST else 4 * width) // columns))
+        rows = COLUMN_MULTIPLE * math.ceil(total / blocks / COLUMN_MULTIPLE)
+        count = math.ceil(total / rows) if keep else 1
+        shape = (count, int(self.sizes.sum()), columns, rows)
+        # PyTorch aligns memory to cache lines, and NumPy does not.
+        return torch.empty(shape, dtype=getattr(torch, z.dtype.name), device="cpu").numpy()
+
+    def jet(self, z: Tensor, order: int = 0) -> Tensor:
+        """`Field.push` for a CPU tensor, differentiable once.
+
+        With an `order`, z is `[batch, 1, d]`, and the rows returned are the value, the derivative
+        in each input and, at order 2, the upper triangle of second derivatives.
+        """
+        theta, constants = self._pack(z.dtype)
+        inputs = self.index.shape[1]
+        pairs = np.stack(np.triu_indices(inputs), 1) if order == 2 else NO_PAIRS
+        columns = 1 + inputs + len(pairs) if order else z.shape[1]
+        keep = torch.is_grad_enabled() and (theta.requires_grad or z.requires_grad)
+        return _Jet.apply(z, theta, (*constants, pairs, self._stores(array(z), columns, keep)))
+
+    def kernel(self, dtype: torch.dtype) -> Kernel:
+        theta, constants = self._pack(dtype)
+        arguments = (array(theta), *constants, NO_PAIRS)
+        stencil = len(self.index) > 1
+        stores: dict[tuple[int, ...], np.ndarray] = {}
+
+        def run(z: np.ndarray, out: np.ndarray) -> None:
+            by_gradient = stencil and z.shape[1] > 2
+            if z.shape not in stores:
+                stores[z.shape] = self._stores(z, 1 if by_gradient else z.shape[1], keep=False)
+            function = kernels.push_by_gradient if by_gradient else kernels.forward
+            function(z, out, *arguments, stores[z.shape])
+
+        return run
+
+
+class _Jet(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, theta: Tensor, arguments: tuple[np.ndarray, ...]) -> Tensor:
+        out = z.new_empty(len(z), arguments[-1].shape[2], z.shape[2])
+        kernels.forward(array(z), out.numpy(), array(theta), *arguments)
+        # As a saved tensor, the large store is freed as soon as its backward pass is done.
+        ctx.save_for_backward(theta, torch.from_numpy(arguments[-1]))
+        ctx.shape, ctx.constants = z.shape, arguments[:-1]
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        theta, stores = ctx.saved_tensors
+        z_grad, theta_grad = theta.new_zeros(ctx.shape), torch.zeros_like(theta)
+        arrays = (array(out_grad), array(theta), *ctx.constants, stores.numpy())
+        kernels.backward(z_grad.numpy(), *arrays, theta_grad.numpy())
+        return z_grad, theta_grad, None

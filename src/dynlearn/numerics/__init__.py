@@ -1,0 +1,1 @@
+"""Vector fields, their derivatives, and ways to step them in time."""

@@ -1,0 +1,161 @@
+"""Fields made of other fields."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.jit import Kernel, jit
+
+
+class Hybrid(Field):
+    """Known physics plus a part that reads and drives the first `size` of `dim` coordinates."""
+
+    def __init__(self, known: Field | None, part: Field, dim: int, size: int) -> None:
+        super().__init__()
+        self.known, self.part, self.dim, self.size = known, part, dim, size
+        self.solver = Field.solver if known is None else known.solver
+
+    def _sum(self, known: Tensor, part: Tensor) -> Tensor:
+        return known + (part if self.size == self.dim else pad(part, (0, known.shape[-1] - self.size)))
+
+    def forward(self, u: Tensor) -> Tensor:
+        if self.known is None:
+            return self.part.forward(u)
+        return self._sum(self.known.forward(u), self.part.forward(u[..., : self.size]))
+
+    def push(self, z: Tensor) -> Tensor:
+        if self.known is None:
+            return self.part.push(z)
+        return self._sum(self.known.push(z), self.part.push(z[..., : self.size]))
+
+    def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
+        if self.known is None:
+            return self.part.derivatives(u, order)
+        return super().derivatives(u, order)
+
+    def kernel(self, dtype: torch.dtype) -> Kernel | None:
+        part = self.part.kernel(dtype)
+        if self.known is None or part is None:
+            return part
+        known, size = self.known.kernel(dtype), self.size
+        if known is None:
+            return None
+
+        def run(z: np.ndarray, out: np.ndarray) -> None:
+            block = np.ascontiguousarray(z[..., :size])
+            extra = np.empty_like(block)
+            known(z, out)
+            part(block, extra)
+            _add_block(extra, out)
+
+        return run
+
+    def stiff_split(self) -> tuple[Tensor, Field] | None:
+        return (self.known.matrix, self.part) if isinstance(self.known, Linear) else None
+
+    def project(self, w: Tensor) -> Tensor:
+        return self.part.project(w) if self.size == self.dim else w
+
+
+@jit
+def _add_block(block: np.ndarray, out: np.ndarray) -> None:
+    for member in range(block.shape[0]):
+        for row in range(block.shape[1]):
+            for i in range(block.shape[2]):
+                out[member, row, i] += block[member, row, i]
+
+
+class Linear(Field):
+    """f(u) = matrix·u."""
+
+    def __init__(self, matrix: Tensor, solver: str = Field.solver) -> None:
+        super().__init__()
+        self.matrix, self.solver, self.dim = matrix, solver, len(matrix)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return u @ self.matrix.to(u).T
+
+    def push(self, z: Tensor) -> Tensor:
+        return self.forward(z)
+
+
+class Difference(Field):
+    """What is left of `whole` once `known` is taken away."""
+
+    def __init__(self, whole: Field, known: Field) -> None:
+        super().__init__()
+        self.whole, self.known = whole, known
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.whole.forward(u) - self.known.forward(u)
+
+    def actions(self, u: Tensor, w: Tensor) -> Tensor:
+        return self.whole.actions(u, w) - self.known.actions(u, w)
+
+    def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
+        pairs = zip(self.whole.derivatives(u, order), self.known.derivatives(u, order), strict=True)
+        return [whole - known for whole, known in pairs]
+
+
+class Filtered(Field):
+    """P·g(P·u) for a symmetric projection P, which keeps a field out of forbidden modes."""
+
+    def __init__(self, inner: Field, projection: Tensor) -> None:
+        super().__init__()
+        self.inner, self.projection, self.dim = inner, projection, len(projection)
+
+    def project(self, w: Tensor) -> Tensor:
+        return w @ self.projection.to(w)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.project(self.inner.forward(self.project(u)))
+
+    def push(self, z: Tensor) -> Tensor:
+        return self.project(self.inner.push(self.project(z)))
+
+    def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
+        filtered = []
+        for tensor in self.inner.derivatives(self.project(u), order):
+            for _ in range(tensor.ndim - 1):
+                tensor = self.project(tensor.movedim(1, -1))
+            filtered.append(tensor)
+        return filtered
+
+
+class Crossed(Field):
+    """States follow `driver`, while tangents follow the Jacobian of `tangent` at those states."""
+
+    def __init__(self, driver: Field, tangent: Field) -> None:
+        super().__init__()
+        self.driver, self.tangent = driver, tangent
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.driver.forward(u)
+
+    def push(self, z: Tensor) -> Tensor:
+        return torch.cat([self.driver.push(z[:, :1]), self.tangent.push(z)[:, 1:]], 1)
+
+    def kernel(self, dtype: torch.dtype) -> Kernel | None:
+        driver, tangent = self.driver.kernel(dtype), self.tangent.kernel(dtype)
+        if driver is None or tangent is None:
+            return None
+
+        def run(z: np.ndarray, out: np.ndarray) -> None:
+            states = z[:, :1].copy()
+            values = np.empty_like(states)
+            tangent(z, out)
+            driver(states, values)
+            out[:, :1] = values
+
+        return run
+
+    def stiff_split(self) -> tuple[Tensor, Field] | None:
+        driver, tangent = self.driver.stiff_split(), self.tangent.stiff_split()
+        if driver is None or tangent is None or not torch.equal(driver[0], tangent[0]):
+            return None
+        return driver[0], Crossed(driver[1], tangent[1])
+
+    def project(self, w: Tensor) -> Tensor:
+        return self.tangent.project(w)

@@ -1,0 +1,47 @@
+"""Compiled CPU kernels. Numba brings its own code generator, so no compiler is needed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads the BLAS that kernels call, so that it can be limited)
+import torch
+from threadpoolctl import threadpool_limits
+
+# kernel(z, out) is `Field.push` on contiguous arrays, written into `out`.
+Kernel = Callable[[np.ndarray, np.ndarray], None]
+
+
+def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    # These flags allow vector code and still let NaN and infinity through.
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract", "reassoc", "nsz"},
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # nowhere to write a cache
+        return numba.njit(**options)(function)
+
+
+def compilable(tensor: torch.Tensor) -> bool:
+    return tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64)
+
+
+def array(tensor: torch.Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()
+
+
+@contextmanager
+def limit_threads(count: int) -> Iterator[None]:
+    """Bits repeat only at one thread count, and small products are fastest on one thread."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        with threadpool_limits(count, user_api="blas"):
+            yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,49 @@
+"""The form in which the derivatives of two fields are compared."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.stencil import StencilField, window_index
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Bands of a common `radius` where both fields are stencils, else dense tensors.
+
+    With a `basis` (a symmetric matrix), derivatives are taken along its rows and not along the
+    coordinates. Sums of squares are the same in the banded form as in the dense one.
+    """
+
+    radius: int | None = None
+    basis: Tensor | None = None
+
+    @classmethod
+    def between(cls, a: Field, b: Field, basis: Tensor | None = None) -> "Probe":
+        if basis is None and isinstance(a, StencilField) and isinstance(b, StencilField):
+            return cls(max(a.radius, b.radius))
+        return cls(None, basis)
+
+    def width(self, d: int) -> int:
+        """Entries in one row of a Jacobian."""
+        return d if self.radius is None else 2 * self.radius + 1
+
+    def along(self, tensor: Tensor) -> Tensor:
+        """Weigh the last axis by the basis."""
+        return tensor if self.basis is None else tensor @ self.basis.to(tensor)
+
+    def derivatives(self, field: Field, u: Tensor, order: int) -> list[Tensor]:
+        if self.radius is not None and isinstance(field, StencilField):
+            margin = self.radius - field.radius
+            bands = field.bands(u, order)
+            return [pad(x, (margin,) * 2 * (x.ndim - 2)) for x in bands] if margin else bands
+        jacobian, *higher = field.derivatives(u, order)
+        return [self.along(jacobian), *(self.along(self.along(x).mT) for x in higher)]
+
+    def standardise(self, tensor: Tensor, scale: Tensor) -> Tensor:
+        """A Jacobian or Hessian in coordinates that are divided by `scale`."""
+        inputs = scale[None] if self.radius is None else scale[window_index(len(scale), self.radius)]
+        factor = inputs / scale[:, None]
+        return tensor * (factor if tensor.ndim == 3 else factor[..., None] * inputs[:, None])

@@ -1,0 +1,106 @@
+"""States that carry orthonormal tangents along: the QR method of Benettin et al. (1980)."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.jit import array, compilable, jit
+
+LONGEST_INTERVAL = 100
+
+
+class TangentFlow:
+    """An ensemble in motion. A member that blows up turns NaN and disturbs no other.
+
+    Tangents are re-orthonormalised as seldom as the precision allows: between two such moments
+    they may spread by a third of the digits. A stretch that overshoots is taken again.
+    """
+
+    def __init__(
+        self, field: Field, u0: Tensor, integrator: Integrator, k: int, scale: Tensor | None = None
+    ) -> None:
+        batch, d = u0.shape
+        self.field, self.k = field, k
+        self.scale = u0.new_ones(d) if scale is None else scale.to(u0)
+        directions = torch.randn(k, d, generator=torch.Generator().manual_seed(0)).to(u0)
+        tangents = (directions * self.scale).expand(batch, k, d)
+        self.z = torch.cat([u0.detach()[:, None], tangents], 1)
+        self.digits = -math.log(torch.finfo(u0.dtype).eps)
+        self.fastest_spread = 0.0  # per step, so far
+        self._interval = 1
+        self._advance = integrator.stepper(field, self.z)
+        if k:
+            self.orthonormalise(self.z)
+
+    def orthonormalise(self, z: Tensor) -> Tensor:
+        """In place, in coordinates divided by `scale`. Returns each tangent's log growth."""
+        tangents = z[:, 1:]
+        projected = self.field.project(tangents)
+        if projected is not tangents:
+            tangents.copy_(projected)
+        if compilable(z):
+            return torch.from_numpy(_gram_schmidt(z.numpy(), array(self.scale**-2)))
+        q, r = torch.linalg.qr((tangents / self.scale).mT)
+        tangents.copy_(q.mT * self.scale)
+        return r.diagonal(dim1=1, dim2=2).abs().log().double()
+
+    def run(self, steps: int, stride: int = 1) -> tuple[Tensor, Tensor]:
+        """Advance. Returns each `stride`-th state `[time, batch, d]`, and log growth `[batch, k]`."""
+        states = self.z.new_empty(steps // stride, len(self.z), self.z.shape[2])
+        growth = torch.zeros(len(self.z), self.k, dtype=torch.float64, device=self.z.device)
+        # NumPy's indexing costs a tenth of PyTorch's, which tells on small ensembles.
+        record, now = (x.numpy() if x.is_cpu else x for x in (states, self.z[:, 0]))
+        done = 0
+        while done < steps:
+            count = min(self._interval, steps - done) if self.k else steps
+            before = self.z.clone()
+            for step in range(done + 1, done + count + 1):
+                self._advance()
+                if step % stride == 0:
+                    record[step // stride - 1] = now  # type: ignore[assignment]
+            if self.k:
+                gained = self.orthonormalise(self.z)
+                if not self._accept(gained, count):
+                    self.z.copy_(before)
+                    continue
+                growth += gained
+            done += count
+        return states, growth
+
+    def _accept(self, gained: Tensor, count: int) -> bool:
+        """Set the next interval from the last one's spread, and say whether that one was safe."""
+        spreads = gained.amax(1).clamp(min=0) - gained.amin(1).clamp(max=0)
+        if not spreads.isfinite().all():
+            alive = self.z[:, 0].isfinite().all(1) & ~spreads.isnan()
+            spreads = torch.where(alive, spreads.clamp(max=2 * self.digits), 0)
+        spread = float(spreads.max())
+        self.fastest_spread = max(self.fastest_spread, spread / count)
+        safe = int(self.digits / 3 / max(self.fastest_spread, 1e-12))
+        self._interval = max(1, min(safe, 2 * self._interval, LONGEST_INTERVAL))
+        return count == 1 or spread <= self.digits / 2
+
+
+@jit
+def _gram_schmidt(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    batch, rows, d = z.shape
+    growth = np.empty((batch, rows - 1))
+    for member in range(batch):
+        for row in range(1, rows):
+            for earlier in range(1, row):
+                overlap = 0.0
+                for i in range(d):
+                    overlap += weights[i] * z[member, row, i] * z[member, earlier, i]
+                for i in range(d):
+                    z[member, row, i] -= overlap * z[member, earlier, i]
+            square = 0.0
+            for i in range(d):
+                square += weights[i] * np.float64(z[member, row, i]) ** 2
+            inverse = 1 / np.sqrt(square)
+            for i in range(d):
+                z[member, row, i] *= inverse
+            growth[member, row - 1] = 0.5 * np.log(square)
+    return growth

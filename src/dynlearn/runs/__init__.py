@@ -1,0 +1,1 @@
+"""The run folder: written atomically, and read without running anything in it."""

@@ -1,0 +1,29 @@
+"""Files that are either whole or absent, whenever the process is killed."""
+
+import contextlib
+import os
+import secrets
+from pathlib import Path
+
+from dynlearn.errors import RunFailed
+
+TEMPORARY = ".tmp"
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}{TEMPORARY}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with temporary.open("wb") as file:
+            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise RunFailed(
+            f"Cannot write {path}: {error.strerror}. Any earlier version of it is intact. Free "
+            "some space or mend the permissions, then run the command again or resume."
+        ) from None
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink(missing_ok=True)

@@ -1,0 +1,71 @@
+"""Reference results that are computed once, and shared by runs and by jobs side by side."""
+
+import hashlib
+import io
+import json
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+
+from dynlearn.errors import RunFailed
+from dynlearn.runs.atomic import write_atomically
+
+Arrays = dict[str, np.ndarray]
+
+
+def cache_folder() -> Path:
+    base = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "dynlearn"
+    return Path(os.environ.get("DYNLEARN_CACHE") or base)
+
+
+def digest(*parts: Any) -> str:
+    """A hash of arrays, bytes and plain data."""
+    total = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            part = f"{part.dtype}{part.shape}".encode() + part.tobytes()
+        data = part if isinstance(part, bytes) else json.dumps(part, sort_keys=True).encode()
+        total.update(hashlib.sha256(data).digest())
+    return total.hexdigest()[:32]
+
+
+def write_arrays(path: Path, arrays: Arrays) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
+    write_atomically(path, buffer.getvalue())
+
+
+def read_arrays(path: Path) -> Arrays:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        return dict(stored)
+
+
+class CacheEntry:
+    """The cache is only a saving: an entry that cannot be read or written is computed again."""
+
+    def __init__(self, key: str) -> None:
+        self.path = cache_folder() / f"{key}.npz"
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """A second job waits here for the first, then finds its result."""
+        with ExitStack() as stack:
+            with suppress(OSError):
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(FileLock(self.path.with_suffix(".lock")))
+            yield
+
+    def read(self) -> Arrays | None:
+        try:
+            return read_arrays(self.path)
+        except Exception:
+            return None
+
+    def write(self, arrays: Arrays) -> None:
+        with suppress(RunFailed):
+            write_arrays(self.path, arrays)

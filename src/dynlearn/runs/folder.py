@@ -1,0 +1,160 @@
+"""A run folder's layout, its two text files and its lock. Imports no PyTorch."""
+
+import json
+import math
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from dynlearn.config.tree import Config
+from dynlearn.errors import UserError
+from dynlearn.runs.atomic import TEMPORARY, write_atomically
+
+FORMAT = 1
+STATUSES = ("finished", "interrupted", "failed")
+LARGEST_TEXT = 50_000_000  # bytes; real ones are a thousand times smaller
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+        self.config = self.path / "config.yaml"
+        self.record = self.path / "metrics.json"
+        self.model = self.path / "model.safetensors"
+        self.checkpoint = self.path / "checkpoints" / "last.ckpt"
+        self.arrays = self.path / "results.npz"
+        self.report = self.path / "report.html"
+        self.figures = self.path / "figures"
+
+    def holds_run(self) -> bool:
+        files = (self.config, self.record, self.model, self.checkpoint, self.report)
+        return any(os.path.exists(file) for file in files)
+
+    def require_free(self, key: str = "hydra.run.dir") -> None:
+        require_writable(self.path, key)
+        if self.holds_run():
+            raise UserError(
+                f"{self.path} already holds a run or its files. Choose another {key}, or "
+                f"continue that run with resume={self.path}."
+            )
+
+    def create(self, config: Config) -> None:
+        """The folder appears with its configuration in it, so a run can always be resumed."""
+        self.require_free()
+        if self.path.exists():
+            with self.locked():
+                self.require_free()
+                self._begin(config)
+            return
+        draft = RunFolder(self.path.with_name(f".{secrets.token_hex(8)}{TEMPORARY}"))
+        try:
+            draft._begin(config)
+            draft.path.rename(self.path)
+        except OSError as error:
+            self.require_free()
+            raise UserError(f"Cannot make {self.path}: {error.strerror}. Choose another.") from None
+        finally:
+            shutil.rmtree(draft.path, ignore_errors=True)
+
+    def _begin(self, config: Config) -> None:
+        self.write_config(config)
+        self.write_record("interrupted")
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The operating system releases the lock when its holder dies, so it never goes stale."""
+        lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise UserError(
+                f"Another process is writing {self.path}. Wait for it to end, or stop it."
+            ) from None
+        except OSError as error:
+            raise UserError(f"Cannot write in {self.path}: {error.strerror}.") from None
+        try:
+            for folder in (self.path, self.checkpoint.parent, self.figures):
+                for leftover in folder.glob(f".*.*.????????{TEMPORARY}"):
+                    leftover.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def write_config(self, config: Config) -> None:
+        write_atomically(self.config, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
+    def write_record(self, status: str, metrics: Config | None = None, **extra: Any) -> None:
+        record = {"format": FORMAT, "status": status, **extra, "metrics": metrics or {}}
+        write_atomically(self.record, json.dumps(strict(record), indent=1, allow_nan=False))
+
+    def _read(self, file: Path, parse: Any) -> Config:
+        if not self.path.is_dir():
+            raise UserError(f"There is no run folder {self.path}. Check the path.")
+        if not file.is_file():
+            raise UserError(f"{file} is missing. Name a run folder, and copy such folders whole.")
+        try:
+            if file.stat().st_size > LARGEST_TEXT:
+                raise ValueError("it is far too large")
+            content = parse(file.read_text(encoding="utf-8-sig"))
+            if not isinstance(content, dict):
+                raise ValueError("it holds no mapping")
+        except (OSError, ValueError, RecursionError, yaml.YAMLError) as error:
+            raise damaged(file, error) from None
+        return content
+
+    def read_record(self) -> Config:
+        record = self._read(self.record, json.loads)
+        version = record.get("format")
+        if isinstance(version, int) and version > FORMAT:
+            raise UserError(
+                f"{self.record} has format {version}, and this dynlearn reads up to {FORMAT}. "
+                "Upgrade dynlearn to open it."
+            )
+        valid = record.get("status") in STATUSES and isinstance(record.get("metrics"), dict)
+        if version != FORMAT or not valid:
+            raise damaged(self.record, "it lacks a format, a status or the metrics")
+        return record
+
+    def status(self) -> str:
+        return self.read_record()["status"] if self.record.exists() else "interrupted"
+
+    def read_config(self) -> Config:
+        """Plain data: nothing in it is interpolated, instantiated or imported."""
+        self.status()  # refuses a newer format
+        loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+        return self._read(self.config, lambda text: yaml.load(text, loader))
+
+
+def damaged(file: Path, cause: object) -> UserError:
+    reason = (str(cause).strip().splitlines() or [type(cause).__name__])[0][:200]
+    return UserError(f"{file} is damaged ({reason}). Restore it from a copy, or train again.")
+
+
+def require_writable(path: Path, key: str) -> None:
+    existing = next(p for p in (path.absolute(), *path.absolute().parents) if os.path.lexists(p))
+    trial = existing / f".{secrets.token_hex(8)}{TEMPORARY}"
+    try:
+        if any(len(os.fsencode(part)) > 255 for part in path.parts):
+            raise OSError(0, "the name is too long")
+        trial.mkdir()
+        trial.rmdir()
+    except OSError as error:
+        raise UserError(
+            f"{key}={path} cannot be written ({existing}: {error.strerror}). Choose another folder."
+        ) from None
+
+
+def strict(value: Any) -> Any:
+    """As strict JSON wants it: a number that is not finite becomes None."""
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,64 @@
+"""Models and checkpoints on disk."""
+
+import io
+import zipfile
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from dynlearn.errors import UserError
+from dynlearn.runs.atomic import write_atomically
+from dynlearn.runs.folder import FORMAT, RunFolder, damaged
+
+
+def write_model(folder: RunFolder, network: nn.Module) -> None:
+    tensors = {key: x.detach().cpu().contiguous() for key, x in network.state_dict().items()}
+    write_atomically(folder.model, safetensors.torch.save(tensors, {"format": str(FORMAT)}))
+
+
+def read_model(folder: RunFolder) -> dict[str, Tensor]:
+    if not folder.model.is_file():
+        raise UserError(
+            f"{folder.model} is missing. If the run was interrupted, finish it with "
+            f"python -m dynlearn.train resume={folder.path}"
+        )
+    try:
+        tensors = safetensors.torch.load(folder.model.read_bytes())
+    except Exception as error:
+        raise damaged(folder.model, error) from None
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise damaged(folder.model, "some weights are not finite")
+    return tensors
+
+
+def write_checkpoint(folder: RunFolder, state: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save({"format": FORMAT, **state}, buffer)
+    write_atomically(folder.checkpoint, buffer.getvalue())
+
+
+def read_checkpoint(folder: RunFolder) -> dict[str, Any] | None:
+    """None if there is none yet. Only tensors and plain data are loaded, never objects."""
+    if not folder.checkpoint.exists():
+        return None
+    try:
+        with zipfile.ZipFile(folder.checkpoint) as archive:
+            intact = archive.testzip() is None  # torch.load does not verify the checksums
+        state = torch.load(folder.checkpoint, map_location="cpu", weights_only=True)
+        version = int(state.pop("format"))
+    except Exception:
+        intact = False
+    if not intact:
+        raise bad_checkpoint(folder)
+    if version > FORMAT:
+        raise UserError(f"{folder.checkpoint} has the newer format {version}. Upgrade dynlearn.")
+    return state
+
+
+def bad_checkpoint(folder: RunFolder) -> UserError:
+    return UserError(
+        f"{folder.checkpoint} is truncated, damaged or not this run's checkpoint. Restore it from "
+        "a copy, or delete it to resume from step 0, which ends with the same weights."
+    )

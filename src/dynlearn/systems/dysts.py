@@ -1,0 +1,70 @@
+"""Flows from the dysts catalogue (Gilpin 2021), treated as black boxes."""
+
+import difflib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dynlearn.errors import UserError
+from dynlearn.systems.simulator import BlackBox
+from dynlearn.systems.user import UserSystem, start_state
+
+UNSUITABLE = {
+    "delay": "is a delay equation",
+    "nonautonomous": "is not autonomous",
+    "unbounded_indices": "has a coordinate that grows without bound",
+}
+
+
+def _catalogue() -> dict[str, dict[str, Any]]:
+    try:
+        from dysts.base import DATAPATH_CONTINUOUS
+    except ImportError:
+        raise UserError(
+            'system=dysts needs an optional extra. In the checkout, run: pip install ".[dysts]"'
+        ) from None
+    return json.loads(Path(DATAPATH_CONTINUOUS).read_text(encoding="utf-8"))
+
+
+def flow_names() -> list[str]:
+    """The autonomous, bounded flows."""
+    entries = _catalogue().items()
+    return sorted(name for name, entry in entries if not any(map(entry.get, UNSUITABLE)))
+
+
+class Dysts(UserSystem):
+    def __init__(self, name: str = "Chua", u0: Any = None, max_calls: int | None = None) -> None:
+        entry = _catalogue().get(str(name))
+        if entry is None:
+            close = difflib.get_close_matches(str(name), flow_names(), cutoff=0.3)
+            raise UserError(f"system.name={name} is not in dysts. Near it: {', '.join(close)}.")
+        for key, reason in UNSUITABLE.items():
+            if entry.get(key):
+                raise UserError(f"system.name={name} {reason}. Choose an autonomous, bounded flow.")
+        from dysts import flows
+
+        flow = getattr(flows, name)()
+        start = start_state(flow.ic if u0 is None else u0)
+        if len(start) != len(flow.ic):
+            raise UserError(f"system.u0={u0}: {name} has {len(flow.ic)} coordinates.")
+        # The formula as plain NumPy needs no compiling, and most take many states at once.
+        formula = getattr(flow._rhs, "py_func", flow._rhs)
+
+        def one(t: float, u: np.ndarray) -> Any:
+            return flow.rhs(u, t)
+
+        def many(t: float, u: np.ndarray) -> Any:
+            if u.shape[1] == 1:  # scalars are several times quicker than arrays of one
+                return np.array(formula(*u[:, 0], t, *flow.param_list))[:, None]
+            return np.broadcast_arrays(*formula(*u, t, *flow.param_list))
+
+        states = start.numpy() * np.linspace(0.8, 1.2, 2 * len(start) + 1)[:, None]
+        try:
+            vectorized = np.allclose(np.transpose(many(0, states.T)), [one(0, u) for u in states])
+        except Exception:
+            vectorized = False
+        rhs = many if vectorized else one
+        simulator = BlackBox(rhs, len(start), vectorized=vectorized, max_calls=max_calls)
+        super().__init__(simulator, start, None, None)

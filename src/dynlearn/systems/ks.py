@@ -1,0 +1,71 @@
+"""Kuramoto–Sivashinsky, u_t = −u·u_x − u_xx − u_xxxx, on a periodic grid with zero mean."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dynlearn.errors import UserError
+from dynlearn.numerics.composite import Filtered, Hybrid, Linear
+from dynlearn.numerics.fields import Field
+from dynlearn.systems.base import System, normal, require_count
+
+SMOOTHING_WAVENUMBER = 1.5  # perturbations fade beyond it, as the attractor's own spectrum does
+
+
+def fourier_multiplier(symbol: Tensor, points: int) -> Tensor:
+    """The matrix that multiplies each Fourier mode of a grid function by `symbol`."""
+    modes = torch.fft.rfft(torch.eye(points, dtype=torch.float64), dim=0)
+    return torch.fft.irfft(symbol[:, None] * modes, points, dim=0)
+
+
+class Burgers(Field):
+    """−u·u_x, as −(u²/2)_x."""
+
+    def __init__(self, derivative: Tensor) -> None:
+        super().__init__()
+        self.derivative = Linear(derivative)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.derivative.forward(-0.5 * u * u)
+
+    def push(self, z: Tensor) -> Tensor:
+        u = z[:, :1]
+        return self.derivative.forward(-u * torch.cat([0.5 * u, z[:, 1:]], 1))
+
+
+class KuramotoSivashinsky(System):
+    """`learn="nonlinear"` keeps the linear terms as known physics; `"all"` learns them too."""
+
+    lattice = True
+
+    def __init__(self, L: float = 22.0, points: int = 64, learn: str = "nonlinear") -> None:
+        require_count("points", points, 8)
+        if not L > 0 or 2 * math.pi / L * (points // 3) < 2:
+            raise UserError(
+                f"system.L={L} with system.points={points} does not resolve the damped modes. "
+                "Use a positive L and at least as many points; three times L is ample."
+            )
+        if learn not in ("nonlinear", "all"):
+            raise UserError(f"system.learn={learn}: use nonlinear or all.")
+        mode = torch.arange(points // 2 + 1, dtype=torch.float64)
+        q = 2 * math.pi / L * mode
+        kept = ((mode > 0) & (mode < points / 3)).double()  # zero mean, and the 2/3 rule
+        projection = fourier_multiplier(kept, points)
+        linear = Linear(fourier_multiplier(q**2 - q**4, points), solver="etdrk4")
+        nonlinear = Filtered(Burgers(fourier_multiplier(1j * q * kept, points)), projection)
+        whole = Hybrid(linear, nonlinear, points, points)
+        if learn == "all":
+            super().__init__(whole, points, whole=whole)
+        else:
+            super().__init__(nonlinear, points, known=linear, whole=whole)
+        self.projection, self.length = projection, L
+        smoothing = fourier_multiplier(kept * torch.exp(-((q / SMOOTHING_WAVENUMBER) ** 2)), points)
+        self.basis: Tensor = smoothing / smoothing[0].norm()  # unit variance at each point
+        self.names = [f"u{i}" for i in range(points)]
+
+    def initial_states(self, count: int, generator: torch.Generator) -> Tensor:
+        return normal(generator, count, self.dim) @ self.basis
+
+    def surrogate(self, learned: Field) -> Hybrid:
+        return super().surrogate(Filtered(learned, self.projection))

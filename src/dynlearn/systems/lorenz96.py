@@ -1,0 +1,94 @@
+"""Two-scale Lorenz 96. The advection of the slow variables is learned; the rest is known.
+
+A state is the K slow variables, then the J fast ones of each site in turn.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.errors import UserError
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.jit import Kernel, jit
+from dynlearn.systems.advection import Advection
+from dynlearn.systems.base import System, normal, require_count
+
+
+class TwoScalePhysics(Field):
+    """Damping, forcing, coupling and all of the fast equation."""
+
+    def __init__(self, K: int, J: int, F: float, h: float, c: float, one_ring: bool) -> None:
+        super().__init__()
+        self.constants = (K, J, float(F), float(h), float(c), one_ring)
+
+    def forward(self, u: Tensor) -> Tensor:
+        K, J, F, h, c, one_ring = self.constants
+        slow, fast = u[..., :K], u[..., K:].unflatten(-1, (K, J))
+        ring = u[..., None, K:] if one_ring else fast
+        advection = ring.roll(-1, -1) * (ring.roll(-2, -1) - ring.roll(1, -1))
+        fast_rate = c * (h / J * slow[..., None] - J * advection.reshape_as(fast) - fast)
+        return torch.cat([F - slow - h * fast.mean(-1), fast_rate.flatten(-2)], -1)
+
+    def kernel(self, dtype: torch.dtype) -> Kernel:
+        return lambda z, out: _push(z, out, *self.constants)
+
+
+@jit
+def _push(
+    z: np.ndarray, out: np.ndarray, K: int, J: int, F: float, h: float, c: float, one_ring: bool
+) -> None:
+    # Unsigned indices spare the inner loops a test for negative ones.
+    here, ahead = np.empty(J, np.uint64), np.empty(J, np.uint64)
+    gap, carrier = np.empty(J), np.empty(J)
+    for m in range(len(z)):
+        for k in range(K):
+            first = K + k * J
+            following = K + (k + 1) % K * J if one_ring else first
+            last = (K + (k + K - 1) % K * J if one_ring else first) + J - 1
+            for j in range(J):
+                here[j] = first + j
+                ahead[j] = first + j + 2 if j + 2 < J else following + j + 2 - J
+            for row in range(z.shape[1]):
+                drive, total = c * h / J * z[m, row, k], 0.0
+                previous, now, next1 = z[m, row, last], z[m, row, first], z[m, row, first + 1]
+                for j in range(J):
+                    next2 = z[m, row, ahead[j]]
+                    if row == 0:
+                        gap[j], carrier[j] = -c * J * (next2 - previous), -c * J * next1
+                        advection = gap[j] * next1
+                    else:
+                        advection = gap[j] * next1 + carrier[j] * (next2 - previous)
+                    out[m, row, here[j]] = advection - c * now + drive
+                    total += now
+                    previous, now, next1 = now, next1, next2
+                out[m, row, k] = (0.0 if row else F) - z[m, row, k] - h / J * total
+
+
+class Lorenz96(System):
+    """`ring="site"` wraps the fast variables within each site, as in Kang et al.; `"global"`
+    joins them in the one ring of most textbooks."""
+
+    known_parameters = ("F", "h", "c", "ring")
+    lattice = True
+
+    def __init__(
+        self,
+        K: int = 36,
+        J: int = 10,
+        F: float = 10.0,
+        h: float = 1.0,
+        c: float = 10.0,
+        ring: str = "site",
+    ) -> None:
+        require_count("K", K, 5)
+        require_count("J", J, 2)
+        if ring not in ("site", "global"):
+            raise UserError(f"system.ring={ring}: use site or global.")
+        known = TwoScalePhysics(K, J, F, h, c, one_ring=ring == "global")
+        super().__init__(Advection(K), dim=K * (1 + J), known=known, size=K)
+        self.forcing = F
+        self.names = [f"X{k}" for k in range(K)]
+
+    def initial_states(self, count: int, generator: torch.Generator) -> Tensor:
+        slow = self.forcing + normal(generator, count, self.size)
+        return torch.cat([slow, 0.01 * normal(generator, count, self.dim - self.size)], 1)

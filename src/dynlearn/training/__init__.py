@@ -1,0 +1,1 @@
+"""Training with Lightning: the module, its data, callbacks and loggers, and whole jobs."""

@@ -1,0 +1,114 @@
+"""The LightningModule: a neural ODE, its objective and its optimiser."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from dynlearn.config.schema import OptimizerSettings
+from dynlearn.errors import RunFailed
+from dynlearn.experiment.build import network_of
+from dynlearn.experiment.setup import Experiment
+from dynlearn.losses import Batch
+
+
+@dataclass
+class TrainingState:
+    """With the weights and the optimiser's state, all that a checkpoint holds."""
+
+    step: int = 0
+    seconds: float = 0.0
+    history: list[dict[str, float]] = field(default_factory=list)
+    best_loss: float = math.inf
+    best_weights: dict[str, Tensor] | None = None
+    perturbed: int = 0
+    dropped: int = 0
+    fingerprint: str = ""
+
+
+def make_optimizer(parameters: Any, settings: OptimizerSettings) -> torch.optim.Optimizer:
+    betas = (settings.betas[0], settings.betas[1])
+    if settings.name == "adam":
+        return torch.optim.Adam(parameters, settings.lr, betas, fused=True)
+    from pytorch_optimizer import SOAP
+
+    return SOAP(parameters, settings.lr, betas, weight_decay=0, precondition_1d=True, eps=1e-12)
+
+
+def learning_rate(settings: OptimizerSettings, step: int, max_steps: int) -> float:
+    warmup = min(1, (step + 1) / max(settings.warmup_steps, 1))
+    decay = (1 + math.cos(math.pi * step / max_steps)) / 2 if settings.schedule == "cosine" else 1
+    return settings.lr * warmup * decay
+
+
+class NeuralODE(lightning.LightningModule):
+    def __init__(self, experiment: Experiment) -> None:
+        super().__init__()
+        self.experiment, self.settings = experiment, experiment.settings
+        self.model = experiment.new_model()
+        self.objective = experiment.objective(self.model)
+        self.state = TrainingState()
+        self.last_terms: dict[str, Tensor] = {}
+        # In a tuple, so that PyTorch does not register the network a second time.
+        self._network = (network_of(self.model),)
+        self._trained = list(self.network.parameters())
+        self.optimizer = make_optimizer(self._trained, self.settings.optimizer)
+
+    @property
+    def network(self) -> Any:
+        return self._network[0]
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.model(u)
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        """Each unweighted term, and their weighted `total`."""
+        with self.network.packed():
+            terms = self.objective.terms(batch)
+        return terms | {"total": self.objective.total(terms)}
+
+    def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+        self.last_terms = self.losses(batch)
+        loss = self.last_terms["total"]
+        if penalty := self.settings.optimizer.weight_penalty:
+            loss = loss + penalty * sum(weight.square().sum() for weight in self._trained)
+        if "dropped" in batch:
+            self.state.perturbed += len(batch["dropped"])
+            self.state.dropped += int(batch["dropped"].sum())
+        return loss
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.optimizer
+
+    def configure_gradient_clipping(self, *args: Any, **kwargs: Any) -> None:
+        """The last moment before the update: check and clip the gradient, and set the rate."""
+        gradients = [weight.grad for weight in self._trained if weight.grad is not None]
+        norm = float(torch.cat([x.flatten() for x in gradients]).double().norm())
+        if not math.isfinite(norm + self.last_terms["total"].item()):
+            raise RunFailed(
+                f"The loss turned non-finite at step {self.state.step + 1}. The last good "
+                "checkpoint is kept. Lower optimizer.lr, method.eta or the weights, or raise "
+                "system.substeps."
+            )
+        settings = self.settings.optimizer
+        if settings.clip_norm is not None and norm > settings.clip_norm:
+            for gradient in gradients:
+                gradient.mul_(settings.clip_norm / norm)
+        rate = learning_rate(settings, self.state.step, self.settings.trainer.max_steps)
+        self.optimizer.param_groups[0]["lr"] = rate
+        self.state.step += 1
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "weights": self.network.state_dict(),
+            "optimizer": self.optimizer.state_dict(),
+            "state": vars(self.state),
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.network.load_state_dict(snapshot["weights"])
+        self.optimizer.load_state_dict(snapshot["optimizer"])
+        self.state = TrainingState(**snapshot["state"])
