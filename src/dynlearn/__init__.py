@@ -1,0 +1,48 @@
+"""Neural ODE surrogates of chaotic systems that keep the attractor, with the evidence."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dynlearn.errors import Notice, RunFailed, UserError
+
+if TYPE_CHECKING:
+    from dynlearn.diagnostics.lyapunov import lyapunov_spectrum
+    from dynlearn.diagnostics.wasserstein import wasserstein
+    from dynlearn.experiment.build import load
+    from dynlearn.losses import mcjac_loss
+    from dynlearn.readers import read_trajectories
+    from dynlearn.systems import make_system
+    from dynlearn.training.fit import fit
+
+# Imported on first use, so that the commands can answer without loading PyTorch.
+_HOMES = {
+    "fit": "training.fit",
+    "load": "experiment.build",
+    "lyapunov_spectrum": "diagnostics.lyapunov",
+    "make_system": "systems",
+    "mcjac_loss": "losses",
+    "read_trajectories": "readers",
+    "wasserstein": "diagnostics.wasserstein",
+}
+__all__ = [
+    "Notice",
+    "RunFailed",
+    "UserError",
+    "fit",
+    "load",
+    "lyapunov_spectrum",
+    "make_system",
+    "mcjac_loss",
+    "read_trajectories",
+    "wasserstein",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dynlearn' has no attribute {name!r}")
+    return getattr(import_module(f"dynlearn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,5 +1,5 @@
 # @package _global_
-trainer: {max_steps: 6000}
+trainer: {max_steps: 4000}
 data: {batch_size: 16}
 
 tables:

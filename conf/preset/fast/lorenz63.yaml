@@ -1,9 +1,9 @@
 # @package _global_
-trainer: {max_steps: 8000}
+trainer: {max_steps: 5000}
 
 tables:
   models:
-    mlp: {width: 32, depth: 3, input_scale: 2}
+    mlp: {width: 32, depth: 3, input_scale: 4}
   methods:
     mc: {eta: 2, alpha_mc: 100}
     mcjac: {eta: 2, alpha_mc: 100, alpha_mcjac: 50}

@@ -7,7 +7,7 @@ data:
 tables:
   directions: ${tables.by_model.${model.name}.directions}
   by_model:
-    stencil: {steps: 6000, batch_size: 16, directions: null}
+    stencil: {steps: 4000, batch_size: 16, directions: null}
     mlp: {steps: 15000, batch_size: 256, directions: 2}
   models:
     stencil: {width: 32, depth: 2, input_scale: 4}

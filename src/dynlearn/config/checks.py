@@ -32,7 +32,9 @@ def automatic_keys(config: Config) -> list[str]:
 def validate(config: Config) -> Settings:
     """The typed settings. A key that is still `auto` reads as 1 until it has been worked out."""
     try:
-        settings = Settings.model_validate(updated(config, dict.fromkeys(automatic_keys(config), 1)))
+        settings = Settings.model_validate(
+            updated(config, dict.fromkeys(automatic_keys(config), 1))
+        )
     except ValidationError as error:
         problems = {key: text for key, text in map(_describe, reversed(error.errors()))}
         raise UserError("\n".join(list(problems.values())[::-1][:5])) from None

@@ -19,7 +19,17 @@ from dynlearn.config.tree import Config, flatten
 from dynlearn.errors import UserError
 
 CONF = Path(conf.__file__).parent
-GROUPS = ("system", "method", "model", "trainer", "recipe", "solver", "evaluation", "logger", "sweep")
+GROUPS = (
+    "system",
+    "method",
+    "model",
+    "trainer",
+    "recipe",
+    "solver",
+    "evaluation",
+    "logger",
+    "sweep",
+)
 
 # Hydra names default folders to the second, so two launches would collide.
 OmegaConf.register_new_resolver("dynlearn.token", lambda: secrets.token_hex(2), replace=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dynlearn.config.checks import automatic_keys, validate
 from dynlearn.config.schema import Settings
-from dynlearn.config.tree import Config, updated
+from dynlearn.config.tree import updated
 from dynlearn.errors import UserError
 from dynlearn.models.mlp import MLP
 from dynlearn.models.network import Network
@@ -36,15 +36,6 @@ def build_model(system: System, settings: Settings) -> Hybrid:
 
 def network_of(model: torch.nn.Module) -> Network:
     return next(module for module in model.modules() if isinstance(module, Network))
-
-
-def stored_config(folder: RunFolder) -> Config:
-    config = folder.read_config()
-    try:
-        validate(config)
-    except (UserError, AttributeError, TypeError) as error:
-        raise damaged(folder.config, error) from None
-    return config
 
 
 def restore(system: System, settings: Settings, folder: RunFolder) -> Hybrid:
@@ -75,12 +66,14 @@ def load(
     frozen; `requires_grad_()` frees them.
     """
     run = RunFolder(folder)
-    config = stored_config(run)
+    config = run.stored_config()
     kind = system_class(config["system"]["kind"])
     for key in parameters:
         if key not in kind.known_parameters:
             allowed = ", ".join(kind.known_parameters) or "none"
-            raise UserError(f"{key} cannot change in a trained model. Parameters that can: {allowed}.")
+            raise UserError(
+                f"{key} cannot change in a trained model. Parameters that can: {allowed}."
+            )
     settings = validate(updated(config, {f"system.{key}": x for key, x in parameters.items()}))
     had_known = settings.system.parameters.get("known")
     if had_known and known is None:

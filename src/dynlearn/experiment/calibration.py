@@ -34,13 +34,17 @@ class Calibration:
         if self.pilot is None:
             return system.initial_states(count, generator)
         states = torch.from_numpy(self.pilot.states)
-        chosen = spread_evenly(states, count)[torch.randperm(count, generator=generator) % len(states)]
+        chosen = spread_evenly(states, count)[
+            torch.randperm(count, generator=generator) % len(states)
+        ]
         # A nudge that stays within the hull of the pilot's states stays within any sane domain.
         others = states[torch.randint(len(states), (count,), generator=generator)]
         return chosen.lerp(others, 0.02 if self.pilot.at_rest else 1e-3)
 
 
-def calibrate(system: System, settings: Settings, keys: list[str], progress: Progress) -> Calibration:
+def calibrate(
+    system: System, settings: Settings, keys: list[str], progress: Progress
+) -> Calibration:
     """`keys` are the ones that are `auto`. Values that the user has set are built upon."""
     values: Config = {
         "method.directions": None if system.size <= DENSE_UP_TO else 2,
@@ -90,7 +94,9 @@ def calibrate(system: System, settings: Settings, keys: list[str], progress: Pro
             "system.rollout_dt": step,
             "system.scale": scale.tolist(),
             "system.time_scale": time_scale,
-            "system.transient": 0.0 if pilot.at_rest else max(10 * period, min(settling, 50 * period)),
+            "system.transient": 0.0
+            if pilot.at_rest
+            else max(10 * period, min(settling, 50 * period)),
             "data.duration": settling / 2 if pilot.at_rest else 60 * period,
             "method.eta": eta if settings.data.standardize else eta * float(scale.mean()),
             "evaluation.transient": 2 * settling if pilot.at_rest else 10 * period,

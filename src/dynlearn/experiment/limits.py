@@ -50,8 +50,12 @@ def fit_to_budget(system: UserSystem, settings: Settings, automatic: Config) -> 
     """Shrink the automatic sizes, all by one factor, until the run fits `system.max_calls`."""
     cap = system.simulator.max_calls
     if "data.pool" in automatic:
-        numbers = 2 * (settings.m + 1) * system.dim * (1 + (settings.method.directions or system.dim))
-        automatic = automatic | {"data.pool": min(automatic["data.pool"], int(POOL_NUMBERS / numbers))}
+        numbers = (
+            2 * (settings.m + 1) * system.dim * (1 + (settings.method.directions or system.dim))
+        )
+        automatic = automatic | {
+            "data.pool": min(automatic["data.pool"], int(POOL_NUMBERS / numbers))
+        }
     if cap is None:
         return automatic
     sizes = ("data.pool", "data.duration", "system.transient")
@@ -67,7 +71,9 @@ def fit_to_budget(system: UserSystem, settings: Settings, automatic: Config) -> 
         for key, value in shrunk.items():
             name, leaf = key.split(".")
             sections[name] = sections[name].model_copy(update={leaf: value})
-        needed = system.cost()["calls"] + 1.05 * _planned_calls(system, settings.model_copy(update=sections))
+        needed = system.cost()["calls"] + 1.05 * _planned_calls(
+            system, settings.model_copy(update=sections)
+        )
         if needed <= cap:
             return automatic | shrunk
         if share < SMALLEST_SHARE:
@@ -87,9 +93,13 @@ def require_memory(objective: Objective, settings: Settings) -> None:
     inputs = objective.probe.width(size)
     columns = inputs**order if order == 2 or method.directions is None else method.directions
     stencil = model.name == "stencil"
-    sites, own_columns = (size, min(columns, (2 * model.radius + 1) ** order)) if stencil else (1, columns)
+    sites, own_columns = (
+        (size, min(columns, (2 * model.radius + 1) ** order)) if stencil else (1, columns)
+    )
     numbers = 6 * size * columns + own_columns * sites * model.width * model.depth
-    needed = numbers * settings.data.batch_size * (settings.m + 1) * int(settings.precision[-2:]) / 8
+    needed = (
+        numbers * settings.data.batch_size * (settings.m + 1) * int(settings.precision[-2:]) / 8
+    )
     if needed > MEMORY_LIMIT:
         remedy = "method=mcjac with method.directions=1" if order == 2 else "method.directions=1"
         raise UserError(

@@ -88,7 +88,9 @@ def explore(system: System, u0: np.ndarray, most_steps: int, progress: Progress)
     if not np.isfinite(slope).all():
         raise _blew_up(system, 0)
     if not slope.any():
-        raise UserError("system.u0 is an equilibrium, so nothing moves. Start a little away from it.")
+        raise UserError(
+            "system.u0 is an equilibrium, so nothing moves. Start a little away from it."
+        )
     times, path = [0.0], [u0]
     size = np.where(u0 != 0, abs(u0), abs(u0[u0 != 0]).min(initial=1.0))
     with progress("Pilot run", most_steps) as tick, np.errstate(all="ignore"):

@@ -70,7 +70,10 @@ class Experiment:
 
     def new_model(self) -> Hybrid:
         """Seeded weights, with inputs and outputs scaled to the training states."""
-        model, input_scale = build_model(self.system, self.settings), self.settings.model.input_scale
+        model, input_scale = (
+            build_model(self.system, self.settings),
+            self.settings.model.input_scale,
+        )
         network = network_of(model)
         network.initialise(self.settings.model.init, generator_for(self.settings.seed))
         if input_scale is None:
@@ -120,7 +123,9 @@ def build_system(config: Config) -> System:
 
 
 @torch.no_grad()
-def prepare(config: Config, progress: Progress = silent, system: System | None = None) -> Experiment:
+def prepare(
+    config: Config, progress: Progress = silent, system: System | None = None
+) -> Experiment:
     """Check the system, work out what is `auto`, and make the trajectories."""
     system = system or build_system(config)
     settings, keys = validate(config), automatic_keys(config)
@@ -135,7 +140,11 @@ def prepare(config: Config, progress: Progress = silent, system: System | None =
     settings = validate(config)
     dtype = getattr(torch, settings.precision)
     objective = Objective(
-        system, build_model(system, settings), _integrator(settings), method_of(settings), settings.m
+        system,
+        build_model(system, settings),
+        _integrator(settings),
+        method_of(settings),
+        settings.m,
     )
     require_memory(objective, settings)
     if isinstance(system, Recorded):

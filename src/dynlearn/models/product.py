@@ -24,7 +24,9 @@ def _tile(typing_context: Any, a: Any, b: Any, out: Any, row: Any, column: Any) 
     """One tile of out = a·b, summed in vector registers, which Numba's loops cannot express."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        arrays = [context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3)]
+        arrays = [
+            context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3)
+        ]
 
         def address(which: int, i: Any, j: Any) -> Any:
             kind = signature.args[which]
@@ -44,7 +46,9 @@ def _tile(typing_context: Any, a: Any, b: Any, out: Any, row: Any, column: Any) 
             line = builder.load(source, align=4)
             for i, total in zip(rows, sums, strict=True):
                 weight = builder.load(address(0, i, loop.index))
-                spread = builder.insert_element(ir.Constant(vector, None), weight, ir.IntType(32)(0))
+                spread = builder.insert_element(
+                    ir.Constant(vector, None), weight, ir.IntType(32)(0)
+                )
                 spread = builder.shuffle_vector(spread, spread, first_lane)
                 term = builder.fmul(spread, line, flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)

@@ -18,7 +18,9 @@ class Hybrid(Field):
         self.solver = Field.solver if known is None else known.solver
 
     def _sum(self, known: Tensor, part: Tensor) -> Tensor:
-        return known + (part if self.size == self.dim else pad(part, (0, known.shape[-1] - self.size)))
+        return known + (
+            part if self.size == self.dim else pad(part, (0, known.shape[-1] - self.size))
+        )
 
     def forward(self, u: Tensor) -> Tensor:
         if self.known is None:

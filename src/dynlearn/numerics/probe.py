@@ -44,6 +44,8 @@ class Probe:
 
     def standardise(self, tensor: Tensor, scale: Tensor) -> Tensor:
         """A Jacobian or Hessian in coordinates that are divided by `scale`."""
-        inputs = scale[None] if self.radius is None else scale[window_index(len(scale), self.radius)]
+        inputs = (
+            scale[None] if self.radius is None else scale[window_index(len(scale), self.radius)]
+        )
         factor = inputs / scale[:, None]
         return tensor * (factor if tensor.ndim == 3 else factor[..., None] * inputs[:, None])

@@ -36,5 +36,7 @@ class StencilField(Field):
         for rank, band in enumerate(self.bands(u, order), start=1):
             places = (index if rank == 1 else pair_index).expand(len(u), -1, -1)
             zeros = u.new_zeros(len(u), self.sites, self.sites**rank)
-            dense.append(zeros.scatter(2, places, band.flatten(2)).unflatten(2, [self.sites] * rank))
+            dense.append(
+                zeros.scatter(2, places, band.flatten(2)).unflatten(2, [self.sites] * rank)
+            )
         return dense

@@ -13,6 +13,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from dynlearn.config.checks import validate
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
 from dynlearn.runs.atomic import TEMPORARY, write_atomically
@@ -30,6 +31,7 @@ class RunFolder:
         self.model = self.path / "model.safetensors"
         self.checkpoint = self.path / "checkpoints" / "last.ckpt"
         self.arrays = self.path / "results.npz"
+        self.onnx = self.path / "field.onnx"
         self.report = self.path / "report.html"
         self.figures = self.path / "figures"
 
@@ -130,6 +132,22 @@ class RunFolder:
         self.status()  # refuses a newer format
         loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
         return self._read(self.config, lambda text: yaml.load(text, loader))
+
+    def stored_config(self) -> Config:
+        """`read_config`, checked against the schema."""
+        config = self.read_config()
+        try:
+            validate(config)
+        except (UserError, AttributeError, TypeError, RecursionError) as error:
+            raise damaged(self.config, error) from None
+        return config
+
+    def require_model(self) -> None:
+        if not self.model.is_file():
+            raise UserError(
+                f"{self.model} is missing. If the run was interrupted, finish it with "
+                f"python -m dynlearn.train resume={self.path}"
+            )
 
 
 def damaged(file: Path, cause: object) -> UserError:

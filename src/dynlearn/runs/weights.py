@@ -19,11 +19,7 @@ def write_model(folder: RunFolder, network: nn.Module) -> None:
 
 
 def read_model(folder: RunFolder) -> dict[str, Tensor]:
-    if not folder.model.is_file():
-        raise UserError(
-            f"{folder.model} is missing. If the run was interrupted, finish it with "
-            f"python -m dynlearn.train resume={folder.path}"
-        )
+    folder.require_model()
     try:
         tensors = safetensors.torch.load(folder.model.read_bytes())
     except Exception as error:

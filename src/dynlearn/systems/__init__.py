@@ -41,7 +41,9 @@ def make_system(kind: str, /, **parameters: Any) -> System:
     accepted = inspect.signature(system_class(kind)).parameters
     for key, value in parameters.items():
         if key not in accepted:
-            raise UserError(f"system.{key} is not known to {kind}, which takes: {', '.join(accepted)}.")
+            raise UserError(
+                f"system.{key} is not known to {kind}, which takes: {', '.join(accepted)}."
+            )
         number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
         if accepted[key].annotation is float and not number:
             raise UserError(f"system.{key}={value}: use a finite number.")

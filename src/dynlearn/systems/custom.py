@@ -55,7 +55,9 @@ class UserFunction(Field):
                 f"map [..., d] to [..., d]: index with u[..., 0].\n{describe(error)}"
             ) from None
         if not isinstance(value, Tensor):
-            raise UserError(f"{self.key} returned a {type(value).__name__}, not a tensor. {USE_SCIPY}")
+            raise UserError(
+                f"{self.key} returned a {type(value).__name__}, not a tensor. {USE_SCIPY}"
+            )
         if value.shape != rows.shape:
             raise UserError(
                 f"{self.key} returned shape {list(value.shape)} for states {list(rows.shape)}. "

@@ -80,7 +80,9 @@ class BlackBox(CountedField):
 
     def push(self, z: Tensor) -> Tensor:
         values = self.forward(z[:, :1])
-        return values if z.shape[1] == 1 else torch.cat([values, self.actions(z[:, 0], z[:, 1:])], 1)
+        return (
+            values if z.shape[1] == 1 else torch.cat([values, self.actions(z[:, 0], z[:, 1:])], 1)
+        )
 
     def _by_jac(self, u: Tensor, w: Tensor) -> Tensor:
         assert self.jac is not None
@@ -169,5 +171,7 @@ class Scipy(UserSystem):
             tangent = load_function("system.tangent", tangent, ("t", "u", "w"))
             _check("system.tangent", tangent, (d,), state, np.ones(d))
         simulator = BlackBox(rhs, d, jac, tangent, vectorized, max_calls)
-        simulator.spend(len(probe.T) if vectorized else 1 + (jac is not None) + (tangent is not None))
+        simulator.spend(
+            len(probe.T) if vectorized else 1 + (jac is not None) + (tangent is not None)
+        )
         super().__init__(simulator, start, known_part(known, start), names)

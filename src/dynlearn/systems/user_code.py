@@ -31,7 +31,9 @@ def describe(error: BaseException) -> str:
     own = [frame for frame in frames if not frame.filename.startswith(NOT_THE_USERS)]
     if not own:
         return text
-    return f"{own[-1].filename}, line {own[-1].lineno}, in {own[-1].name}\n    {own[-1].line}\n{text}"
+    return (
+        f"{own[-1].filename}, line {own[-1].lineno}, in {own[-1].name}\n    {own[-1].line}\n{text}"
+    )
 
 
 def _import_file(path: Path) -> ModuleType:
@@ -60,7 +62,9 @@ def _find(key: str, spec: str) -> Any:
     if is_file and not (source.endswith(".py") and Path(source).is_file()):
         raise UserError(f"{key}={spec}: there is no Python file {source}. Check the path.")
     try:
-        module = _import_file(Path(source).resolve()) if is_file else importlib.import_module(source)
+        module = (
+            _import_file(Path(source).resolve()) if is_file else importlib.import_module(source)
+        )
     except (Exception, SystemExit) as error:
         raise UserError(f"{key}={spec}: importing {source} failed.\n{describe(error)}") from None
     if not hasattr(module, name):

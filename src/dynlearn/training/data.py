@@ -18,7 +18,11 @@ POOL_PIECE = 1024
 
 class Segments(lightning.LightningDataModule):
     def __init__(
-        self, experiment: Experiment, objective: Objective, first_step: int, progress: Progress = silent
+        self,
+        experiment: Experiment,
+        objective: Objective,
+        first_step: int,
+        progress: Progress = silent,
     ) -> None:
         super().__init__()
         self.experiment, self.objective = experiment, objective
@@ -37,7 +41,9 @@ class Segments(lightning.LightningDataModule):
 
     def validation_batch(self) -> Batch:
         experiment, settings = self.experiment, self.experiment.settings
-        rows = spread_evenly(experiment.segment_rows(experiment.validation), validation_size(settings))
+        rows = spread_evenly(
+            experiment.segment_rows(experiment.validation), validation_size(settings)
+        )
         generator = generator_for(settings.data.seed, VALIDATION)
         return experiment.batch(self.objective, experiment.validation, rows, generator)
 
@@ -76,6 +82,8 @@ class Segments(lightning.LightningDataModule):
         for step in range(self.first_step, settings.trainer.max_steps):
             generator = generator_for(settings.seed, STEPS, step, rank)
             # Neighbours stay together, so that antithetic pairs do.
-            firsts = torch.randint(count, ((settings.data.batch_size + 1) // 2, 1), generator=generator)
+            firsts = torch.randint(
+                count, ((settings.data.batch_size + 1) // 2, 1), generator=generator
+            )
             rows = (firsts // 2 * 2 + torch.arange(2)).flatten()[: settings.data.batch_size] % count
             yield {key: x.index_select(0, rows.to(x.device)) for key, x in pool.items()}

@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor
 
 from dynlearn.config.schema import OptimizerSettings
-from dynlearn.errors import RunFailed
+from dynlearn.errors import RunFailed, notice
 from dynlearn.experiment.build import network_of
 from dynlearn.experiment.setup import Experiment
 from dynlearn.losses import Batch
+from dynlearn.runs.cache import digest
 
 
 @dataclass
@@ -26,7 +28,11 @@ class TrainingState:
     best_weights: dict[str, Tensor] | None = None
     perturbed: int = 0
     dropped: int = 0
-    fingerprint: str = ""
+    fingerprint: str = ""  # of the training states
+
+    def curves(self) -> dict[str, np.ndarray]:
+        keys = self.history[0] if self.history else ()
+        return {key: np.array([row[key] for row in self.history]) for key in keys}
 
 
 def make_optimizer(parameters: Any, settings: OptimizerSettings) -> torch.optim.Optimizer:
@@ -50,7 +56,7 @@ class NeuralODE(lightning.LightningModule):
         self.experiment, self.settings = experiment, experiment.settings
         self.model = experiment.new_model()
         self.objective = experiment.objective(self.model)
-        self.state = TrainingState()
+        self.state = TrainingState(fingerprint=digest(experiment.training.states[::97].numpy()))
         self.last_terms: dict[str, Tensor] = {}
         # In a tuple, so that PyTorch does not register the network a second time.
         self._network = (network_of(self.model),)
@@ -111,4 +117,10 @@ class NeuralODE(lightning.LightningModule):
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.network.load_state_dict(snapshot["weights"])
         self.optimizer.load_state_dict(snapshot["optimizer"])
-        self.state = TrainingState(**snapshot["state"])
+        fingerprint, self.state = self.state.fingerprint, TrainingState(**snapshot["state"])
+        if fingerprint != self.state.fingerprint:
+            notice(
+                "The training trajectories differ from those that the run began with: the "
+                "simulator, the data or the machine has changed. Training goes on, but will not "
+                "match an uninterrupted run bit for bit."
+            )

@@ -1,0 +1,129 @@
+"""What all the commands share: Hydra's arguments, short errors and the exit status."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import hydra
+import yaml
+from hydra._internal.utils import get_args_parser
+
+from dynlearn.config.compose import CONF, compose_raw, parse
+from dynlearn.config.tree import Config
+from dynlearn.errors import Interrupted, Notice, RunFailed, UserError
+
+
+@dataclass(frozen=True)
+class Arguments:
+    overrides: list[str]  # of the configuration
+    hydra: list[str]  # of Hydra's own settings
+    multirun: bool
+    show_config: bool
+
+
+def take(overrides: list[str], key: str) -> tuple[str | None, list[str]]:
+    """The value of `key`, as the text that was typed, and the other overrides."""
+    values = [text.partition("=")[2] for text in overrides if text.partition("=")[0] == key]
+    rest = [text for text in overrides if text.partition("=")[0] != key]
+    value = values[-1] if values else None
+    if value and value[0] == value[-1] and value[0] in "'\"":
+        value = value[1:-1]
+    return None if value in ("", "null") else value, rest
+
+
+def literal(key: str, value: object) -> str:
+    """An override whose value Hydra reads as plain text."""
+    escaped = str(value).replace("'", "\\'")
+    return f"{key}='{escaped}'"
+
+
+def _tolerant(text: str) -> str:
+    """Folders of a sweep have = and , in their names, which Hydra would want quoted."""
+    key, _, value = text.partition("=")
+    is_path = key in ("run", "runs", "resume", "hydra.run.dir", "hydra.sweep.dir", "system.path")
+    if not is_path or not value or value[0] in "'\"[" or "${" in value:
+        return text
+    try:
+        listed = parse([text])[0].is_sweep_override()
+    except UserError:
+        return literal(key, value)
+    return literal(key, value) if not listed or os.path.exists(value) else text
+
+
+def read_arguments(application: str) -> Arguments:
+    parsed = get_args_parser().parse_intermixed_args()
+    asks_hydra = parsed.help or parsed.hydra_help or parsed.info or parsed.shell_completion
+    if asks_hydra or parsed.cfg in ("hydra", "all"):
+        if parsed.help:
+            del sys.argv[1:]
+            sys.argv.append("--help")
+        hydra.main(str(CONF), application, version_base="1.3")(lambda config: None)()
+        sys.exit(0)
+    if parsed.config_path or parsed.config_name or parsed.config_dir:
+        raise UserError("Other configuration folders are not read. Give overrides as key=value.")
+    overrides = [_tolerant(text) for text in parsed.overrides]
+    own = [text for text in overrides if text.lstrip("+~").startswith(("hydra.", "hydra/"))]
+    rest = [text for text in overrides if text not in own]
+    multirun = parsed.multirun or "hydra.mode=MULTIRUN" in own
+    return Arguments(rest, own, multirun, parsed.cfg == "job")
+
+
+def required_folder(
+    application: str, key: str, arguments: Arguments, allowed: tuple[str, ...] = ()
+) -> tuple[str, list[str]]:
+    """For a command that takes one folder, and at most the keys `allowed`."""
+    folder, rest = take(arguments.overrides, key)
+    compose_raw(application, [text for text in rest if text.partition("=")[0] not in allowed])
+    if arguments.show_config:
+        show_config({key: folder})
+        sys.exit(0)
+    if folder is None:
+        raise UserError(f"{key} is missing. Name a folder, as {key}=DIR.")
+    return folder, rest
+
+
+def show_config(config: Config) -> None:
+    print(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), end="")
+
+
+@contextmanager
+def plain_notices() -> Iterator[None]:
+    """Print each notice once, as one line. Warnings from the user's own code stay as they are."""
+    shown: set[str] = set()
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type, filename: str, *args: Any, **kwargs: Any) -> None:
+        if issubclass(category, Notice):
+            if str(message) not in shown:
+                shown.add(str(message))
+                print(f"Note: {message}", file=sys.stderr)
+        elif not (
+            issubclass(category, DeprecationWarning | FutureWarning) and "site-packages" in filename
+        ):
+            usual(message, category, filename, *args, **kwargs)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", Notice)
+        warnings.showwarning = show
+        yield
+
+
+def run_command(application: str, command: Callable[[Arguments], int]) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a terminal that lacks λ is no reason to fail
+    try:
+        with plain_notices():
+            status = command(read_arguments(application))
+    except (UserError, RunFailed) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        status = 1
+    except (Interrupted, KeyboardInterrupt) as stop:
+        print("Interrupted.", file=sys.stderr)
+        status = 128 + getattr(stop, "signal_number", signal.SIGINT)
+    sys.exit(status)

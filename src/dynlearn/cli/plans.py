@@ -1,0 +1,86 @@
+"""From overrides to a checked job: a new training, a resumed one, or an evaluation."""
+
+from dataclasses import dataclass
+
+from dynlearn.cli.application import take
+from dynlearn.config.checks import notice_unused, validate
+from dynlearn.config.compose import compose, parse
+from dynlearn.config.stored import (
+    EVALUATION_KEYS,
+    INCIDENTAL,
+    differences,
+    overlay,
+    require_code,
+)
+from dynlearn.config.tree import Config, updated
+from dynlearn.errors import UserError
+from dynlearn.runs.folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: Config
+    folder: RunFolder
+    resume: bool = False
+
+
+def training_config(overrides: list[str]) -> Config:
+    config = compose(overrides)
+    settings = validate(config)
+    if settings.source is not None:
+        raise UserError("source is set by dynlearn.evaluate. Leave it out.")
+    notice_unused(settings, [override.key_or_group for override in parse(overrides)])
+    return config
+
+
+def resume_plan(path: str, overrides: list[str]) -> Plan:
+    folder = RunFolder(path)
+    stored = folder.stored_config()
+    config = overlay(stored, overrides)
+    require_code(stored, overrides)
+    validate(config)
+    if changed := differences(stored, config, INCIDENTAL):
+        raise UserError(
+            f"resume cannot change the training: {'; '.join(changed.values())}. Leave that out, "
+            "or start a new run."
+        )
+    if config["logger"]["name"] == stored["logger"]["name"] == "wandb":
+        config = updated(config, {"logger": config["logger"] | {"id": stored["logger"]["id"]}})
+    return Plan(config, folder, resume=True)
+
+
+def evaluation_config(overrides: list[str]) -> Config:
+    path, overrides = take(overrides, "run")
+    if path is None:
+        raise UserError("run is missing. Name the run folder to evaluate, as run=DIR.")
+    source = RunFolder(path)
+    stored = source.stored_config()
+    source.require_model()
+    unevaluated = not stored["evaluation"]["diagnostics"]
+    config = overlay(stored, ["evaluation=quick"] * unevaluated + overrides)
+    require_code(stored, overrides)
+    validate(config)
+    changed = differences(stored, config, EVALUATION_KEYS)
+    if any(key.startswith("system.") for key in changed):
+        from dynlearn.systems import system_class  # imports PyTorch
+
+        free = system_class(stored["system"]["kind"]).known_parameters
+        changed = {key: x for key, x in changed.items() if key.removeprefix("system.") not in free}
+    if changed:
+        raise UserError(
+            f"That contradicts the stored model: {'; '.join(changed.values())}. Leave it out, or "
+            "train a new model with it."
+        )
+    trained_on = (stored.get("source") or stored)["system"]
+    own = {"source": {"run": str(source.path), "system": trained_on}}
+    if config["logger"]["name"] == "wandb" and not any(
+        x.startswith("logger.id=") for x in overrides
+    ):
+        own["logger.id"] = None  # type: ignore[assignment]
+    return updated(config, own)
+
+
+def configure(overrides: list[str]) -> Config:
+    """An evaluation's configuration if the overrides name a `run`, else a training's."""
+    evaluates = any(text.startswith("run=") for text in overrides)
+    return evaluation_config(overrides) if evaluates else training_config(overrides)

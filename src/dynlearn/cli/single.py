@@ -1,0 +1,69 @@
+"""Running one job from the command line, and printing what it found."""
+
+import shlex
+import sys
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from dynlearn.cli.plans import Plan
+from dynlearn.config.compose import compose_raw
+from dynlearn.config.stored import CODE_KEYS
+from dynlearn.config.tree import Config, flatten
+from dynlearn.errors import Interrupted
+from dynlearn.progress import Progress, bars
+from dynlearn.runs.folder import RunFolder
+from dynlearn.training.signals import StopRequest
+
+
+def new_plan(application: str, config: Config, hydra_overrides: list[str]) -> Plan:
+    folder = RunFolder(compose_raw(application, hydra_overrides).hydra.run.dir)
+    folder.require_free()
+    return Plan(config, folder)
+
+
+def execute(plan: Plan, progress: Progress, side_by_side: int = 1) -> tuple[Config, Config]:
+    """Returns the metrics and the verdict."""
+    stop = StopRequest()
+    with stop.listening():
+        try:
+            from dynlearn.training.job import Job
+
+            results, _ = Job(plan.config, plan.folder, plan.resume, progress, side_by_side).run(
+                stop
+            )
+        except Exception:
+            stop.check()  # a library may have turned the interruption into an error of its own
+            raise
+    return results.metrics, results.verdict
+
+
+def resume_command(plan: Plan) -> str:
+    flat = flatten(plan.config)
+    code = [f"{key}={flat[key]}" for key in CODE_KEYS if flat.get(key)]
+    return shlex.join(["python", "-m", "dynlearn.train", f"resume={plan.folder.path}", *code])
+
+
+def run_single(plan: Plan) -> int:
+    config = plan.config
+    action = "Resuming" if plan.resume else "Evaluating" if config.get("source") else "Training"
+    what = f"{config['method']['name']} on {config['system']['kind']}"
+    print(f"{action} {what} (recipe {config['recipe']['name']}, seed {config['seed']})", flush=True)
+    try:
+        metrics, verdict = execute(plan, bars)
+    except Interrupted:
+        if plan.folder.config.exists():
+            print(f"\nTo continue: {resume_command(plan)}", file=sys.stderr)
+        raise
+    from dynlearn.report.summary import HEADINGS, summary_rows
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for heading in HEADINGS:
+        table.add_column(heading, justify="right" if heading else "left", no_wrap=True)
+    for row in summary_rows(metrics):
+        table.add_row(*row)
+    if table.rows:
+        Console(markup=False, highlight=False, width=100).print(table)
+    print(f"{verdict['text']}\n\nResults: {plan.folder.path}\nReport:  {plan.folder.report}")
+    return 0

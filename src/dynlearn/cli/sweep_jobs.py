@@ -1,0 +1,119 @@
+"""One job of a sweep: skip it, resume it or start it, and never let it stop the others."""
+
+import gc
+import hashlib
+import sys
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from dynlearn.cli.application import plain_notices
+from dynlearn.cli.plans import Plan, configure
+from dynlearn.cli.single import execute
+from dynlearn.config.compose import parse
+from dynlearn.config.stored import INCIDENTAL, differences
+from dynlearn.config.tree import Config, flatten, matches, updated
+from dynlearn.errors import RunFailed, UserError
+from dynlearn.progress import bars, silent
+from dynlearn.runs.folder import RunFolder
+
+LONGEST_NAME = 180
+
+
+def folder_name(overrides: list[str]) -> str:
+    """Distinct overrides give distinct names, and no value can nest a folder."""
+    pairs = {}
+    for override in parse(overrides):
+        value = override.value()
+        if override.key_or_group == "run":
+            value = f"{Path(str(value)).name}-{_short_hash(str(Path(str(value)).resolve()))}"
+        pairs[override.key_or_group] = "null" if value is None else str(value).replace(" ", "")
+    name = quote(",".join(f"{key}={pairs[key]}" for key in sorted(pairs)), safe="=,+") or "default"
+    return name if len(name) <= LONGEST_NAME else f"{name[:LONGEST_NAME]}-{_short_hash(name)}"
+
+
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:6]
+
+
+@dataclass(frozen=True)
+class SweepJob:
+    overrides: list[str]
+    folder: RunFolder
+    group: str
+
+    def plan(self) -> Plan | None:
+        """None if the folder already holds this job, finished."""
+        config, folder = configure(self.overrides), self.folder
+        if config["logger"]["name"] == "wandb" and not any(
+            x.startswith("logger.group=") for x in self.overrides
+        ):
+            config = updated(config, {"logger.group": self.group[:128]})
+        if not folder.config.exists():
+            return Plan(config, folder)
+        stored = folder.stored_config()
+        # What an evaluation job measures is the whole of its work.
+        ignored = tuple(
+            key for key in INCIDENTAL if key != "evaluation" or not config.get("source")
+        )
+        if changed := differences(stored, config, (*ignored, "source.run")):
+            raise UserError(
+                f"{folder.path} holds a run with other settings: {'; '.join(changed.values())}. "
+                "Choose another hydra.sweep.dir."
+            )
+        if folder.status() == "finished":
+            return None
+        # The user's code is named by the command line, never by the folder.
+        code = {
+            key: x
+            for key, x in flatten(config).items()
+            if key.startswith("system.") and matches(key, INCIDENTAL)
+        }
+        return Plan(updated(stored, code), folder, resume=True)
+
+    def record_refusal(self, message: str) -> None:
+        """A job that never began still leaves a record, so that the comparison lists it."""
+        if not self.folder.config.exists():
+            with suppress(RunFailed):
+                self.folder.write_record("failed", error=message, overrides=self.overrides)
+
+    def run(self, title: str, side_by_side: int) -> str | None:
+        """Returns what went wrong, if anything did."""
+        try:
+            with plain_notices():
+                plan = self.plan()
+                if plan is None:
+                    return None
+                if not plan.resume:
+                    self.folder.record.unlink(missing_ok=True)  # of an earlier refusal
+                print(f"{title} {'resuming' if plan.resume else 'starting'}", flush=True)
+                _, verdict = execute(plan, bars if side_by_side == 1 else silent, side_by_side)
+            print(f"{title} finished. {verdict['text']}", flush=True)
+            return None
+        except (UserError, RunFailed) as error:
+            message = str(error)
+        except (Exception, SystemExit) as error:
+            if isinstance(error, SystemExit) and "submitit" in traceback.format_exc():
+                raise  # it has requeued the job
+            traceback.print_exc()
+            message = f"{type(error).__name__}: {error}"
+        finally:
+            gc.collect()  # Lightning's objects refer to each other, and hold the trajectories
+        print(f"{title} failed: {message}", file=sys.stderr, flush=True)
+        self.record_refusal(message)
+        return message
+
+
+@dataclass(frozen=True)
+class Task:
+    """What a Hydra launcher calls, in whichever process it likes, with the job's number."""
+
+    jobs: list[SweepJob]
+    side_by_side: int
+
+    def __call__(self, config: Config) -> str | None:
+        index = config["job"]
+        job = self.jobs[index]
+        return job.run(f"[{index + 1}/{len(self.jobs)}] {job.folder.path.name}:", self.side_by_side)

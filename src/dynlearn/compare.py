@@ -1,0 +1,17 @@
+"""`python -m dynlearn.compare runs=DIR`: tables and figures over all the runs below a folder."""
+
+from pathlib import Path
+
+from dynlearn.cli.application import Arguments, required_folder, run_command
+
+
+def main(arguments: Arguments) -> int:
+    folder, _ = required_folder("compare", "runs", arguments)
+    from dynlearn.comparison import compare
+
+    compare(Path(folder).expanduser())
+    return 0
+
+
+if __name__ == "__main__":
+    run_command("compare", main)

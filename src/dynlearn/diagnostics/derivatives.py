@@ -1,0 +1,109 @@
+"""How far a learned field's values and derivatives are from the true ones, state by state."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.diagnostics.statistics import root_ratio, serial_estimate
+from dynlearn.losses.method import draw_directions
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.probe import Probe
+
+PIECE_NUMBERS = 1_000_000
+WORK_NUMBERS = 40_000_000  # derivative entries that one diagnostic may form
+DENSE_UP_TO = 128  # beyond it, dense Jacobians are sampled by actions and Hessians are skipped
+DIRECTIONS = 8
+
+
+def pieces(states: Tensor, probe: Probe, order: int, most: int | None = None) -> Iterator[Tensor]:
+    """As many of the states as is affordable, evenly spaced, in pieces that fit in memory."""
+    d = states.shape[1]
+    numbers = d * probe.width(d) ** order
+    if order == 2 and probe.width(d) > DENSE_UP_TO:
+        return
+    count = min(len(states), max(WORK_NUMBERS // numbers, 16), most or len(states))
+    chosen = states[torch.arange(count) * len(states) // max(count, 1)]
+    if count:
+        yield from chosen.double().split(max(PIECE_NUMBERS // numbers, 1))
+
+
+def squares(tensor: Tensor) -> np.ndarray:
+    return tensor.flatten(1).square().sum(1).cpu().numpy()
+
+
+def _joined(rows: list[list[np.ndarray]], count: int) -> list[np.ndarray]:
+    return [np.concatenate([np.empty(0), *(row[i] for row in rows)]) for i in range(count)]
+
+
+@dataclass(frozen=True)
+class JacobianErrors:
+    field_error: float  # relative RMS error of the values, in scaled coordinates
+    field_error_se: float
+    jacobian_error: float  # the same for Jacobians
+    jacobian_error_se: float
+    jacobian_rms: float  # the same without scaling
+    jacobian_rms_se: float
+    jacobian_frobenius: float  # mean ‖Ĵ − J‖
+    jacobian_frobenius_se: float
+    jacobian_errors: np.ndarray
+
+
+def jacobian_errors(
+    learned: Field, target: Field, states: Tensor, probe: Probe, scale: Tensor
+) -> JacobianErrors:
+    rows, generator, d = [], torch.Generator().manual_seed(0), states.shape[1]
+    for u in pieces(states, probe, 1):
+        values = [field.forward(u) / scale for field in (learned, target)]
+        if probe.width(d) <= DENSE_UP_TO:
+            plain = [probe.derivatives(field, u, 1)[0] for field in (learned, target)]
+            scaled = [probe.standardise(jacobian, scale) for jacobian in plain]
+        else:
+            signs = draw_directions((len(u), DIRECTIONS, d), generator).to(u)
+            w = probe.along(signs) / DIRECTIONS**0.5
+            plain = [field.actions(u, w) for field in (learned, target)]
+            scaled = [field.actions(u, w * scale) / scale for field in (learned, target)]
+        rows.append([squares(x) for a, b in (values, scaled, plain) for x in (a - b, b)])
+    sums = _joined(rows, 6)
+    ratios = [number for i in (0, 2, 4) for number in root_ratio(sums[i], sums[i + 1])]
+    frobenius = np.sqrt(sums[4])
+    return JacobianErrors(*ratios, *serial_estimate(frobenius), frobenius)  # type: ignore[call-arg, arg-type]
+
+
+@dataclass(frozen=True)
+class HessianErrors:
+    hessian_error: float  # ε_H, the mean of ‖Ĥ − H‖ / ‖H‖
+    hessian_error_se: float
+    hessian_rms: float
+    hessian_rms_se: float
+
+
+def hessian_errors(learned: Field, target: Field, states: Tensor, probe: Probe) -> HessianErrors:
+    rows = []
+    for u in pieces(states, probe, 2):
+        ours, true = (probe.derivatives(field, u, 2)[1] for field in (learned, target))
+        rows.append([squares(ours - true), squares(true)])
+    errors, sizes = _joined(rows, 2)
+    return HessianErrors(*serial_estimate(np.sqrt(errors / sizes)), *root_ratio(errors, sizes))
+
+
+@dataclass(frozen=True)
+class SpectralRadii:
+    error: float  # the mean absolute difference
+    error_se: float
+    learned: np.ndarray
+    reference: np.ndarray
+
+
+def spectral_radii(learned: Field, target: Field, states: Tensor, probe: Probe) -> SpectralRadii:
+    dense, rows = Probe(basis=probe.basis), []
+    if states.shape[1] <= DENSE_UP_TO:
+        for u in pieces(states, dense, 1, most=500):
+            jacobians = (
+                dense.derivatives(field, u, 1)[0].cpu().numpy() for field in (learned, target)
+            )
+            rows.append([abs(np.linalg.eigvals(np.nan_to_num(x))).max(1) for x in jacobians])
+    ours, true = _joined(rows, 2)
+    return SpectralRadii(*serial_estimate(abs(ours - true)), ours, true)

@@ -1,0 +1,201 @@
+"""Long rollouts, streamed: each member's statistics accumulate, and memory stays bounded."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.diagnostics.workers import Workers, split_members
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.jit import jit
+from dynlearn.numerics.tangents import TangentFlow
+from dynlearn.progress import Tick
+
+BINS = 512
+CHUNK_NUMBERS = 400_000
+SAMPLE_NUMBERS = 4_000_000  # kept of the whole ensemble
+MOST_SAMPLES = 3000  # kept of one member
+SNAPSHOTS = 200
+
+
+@dataclass(frozen=True)
+class Plan:
+    integrator: Integrator
+    transient: int
+    steps: int
+    k: int  # Lyapunov exponents
+    bounds: np.ndarray  # [2, n]: the histograms' range, for the first n coordinates
+    scale: Tensor | None = None  # tangents are measured in coordinates divided by it
+
+    @property
+    def duration(self) -> float:
+        return self.steps * self.integrator.dt
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """One row a member, over the first n coordinates, after the transient."""
+
+    exponents: np.ndarray  # [members, k], largest first
+    finite: np.ndarray  # whether the member stayed finite; if not, ignore its statistics
+    low: np.ndarray
+    high: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+    positive: np.ndarray  # share of the time above zero
+    histogram: np.ndarray  # [members, n, BINS], each summing to one; end bins take the overflow
+    overflow: np.ndarray  # [members, n, 2]: mean distance below and above the range
+    samples: np.ndarray  # [members, time, n]: thinned, and including the transient
+    times: np.ndarray  # [members, time], counted from the end of the transient
+    # Of the first member of each block only:
+    trace: np.ndarray  # [blocks, time, n]: its first states after the transient, unthinned
+    snapshots: np.ndarray  # [blocks, time, d]: whole states, evenly spaced
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def settled(self, members: np.ndarray) -> np.ndarray:
+        """These members' samples after the transient, member by member: `[samples, n]`."""
+        return self.samples[members][:, self.times[0] > 0].reshape(-1, self.samples.shape[2])
+
+
+class _Tally:
+    def __init__(self, members: int, bounds: np.ndarray) -> None:
+        self.bounds, self.count, n = bounds, 0, bounds.shape[1]
+        self.histogram = np.zeros((members, n, BINS), np.int32)
+        # Least, greatest, sum, sum of squares, count above zero, overflow below and above.
+        self.sums = np.zeros((members, n, 7))
+        self.sums[..., 0], self.sums[..., 1] = np.inf, -np.inf
+
+    def add(self, states: np.ndarray) -> None:
+        _accumulate(states, self.bounds, self.histogram, self.sums)
+        self.count += len(states)
+
+    def statistics(self) -> dict[str, np.ndarray]:
+        means = self.sums / self.count
+        with np.errstate(all="ignore"):
+            variance = (means[..., 3] - means[..., 2] ** 2).clip(0)
+        return {
+            "low": self.sums[..., 0],
+            "high": self.sums[..., 1],
+            "mean": means[..., 2] + self.bounds[0],
+            "std": np.sqrt(variance),
+            "positive": means[..., 4],
+            "histogram": self.histogram / np.float32(self.count),
+            "overflow": means[..., 5:],
+        }
+
+
+@jit
+def _accumulate(
+    states: np.ndarray, bounds: np.ndarray, counts: np.ndarray, sums: np.ndarray
+) -> None:
+    for member in range(states.shape[1]):
+        for i in range(bounds.shape[1]):
+            width, total = bounds[1, i] - bounds[0, i], sums[member, i]
+            for t in range(len(states)):
+                value = np.float64(states[t, member, i])
+                if not np.isfinite(value):
+                    break
+                x = value - bounds[0, i]  # keeps a large offset out of the squares
+                total[0], total[1] = min(total[0], value), max(total[1], value)
+                total[2] += x
+                total[3] += x * x
+                total[4] += value > 0
+                total[5] += max(-x, 0.0)
+                total[6] += max(x - width, 0.0)
+                counts[member, i, int(min(max(x / width * BINS, 0.0), BINS - 1.0))] += 1
+
+
+def chunks(flow: TangentFlow, steps: int, tick: Tick) -> Iterator[tuple[int, np.ndarray, Tensor]]:
+    """Steps done before each chunk, its states `[time, members, d]`, and its tangents' growth."""
+    size = min(max(CHUNK_NUMBERS // flow.z[:, 0].numel(), 1), 1000)
+    for done in range(0, steps, size):
+        states, growth = flow.run(min(size, steps - done))
+        yield done, states.cpu().numpy(), growth
+        tick(len(states))
+
+
+def record(
+    field: Field,
+    starts: Tensor,
+    integrator: Integrator,
+    steps: int,
+    stride: int,
+    n: int,
+    tick: Tick,
+) -> np.ndarray:
+    """Every `stride`-th state's first n coordinates, from the start: `[members, time, n]`."""
+    kept = [starts[None, :, :n].cpu().numpy()]
+    for done, states, _ in chunks(TangentFlow(field, starts, integrator, 0), steps, tick):
+        kept.append(_thin(states[..., :n], done, stride))
+    return np.concatenate(kept).swapaxes(0, 1)
+
+
+def _thin(states: np.ndarray, done: int, stride: int) -> np.ndarray:
+    return states[-(done + 1) % stride :: stride].copy()
+
+
+def _run_block(field: Field, starts: Tensor, plan: Plan, stride: int, tick: Tick) -> Ensemble:
+    flow = TangentFlow(field, starts, plan.integrator, plan.k, plan.scale)
+    tally, n = _Tally(len(starts), plan.bounds), plan.bounds.shape[1]
+    samples, snapshots, trace = [starts[None, :, :n].cpu().numpy()], [], []
+    for done, states, _ in chunks(flow, plan.transient, tick):
+        samples.append(_thin(states[..., :n], done, stride))
+    growth = np.zeros((len(starts), plan.k))
+    trace_steps = min(10_000, 100_000 // n)
+    for done, states, gained in chunks(flow, plan.steps, tick):
+        growth += gained.cpu().numpy()
+        tally.add(states)
+        samples.append(_thin(states[..., :n], plan.transient + done, stride))
+        snapshots.append(_thin(states[:, 0], done, max(plan.steps // SNAPSHOTS, 1)))
+        trace.append(states[: max(trace_steps - done, 0), 0, :n].copy())
+    thinned = np.concatenate(samples).swapaxes(0, 1)
+    times = (np.arange(thinned.shape[1]) * stride - plan.transient) * plan.integrator.dt
+    return Ensemble(
+        exponents=-np.sort(-growth / plan.duration, axis=1),
+        finite=flow.z[:, 0].isfinite().all(1).cpu().numpy() & np.isfinite(growth).all(1),
+        samples=thinned,
+        times=np.tile(times.astype(np.float32), (len(starts), 1)),
+        trace=np.concatenate(trace)[None],
+        snapshots=np.concatenate(snapshots)[None],
+        **tally.statistics(),
+    )
+
+
+def run_ensemble(
+    field: Field, starts: Tensor, plan: Plan, workers: Workers, label: str = "Rollouts"
+) -> Ensemble:
+    total = plan.transient + plan.steps
+    room = max(SAMPLE_NUMBERS // (len(starts) * plan.bounds.shape[1]), 20)
+    stride = min(math.ceil(total / min(room, MOST_SAMPLES)), plan.steps)
+    blocks = workers.map(
+        label,
+        field,
+        lambda block, tick: _run_block(field, block, plan, stride, tick),
+        split_members(starts, plan.k),
+        total,
+    )
+    parts = [block.arrays() for block in blocks]
+    return Ensemble(**{key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
+
+
+def observed_ensemble(states: np.ndarray, bounds: np.ndarray, dt: float) -> Ensemble:
+    """Recorded `[time, n]` states as an ensemble of one member, without exponents."""
+    tally = _Tally(1, bounds)
+    tally.add(np.ascontiguousarray(states[:, None]))
+    stride = math.ceil(len(states) / MOST_SAMPLES)
+    samples = states[None, ::stride]
+    return Ensemble(
+        exponents=np.empty((1, 0)),
+        finite=np.ones(1, bool),
+        samples=samples,
+        times=(1 + np.arange(samples.shape[1]))[None] * stride * dt,
+        trace=states[None, :10_000],
+        snapshots=samples[:, :0],
+        **tally.statistics(),
+    )

@@ -1,0 +1,110 @@
+"""The usual ways in which an estimate of Lyapunov exponents goes wrong."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dynlearn.diagnostics.derivatives import DENSE_UP_TO, pieces
+from dynlearn.diagnostics.statistics import serial_estimate
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.probe import Probe
+
+
+@dataclass(frozen=True)
+class Evidence:
+    field: Field
+    rates: Tensor  # [stretches, members, k]
+    mean: Tensor
+    mean_error: Tensor
+    visited: Tensor  # [time, a few members, d]
+    failed: int
+    step_error: Tensor  # [k]
+    unresolved: bool
+    divergence: tuple[float, float] | None
+
+
+def mean_divergence(field: Field, visited: Tensor) -> tuple[float, float] | None:
+    """The mean trace of the Jacobian over these states, and its standard error."""
+    states = visited.flatten(0, 1)
+    if not len(states) or states.shape[1] > DENSE_UP_TO:
+        return None
+    jacobians = (field.jacobian(u.to(states)) for u in pieces(states, Probe(), 1))
+    traces = torch.cat([x.diagonal(dim1=1, dim2=2).sum(1) for x in jacobians])
+    return serial_estimate(traces.cpu().numpy())
+
+
+def _detached(field: Field, states: Tensor) -> bool:
+    """Whether automatic derivatives miss part of the function."""
+    u = states[torch.linspace(0, len(states) - 1, 9).long()]
+    size = states.std(0) + 1e-3 * states.abs().amax(0) + 1e-30
+    signs = torch.randn(u.shape, generator=torch.Generator().manual_seed(0)).to(u)
+    w = 1e-2 * size * field.project(signs)
+    expected = (field.forward(u + w) - field.forward(u - w)) / 2
+    error = field.actions(u, w[:, None])[:, 0] - expected
+    return bool(((error / size).norm(dim=1) / (expected / size).norm(dim=1)).nanmedian() > 0.1)
+
+
+def find_problems(evidence: Evidence) -> list[str]:
+    problems = []
+    mean, error, rates = evidence.mean, evidence.mean_error, evidence.rates
+    # What counts as negligible, also when λ₁ is zero: it follows the spectrum's own size.
+    typical = max(abs(float(mean[0])), 0.03 * float(mean.abs().max()))
+    if evidence.failed:
+        problems.append(
+            f"{evidence.failed} rollouts turned NaN or infinite. Their exponents are NaN, and the "
+            "mean leaves them out. Use a smaller dt, or start nearer the attractor."
+        )
+    if evidence.unresolved:
+        problems.append(
+            "One step spreads the tangents beyond the precision, so the last exponents are wrong. "
+            "Use a smaller dt, a smaller k or float64."
+        )
+    if (evidence.step_error.abs() > 0.01 * mean.abs().clamp(min=typical)).any():
+        problems.append(
+            "The step is too large: halving it would move an exponent by about "
+            f"{float(evidence.step_error.abs().max()):.2g}. Use a smaller dt, or more substeps."
+        )
+    if not error[0] <= 0.1 * typical:
+        problems.append(
+            f"The run is too short: λ₁ = {float(mean[0]):.3g} ± {float(error[0]):.2g}. "
+            "Use more steps or more start states."
+        )
+    if len(rates) >= 4:
+        first, later = rates[0].mean(0), rates[1:].mean(1)
+        shift = (first - later.mean(0)).abs()
+        shifted = (shift > 6 * later.std(0)) & (shift / len(rates) > 0.01 * typical)
+        if shifted.any() or _starts_outside(evidence.visited):
+            problems.append(
+                "The run had not settled on an attractor when measuring began. Use a longer "
+                "transient, or start on the attractor."
+            )
+    states = evidence.visited.flatten(0, 1)
+    if len(states) > 1 and _detached(evidence.field, states):
+        problems.append(
+            "Automatic derivatives of f differ from finite differences. Keep f in PyTorch "
+            "throughout, with no detach(), NumPy or rounding."
+        )
+    if evidence.divergence is not None:
+        (divergence, sampling), total = evidence.divergence, float(mean.sum())
+        # Members beyond the sampled ones may have met other divergences.
+        allowed = 5 * (sampling + float(rates.sum(2).mean(0).std(correction=0)))
+        if abs(total - divergence) > allowed + 0.01 * float(mean.abs().sum()) + 1e-6:
+            problems.append(
+                f"The exponents sum to {total:.4g}, but the mean divergence is {divergence:.4g}. "
+                "Use a smaller dt, or float64."
+            )
+    return problems
+
+
+def _starts_outside(visited: Tensor) -> bool:
+    """Whether the first states lie well outside the range of a later motion that persists."""
+    if len(visited) < 20 or not visited.numel():
+        return False
+    later, last = (visited[len(visited) * part // 4 :].flatten(0, 1) for part in (1, 3))
+    low, high = later.amin(0), later.amax(0)
+    width = high - low
+    # Towards a fixed point the range shrinks for ever, and that does the exponents no harm.
+    persists = (last.amax(0) - last.amin(0) > 0.5 * width) & (width > 1e-3 * later.abs().amax(0))
+    early = visited[: len(visited) // 20].flatten(0, 1)
+    return bool((((early < low - width) | (early > high + width)) & persists).any())

@@ -1,0 +1,41 @@
+"""Means, spreads and lobe masses of an ensemble."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynlearn.diagnostics.ensemble import Ensemble
+from dynlearn.diagnostics.statistics import estimate, mean, standard_error
+
+
+@dataclass(frozen=True)
+class Moments:
+    mean: list[float]
+    mean_se: list[float]
+    std: list[float]
+    std_se: list[float]
+
+
+def moments(ensemble: Ensemble, members: np.ndarray, pool_sites: bool) -> Moments:
+    """One entry a coordinate, or a single one over all the sites of a lattice."""
+    means = ensemble.mean[members]
+    centre = mean(means).mean() if pool_sites else mean(means)
+    variances = ensemble.std[members] ** 2 + (means - centre) ** 2
+    if pool_sites:
+        means, variances = means.mean(1, keepdims=True), variances.mean(1, keepdims=True)
+    return Moments(
+        mean(means).tolist(),
+        standard_error(means).tolist(),
+        np.sqrt(mean(variances)).tolist(),
+        standard_error(np.sqrt(variances)).tolist(),
+    )
+
+
+@dataclass(frozen=True)
+class LobeBias:
+    bias: float  # learned minus reference share of the time on the positive lobe
+    bias_se: float
+
+
+def lobe_bias(learned: Ensemble, reference: Ensemble, members: np.ndarray, axis: int) -> LobeBias:
+    return LobeBias(*estimate((learned.positive - reference.positive)[members, axis]))

@@ -1,0 +1,43 @@
+"""How well Δt·(Ĵ − J) stands for the mismatch of the flow maps' Jacobians."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from dynlearn.diagnostics.derivatives import squares
+from dynlearn.diagnostics.statistics import root_ratio
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.integrator import Integrator
+
+MULTIPLES = (0.1, 1, 5, 10)  # of the training interval, as in the paper's first table
+
+
+@dataclass(frozen=True)
+class SmallStep:
+    dt: list[float]
+    ratio: list[float]  # Δt²·mean ‖Ĵ − J‖² / mean ‖∂Φ̂ − ∂Φ‖²; it tends to 1 with Δt
+    ratio_se: list[float]
+
+
+def small_dt_ratio(
+    model: Field, system: Field, states: Tensor, integrator: Integrator, directions: Tensor
+) -> SmallStep:
+    """Derivatives are along the `[k, n]` directions, and of the first n coordinates."""
+    n, u = directions.shape[1], states.double()
+    tangents = pad(directions.to(u), (0, u.shape[1] - n)).expand(len(u), -1, -1)
+    z = torch.cat([u[:, None], tangents], 1)
+    field_mismatch = squares((model.push(z) - system.push(z))[:, 1:, :n])
+    intervals, found = [multiple * integrator.dt for multiple in MULTIPLES], []
+    for dt in intervals:
+        step = replace(integrator, dt=dt)
+        map_mismatch = squares((step.advance(model, z) - step.advance(system, z))[:, 1:, :n])
+        finite = np.isfinite(map_mismatch).all()
+        found.append(
+            root_ratio(dt**2 * field_mismatch, map_mismatch) if finite else (np.nan, np.nan)
+        )
+    return SmallStep(
+        intervals, [root**2 for root, _ in found], [2 * root * se for root, se in found]
+    )

@@ -1,0 +1,65 @@
+"""Two ensembles of Lyapunov spectra, compared."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import wasserstein_distance
+
+from dynlearn.diagnostics.statistics import estimate, mean, standard_error
+
+
+@dataclass(frozen=True)
+class Spectra:
+    learned: list[float]
+    learned_se: list[float]
+    reference: list[float]
+    reference_se: list[float]
+    mse: float
+    mse_floor: float  # what sampling alone would give
+    w1: list[float]  # between the finite-time distributions of each exponent
+    w1_floor: list[float]
+    kaplan_yorke: float
+    kaplan_yorke_se: float
+    kaplan_yorke_reference: float
+    kaplan_yorke_reference_se: float
+
+
+def kaplan_yorke(exponents: np.ndarray) -> float:
+    """The dimension at which volumes stop growing; NaN if these exponents do not reach it."""
+    sums = np.concatenate([[0], np.cumsum(exponents)])
+    if not (sums < 0).any():
+        return np.nan
+    j = int((sums < 0).argmax()) - 1
+    return float(j - sums[j] / exponents[j])
+
+
+def _distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if not (len(a) and len(b)):
+        return np.full(a.shape[1], np.nan)
+    return np.array([wasserstein_distance(x, y) for x, y in zip(a.T, b.T, strict=True)])
+
+
+def compare_spectra(learned: np.ndarray, reference: np.ndarray) -> Spectra:
+    """Both are `[members, k]`. Either may have no members."""
+    errors = standard_error(learned), standard_error(reference)
+    draw = np.random.default_rng(0).choice
+    resampled = [
+        _distances(draw(reference, len(learned)), draw(reference, len(reference)))
+        for _ in range(20 if len(reference) > 1 else 0)
+    ]
+    dimensions = [
+        (kaplan_yorke(mean(x)), estimate(np.array([kaplan_yorke(row) for row in x]))[1])
+        for x in (learned, reference)
+    ]
+    return Spectra(
+        mean(learned).tolist(),
+        errors[0].tolist(),
+        mean(reference).tolist(),
+        errors[1].tolist(),
+        float(np.mean((mean(learned) - mean(reference)) ** 2)),
+        float(np.mean(errors[0] ** 2 + errors[1] ** 2)),
+        _distances(learned, reference).tolist(),
+        mean(np.reshape(resampled, (-1, learned.shape[1]))).tolist(),
+        *dimensions[0],
+        *dimensions[1],
+    )

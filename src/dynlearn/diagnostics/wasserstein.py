@@ -1,0 +1,104 @@
+"""Wasserstein-1 distances between invariant measures."""
+
+import os
+import sys
+from dataclasses import dataclass
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import wasserstein_distance
+
+from dynlearn.diagnostics.ensemble import BINS, Ensemble
+from dynlearn.diagnostics.statistics import estimate, mean
+from dynlearn.errors import RunFailed, UserError
+from dynlearn.numerics.fields import as_states
+
+MOST_PAIRS = 100_000_000
+JOINT_POINTS = 2000
+
+
+def _import_pot() -> Any:
+    """POT would import each of these that is installed, which takes seconds."""
+    unused = [name for name in ("jax", "tensorflow", "cupy") if name not in sys.modules]
+    with patch.dict(os.environ, {f"POT_BACKEND_DISABLE_{name.upper()}": "1" for name in unused}):
+        import ot
+    return ot
+
+
+def _cloud(values: Any, name: str) -> np.ndarray:
+    points = as_states(values, name).detach().cpu().double().numpy()
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or not points.size:
+        raise UserError(f"{name} must be [n, d] samples and not empty; it is {list(points.shape)}.")
+    if not np.isfinite(points).all():
+        raise UserError(f"{name} holds NaN or infinity. Remove the rollouts that diverged.")
+    return points
+
+
+def wasserstein(a: Any, b: Any) -> float:
+    """The exact W¹ between `[n, d]` and `[m, d]` samples, with Euclidean cost."""
+    a, b = _cloud(a, "a"), _cloud(b, "b")
+    if a.shape[1] != b.shape[1]:
+        raise UserError(f"a has {a.shape[1]} coordinates and b has {b.shape[1]}; they must agree.")
+    if a.shape[1] == 1:
+        return float(wasserstein_distance(a[:, 0], b[:, 0]))
+    if len(a) * len(b) > MOST_PAIRS:
+        raise UserError(
+            f"The exact distance of {len(a)} and {len(b)} points needs too much memory. "
+            "Thin each to 10,000 points or fewer."
+        )
+    # The solver's tolerances are absolute, so the problem is brought to unit size.
+    a, b = a - a[0], b - a[0]
+    size = max(abs(a).max(), abs(b).max()) or 1.0
+    cost, log = _import_pot().emd2(
+        [], [], cdist(a / size, b / size), numItermax=2**31 - 1, log=True
+    )
+    if log["result_code"] != 1:
+        raise RunFailed(f"The transport problem was not solved: {log['warning']}")
+    return float(cost * size)
+
+
+def marginal_distances(
+    a: Ensemble, b: Ensemble, members: np.ndarray, bounds: np.ndarray, pooled: bool
+) -> np.ndarray:
+    """W¹ of each coordinate: `[members, n]` pair by pair, or `[1, n]` for all members pooled."""
+
+    def chosen(values: np.ndarray) -> np.ndarray:
+        values = values[members] if len(values) == len(members) else values
+        return mean(values)[None] if pooled else values
+
+    gap = np.cumsum(chosen(a.histogram) - chosen(b.histogram), axis=-1, dtype=float)
+    outside = abs(chosen(a.overflow) - chosen(b.overflow)).sum(-1)
+    return abs(gap).sum(-1) * (bounds[1] - bounds[0]) / BINS + outside
+
+
+@dataclass(frozen=True)
+class Distances:
+    paired: float  # the norm of one pair's marginal distances, averaged over pairs
+    paired_se: float
+    sites: float  # their mean in place of their norm
+    sites_se: float
+    pooled: float
+    pooled_scaled: float  # the mean over coordinates, each in its own standard deviations
+    marginals: list[float]  # each coordinate's, pooled
+    joint: float  # exact, on JOINT_POINTS points of each
+
+
+def compare_measures(
+    a: Ensemble, b: Ensemble, members: np.ndarray, bounds: np.ndarray, scale: np.ndarray
+) -> Distances:
+    """Over the members marked. An ensemble of one member is paired with each of the other's."""
+    pairs = marginal_distances(a, b, members, bounds, pooled=False)
+    pooled = marginal_distances(a, b, members, bounds, pooled=True)[0]
+    clouds = [x.settled(members if len(x.finite) == len(members) else x.finite) for x in (a, b)]
+    count, draw = min(JOINT_POINTS, *map(len, clouds)), np.random.default_rng(0).choice
+    return Distances(
+        *estimate(np.linalg.norm(pairs, axis=1)),
+        *estimate(pairs.mean(1)),
+        float(np.linalg.norm(pooled)),
+        float((pooled / scale).mean()),
+        pooled.tolist(),
+        wasserstein(*(draw(x, count, replace=False) for x in clouds)) if count else np.nan,
+    )

@@ -1,0 +1,21 @@
+"""`python -m dynlearn.evaluate run=DIR`: evaluate a stored model into a new run folder."""
+
+from dynlearn.cli.application import Arguments, run_command, show_config, take
+from dynlearn.cli.plans import evaluation_config
+from dynlearn.cli.single import new_plan, run_single
+
+
+def main(arguments: Arguments) -> int:
+    names_run = take(arguments.overrides, "run")[0] is not None
+    if arguments.show_config:
+        show_config(evaluation_config(arguments.overrides) if names_run else {"run": None})
+        return 0
+    if arguments.multirun and names_run:
+        from dynlearn.cli.sweep import run_sweep
+
+        return run_sweep("evaluate", arguments)
+    return run_single(new_plan("evaluate", evaluation_config(arguments.overrides), arguments.hydra))
+
+
+if __name__ == "__main__":
+    run_command("evaluate", main)

@@ -1,0 +1,109 @@
+"""Errors at held-out states: losses and derivatives."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.diagnostics import derivatives as errors
+from dynlearn.diagnostics.small_dt import small_dt_ratio
+from dynlearn.diagnostics.statistics import GROUPS, standard_error
+from dynlearn.errors import RunFailed, notice
+from dynlearn.evaluation.context import NOISE, Context
+from dynlearn.evaluation.results import Results
+from dynlearn.experiment.trajectories import spread_evenly
+from dynlearn.losses import Method, Objective
+
+
+def _rows(context: Context, most: int | None = None) -> Tensor:
+    experiment, count = context.experiment, context.settings.heldout
+    return spread_evenly(experiment.segment_rows(experiment.validation), min(count, most or count))
+
+
+def _states(context: Context, most: int | None = None) -> Tensor:
+    return context.experiment.validation.states[_rows(context, most)].to(context.device)
+
+
+def _mean_losses(
+    context: Context, objective: Objective, label: str
+) -> dict[str, tuple[float, float]]:
+    """Each term and the `total`, with its standard error over long runs of segments."""
+    experiment, size = context.experiment, context.system.size
+    order = max(objective.method.order("nominal"), objective.method.order("perturbed"))
+    width = objective.probe.width(size)
+    if order == 2 and width > errors.DENSE_UP_TO:
+        return {"total": (np.nan, np.nan)}
+    if width > errors.DENSE_UP_TO:
+        width = errors.DIRECTIONS
+        objective = replace(objective, method=replace(objective.method, directions=width))
+    numbers = (objective.m + 1) * (size * width**order + context.system.dim)
+    rows = _rows(context, max(4 * errors.WORK_NUMBERS // numbers, GROUPS))
+    groups, generator, means = (
+        rows.tensor_split(min(GROUPS, len(rows))),
+        context.generator(NOISE),
+        [],
+    )
+    with context.workers.progress(label, len(rows)) as tick:
+        for group in groups:
+            sums: dict[str, float] = {}
+            for piece in group.split(max(errors.PIECE_NUMBERS // numbers, 1)):
+                terms = objective.terms(
+                    experiment.batch(objective, experiment.validation, piece, generator)
+                )
+                for name, value in (terms | {"total": objective.total(terms)}).items():
+                    sums[name] = sums.get(name, 0) + float(value) * len(piece) / len(group)
+                tick(len(piece))
+            means.append(sums)
+    columns = {name: np.array([group[name] for group in means]) for name in means[0]}
+    weights = [len(group) for group in groups]
+    return {
+        name: (np.average(x, weights=weights), float(standard_error(x)))
+        for name, x in columns.items()
+    }
+
+
+def heldout(context: Context, results: Results, prefix: str = "heldout/") -> None:
+    """In physical coordinates, whatever units the training used."""
+    method = Method(alpha_jac=float(context.system.has_field))
+    objective = replace(context.experiment.objective(context.model, method), units=None)
+    for name, (value, error) in _mean_losses(context, objective, "Held-out losses").items():
+        if name != "total":
+            results.add(prefix, {name: value, f"{name}_se": error})
+
+
+def cross_loss(context: Context, results: Results) -> None:
+    """The model under each method's whole objective."""
+    chosen = {name: Method(**x.model_dump()) for name, x in context.settings.objectives.items()}
+    for name, method in ({"naive": Method()} | chosen).items():
+        objective = context.experiment.objective(context.model, method)
+        try:
+            value, error = _mean_losses(context, objective, f"Cross loss: {name}")["total"]
+        except RunFailed as failure:
+            notice(f"cross_loss/{name} was not computed. {failure}")
+            value = error = np.nan
+        results.add("cross_loss/", {name: value, f"{name}_se": error})
+
+
+def derivatives(context: Context, results: Results) -> None:
+    fields, probe = (context.model.part, context.system.target), context.probe
+    states = _states(context, 20_000)[:, : context.system.size]
+    scale = context.experiment.scale.to(context.device)
+    few = states if context.system.reproducible else states[::8]
+    with context.workers.progress("Derivative errors", 3) as tick:
+        results.add("", errors.jacobian_errors(*fields, states, probe, scale))
+        tick(1)
+        results.add("", errors.hessian_errors(*fields, few, probe))
+        tick(1)
+        results.add("spectral_radius/", errors.spectral_radii(*fields, states, probe))
+        tick(1)
+
+
+def small_dt(context: Context, results: Results) -> None:
+    system = context.system
+    directions = context.probe.along(
+        torch.eye(min(system.size, 64), system.size, dtype=torch.float64)
+    )
+    states = _states(context, min(20_000, max(2_000_000 // (len(directions) * system.dim), 1)))
+    integrator = context.experiment.objective(context.model).integrator
+    results.add("small_dt/", small_dt_ratio(context.model, system, states, integrator, directions))

@@ -1,0 +1,137 @@
+"""Whether errors come from the field or from where it goes, and what lies off the attractor."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+from torch.nn.functional import pad
+
+from dynlearn.diagnostics.capture import CaptureRule, capture_scan
+from dynlearn.diagnostics.curvature import curvature_lengths, median_estimate
+from dynlearn.diagnostics.ensemble import run_ensemble
+from dynlearn.diagnostics.statistics import mean, standard_error
+from dynlearn.evaluation.context import CAPTURE, Context
+from dynlearn.evaluation.results import Results
+from dynlearn.experiment.trajectories import spread_evenly
+from dynlearn.numerics.composite import Crossed
+from dynlearn.systems.base import normal
+
+
+def cross_spectrum(context: Context, results: Results) -> None:
+    """The spectrum of each field's Jacobians along each field's trajectories."""
+    plan = replace(context.plan, k=min(context.settings.cross_exponents, context.plan.k))
+    model, system = context.model, context.system
+    ensembles = {"true_on_true": context.reference, "learned_on_learned": context.learned}
+    crossed = {"learned_on_true": Crossed(system, model), "true_on_learned": Crossed(model, system)}
+    for name, field in crossed.items():
+        # A stiff solver needs the two fields to share their linear part.
+        if system.stiff_split() is None or field.stiff_split() is not None:
+            label = f"Spectrum, {name.replace('_', ' ')}"
+            ensembles[name] = run_ensemble(field, context.starts, plan, context.workers, label)
+    true = mean(context.reference.exponents[:, : plan.k])
+    for name, ensemble in ensembles.items():
+        exponents = ensemble.exponents[ensemble.finite, : plan.k]
+        median, error = median_estimate(exponents[:, 0])
+        found = {"": mean(exponents).tolist(), "_se": standard_error(exponents).tolist()}
+        found |= {
+            "_median": median,
+            "_median_se": error,
+            "_mse": np.mean((mean(exponents) - true) ** 2),
+        }
+        results.add(f"cross_spectrum/{name}", found)
+
+
+def curvature_length(context: Context, results: Results) -> None:
+    """The median of ‖J‖ / ‖H‖ for each field, on the states that each field visits."""
+    sources = {
+        "true": (context.system, context.reference),
+        "learned": (context.model, context.learned),
+    }
+    step = 1e-3 * context.scale.min()
+    with context.workers.progress("Curvature lengths", 4) as tick:
+        for place, (_, ensemble) in sources.items():
+            states = ensemble.snapshots[0]
+            states = context.tensor(states[np.isfinite(states).all(1)])
+            for name, (field, _) in sources.items():
+                lengths = curvature_lengths(field, states, step)
+                median, error = median_estimate(lengths)
+                found = {"": median, "_se": error, "_values": lengths}
+                results.add(f"curvature_length/{name}_on_{place}", found)
+                tick(1)
+
+
+def _scan(
+    context: Context,
+    results: Results,
+    prefix: str,
+    states: Tensor,
+    directions: Tensor,
+    displacements: list[float],
+    rule: CaptureRule,
+) -> None:
+    integrator, system = context.plan.integrator, context.system
+    duration = context.settings.capture.duration or context.plan.duration / 5
+    directions = pad(directions, (0, system.dim - system.size))
+    trial = (states, directions, displacements, integrator, max(round(duration / integrator.dt), 2))
+    results.add(prefix, capture_scan(context.model, *trial, rule, context.workers))
+    results.add(prefix, {"starts": states[:, : min(system.size, 64)].cpu().numpy()})
+    if system.has_field:
+        # A displaced state may leave the true attractor's basin too. That is the floor.
+        true = capture_scan(system, *trial, rule, context.workers, "Capture scan, reference")
+        results.add(prefix, {"reference_captured": true.captured})
+
+
+def directional_capture(context: Context, results: Results) -> None:
+    """The paper's scan, for a system that says where it is weakest."""
+    protocol, experiment = context.system.capture, context.experiment
+    if protocol is None:
+        return
+    pool = experiment.validation.states
+    states = spread_evenly(
+        pool[pool[:, protocol.coordinate] < protocol.below], context.settings.capture.states
+    )
+    if not len(states):
+        return
+    size = context.system.size
+    support = KDTree(experiment.training.states[:, :size].numpy())
+    rule = CaptureRule(support, np.ones(size), protocol.localised_radius, protocol.support_distance)
+    down = -torch.eye(size)[protocol.coordinate]
+    _scan(
+        context,
+        results,
+        "capture/",
+        states.to(context.device),
+        down,
+        list(protocol.displacements),
+        rule,
+    )
+
+
+def random_capture(context: Context, results: Results) -> None:
+    """Random states and directions. A displacement is an RMS over the scaled coordinates."""
+    experiment, size, scale = context.experiment, context.system.size, context.scale
+    count = context.settings.capture.states
+    noise = context.probe.along(normal(context.generator(CAPTURE), count, size))
+    directions = noise / noise.square().mean(1, keepdim=True).sqrt() * experiment.scale
+    sets = (experiment.training, max(1_000_000 // size**2, 2000)), (experiment.validation, 1000)
+    known, held_out = (spread_evenly(x.states, n)[:, :size].numpy() / scale for x, n in sets)
+    support = KDTree(known)
+    at_rest = (context.reference.std < 0.05 * scale).all()
+    rule = CaptureRule(
+        support,
+        scale,
+        localised_radius=0 if at_rest else 0.1 * size**0.5,
+        support_distance=max(1.5 * support.query(held_out)[0].max(), 0.05 * size**0.5),
+    )
+    displacements = context.settings.capture.displacements
+    _scan(
+        context,
+        results,
+        "random_capture/",
+        context.attractor_states(count),
+        directions,
+        displacements,
+        rule,
+    )

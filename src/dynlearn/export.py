@@ -1,0 +1,21 @@
+"""`python -m dynlearn.export run=DIR`: write the learned field as `DIR/field.onnx`."""
+
+from dynlearn.cli.application import Arguments, required_folder, run_command, take
+from dynlearn.config.stored import require_code
+from dynlearn.runs.folder import RunFolder
+
+
+def main(arguments: Arguments) -> int:
+    path, overrides = required_folder("export", "run", arguments, ("system.known", "system.field"))
+    folder = RunFolder(path)
+    require_code(folder.stored_config(), overrides, ("system.known",))
+    folder.require_model()
+    from dynlearn.experiment.onnx import export_onnx
+
+    error = export_onnx(folder, take(overrides, "system.known")[0])
+    print(f"Wrote {folder.onnx}. In onnxruntime it differs from PyTorch by {error:.1e} (relative).")
+    return 0
+
+
+if __name__ == "__main__":
+    run_command("export", main)

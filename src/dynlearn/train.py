@@ -1,0 +1,28 @@
+"""`python -m dynlearn.train`: train and evaluate one model, resume one, or run a sweep."""
+
+from dynlearn.cli.application import Arguments, run_command, show_config, take
+from dynlearn.cli.plans import resume_plan, training_config
+from dynlearn.cli.single import new_plan, run_single
+from dynlearn.errors import UserError
+
+
+def main(arguments: Arguments) -> int:
+    resumed, overrides = take(arguments.overrides, "resume")
+    if arguments.multirun and not arguments.show_config:
+        if resumed:
+            raise UserError("To resume a sweep, repeat its command with the same hydra.sweep.dir.")
+        from dynlearn.cli.sweep import run_sweep
+
+        return run_sweep("train", arguments)
+    if (study := take(overrides, "sweep")[0]) and not arguments.show_config:
+        raise UserError(f"sweep={study} is a study of several jobs. Add -m to run it.")
+    plan = resume_plan(resumed, overrides) if resumed else None
+    config = plan.config if plan else training_config(overrides)
+    if arguments.show_config:
+        show_config(config)
+        return 0
+    return run_single(plan or new_plan("train", config, arguments.hydra))
+
+
+if __name__ == "__main__":
+    run_command("train", main)

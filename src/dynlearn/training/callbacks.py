@@ -1,0 +1,121 @@
+"""What happens around the steps: validation, progress, checkpoints and the final evaluation."""
+
+import copy
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+
+from dynlearn.diagnostics.workers import Workers
+from dynlearn.evaluation import evaluate, local
+from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.results import Results
+from dynlearn.losses import Batch
+from dynlearn.progress import Tick
+from dynlearn.runs.folder import RunFolder
+from dynlearn.runs.weights import write_checkpoint, write_model
+from dynlearn.training.module import NeuralODE
+from dynlearn.training.signals import StopRequest, install
+
+
+class Monitor(Callback):
+    """Validates and logs at fixed step numbers, so that a resumed run keeps the same weights."""
+
+    def __init__(self, validation_batch: Callable[[], Batch], open_bar: Callable[[], Tick]) -> None:
+        self.make_batch, self.open_bar = validation_batch, open_bar
+        self.batch: Batch | None = None
+        self.last_moment: float | None = None
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self.tick = self.open_bar()
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
+        state, settings = module.state, module.settings.trainer
+        if state.step % settings.validate_every == 0 or state.step == settings.max_steps:
+            self._validate(trainer, module)
+        # The clock starts after the first step, which may have to compile the kernels.
+        now = time.perf_counter()
+        state.seconds += now - (self.last_moment or now)
+        self.last_moment = now
+        self.tick(1)
+
+    @torch.no_grad()
+    def _validate(self, trainer: Trainer, module: NeuralODE) -> None:
+        self.batch = self.batch or self.make_batch()
+        state, losses = (
+            module.state,
+            {"train": module.last_terms, "validation": module.losses(self.batch)},
+        )
+        row = {
+            f"{side}/{name}": float(x)
+            for side, terms in losses.items()
+            for name, x in terms.items()
+        }
+        state.history.append({"step": state.step, **row})
+        if module.settings.trainer.keep == "best" and row["validation/total"] < state.best_loss:
+            state.best_loss = row["validation/total"]
+            state.best_weights = copy.deepcopy(module.network.state_dict())
+        if trainer.logger is not None:
+            trainer.logger.log_metrics(row, state.step)
+
+
+class Checkpoints(Callback):
+    """Saves at the start, at the end, every few seconds, and when a signal asks for a stop."""
+
+    def __init__(
+        self, folder: RunFolder | None, stop: StopRequest, handlers: dict[int, Any]
+    ) -> None:
+        self.folder, self.stop, self.handlers = folder, stop, handlers
+        self.saved_at = 0.0
+
+    def _save(self, module: Any) -> None:
+        if self.folder is not None and all(x.isfinite().all() for x in module.parameters()):
+            write_checkpoint(self.folder, module.snapshot())
+        self.saved_at = time.monotonic()
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        install(self.handlers)  # Lightning's own handler would end a terminated run with status 0
+        self._save(module)
+        self.stop.deferred = True
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
+        settings = module.settings.trainer
+        finished = module.state.step == settings.max_steps
+        self.stop.deferred = not finished
+        due = time.monotonic() - self.saved_at >= settings.checkpoint_seconds
+        if due or finished or self.stop.signal_number is not None:
+            self._save(module)
+        self.stop.check()
+
+
+class Evaluation(Callback):
+    """At the end of training: keeps the chosen weights, stores them, and runs the diagnostics."""
+
+    def __init__(
+        self, folder: RunFolder | None, workers: Workers, before: Callable[[], object]
+    ) -> None:
+        self.folder, self.workers, self.before = folder, workers, before
+        self.results: Results | None = None
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self.before()
+        experiment, state, system = module.experiment, module.state, module.experiment.system
+        training = Results(system.names, system.lattice, metrics={})
+        training.add("simulator/training_", system.cost())
+        if state.best_weights is not None:
+            if "heldout" in experiment.settings.evaluation.diagnostics:
+                with torch.no_grad():
+                    local.heldout(
+                        Context(experiment, module.model, self.workers), training, "heldout/last_"
+                    )
+            module.network.load_state_dict(state.best_weights)
+        if self.folder is not None:
+            write_model(self.folder, module.network)
+        training.add("time/", {"train": state.seconds})
+        if state.perturbed:
+            training.add("perturbations/", {"drawn": state.perturbed, "dropped": state.dropped})
+        self.results = evaluate(experiment, module.model, self.workers)
+        self.results.metrics |= training.metrics
+        self.results.add("history/", state.curves())

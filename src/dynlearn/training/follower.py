@@ -1,0 +1,52 @@
+"""A rank other than the first. It reads its orders from standard input, and writes no file."""
+
+import json
+import os
+import sys
+import threading
+import warnings
+
+from dynlearn.errors import RunFailed, UserError
+
+
+def exit_with_first_rank() -> None:
+    sys.stdin.read()  # returns when rank 0 has gone, however it went
+    os._exit(1)
+
+
+def main() -> None:
+    order = json.loads(sys.stdin.readline())
+    threading.Thread(target=exit_with_first_rank, daemon=True).start()
+    answer = os.fdopen(os.dup(1), "w")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # nobody reads what a user's code prints here
+    warnings.simplefilter("ignore")
+
+    from dynlearn.experiment.setup import prepare
+    from dynlearn.numerics.jit import limit_threads
+    from dynlearn.runs.folder import RunFolder
+    from dynlearn.training.loop import assess, make_workers, resumed_module, train
+    from dynlearn.training.ranks import joined
+
+    config, rank = order["config"], order["rank"]
+    with limit_threads(config["threads"]):
+        experiment, folder = prepare(config), RunFolder(order["folder"])
+        workers = make_workers(experiment.settings, rank=rank)
+        module = None if experiment.settings.source else resumed_module(experiment, folder)
+        print("ready", file=answer, flush=True)
+        with joined(rank, workers.ranks, order["port"]):
+            if module is None:
+                assess(experiment, folder, workers)
+            else:
+                train(module, workers)
+
+
+if __name__ == "__main__":
+    status = 1
+    try:
+        main()
+        status = 0
+    except (UserError, RunFailed) as error:
+        print(f"Error in another rank: {error}", file=sys.stderr, flush=True)
+    except Exception:
+        sys.excepthook(*sys.exc_info())
+    os._exit(status)  # a normal exit would wait on the thread that reads standard input
