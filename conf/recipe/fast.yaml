@@ -5,7 +5,7 @@ recipe:
   systems: null
 
 trainer:
-  max_steps: 10000
+  max_steps: 5000
   validate_every: 100
   keep: last
 
@@ -15,7 +15,7 @@ optimizer:
   betas: [0.95, 0.99]
   warmup_steps: 50
   schedule: cosine
-  clip_norm: 10
+  clip_norm: 0.01
   weight_penalty: 0
 
 tables:

@@ -22,7 +22,7 @@ data: {standardize: false}
 tables:
   directions: null
   evaluation:
-    quick: {members: 12, duration: 100, transient: 5, heldout: 2000}
+    quick: {members: 10, duration: 200, transient: 10, heldout: 2000}
     paper: {members: 16, duration: 490, transient: 10, heldout: 20000}
     exponents: 20
     cross_exponents: 20

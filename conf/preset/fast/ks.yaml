@@ -1,6 +1,7 @@
 # @package _global_
 trainer: {max_steps: 4000}
 data: {batch_size: 16}
+optimizer: {clip_norm: 10}
 
 tables:
   directions: 1

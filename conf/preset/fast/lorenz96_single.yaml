@@ -3,6 +3,7 @@ trainer:
   max_steps: ${tables.by_model.${model.name}.steps}
 data:
   batch_size: ${tables.by_model.${model.name}.batch_size}
+optimizer: {clip_norm: 10}
 
 tables:
   directions: ${tables.by_model.${model.name}.directions}
@@ -16,4 +17,4 @@ tables:
     mc: {eta: 1.5, alpha_mc: 100}
     mcjac: {eta: 1.5, alpha_mc: 100, alpha_mcjac: 50}
     jac: {alpha_jac: 1}
-    hes: {alpha_jac: 1, alpha_hes: 40}
+    hes: {alpha_jac: 1, alpha_hes: 400}

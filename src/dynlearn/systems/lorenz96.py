@@ -3,13 +3,16 @@
 A state is the K slow variables, then the J fast ones of each site in turn.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from dynlearn.errors import UserError
 from dynlearn.numerics.fields import Field
-from dynlearn.numerics.jit import Kernel, jit
+from dynlearn.numerics.jit import Kernel, array, compilable, jit
 from dynlearn.systems.advection import Advection
 from dynlearn.systems.base import System, normal, require_count
 
@@ -31,6 +34,62 @@ class TwoScalePhysics(Field):
 
     def kernel(self, dtype: torch.dtype) -> Kernel:
         return lambda z, out: _push(z, out, *self.constants)
+
+    def push(self, z: Tensor) -> Tensor:
+        if z.shape[1] == 1 and z.requires_grad and compilable(z):
+            return _Values.apply(z, self.constants)
+        return super().push(z)
+
+
+class _Values(torch.autograd.Function):
+    """Training rolls out through this field, where autograd would cost as much as the network."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, constants: tuple[Any, ...]) -> Tensor:
+        out = z.new_empty(z.shape)
+        _push(array(z), out.numpy(), *constants)
+        ctx.save_for_backward(z)
+        ctx.constants = constants
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor, None]:
+        z_grad = out_grad.new_zeros(out_grad.shape)
+        _pull(array(ctx.saved_tensors[0]), array(out_grad), z_grad.numpy(), *ctx.constants)
+        return z_grad, None
+
+
+@jit
+def _pull(
+    z: np.ndarray,
+    grad: np.ndarray,
+    out: np.ndarray,
+    K: int,
+    J: int,
+    F: float,
+    h: float,
+    c: float,
+    one_ring: bool,
+) -> None:
+    """Add Jᵀ·grad to `out`."""
+    ring, fast = K * J if one_ring else J, np.arange(K * J)
+    starts = K + fast // ring * ring
+    previous = (starts + (fast + ring - 1) % ring).astype(np.uint32)
+    next1 = (starts + (fast + 1) % ring).astype(np.uint32)
+    next2 = (starts + (fast + 2) % ring).astype(np.uint32)
+    for m in range(len(z)):
+        u, g, result = z[m, 0], grad[m, 0], out[m, 0]
+        for k in range(K):
+            total = 0.0
+            for i in range(k * J, (k + 1) * J):
+                total += g[K + i]
+                weight = -c * J * g[K + i]
+                result[K + i] -= c * g[K + i] + h / J * g[k]
+                result[next1[i]] += weight * (u[next2[i]] - u[previous[i]])
+                result[next2[i]] += weight * u[next1[i]]
+                result[previous[i]] -= weight * u[next1[i]]
+            result[k] = c * h / J * total - g[k]
 
 
 @jit

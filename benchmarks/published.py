@@ -1,0 +1,34 @@
+"""`multirun/published/`: each table, with the command and the commit that made it."""
+
+import json
+import subprocess
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock
+
+ROOT = Path(__file__).parents[1]
+PUBLISHED = ROOT / "multirun" / "published"
+
+
+def current_commit() -> str:
+    found = subprocess.run(
+        ["git", "rev-parse", "--short", "HEAD"], cwd=ROOT, capture_output=True, text=True
+    )
+    return found.stdout.strip() or "unknown"
+
+
+COMMIT = current_commit()  # as the measurement began
+
+
+def publish(name: str, rows: Any, command: str) -> None:
+    table = pd.DataFrame(rows)
+    table.to_csv(PUBLISHED / f"{name}.csv", index=False, float_format="%.6g")
+    index = PUBLISHED / "provenance.json"
+    with FileLock(PUBLISHED.parent / ".provenance.lock"):
+        entries = json.loads(index.read_text()) if index.exists() else {}
+        entries[name] = {"command": command, "commit": COMMIT}
+        index.write_text(json.dumps(entries, indent=1, sort_keys=True) + "\n")
+    if table.shape[1] <= 14:
+        print(table.to_string(index=False, float_format="%.3g"))

@@ -1,0 +1,156 @@
+"""dynlearn beside a jitted JAX peer, plain torch.func, and the matrix products alone.
+
+Each contestant has a process of its own, all on one core, and they take turns.
+"""
+
+import multiprocessing
+import os
+import re
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.contestants import CONTESTANTS, PRODUCT_FLOPS, Problem
+from benchmarks.published import publish
+from benchmarks.training import batches, build, trained
+from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.jit import limit_threads
+from dynlearn.numerics.tangents import TangentFlow
+
+ROUNDS = 5
+PAPER_96 = ("recipe=paper", "system=lorenz96", "data.duration=10")
+WORKS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
+    "mcjac step, Lorenz 63": (("recipe=paper",), {}),
+    "hes step, Lorenz 63": (("recipe=paper", "method=hes"), {}),
+    "mcjac step, Lorenz 96": (PAPER_96, {}),
+    "hes step, Lorenz 96": ((*PAPER_96, "method=hes"), {}),
+    "spectrum, 3 × 32 network": (
+        ("trainer.max_steps=200",),
+        {"members": 512, "k": 3, "dt": 0.01, "steps": 1000, "slow_steps": 50},
+    ),
+    "top-20 spectrum, Lorenz 96": (
+        ("system=lorenz96", "trainer.max_steps=200"),
+        {"members": 8, "k": 20, "dt": 0.0025, "steps": 1000, "slow_steps": 20},
+    ),
+}
+
+
+def describe(overrides: tuple[str, ...], spectrum: dict[str, Any]) -> Problem:
+    """All that a peer needs to do the same work: weights, states and constants."""
+    module = trained(*overrides) if spectrum else build(*overrides)
+    settings, network, size = module.settings, module.network, module.experiment.system.size
+    state = {key: x.numpy() for key, x in network.state_dict().items()}
+    count, inputs = len(network.weights), int(network.sizes[0])
+    problem = {
+        "overrides": overrides,
+        "state": state,
+        "layers": [(state[f"weights.{i}"].T.copy(), state[f"biases.{i}"]) for i in range(count)],
+        "scaling": [
+            state[f"{side}_{part}"] for side in ("input", "output") for part in ("shift", "scale")
+        ],
+        "system": settings.system.kind,
+        "size": size,
+        "m": settings.m,
+        "batch": settings.data.batch_size,
+        "weights": settings.method.model_dump(),
+        "penalty": settings.optimizer.weight_penalty,
+    }
+    sites = len(network.index)
+    row_flops = 2 * sum(weight.numel() for weight in network.weights)
+    if spectrum:
+        starts = module.experiment.validation.states[::37][: spectrum["members"]]
+        flow = TangentFlow(module.model, starts, Integrator("tsit5", spectrum["dt"]), spectrum["k"])
+        rows = 6 * spectrum["steps"] * len(starts) * (2 * sites if sites > 1 else 1 + spectrum["k"])
+        extra = {"tangents": flow.z[:, 1:].transpose(0, 1).contiguous().numpy(), "substeps": 1}
+        return problem | spectrum | extra | {"starts": starts.numpy(), "flops": rows * row_flops}
+    batch = next(batches(module))
+    starts = torch.cat(
+        [batch[branch][:, 0] for branch in ("nominal", "perturbed") if branch in batch]
+    )
+    columns = 1 + inputs + (inputs * (inputs + 1) // 2 if settings.method.alpha_hes else 0)
+    rows = 6 * settings.system.substeps * settings.m * len(starts)
+    rows += columns * (settings.m + 1) * settings.data.batch_size
+    step = {"dt": settings.system.dt, "substeps": settings.system.substeps}
+    return problem | step | {"starts": starts.numpy(), "flops": 3 * rows * sites * row_flops}
+
+
+def serve(name: str, pipe: Any) -> None:
+    warnings.simplefilter("ignore")
+    with limit_threads(1):
+        while (order := pipe.recv()) is not None:
+            if isinstance(order, dict):
+                Path("/proc/self/clear_refs").write_text("5")  # resets the peak memory
+                work, numbers = CONTESTANTS[name](order)
+                began = time.perf_counter()
+                checked = numbers()
+                work()
+                pipe.send((checked, time.perf_counter() - began))
+            else:
+                began = time.perf_counter()
+                work()
+                seconds = time.perf_counter() - began
+                peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+                pipe.send((seconds, int(peak[0]) / 1e6))
+
+
+def race(label: str, problem: Problem, pipes: dict[str, Any]) -> list[dict[str, Any]]:
+    def ask(name: str, order: Any) -> Any:
+        pipes[name].send(order)
+        return pipes[name].recv()
+
+    first = {name: ask(name, problem) for name in pipes}
+    expected, gaps = first["jax"][0], {}
+    for name in ("dynlearn", "torch.func"):
+        gaps[name] = float(abs(first[name][0] - expected).max() / abs(expected).max())
+        if not gaps[name] < 1e-3 or not np.isclose(
+            first[name][0].flat[-1], expected.flat[-1], 1e-3
+        ):
+            raise SystemExit(f"{label}: {name} differs from JAX by {gaps[name]:.1e}.")
+    rounds = [{name: ask(name, "time") for name in pipes} for _ in range(ROUNDS)]
+    # These two do a part of the work, which is then scaled up.
+    factors = {"products": problem["flops"] / PRODUCT_FLOPS}
+    factors["torch.func"] = problem.get("steps", 1) / problem.get("slow_steps", 1)
+    rows = []
+    for name in pipes:
+        seconds = [times[name][0] * factors.get(name, 1) for times in rounds]
+        ratios = [ours / times["jax"][0] for ours, times in zip(seconds, rounds, strict=True)]
+        row = {"work": label, "contestant": name, "seconds": statistics.median(seconds)}
+        row |= {
+            "ratio": statistics.median(ratios),
+            "ratio_min": min(ratios),
+            "ratio_max": max(ratios),
+        }
+        rows.append(
+            row | {"warm_up": first[name][1], "peak_gb": rounds[-1][name][1], "gap": gaps.get(name)}
+        )
+    print(f"{label}: {rows[0]['ratio']:.2f} of JAX's time", flush=True)
+    return rows
+
+
+def main(only: list[str]) -> None:
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    context, pipes = multiprocessing.get_context("spawn"), {}
+    for name in CONTESTANTS:
+        pipes[name], other_end = context.Pipe()
+        context.Process(target=serve, args=(name, other_end), daemon=True).start()
+        other_end.close()
+    rows = []
+    for label, work in WORKS.items():
+        if not only or any(word in label for word in only):
+            rows += race(label, describe(*work), pipes)
+    if not only:
+        publish("speed", rows, "python -m benchmarks.speed")
+    for pipe in pipes.values():
+        pipe.send(None)
+
+
+if __name__ == "__main__":
+    with limit_threads(1):
+        main(sys.argv[1:])

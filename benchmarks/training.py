@@ -1,0 +1,31 @@
+"""The product's training step in a bare loop, for the benchmarks."""
+
+from collections.abc import Iterator
+
+from dynlearn.config.compose import compose
+from dynlearn.experiment.setup import prepare
+from dynlearn.losses import Batch
+from dynlearn.training.data import Segments
+from dynlearn.training.module import NeuralODE
+
+
+def build(*overrides: str) -> NeuralODE:
+    return NeuralODE(prepare(compose(list(overrides))))
+
+
+def batches(module: NeuralODE) -> Iterator[Batch]:
+    return Segments(module.experiment, module.objective, first_step=0).batches(rank=0)
+
+
+def take_step(module: NeuralODE, batch: Batch) -> None:
+    module.optimizer.zero_grad()
+    module.training_step(batch).backward()
+    module.configure_gradient_clipping()
+    module.optimizer.step()
+
+
+def trained(*overrides: str) -> NeuralODE:
+    module = build(*overrides)
+    for batch in batches(module):
+        take_step(module, batch)
+    return module
