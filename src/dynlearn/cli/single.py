@@ -3,10 +3,6 @@
 import shlex
 import sys
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-
 from dynlearn.cli.plans import Plan
 from dynlearn.config.compose import compose_raw
 from dynlearn.config.stored import CODE_KEYS
@@ -30,9 +26,8 @@ def execute(plan: Plan, progress: Progress, side_by_side: int = 1) -> tuple[Conf
         try:
             from dynlearn.training.job import Job
 
-            results, _ = Job(plan.config, plan.folder, plan.resume, progress, side_by_side).run(
-                stop
-            )
+            job = Job(plan.config, plan.folder, plan.resume, progress, side_by_side)
+            results, _ = job.run(stop)
         except Exception:
             stop.check()  # a library may have turned the interruption into an error of its own
             raise
@@ -56,14 +51,10 @@ def run_single(plan: Plan) -> int:
         if plan.folder.config.exists():
             print(f"\nTo continue: {resume_command(plan)}", file=sys.stderr)
         raise
-    from dynlearn.report.summary import HEADINGS, summary_rows
+    from dynlearn.report.tables import summary_table
+    from dynlearn.report.terminal import print_table
 
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in HEADINGS:
-        table.add_column(heading, justify="right" if heading else "left", no_wrap=True)
-    for row in summary_rows(metrics):
-        table.add_row(*row)
-    if table.rows:
-        Console(markup=False, highlight=False, width=100).print(table)
+    if (table := summary_table(metrics)).rows:
+        print_table(table)
     print(f"{verdict['text']}\n\nResults: {plan.folder.path}\nReport:  {plan.folder.report}")
     return 0

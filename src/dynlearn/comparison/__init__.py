@@ -1,2 +1,62 @@
-def compare(folder):
-    pass
+"""Tables and figures over all the runs below a folder. Imports no PyTorch."""
+
+from collections import Counter
+from pathlib import Path
+
+from dynlearn.comparison.figures import section_pictures
+from dynlearn.comparison.formats import latex, markdown, summary_csv
+from dynlearn.comparison.groups import collect, pool
+from dynlearn.comparison.records import find_runs
+from dynlearn.comparison.tables import section_tables, unfinished_table
+from dynlearn.errors import UserError
+from dynlearn.report.page import Picture, Table, render_page
+from dynlearn.report.style import styled
+from dynlearn.report.terminal import print_table, printable
+from dynlearn.runs.atomic import write_atomically
+from dynlearn.runs.folder import RunFolder, require_writable
+
+ILLUSTRATED_SECTIONS = 8
+LEGEND = "Cells are the mean ± standard deviation over seeds; a/b/c lists the seeds in order."
+
+
+def compare(folder: Path) -> None:
+    """Print the tables, and write them, `summary.csv` and `report.html` in the folder."""
+    if not folder.is_dir():
+        raise UserError(f"runs={folder} is not a folder. Name the one that holds the runs.")
+    if RunFolder(folder).record.exists():
+        raise UserError(
+            f"runs={folder} is itself a run, whose report.html would be lost. Name the folder "
+            "above it."
+        )
+    require_writable(folder, "runs")
+    runs = list(find_runs(folder))
+    if not runs:
+        raise UserError(f"There is no run folder below runs={folder}. Check the path.")
+    others = [run for run in runs if run.status != "finished"]
+    groups = pool([run for run in runs if run.status == "finished"])
+    parts: list[Table | Picture] = [unfinished_table(others)] if others else []
+    sections = collect(groups, lambda x: (x.settings["system"], x.settings["recipe"]))
+    for index, section in enumerate(sections):
+        name = "{system}, recipe {recipe}".format_map(section[0].settings)
+        own = section_tables(name, section)
+        with styled():
+            pictures = list(section_pictures(name, section)) if index < ILLUSTRATED_SECTIONS else []
+        parts += [*own[:2], *pictures, *own[2:]]
+    tables = [part for part in parts if isinstance(part, Table)]
+    counts = ", ".join(f"{n} {status}" for status, n in Counter(x.status for x in runs).items())
+    outcomes = Counter(run.outcome for run in runs)
+    verdict = (
+        f"Of {len(runs)} runs: {counts}. {outcomes['kept']} kept the attractor, "
+        f"{outcomes['differs']} stayed on it with other statistics, and {outcomes['lost']} lost it."
+    )
+    outcome = "differs" if others or outcomes["lost"] or outcomes["differs"] else "kept"
+    page = render_page(f"Runs in {folder.resolve().name}", LEGEND, outcome, verdict, parts)
+    files = {"summary.csv": summary_csv(runs), "report.html": page}
+    for file, text in (files | {"tables.md": markdown(tables), "tables.tex": latex(tables)}).items():
+        write_atomically(folder / file, text)
+    # In a terminal the end is what stays in sight, so the runs that need attention come last.
+    for table in tables[bool(others) :] + tables[: bool(others)]:
+        print(printable(table.title), end="")
+        print_table(table)
+    print(f"{LEGEND}\n{verdict}\n\nSummary: {folder / 'summary.csv'}")
+    print(f"Report:  {folder / 'report.html'}")

@@ -16,6 +16,7 @@ class Spectra:
     reference_se: list[float]
     mse: float
     mse_floor: float  # what sampling alone would give
+    largest_gap: float  # between a learned exponent and its reference, in standard errors
     w1: list[float]  # between the finite-time distributions of each exponent
     w1_floor: list[float]
     kaplan_yorke: float
@@ -58,6 +59,7 @@ def compare_spectra(learned: np.ndarray, reference: np.ndarray) -> Spectra:
         errors[1].tolist(),
         float(np.mean((mean(learned) - mean(reference)) ** 2)),
         float(np.mean(errors[0] ** 2 + errors[1] ** 2)),
+        float(np.max(abs(mean(learned) - mean(reference)) / np.hypot(*errors))),
         _distances(learned, reference).tolist(),
         mean(np.reshape(resampled, (-1, learned.shape[1]))).tolist(),
         *dimensions[0],

@@ -78,3 +78,9 @@ def summary_rows(metrics: Metrics) -> list[tuple[str, ...]]:
         dropped = f"{metrics['perturbations/dropped']} of {metrics['perturbations/drawn']}"
         rows.append(("perturbations dropped", "", dropped, "", ""))
     return rows
+
+
+def threshold(metrics: Metrics, scan: str) -> str:
+    """A capture scan's δ₀₁, marked where it is only a lower bound."""
+    bound = "≥ " if metrics.get(f"{scan}/threshold_is_lower_bound") else ""
+    return bound + number(metrics[f"{scan}/threshold"])

@@ -90,7 +90,8 @@ class RunFolder:
             lock.release()
 
     def write_config(self, config: Config) -> None:
-        write_atomically(self.config, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+        text = yaml.safe_dump(strict(config), sort_keys=False, allow_unicode=True)
+        write_atomically(self.config, text)
 
     def write_record(self, status: str, metrics: Config | None = None, **extra: Any) -> None:
         record = {"format": FORMAT, "status": status, **extra, "metrics": metrics or {}}
@@ -130,8 +131,7 @@ class RunFolder:
     def read_config(self) -> Config:
         """Plain data: nothing in it is interpolated, instantiated or imported."""
         self.status()  # refuses a newer format
-        loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-        return self._read(self.config, lambda text: yaml.load(text, loader))
+        return self._read(self.config, _parse_yaml)
 
     def stored_config(self) -> Config:
         """`read_config`, checked against the schema."""
@@ -148,6 +148,14 @@ class RunFolder:
                 f"{self.model} is missing. If the run was interrupted, finish it with "
                 f"python -m dynlearn.train resume={self.path}"
             )
+
+
+def _parse_yaml(text: str) -> Any:
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    # Nested aliases let a small file stand for more data than any memory holds.
+    if "*" in text and any(isinstance(x, yaml.AliasEvent) for x in yaml.parse(text, loader)):
+        raise ValueError("it uses YAML aliases")
+    return yaml.load(text, loader)
 
 
 def damaged(file: Path, cause: object) -> UserError:
@@ -170,7 +178,7 @@ def require_writable(path: Path, key: str) -> None:
 
 
 def strict(value: Any) -> Any:
-    """As strict JSON wants it: a number that is not finite becomes None."""
+    """A copy that shares no part with itself, in which a number that is not finite is None."""
     if isinstance(value, dict):
         return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -14,7 +14,8 @@ from dynlearn.experiment.build import network_of, restore
 from dynlearn.experiment.setup import Experiment, build_system, prepare
 from dynlearn.numerics.jit import limit_threads
 from dynlearn.progress import Progress, silent
-from dynlearn.report import write_report
+from dynlearn.report.findings import Findings
+from dynlearn.report.run_report import write_report
 from dynlearn.runs.cache import write_arrays
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import read_checkpoint, write_model
@@ -85,9 +86,8 @@ class Job:
         layout = {"names": np.array(results.names), "lattice": np.array(results.lattice)}
         arrays = results.arrays | layout
         write_arrays(self.folder.arrays, arrays)
-        write_report(
-            self.folder, experiment.config, results.metrics, results.verdict, arrays, self.progress
-        )
+        findings = Findings(experiment.config, results.metrics, arrays)
+        write_report(self.folder, findings, results.verdict, self.progress)
         self.folder.write_record("finished", results.metrics, verdict=results.verdict)
 
 

@@ -1,0 +1,90 @@
+"""Pooling runs that differ in nothing but the seed, and naming what tells the pools apart."""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from dynlearn.comparison.records import Run
+from dynlearn.config.tree import Config, matches
+from dynlearn.report.style import METHODS
+
+T = TypeVar("T")
+# These have no bearing on a result.
+IMMATERIAL = ("logger", "source", "trainer.checkpoint_seconds", "evaluation.workers")
+# Where several keys would tell the same groups apart, the first of these is shown.
+PREFERRED = (
+    *("method", "m", "train_F", "system.F", "system.name", "system.dt", "method.eta"),
+    *("model.name", "evaluation.name", "solver.name", "trainer.max_steps"),
+)
+
+
+@dataclass(frozen=True)
+class Group:
+    settings: Config
+    runs: list[Run]  # one a seed
+
+    def values(self, key: str) -> list[float]:
+        return [x for run in self.runs if (x := run.numbers.get(key)) is not None]
+
+
+def material(key: str) -> bool:
+    return key.startswith("source.") or not matches(key, IMMATERIAL)
+
+
+def collect(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
+    found: dict[Hashable, list[T]] = {}
+    for item in items:
+        found.setdefault(key(item), []).append(item)
+    return list(found.values())
+
+
+def without(settings: Config, *keys: str) -> frozenset[tuple[str, Any]]:
+    return frozenset(pair for pair in settings.items() if pair[0] not in keys)
+
+
+def order(key: str, value: Any) -> tuple[float, str]:
+    if key == "method" and value in METHODS:
+        return list(METHODS).index(value), ""
+    return (value, "") if isinstance(value, int | float) else (float("inf"), str(value))
+
+
+def pool(runs: list[Run]) -> list[Group]:
+    """A second run of one seed is no new sample, so it goes in a group of its own."""
+    kept = {key for run in runs for key in run.settings if material(key) and key != "seed"}
+    shared = {run.name: {k: x for k, x in run.settings.items() if k in kept} for run in runs}
+    groups = []
+    for alike in collect(runs, lambda run: without(shared[run.name])):
+        alike.sort(key=lambda run: order("seed", run.settings["seed"]))
+        seeds = collect(alike, lambda run: run.settings["seed"])
+        for repeat in range(max(map(len, seeds))):
+            members = [same[repeat] for same in seeds if repeat < len(same)]
+            groups.append(Group(shared[alike[0].name] | {"repeat": repeat + 1}, members))
+    return groups
+
+
+def telling_keys(groups: list[Group], given: tuple[str, ...] = ()) -> list[str]:
+    """Few keys whose values, with those of `given`, tell all the groups apart."""
+    others = sorted({key for group in groups for key in group.settings} - {"repeat"})
+    labels: list[Hashable] = [tuple(map(group.settings.get, given)) for group in groups]
+    keys = []
+    for key in (*PREFERRED, *others, "repeat"):
+        if len(set(labels)) == len(groups):
+            break
+        longer = [(x, group.settings.get(key)) for x, group in zip(labels, groups, strict=True)]
+        if len(set(longer)) > len(set(labels)):
+            labels = list(longer)
+            keys.append(key)
+    return keys
+
+
+def arranged(groups: list[Group], keys: list[str]) -> list[Group]:
+    return sorted(groups, key=lambda x: [order(key, x.settings.get(key)) for key in keys])
+
+
+def shown(value: Any) -> str:
+    return "–" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def label(group: Group, keys: list[str]) -> str:
+    values = {key: group.settings.get(key) for key in keys}
+    return ", ".join(f"{key}={shown(x)}" for key, x in values.items() if x is not None)

@@ -1,0 +1,110 @@
+"""Finding the runs below a folder, and reading each as plain data."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dynlearn.config.tree import Config, flatten
+from dynlearn.errors import UserError
+from dynlearn.runs.folder import RunFolder, damaged
+
+RUN_FILES = {"config.yaml", "metrics.json", "model.safetensors"}
+RUN_SUBFOLDERS = {"checkpoints", "figures", "wandb", "csv"}
+# Short names for the keys that every comparison shows.
+RENAMED = {
+    "system.kind": "system",
+    "method.name": "method",
+    "recipe.name": "recipe",
+    "source.run": "source",
+    "source.system.F": "train_F",
+}
+LEADING = ("system", "method", "recipe", "seed", "m")
+WHOLE_LISTS_UP_TO, FIRST_OF_LONGER = 10, 3
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: RunFolder
+    name: str  # its path below the compared folder
+    status: str  # as in metrics.json, or "unreadable"
+    reason: str = ""  # why it is not finished
+    settings: Config = field(default_factory=dict)  # flat, with each value a number or text
+    metrics: Config = field(default_factory=dict)
+    numbers: dict[str, float | None] = field(default_factory=dict)  # lists entry by entry
+    outcome: str = ""
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, float):
+        return math.isfinite(value)
+    return isinstance(value, int) and abs(value) < 1e300
+
+
+def _numbers(metrics: Config) -> dict[str, float | None]:
+    """The scalar metrics, then the entries of lists, as `lyapunov/learned/1`."""
+    numbers = {key: x for key, x in metrics.items() if not isinstance(x, list)}
+    for key, items in metrics.items():
+        if isinstance(items, list) and not key.startswith("limits/"):
+            shown = items if len(items) <= WHOLE_LISTS_UP_TO else items[:FIRST_OF_LONGER]
+            numbers |= {f"{key}/{i}": item for i, item in enumerate(shown, 1)}
+    for i in range(1, FIRST_OF_LONGER + 1):
+        for prefix in ("lyapunov", "off_attractor/lyapunov"):
+            ours, true = (numbers.get(f"{prefix}/{side}/{i}") for side in ("learned", "reference"))
+            if _is_number(ours) and _is_number(true):
+                numbers[f"{prefix}/error/{i}"] = abs(ours - true)  # type: ignore[operator]
+    return {key: value if _is_number(value) else None for key, value in numbers.items()}
+
+
+def _settings(folder: RunFolder) -> Config:
+    flat = {RENAMED.get(key, key): x for key, x in flatten(folder.read_config()).items()}
+    if not all(key in flat for key in LEADING):
+        raise damaged(folder.config, "it lacks the system, method, recipe, seed or m")
+    return {key: x if x is None or _is_number(x) else str(x) for key, x in flat.items()}
+
+
+def _refused_settings(overrides: Any) -> Config:
+    pairs = (str(text).partition("=") for text in overrides if isinstance(overrides, list))
+    return {key: value for key, _, value in pairs if key in LEADING}
+
+
+def _read(folder: RunFolder, name: str) -> Run:
+    settings: Config = {}
+    try:
+        if folder.config.exists():
+            settings = _settings(folder)
+        record = folder.read_record()
+        if not folder.config.exists():
+            if record["status"] != "failed":
+                folder.read_config()
+            settings = _refused_settings(record.get("overrides") or [])
+    except (UserError, OSError, RecursionError) as error:
+        reason = str(error).replace(f"{folder.path}{os.sep}", "")
+        return Run(folder, name, "unreadable", reason, settings)
+    if record["status"] != "finished":
+        reason = str(record.get("error") or "It is still running, or was stopped: resume it.")
+        return Run(folder, name, record["status"], reason, settings)
+    verdict, metrics = record.get("verdict"), record["metrics"]
+    outcome = str(verdict.get("outcome", "")) if isinstance(verdict, dict) else ""
+    return Run(folder, name, "finished", "", settings, metrics, _numbers(metrics), outcome)
+
+
+def find_runs(root: Path) -> Iterator[Run]:
+    """Links to folders are followed, and each folder is read once."""
+    seen: set[str] = set()
+    closed: list[OSError] = []
+    for place, folders, files in os.walk(root, onerror=closed.append, followlinks=True):
+        if (real := os.path.realpath(place)) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        is_run = bool(RUN_FILES.intersection(files))
+        skipped = RUN_SUBFOLDERS if is_run else ()
+        folders[:] = sorted(x for x in folders if not x.startswith(".") and x not in skipped)
+        if is_run:
+            yield _read(RunFolder(place), os.path.relpath(place, root))
+    for error in closed:
+        name = os.path.relpath(error.filename, root)
+        yield Run(RunFolder(error.filename), name, "unreadable", str(error.strerror))

@@ -1,0 +1,140 @@
+"""Figures of where rollouts go."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dynlearn.report.findings import Drawing, Findings
+from dynlearn.report.style import FAINT, REFERENCE, panels
+
+PLAIN_UP_TO = 6  # coordinates that each get a panel
+
+
+def planes(run: Findings) -> list[tuple[int, int]]:
+    return list(combinations(range(min(run["reference/trace"].shape[1], 3)), 2))
+
+
+def backdrop(axes: Any, run: Findings, plane: tuple[int, int]) -> None:
+    axes.plot(*run["reference/trace"][:, plane].T, color=FAINT, linewidth=0.3, zorder=0)
+    axes.set(xlabel=run.name(plane[0]), ylabel=run.name(plane[1]))
+
+
+def shown_coordinates(count: int, lattice: bool) -> list[int]:
+    if lattice:
+        return sorted({i * count // 4 for i in range(4)})
+    return list(range(min(count, PLAIN_UP_TO)))
+
+
+def portraits(run: Findings) -> Figure | None:
+    pairs = planes(run)
+    if run.lattice or not pairs:
+        return None
+    figure, axes = panels(2 * len(pairs), len(pairs))
+    for column, plane in enumerate(pairs):
+        true, ours = axes[column], axes[column + len(pairs)]
+        ours.sharex(true)
+        ours.sharey(true)
+        for panel, side, colour in ((true, "reference", REFERENCE), (ours, "learned", run.colour)):
+            states = run[f"{side}/trace"][:, plane]
+            # The marker shows a fixed point, which draws no line.
+            panel.plot(*states.T, color=colour, linewidth=0.35, marker=".", markevery=[-1])
+            title = side if np.isfinite(states).all() else f"{side} (diverged)"
+            panel.set(xlabel=run.name(plane[0]), ylabel=run.name(plane[1]), title=title)
+    return figure
+
+
+def density(histogram: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    """A stored histogram in fewer bins, as heights and edges."""
+    shares = histogram.reshape(64, -1).sum(1)
+    return shares * len(shares) / (high - low), np.linspace(low, high, len(shares) + 1)
+
+
+def marginals(run: Findings) -> Figure:
+    bounds = run["marginals/bounds"]
+    shown = shown_coordinates(bounds.shape[1], run.lattice)
+    figure, axes = panels(len(shown), 4 if len(shown) == 4 else 3, height=2.4)
+    for panel, i in zip(axes, shown, strict=True):
+        true, ours = (
+            density(run[f"marginals/{side}"][i], *bounds[:, i]) for side in ("reference", "learned")
+        )
+        panel.stairs(*true, fill=True, color=FAINT, label="reference")
+        panel.stairs(np.nan_to_num(ours[0]), ours[1], color=run.colour, lw=1.4, label="learned")
+        panel.set(xlabel=run.name(i), ylabel="density")
+        if run.has("w1/marginals"):
+            distance, floor = run["w1/marginals"][i], run["w1/marginals_floor"][i]
+            panel.set_title(f"W¹ {distance:.2g}, floor {floor:.2g}")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    return figure
+
+
+def curvature(run: Findings) -> Figure | None:
+    states, norms, pairs = run["learned/trace"], run["hessian_norm/trace"], planes(run)
+    if not pairs:
+        return None
+    states = states[np.arange(len(norms)) * len(states) // len(norms)]
+    figure, axes = panels(len(pairs))
+    low, high = np.nanpercentile(norms, [0.5, 99.5])
+    for panel, plane in zip(axes, pairs, strict=True):
+        dots = panel.scatter(*states[:, plane].T, c=norms, s=2, linewidths=0, vmin=low, vmax=high)
+        panel.set(xlabel=run.name(plane[0]), ylabel=run.name(plane[1]))
+    figure.colorbar(dots, ax=axes, label="Hessian norm ‖Ĥ‖", format="%.5g", extend="both")
+    return figure
+
+
+def worst_outlier(run: Findings) -> Figure:
+    states, times, pairs = run["outlier/samples"], run["learned/times"], planes(run)[-2:]
+    figure, axes = panels(1 + len(pairs))
+    true = run["reference/samples"]
+    worst = int(np.nan_to_num(abs(states - true.mean(0)) / true.std(0), posinf=0).max(0).argmax())
+    axes[0].axhspan(true[:, worst].min(), true[:, worst].max(), color=FAINT, alpha=0.5, lw=0)
+    axes[0].plot(times, states[:, worst], ".-", color=run.colour, linewidth=0.5, markersize=1.5)
+    axes[0].set(xlabel="time", ylabel=run.name(worst), xlim=(times[0], times[-1]))
+    lost = ~np.isfinite(states).all(1)
+    if lost.any():
+        axes[0].axvline(times[lost.argmax()], color=REFERENCE, linestyle="--")
+        axes[0].set_title(f"not finite from t = {times[lost.argmax()]:.3g}")
+    for panel, plane in zip(axes[1:], pairs, strict=True):
+        backdrop(panel, run, plane)
+        dots = panel.scatter(*states[:, plane].T, c=times, s=5, linewidths=0)
+    if pairs:
+        figure.colorbar(dots, ax=axes[1:], label="time")
+    return figure
+
+
+DRAWINGS = (
+    Drawing(
+        "attractor",
+        "The attractor",
+        "learned/trace",
+        portraits,
+        "One rollout of each field from the same start, on the same axes. Chaos parts the two "
+        "paths, so compare the shapes.",
+    ),
+    Drawing(
+        "outlier",
+        "The worst outlier",
+        "outlier/samples",
+        worst_outlier,
+        "Of the outlying rollouts, the one whose λ₁ is farthest from the reference's. Grey is "
+        "where the reference stays; look for the moment at which the rollout leaves it.",
+    ),
+    Drawing(
+        "marginals",
+        "Marginal distributions",
+        "marginals/learned",
+        marginals,
+        "The share of time spent at each value, pooled over the rollouts that were not outliers "
+        "(over all finite ones, if none was left). The line should follow the grey area; the end "
+        "bins hold all that fell outside.",
+    ),
+    Drawing(
+        "hessian_norm",
+        "Curvature along the attractor",
+        "hessian_norm/trace",
+        curvature,
+        "A learned rollout, coloured by the norm of the learned Hessian. Read the range of the "
+        "colour bar first: for a quadratic field the true norm is the same everywhere.",
+    ),
+)

@@ -1,0 +1,86 @@
+"""Figures of local errors: derivatives at held-out states, and the losses during training."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dynlearn.report.findings import Drawing, Findings
+from dynlearn.report.style import FAINT, REFERENCE, log_scale, panels
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return values[np.isfinite(values)]
+
+
+def _edges(values: np.ndarray, count: int) -> np.ndarray:
+    """Bins that keep a width also when all the values are equal."""
+    low, high = (values.min(), values.max()) if len(values) else (0, 1)
+    return np.linspace(low, high + 1e-6 * max(abs(high), high - low) + 1e-30, count + 1)
+
+
+def jacobians(run: Findings) -> Figure:
+    figure, axes = panels(1 + run.has("spectral_radius/learned"))
+    if len(axes) == 2:
+        true = run["spectral_radius/reference"]
+        axes[0].plot(*[[true.min(), true.max()]] * 2, color=REFERENCE, linewidth=0.7)
+        axes[0].scatter(true, run["spectral_radius/learned"], s=6, color=run.colour, alpha=0.6)
+        axes[0].set(xlabel="true spectral radius", ylabel="learned spectral radius")
+    errors = _finite(run["jacobian_errors"])
+    axes[-1].hist(errors, _edges(errors, 50), color=run.colour, log=True)
+    axes[-1].set(xlabel="Jacobian error ‖Ĵ − J‖", ylabel="held-out states")
+    return figure
+
+
+def curvature_lengths(run: Findings) -> Figure:
+    true, ours = (
+        _finite(run[f"curvature_length/{side}_on_{side}_values"]) for side in ("true", "learned")
+    )
+    figure, (axes,) = panels(1)
+    edges = _edges(np.concatenate([true, ours]), 30)
+    axes.hist(true, edges, color=FAINT, label="reference")
+    axes.hist(ours, edges, color=run.colour, histtype="step", linewidth=1.4, label="learned")
+    axes.set(xlabel="curvature length ‖J‖ / ‖H‖", ylabel="states")
+    axes.legend()
+    return figure
+
+
+def losses(run: Findings) -> Figure:
+    terms = [key.rpartition("/")[2] for key in run.arrays if key.startswith("history/train/")]
+    terms = [term for term in terms if term != "total"]
+    figure, axes = panels(len(terms), height=2.4)
+    steps = run["history/step"]
+    for panel, term in zip(axes, terms, strict=True):
+        for side, colour in (("train", FAINT), ("validation", run.colour)):
+            values = run[f"history/{side}/{term}"]
+            panel.plot(steps, values, color=colour, label=side, marker="." * (len(steps) < 10))
+        panel.set(xlabel="step", ylabel=f"{term} loss")
+        log_scale(panel)
+    axes[0].legend()
+    return figure
+
+
+DRAWINGS = (
+    Drawing(
+        "jacobian",
+        "Jacobians",
+        "jacobian_errors",
+        jacobians,
+        "The learned part's Jacobian at held-out states. Dots should lie on the diagonal, and a "
+        "long tail in the histogram means that some region is learned poorly.",
+    ),
+    Drawing(
+        "curvature_length",
+        "Curvature length",
+        "curvature_length/true_on_true_values",
+        curvature_lengths,
+        "The distance over which the field stays nearly linear, along one rollout of each field. "
+        "A second hump means that the learned rollout visits another regime.",
+    ),
+    Drawing(
+        "losses",
+        "Losses",
+        "history/step",
+        losses,
+        "Each unweighted term, on the step's own batch and on separate validation trajectories. "
+        "If the curves still fall at the end, more steps will help.",
+    ),
+)

@@ -1,0 +1,51 @@
+"""One run's stored results, as the figures read them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dynlearn.config.tree import Config
+from dynlearn.report.style import drawable, method_colour, plain
+
+
+@dataclass(frozen=True)
+class Findings:
+    config: Config
+    metrics: Config
+    arrays: dict[str, np.ndarray]
+
+    @property
+    def method(self) -> str:
+        return self.config["method"]["name"]
+
+    @property
+    def colour(self) -> str:
+        return method_colour(self.method)
+
+    @property
+    def lattice(self) -> bool:
+        return bool(self.arrays["lattice"])
+
+    def name(self, coordinate: int) -> str:
+        return plain(self.arrays["names"][coordinate], 30)
+
+    def has(self, key: str) -> bool:
+        return key in self.arrays and self.arrays[key].size > 0 or self.metrics.get(key) is not None
+
+    def __getitem__(self, key: str) -> Any:
+        """An array or a metric, as floats."""
+        return drawable(self.arrays[key] if key in self.arrays else self.metrics.get(key))
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A figure that is drawn if the run has the result `needs`, and `draw` returns one."""
+
+    name: str
+    title: str
+    needs: str
+    draw: Callable[[Findings], Figure | None]
+    note: str

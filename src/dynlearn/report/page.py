@@ -1,0 +1,40 @@
+"""A self-contained HTML page of tables and pictures. All text is escaped."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+    text_columns: int = 1  # the rest hold numbers
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str  # of its file
+    title: str
+    note: str  # how to read it
+    png: bytes
+
+    @property
+    def data_url(self) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+def render_page(
+    title: str, subtitle: str, outcome: str, verdict: str, parts: Sequence[Table | Picture]
+) -> str:
+    source = Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    return template.render(
+        title=title, subtitle=subtitle, outcome=outcome, verdict=verdict, parts=parts
+    )
