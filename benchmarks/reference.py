@@ -50,7 +50,6 @@ def main() -> None:
                 label
                 | {"quantity": "std", "value": variance**0.5, "error": error / 2 / variance**0.5}
             )
-        print(label, result.history[:, 0, 0], flush=True)
     publish("reference", rows, "python -m benchmarks.reference")
 
 

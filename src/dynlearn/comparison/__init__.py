@@ -52,7 +52,9 @@ def compare(folder: Path) -> None:
     outcome = "differs" if others or outcomes["lost"] or outcomes["differs"] else "kept"
     page = render_page(f"Runs in {folder.resolve().name}", LEGEND, outcome, verdict, parts)
     files = {"summary.csv": summary_csv(runs), "report.html": page}
-    for file, text in (files | {"tables.md": markdown(tables), "tables.tex": latex(tables)}).items():
+    for file, text in (
+        files | {"tables.md": markdown(tables), "tables.tex": latex(tables)}
+    ).items():
         write_atomically(folder / file, text)
     # In a terminal the end is what stays in sight, so the runs that need attention come last.
     for table in tables[bool(others) :] + tables[: bool(others)]:

@@ -21,7 +21,9 @@ def mean_and_std(group: Group, key: str) -> str:
     spread = statistics.stdev(map(float, values)) if len(values) > 1 else None
     text = f"{mean:.6g}" if key.endswith("norm/mean") else number(mean)
     text += "" if spread is None else f" ± {spread:.2g}"
-    return text + (f" ({len(values)} of {len(group.runs)})" if len(values) < len(group.runs) else "")
+    return text + (
+        f" ({len(values)} of {len(group.runs)})" if len(values) < len(group.runs) else ""
+    )
 
 
 def per_seed(group: Group, key: str) -> str:

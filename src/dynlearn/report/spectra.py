@@ -83,7 +83,9 @@ def forecast(run: Findings) -> Figure:
 
 
 def power(run: Findings) -> Figure:
-    true, ours, frequencies = (run[f"power/{x}"][1:] for x in ("reference", "learned", "frequencies"))
+    true, ours, frequencies = (
+        run[f"power/{x}"][1:] for x in ("reference", "learned", "frequencies")
+    )
     figure, axes = panels(min(true.shape[1], 3))
     for i, panel in enumerate(axes):
         panel.plot(frequencies, true[:, i], color=FAINT, linewidth=2.5, label="reference")

@@ -37,7 +37,10 @@ def _further_statistics(metrics: Metrics) -> Iterator[list[str]]:
         "Kaplan–Yorke dimension": ("lyapunov/kaplan_yorke", "lyapunov/kaplan_yorke_reference"),
         "valid prediction time": ("forecast/valid_time", ""),
         "the same, in Lyapunov times": ("forecast/lyapunov_times", ""),
-        "forecasts that outlasted the horizon (if any, a lower bound)": ("forecast/still_valid", ""),
+        "forecasts that outlasted the horizon (if any, a lower bound)": (
+            "forecast/still_valid",
+            "",
+        ),
         "failed rollouts": ("failures/total", "failures/reference"),
         "lobe-mass bias": ("lobe/bias", ""),
         "power spectra: RMS distance in dB, and its floor": ("power/distance", "power/floor"),
