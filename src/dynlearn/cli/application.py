@@ -97,7 +97,7 @@ def plain_notices() -> Iterator[None]:
     shown: set[str] = set()
     usual = warnings.showwarning
 
-    def show(message: Any, category: type, filename: str, *args: Any, **kwargs: Any) -> None:
+    def show(message: Any, category: Any, filename: str, *args: Any, **kwargs: Any) -> None:
         if issubclass(category, Notice):
             if str(message) not in shown:
                 shown.add(str(message))

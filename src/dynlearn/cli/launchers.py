@@ -1,10 +1,10 @@
 """Handing a sweep's jobs to Hydra's launchers: in turn, through joblib, or to SLURM."""
 
 import logging
-import os
 from pathlib import Path
 from typing import Any
 
+import joblib
 from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
@@ -20,13 +20,8 @@ SLURM_DEFAULTS = ("hydra.launcher.max_num_timeout=100", "hydra.launcher.signal_d
 
 
 def _side_by_side(launcher: Any, jobs: int) -> int:
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
     if "n_jobs" in launcher:
-        return min(
-            launcher.n_jobs if launcher.n_jobs > 0 else max(cores + 1 + launcher.n_jobs, 1), jobs
-        )
+        return min(joblib.effective_n_jobs(launcher.n_jobs), jobs)
     return jobs if launcher._target_.endswith("LocalLauncher") else 1
 
 

@@ -72,11 +72,11 @@ def evaluation_config(overrides: list[str]) -> Config:
             "train a new model with it."
         )
     trained_on = (stored.get("source") or stored)["system"]
-    own = {"source": {"run": str(source.path), "system": trained_on}}
+    own: Config = {"source": {"run": str(source.path), "system": trained_on}}
     if config["logger"]["name"] == "wandb" and not any(
         x.startswith("logger.id=") for x in overrides
     ):
-        own["logger.id"] = None  # type: ignore[assignment]
+        own["logger.id"] = None
     return updated(config, own)
 
 

@@ -36,7 +36,7 @@ def validate(config: Config) -> Settings:
             updated(config, dict.fromkeys(automatic_keys(config), 1))
         )
     except ValidationError as error:
-        problems = {key: text for key, text in map(_describe, reversed(error.errors()))}
+        problems = dict(map(_describe, reversed(error.errors())))
         raise UserError("\n".join(list(problems.values())[::-1][:5])) from None
     for key, value in flatten(config).items():
         if isinstance(value, float) and not math.isfinite(value):
@@ -79,7 +79,7 @@ def notice_unused(settings: Settings, keys: list[str]) -> None:
 
 
 def _unused_by_method(method: MethodSettings) -> dict[str, str]:
-    unused = {}
+    unused: dict[str, str] = {}
     if not any(getattr(method, key) for key in PERTURBED):
         reason = f"method={method.name} perturbs no state"
         unused |= {"method.eta": reason, "method.noise": reason}

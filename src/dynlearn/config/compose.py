@@ -4,6 +4,7 @@ import difflib
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 
 import hydra
@@ -14,11 +15,10 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from dynlearn import conf
 from dynlearn.config.tree import Config, flatten
 from dynlearn.errors import UserError
 
-CONF = Path(conf.__file__).parent
+CONF = Path(str(import_module("dynlearn.conf").__file__)).parent
 GROUPS = (
     "system",
     "method",

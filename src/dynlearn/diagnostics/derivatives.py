@@ -67,9 +67,9 @@ def jacobian_errors(
             scaled = [field.actions(u, w * scale) / scale for field in (learned, target)]
         rows.append([squares(x) for a, b in (values, scaled, plain) for x in (a - b, b)])
     sums = _joined(rows, 6)
-    ratios = [number for i in (0, 2, 4) for number in root_ratio(sums[i], sums[i + 1])]
+    of_values, of_scaled, of_plain = (root_ratio(sums[i], sums[i + 1]) for i in (0, 2, 4))
     frobenius = np.sqrt(sums[4])
-    return JacobianErrors(*ratios, *serial_estimate(frobenius), frobenius)  # type: ignore[call-arg, arg-type]
+    return JacobianErrors(*of_values, *of_scaled, *of_plain, *serial_estimate(frobenius), frobenius)
 
 
 @dataclass(frozen=True)

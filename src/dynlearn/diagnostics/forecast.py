@@ -22,6 +22,7 @@ class Forecast:
     errors: np.ndarray  # [members, time]
     learned: np.ndarray  # [time, n]: the first member
     reference: np.ndarray
+    threshold: float = THRESHOLD
 
 
 def valid_prediction_time(

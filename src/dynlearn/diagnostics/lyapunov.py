@@ -104,13 +104,14 @@ def lyapunov_spectrum(
         for _ in chunks(flow, transient, tick):
             pass
         for length in lengths:
-            total = 0
+            total = torch.zeros(len(starts), k, dtype=torch.float64)
             for done, states, gained in chunks(flow, length, tick):
-                total = total + gained.cpu()  # type: ignore[assignment]
+                total += gained.cpu()
                 samples.append(states[-done % stride :: stride, :SAMPLED_MEMBERS].copy())
-            growth.append(torch.as_tensor(total))
+            growth.append(total)
             step_errors.append(_step_error(flow, integrator))
-        failed = ~(flow.z[:, 0].isfinite().all(1).cpu() & sum(growth).isfinite().all(1))  # type: ignore[union-attr]
+        finite = torch.stack(growth).sum(0).isfinite().all(1)
+        failed = ~(flow.z[:, 0].isfinite().all(1).cpu() & finite)
         if failed.all():
             raise UserError(
                 f"Every rollout turned NaN or infinite. Use a smaller step than dt={dt}, start "

@@ -27,11 +27,11 @@ STARTS, COLD_STARTS, NOISE, CAPTURE = range(10, 14)  # keep the random streams a
 
 
 @cache
-def _source_digest(system_class: type) -> str:
+def _source_digest(system_file: str) -> str:
     """Of the code that computes a reference ensemble, so that editing it empties the cache."""
     folders = [Path(numerics.__file__).parent, Path(inspect.getfile(System)).parent]
     files = [file for folder in folders for file in sorted(folder.glob("*.py"))]
-    files += [Path(inspect.getfile(x)) for x in (Ensemble, Workers, system_class)]
+    files += [Path(inspect.getfile(x)) for x in (Ensemble, Workers)] + [Path(system_file)]
     return digest(*(file.read_bytes() for file in files))
 
 
@@ -55,7 +55,7 @@ class Context:
         return torch.from_numpy(np.ascontiguousarray(states)).to(self.device)
 
     def attractor_states(self, count: int, second_set: bool = False) -> Tensor:
-        """Random validation states. The second set shares none with the first, if there are enough."""
+        """Random validation states. If there are enough, the two sets share none."""
         states = self.experiment.validation.states
         order = torch.randperm(len(states), generator=self.generator(STARTS))
         return states[order[(2 * torch.arange(count) + second_set) % len(order)]].to(self.device)
@@ -69,8 +69,7 @@ class Context:
         """`[2, n]`: the range that the training and validation states cover."""
         sets = (self.experiment.training, self.experiment.validation)
         ends = torch.stack([end for x in sets for end in x.states.aminmax(dim=0)])
-        ends = ends[:, : self.system.size].double().numpy()
-        extent = np.stack([ends.min(0), ends.max(0)])
+        extent = torch.stack(ends[:, : self.system.size].aminmax(dim=0)).double().numpy()
         return (
             np.outer([extent.min(), extent.max()], np.ones(len(self.scale)))
             if self.system.lattice
@@ -106,7 +105,8 @@ class Context:
         section = self.experiment.settings.system
         entry = CacheEntry(
             digest(
-                [_source_digest(type(self.system)), torch.__version__, self.device.type],
+                _source_digest(inspect.getfile(type(self.system))),
+                [torch.__version__, self.device.type],
                 [section.kind, section.parameters, asdict(plan.integrator)],
                 [plan.transient, plan.steps, k, plan.scale is not None and plan.scale.tolist()],
                 plan.bounds,

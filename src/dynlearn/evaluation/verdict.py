@@ -77,7 +77,10 @@ def reach_verdict(metrics: Metrics) -> dict[str, Any]:
     else:
         outcome = "kept"
         compared = "spectrum and marginals" if metrics["lyapunov/reference"] else "marginals"
-        text = f"The model kept the attractor: none of {total} rollouts failed, and its {compared} agree with the reference."
+        text = (
+            f"The model kept the attractor: none of {total} rollouts failed, and its {compared} "
+            "agree with the reference."
+        )
     if found:
         text += f" The {'system' if metrics['lyapunov/reference'] else 'model'} has {found}."
     cold = metrics.get("off_attractor/lyapunov/outliers")

@@ -58,8 +58,8 @@ def fit_to_budget(system: UserSystem, settings: Settings, automatic: Config) -> 
         }
     if cap is None:
         return automatic
-    sizes = ("data.pool", "data.duration", "system.transient")
-    sizes += ("evaluation.heldout", "evaluation.duration", "evaluation.transient")  # type: ignore[assignment]
+    sizes = ["data.pool", "data.duration", "system.transient"]
+    sizes += ["evaluation.heldout", "evaluation.duration", "evaluation.transient"]
     share = 1.0
     while True:
         shrunk = {

@@ -61,8 +61,8 @@ def export_onnx(folder: RunFolder, known: str | None = None) -> float:
                 dynamo=True,
                 verbose=False,
             )
-    except Exception as error:
-        cause = str(error.__cause__ or error).strip().splitlines()[0]
+    except Exception as failure:
+        cause = str(failure.__cause__ or failure).strip().splitlines()[0]
         raise RunFailed(
             f"The field cannot be written as ONNX; check system.known. {cause}"
         ) from None

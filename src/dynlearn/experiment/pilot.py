@@ -132,9 +132,10 @@ def _report_unsettled(system: System, late: np.ndarray, moving: np.ndarray, time
     one_way = count_turns(late)[worst] < 1 and np.ptp(later) > 0.7 * np.ptp(early)
     if one_way or later.std() > 3 * early.std():
         raise UserError(
-            f"From system.u0, coordinate {worst + 1} still grows at t = {time:.4g}, so no attractor "
-            "was reached. Replace an angle or a clock by its sine and cosine, or start nearer the "
-            "attractor. A very stiff system, or a small system.max_calls, can also be the cause."
+            f"From system.u0, coordinate {worst + 1} still grows at t = {time:.4g}, so no "
+            "attractor was reached. Replace an angle or a clock by its sine and cosine, or start "
+            "nearer the attractor. A very stiff system, or a small system.max_calls, can also be "
+            "the cause."
         )
     notice(
         f"The pilot run ended at t = {time:.4g} before its statistics had settled. The scales "

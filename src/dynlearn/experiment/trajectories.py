@@ -98,6 +98,7 @@ def hold_out(trajectories: list[Tensor], m: int) -> tuple[StateSet, StateSet]:
     if len(validation.segment_starts(m)) < FEWEST_SEGMENTS:
         raise UserError(
             f"system.path has too few rows: {sum(lengths)}, in {len(lengths)} unbroken pieces. "
-            f"With m={m}, give at least {5 * (FEWEST_SEGMENTS + m)} in one piece; thousands are better."
+            f"With m={m}, give at least {5 * (FEWEST_SEGMENTS + m)} in one piece; thousands "
+            "are better."
         )
     return training, validation

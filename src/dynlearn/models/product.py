@@ -67,4 +67,4 @@ def multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
         return
     for column in range(0, b.shape[1], TILE_BYTES // b.itemsize):
         for row in range(0, len(a), TILE_ROWS):
-            _tile(a, b, out, row, column)
+            _tile(a, b, out, row, column)  # type: ignore[call-arg]

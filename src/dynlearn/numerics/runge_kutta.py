@@ -56,8 +56,8 @@ class InPlaceStep:
         self.kernel, self.z, self.stage = kernel, z, np.empty_like(z)
         slopes = np.empty((len(tableau), *z.shape), z.dtype)
         self.flat = (z.reshape(-1), slopes.reshape(len(tableau), -1), self.stage.reshape(-1))
-        weights = [h * np.array(row, float) for row in tableau]
-        self.plan = [(slope, row.astype(z.dtype)) for slope, row in zip(slopes, weights)]
+        weights = [(h * np.array(row, float)).astype(z.dtype) for row in tableau]
+        self.plan = list(zip(slopes, weights, strict=True))
 
     def __call__(self) -> None:
         source = self.z

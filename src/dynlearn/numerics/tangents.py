@@ -49,7 +49,7 @@ class TangentFlow:
         return r.diagonal(dim1=1, dim2=2).abs().log().double()
 
     def run(self, steps: int, stride: int = 1) -> tuple[Tensor, Tensor]:
-        """Advance. Returns each `stride`-th state `[time, batch, d]`, and log growth `[batch, k]`."""
+        """Each `stride`-th state `[time, batch, d]`, and the log growth `[batch, k]`."""
         states = self.z.new_empty(steps // stride, len(self.z), self.z.shape[2])
         growth = torch.zeros(len(self.z), self.k, dtype=torch.float64, device=self.z.device)
         # NumPy's indexing costs a tenth of PyTorch's, which tells on small ensembles.

@@ -4,7 +4,7 @@ from dynlearn.config.tree import Config
 from dynlearn.progress import Progress
 from dynlearn.report import attractor, capture, derivatives, lattice, spectra
 from dynlearn.report.findings import Findings
-from dynlearn.report.page import Picture, render_page
+from dynlearn.report.page import Picture, Table, render_page
 from dynlearn.report.style import png, styled
 from dynlearn.report.tables import diagnostic_tables, listing, summary_table
 from dynlearn.runs.atomic import write_atomically
@@ -46,7 +46,7 @@ def write_report(folder: RunFolder, run: Findings, verdict: Config, progress: Pr
         (folder.figures / f"{drawing.name}.png").unlink(missing_ok=True)
     for picture in pictures:
         write_atomically(folder.figures / f"{picture.name}.png", picture.png)
-    parts = [
+    parts: list[Table | Picture] = [
         *([summary] if summary.rows else []),
         *pictures,
         *diagnostic_tables(run.metrics),

@@ -9,8 +9,6 @@ from matplotlib.ticker import MaxNLocator
 from dynlearn.report.findings import Drawing, Findings
 from dynlearn.report.style import FAINT, REFERENCE, log_scale, panels
 
-VALID_ERROR = 0.4  # where diagnostics.forecast ends a forecast
-
 
 def spectrum(run: Findings) -> Figure | None:
     sides = [side for side in ("reference", "learned") if run.has(f"lyapunov/{side}")]
@@ -72,7 +70,7 @@ def forecast(run: Findings) -> Figure:
     figure, (errors, example) = panels(2)
     times = run["forecast/times"]
     errors.plot(times[1:], run["forecast/errors"][:16, 1:].T, color=run.colour, lw=0.5, alpha=0.6)
-    errors.axhline(VALID_ERROR, color=REFERENCE, linestyle="--")
+    errors.axhline(run["forecast/threshold"], color=REFERENCE, linestyle="--")
     errors.set(xlabel="time", ylabel="RMS error, in standard deviations")
     log_scale(errors)
     example.plot(times, run["forecast/reference"][:, 0], color=FAINT, lw=2.5, label="reference")

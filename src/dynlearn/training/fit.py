@@ -42,7 +42,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if callable(value):
-        return f"{getattr(value, '__module__', None)}:{getattr(value, '__name__', type(value).__name__)}"
+        name = getattr(value, "__name__", type(value).__name__)
+        return f"{getattr(value, '__module__', None)}:{name}"
     if isinstance(value, Real) and not isinstance(value, bool):
         return int(value) if isinstance(value, Integral) else float(value)
     return value

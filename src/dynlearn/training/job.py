@@ -38,15 +38,17 @@ class Job:
 
     def run(self, stop: StopRequest, system: System | None = None) -> tuple[Results, nn.Module]:
         """The user's mistakes come to light before the folder is made or changed."""
-        source = self.config.get("source") and RunFolder(self.config["source"]["run"])
         if self.resume:
             with self.folder.locked():
                 read_checkpoint(self.folder)
         with limit_threads(self.config["threads"]):
             system = system or build_system(self.config)
             experiment = prepare(self._identified(), self.progress, system)
-            holder = self.folder if self.resume and self.folder.model.exists() else source
-            model = source and restore(system, experiment.settings, holder)
+            model = None
+            if source := experiment.settings.source:
+                copied = self.resume and self.folder.model.exists()
+                holder = self.folder if copied else RunFolder(source.run)
+                model = restore(system, experiment.settings, holder)
             if not self.resume:
                 self.folder.create(experiment.config)
             with self.folder.locked():

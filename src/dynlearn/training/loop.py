@@ -1,12 +1,13 @@
 """One training under Lightning, or one evaluation of a stored model, on one rank."""
 
 import logging
-import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import joblib
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import Logger
@@ -33,10 +34,7 @@ def make_workers(
     settings: Settings, progress: Progress = silent, rank: int = 0, jobs: int = 1
 ) -> Workers:
     """The cores are shared out among the ranks, and among `jobs` that run side by side."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    ranks = settings.trainer.devices
+    cores, ranks = joblib.cpu_count(), settings.trainer.devices
     return Workers(
         settings.evaluation.workers or max(cores // ranks // jobs, 1), progress, rank, ranks
     )
@@ -71,7 +69,7 @@ def _quiet_lightning() -> Iterator[None]:
 def _trainer(settings: Settings, **options: Any) -> Trainer:
     section = settings.trainer
     # Apple's GPUs have no float64, which the evaluation needs.
-    apple = section.accelerator == "auto" and os.uname().sysname == "Darwin"
+    apple = section.accelerator == "auto" and sys.platform == "darwin"
     strategy = DDPStrategy(broadcast_buffers=False) if section.devices > 1 else "auto"
     try:
         return Trainer(
