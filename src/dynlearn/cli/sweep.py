@@ -25,7 +25,7 @@ def expand(overrides: list[str]) -> list[list[str]]:
         raise UserError(f"Cannot sweep over {' '.join(overrides)}: {error}") from None
 
 
-def _study(overrides: list[str]) -> tuple[list[str], list[str]]:
+def study_overrides(overrides: list[str]) -> tuple[list[str], list[str]]:
     """The overrides for training, and those for evaluating each trained model afterwards."""
     name, overrides = take(overrides, "sweep")
     if name is None:
@@ -87,7 +87,7 @@ def run_sweep(application: str, arguments: Arguments) -> int:
         raise UserError(
             "hydra.sweep.subdir cannot be set: a job's folder is named by its overrides."
         )
-    training, after = _study(arguments.overrides)
+    training, after = study_overrides(arguments.overrides)
     group = folder.resolve().name
     named = {folder_name(overrides): overrides for overrides in expand(training)}
     jobs = [

@@ -19,7 +19,8 @@ def step(
 
     def solve(rows: Tensor) -> Tensor:
         times = torch.tensor([0, h], dtype=torch.float64, device=rows.device)
-        options = {"max_num_steps": MAX_STEPS, "first_step": h}
+        # Without `step_t` the solver overshoots the end, and interpolates back at a lower order.
+        options = {"max_num_steps": MAX_STEPS, "first_step": h, "step_t": times[1:]}
         return odeint(
             lambda t, y: slope(y), rows, times, method=method, rtol=rtol, atol=atol, options=options
         )[1]

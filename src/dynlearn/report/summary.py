@@ -14,10 +14,16 @@ def number(value: float | None, error: float | None = None) -> str:
         return "–"
     if isinstance(value, int):
         return str(value)
-    if not error or not 1e-3 <= max(abs(value), 100 * error) < 1e5:
+    if not error:
         return f"{value:.3g}" if value == 0 or 1e-2 <= abs(value) < 1e3 else f"{value:.2e}"
+    if not 1e-2 <= max(abs(value), 30 * error) < 1e5:
+        return f"{value:.2e} ± {error:.0e}"
     places = min(max(1 - math.floor(math.log10(error)), 0), 6)
     return f"{value:.{places}f} ± {error:.{places}f}"
+
+
+def estimate(metrics: Metrics, key: str) -> str:
+    return number(metrics.get(key), metrics.get(f"{key}_se"))
 
 
 def _exponent_rows(metrics: Metrics) -> list[tuple[str, ...]]:
@@ -51,7 +57,7 @@ def summary_rows(metrics: Metrics) -> list[tuple[str, ...]]:
     def add(label: str, **cells: str) -> None:
         if any(metrics.get(key) is not None for key in cells.values()):
             keys = (cells.get(heading, "") for heading in HEADINGS[1:])
-            rows.append((label, *(number(metrics.get(key)) if key else "" for key in keys)))
+            rows.append((label, *(estimate(metrics, key) if key else "" for key in keys)))
 
     add("spectrum MSE", error="lyapunov/mse", floor="lyapunov/mse_floor")
     if metrics.get("lyapunov/rollouts") is not None:

@@ -5,13 +5,9 @@ from typing import Any
 
 from dynlearn.config.tree import Config, flatten
 from dynlearn.report.page import Table
-from dynlearn.report.summary import HEADINGS, Metrics, number, summary_rows, threshold
+from dynlearn.report.summary import HEADINGS, Metrics, estimate, number, summary_rows, threshold
 
 SIDES = ("true", "learned")
-
-
-def _estimate(metrics: Metrics, key: str) -> str:
-    return number(metrics.get(key), metrics.get(f"{key}_se"))
 
 
 def _text(value: Any) -> str:
@@ -52,14 +48,14 @@ def _further_statistics(metrics: Metrics) -> Iterator[list[str]]:
     }
     for label, (ours, true) in pairs.items():
         if metrics.get(ours) is not None:
-            yield [label, _estimate(metrics, ours), _estimate(metrics, true) if true else ""]
+            yield [label, estimate(metrics, ours), estimate(metrics, true) if true else ""]
     floors = metrics.get("lyapunov/w1_floor") or [None] * 3
     for rank, distance, floor in zip("₁₂₃", metrics.get("lyapunov/w1") or (), floors, strict=False):
         yield [f"W¹ of the finite-time λ{rank}, and its floor", number(distance), number(floor)]
 
 
 def _crossed(metrics: Metrics, key: str) -> list[list[str]]:
-    cells = [[_estimate(metrics, key.format(f"{a}_on_{b}")) for b in SIDES] for a in SIDES]
+    cells = [[estimate(metrics, key.format(f"{a}_on_{b}")) for b in SIDES] for a in SIDES]
     known = metrics.get(key.format("true_on_true")) is not None
     return [[f"{side} field", *row] for side, row in zip(SIDES, cells, strict=True) if known]
 
@@ -80,7 +76,7 @@ def diagnostic_tables(metrics: Metrics) -> list[Table]:
         Table(
             "The model under each method's objective",
             ("objective", "held-out value"),
-            [[name, _estimate(metrics, f"cross_loss/{name}")] for name in objectives],
+            [[name, estimate(metrics, f"cross_loss/{name}")] for name in objectives],
             "A model with the right curvature scores well under objectives that it never saw.",
         ),
         Table(

@@ -1,0 +1,76 @@
+"""The sweeps behind the results page: `python -m benchmarks.studies NAME [OVERRIDE ...]`.
+
+Each runs in `multirun/NAME`, resumes if it is run again, and publishes its `summary.csv`.
+Overrides, such as `hydra/launcher=joblib`, are added to its commands.
+"""
+
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.published import ROOT, publish
+from dynlearn.systems.dysts import flow_names
+
+SEEDS = range(32, 37)
+TUNED_ON = ("Aizawa", "Chua", "HindmarshRose", "Rossler", "Thomas")
+
+
+def dysts_draw() -> list[str]:
+    untouched = [name for name in flow_names() if name not in TUNED_ON]
+    return sorted(np.random.default_rng(32).choice(untouched, 20, replace=False))
+
+
+def lorenz63_models(*methods: str) -> str:
+    runs = (f"'multirun/methods/method={x},seed={seed}'" for x in methods for seed in SEEDS)
+    return shlex.quote("run=" + ",".join(runs))
+
+
+def commands(name: str) -> list[str]:
+    if name == "dysts":
+        return [f"train system=dysts system.name={','.join(dysts_draw())}"]
+    return {
+        "methods": ["train sweep=methods"],
+        "thousand_rollouts": [
+            f"evaluate {lorenz63_models('mcjac')} evaluation=paper "
+            "evaluation.diagnostics=[heldout,rollouts]"
+        ],
+        "rollout_length": ["train sweep=rollout_length m=2"],
+        "eta_dt_m": ["train sweep=eta_dt_m"],
+        "neighbourhood": ["train sweep=neighbourhood"],
+        "lorenz96": ["train sweep=forcing method=mcjac system.F=10,20"],
+        "forcing": ["train sweep=forcing evaluation.exponents=1"],
+        "forcing_reverse": ["train sweep=forcing_reverse evaluation.exponents=1"],
+        "lorenz96_single": [
+            "train system=lorenz96_single method=mcjac,naive",
+            "train system=lorenz96_single method.directions=1",
+            "train system=lorenz96_single model=mlp method=mcjac,naive",
+        ],
+        "ks": ["train system=ks method=mcjac,naive system.learn=nonlinear,all"],
+        "black_box": [
+            "train system=scipy system.field=examples/reactor.py:rhs "
+            "system.u0=[1e5,2e-3,301] system.dt=0.5"
+        ],
+        "paper_lorenz63": [
+            "train sweep=methods recipe=paper seed=32 evaluation=paper evaluation.members=100"
+        ],
+        "paper_lorenz96": ["train sweep=forcing recipe=paper system.F=10,16,18,20"],
+    }[name]
+
+
+def main(name: str, overrides: list[str]) -> None:
+    folder, lines = f"multirun/{name}", []
+    for command in commands(name):
+        application, *arguments = shlex.split(command)
+        line = ["-m", f"dynlearn.{application}", "-m", *arguments, *overrides]
+        line += ["logger=none", f"hydra.sweep.dir={folder}"]
+        # A job that fails is a row of the table, so the sweep's status does not matter here.
+        subprocess.run([sys.executable, *line], cwd=ROOT, check=False)
+        lines.append(shlex.join(["python", *line]))
+    publish(name, pd.read_csv(ROOT / folder / "summary.csv"), "; ".join(lines))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], sys.argv[2:])

@@ -1,0 +1,41 @@
+import os
+
+os.environ.update(WANDB_MODE="offline", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from tests.helpers import SMALL_EVALUATION, TINY, command  # noqa: E402
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["DYNLEARN_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def own_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def lorenz63_run(tmp_path_factory, private_cache):
+    """Trained well enough to keep the attractor, with every diagnostic. Do not change it."""
+    folder = tmp_path_factory.mktemp("runs") / "lorenz63"
+    settings = ("trainer.max_steps=300", "data.duration=30", "logger=none", "evaluation=paper")
+    ensemble = ("evaluation.members=8", "evaluation.duration=50", "evaluation.transient=5")
+    sizes = ("evaluation.heldout=400", "evaluation.capture.states=20")
+    command("train", *settings, *ensemble, *sizes, f"hydra.run.dir={folder}").succeeds()
+    return folder
+
+
+@pytest.fixture(scope="session")
+def lorenz96_run(tmp_path_factory, private_cache):
+    """Small and barely trained. Do not change it."""
+    folder = tmp_path_factory.mktemp("runs") / "lorenz96"
+    system = ("system=lorenz96", "system.K=8", "system.J=4", "trainer.max_steps=60")
+    command("train", *TINY, *system, *SMALL_EVALUATION, f"hydra.run.dir={folder}").succeeds()
+    return folder

@@ -1,0 +1,91 @@
+"""Running the commands as a user does, and reading what they wrote."""
+
+import io
+import json
+import subprocess
+import sys
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from unittest.mock import patch
+
+import yaml
+
+from dynlearn.cli.application import run_command
+
+ROOT = Path(__file__).parents[1]
+TINY = (
+    *("trainer.max_steps=4", "data.duration=2", "data.trajectories=2", "data.batch_size=8"),
+    *("system.transient=0.5", "model.width=8", "model.depth=2", "evaluation=none", "logger=none"),
+)
+SMALL_EVALUATION = (
+    *("evaluation=quick", "evaluation.members=2", "evaluation.duration=2"),
+    *("evaluation.transient=0.5", "evaluation.heldout=32"),
+)
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    def succeeds(self):
+        assert self.status == 0, self.err
+        assert "Warning:" not in self.err, self.err
+        return self
+
+    def is_refused(self, *words):
+        assert self.status == 1, self.out
+        assert "Traceback" not in self.err and len(self.err.splitlines()) <= 12, self.err
+        assert all(word in self.err for word in words), self.err
+
+
+def command(application, *arguments):
+    """In this process, which saves importing PyTorch again."""
+    out, err = io.StringIO(), io.StringIO()
+    argv = patch.object(sys, "argv", [application, *map(str, arguments)])
+    with argv, redirect_stdout(out), redirect_stderr(err):
+        try:
+            run_command(application, import_module(f"dynlearn.{application}").main)
+        except SystemExit as stop:
+            return Outcome(stop.code, out.getvalue(), err.getvalue())
+
+
+def command_line(application, *arguments):
+    return [sys.executable, "-m", f"dynlearn.{application}", *map(str, arguments)]
+
+
+def process(application, *arguments, **options):
+    line = command_line(application, *arguments)
+    done = subprocess.run(line, capture_output=True, text=True, timeout=400, **options)
+    return Outcome(done.returncode, done.stdout, done.stderr)
+
+
+def train(*overrides, folder="run"):
+    command("train", *TINY, *overrides, f"hydra.run.dir={folder}").succeeds()
+    return Path(folder)
+
+
+def record(folder):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not strict JSON")
+
+    return json.loads(Path(folder, "metrics.json").read_text(), parse_constant=refuse)
+
+
+def metrics(folder):
+    return record(folder)["metrics"]
+
+
+def config(folder):
+    return yaml.safe_load(Path(folder, "config.yaml").read_text())
+
+
+def weights(folder):
+    return Path(folder, "model.safetensors").read_bytes()
+
+
+def contents(folder):
+    return {x: x.read_bytes() for x in Path(folder).rglob("*") if x.is_file()}

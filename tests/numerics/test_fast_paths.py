@@ -1,0 +1,112 @@
+"""Every hand-written derivative and compiled kernel, against automatic differentiation."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.func import hessian, jacfwd, vmap
+
+from dynlearn import make_system
+from dynlearn.models.mlp import MLP
+from dynlearn.models.product import multiply
+from dynlearn.models.stencil import StencilNetwork
+from dynlearn.numerics.composite import Crossed
+from dynlearn.numerics.fields import FunctionField
+
+
+def random(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed)).double()
+
+
+def initialised(field):
+    field.network.initialise("uniform", torch.Generator().manual_seed(0))
+    for i, buffer in enumerate(field.network.buffers()):
+        buffer.fill_(0.7 + 0.2 * i)
+    return field.double()
+
+
+FIELDS = {
+    "lorenz63": lambda: make_system("lorenz63"),
+    "rossler": lambda: make_system("rossler"),
+    "lorenz96": lambda: make_system("lorenz96", K=6, J=4),
+    "lorenz96, one ring": lambda: make_system("lorenz96", K=5, J=3, ring="global"),
+    "lorenz96_single": lambda: make_system("lorenz96_single", N=7),
+    "ks": lambda: make_system("ks", L=8, points=16),
+    "mlp": lambda: initialised(MLP(3, 10, 3)),
+    "wide mlp": lambda: initialised(MLP(2, 130, 2)),
+    "stencil": lambda: initialised(StencilNetwork(7, 2, 6, 2)),
+    "hybrid": lambda: make_system("lorenz96", K=6, J=4).surrogate(FIELDS["stencil of 6"]()),
+    "stencil of 6": lambda: initialised(StencilNetwork(6, 2, 6, 2)),
+    "filtered": lambda: FIELDS["ks"]().surrogate(initialised(StencilNetwork(16, 3, 6, 1))),
+}
+LEARNED = ["mlp", "wide mlp", "stencil", "hybrid", "filtered"]
+
+
+def close(actual, expected, tolerance=1e-10):
+    torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("name", FIELDS)
+def test_values_actions_jacobians_and_hessians(name):
+    field = FIELDS[name]()
+    z = random(37, 4, field.dim)
+    u, jacobian = z[:, 0], vmap(jacfwd(field.forward))(z[:, 0])
+    expected = torch.cat([field.forward(u)[:, None], z[:, 1:] @ jacobian.mT], 1)
+    for rows in (1, 2, 4):
+        close(field.push(z[:, :rows]), expected[:, :rows])
+        with torch.no_grad():
+            close(field.push(z[:, :rows]), expected[:, :rows])
+            close(field.push(z[:, :rows].float()).double(), expected[:, :rows], 1e-3)
+    close(field.jacobian(u), jacobian)
+    close(field.hessian(u[:2]), vmap(hessian(field.forward))(u[:2]))
+
+
+@pytest.mark.parametrize("name", [*LEARNED, "lorenz96", "lorenz96, one ring"])
+def test_gradients(name):
+    field = FIELDS[name]()
+    z = random(19, 3, field.dim).requires_grad_()
+
+    def gradients(field, part):
+        outputs = [field.push(z), field.push(z[:, :1])]
+        if name in LEARNED:
+            outputs += part.derivatives(z[:, 0, : part.dim or size], 2)
+        loss = sum((x * random(*x.shape, seed=i)).sum() for i, x in enumerate(outputs))
+        return torch.autograd.grad(loss, [z, *weights])
+
+    part, weights = getattr(field, "part", field), list(field.parameters())
+    size = part.dim
+    plain = gradients(FunctionField(field.forward), FunctionField(part.forward))
+    for fast, slow in zip(gradients(field, part), plain, strict=True):
+        close(fast, slow, 1e-9)
+
+
+def test_stencil_bands_without_the_kernels():
+    field, u = FIELDS["stencil"](), random(3, 7)
+    for fast, plain in zip(field.bands(u, 2), field.bands_by_autodiff(u, 2), strict=True):
+        close(fast, plain)
+
+
+def test_kernels_saturate_and_pass_nan_on():
+    field = FIELDS["mlp"]()
+    u = torch.cat([1e4 * random(5, 3), torch.full((1, 3), torch.nan)])
+    values = field.push(u[:, None])[:, 0]
+    close(values[:5], field.forward(u[:5]))
+    assert values[5].isnan().all()
+
+
+def test_crossed_field_takes_values_from_one_and_tangents_from_the_other():
+    driver, tangent, z = FIELDS["lorenz63"](), FIELDS["rossler"](), random(4, 3, 3)
+    crossed, out = Crossed(driver, tangent), np.empty(z.shape)
+    crossed.kernel(z.dtype)(z.numpy(), out)
+    for result in (crossed.push(z), torch.from_numpy(out)):
+        close(result[:, 0], driver(z[:, 0]))
+        close(result[:, 1:], tangent.push(z)[:, 1:])
+
+
+@given(st.integers(1, 40), st.integers(1, 40), st.sampled_from([7, 16, 48]))
+def test_matrix_product(rows, inner, columns):
+    a, b = random(rows, inner).numpy(), random(inner, columns, seed=1).numpy()
+    out = np.empty((rows, columns))
+    multiply(a, b, out)
+    np.testing.assert_allclose(out, a @ b, atol=1e-12)
