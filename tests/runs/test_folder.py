@@ -1,0 +1,72 @@
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+import dynlearn
+from tests.helpers import ROOT, SMALL_EVALUATION, command, config, record, weights
+
+FIXTURES = ROOT / "tests/fixtures"
+
+
+@pytest.fixture
+def run():
+    return Path(shutil.copytree(FIXTURES / "format1", "run"))
+
+
+def test_format_1_opens_whole(run):
+    expected, before = json.loads((FIXTURES / "format1.json").read_text()), weights(run)
+    np.testing.assert_allclose(dynlearn.load(run)(expected["u"]), expected["du_dt"], rtol=1e-5)
+    assert "1 finished" in command("compare", "runs=.").succeeds().out
+    command("evaluate", "run=run", *SMALL_EVALUATION).succeeds()
+    (run / "model.safetensors").unlink()
+    command("train", "resume=run").succeeds()
+    assert weights(run) == before
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "metrics.json", "model.safetensors"])
+@pytest.mark.parametrize("keep", [0, 0.5])
+def test_a_damaged_file_is_named(run, name, keep):
+    content = (run / name).read_bytes()
+    (run / name).write_bytes(content[: int(keep * len(content))])
+    command("evaluate", "run=run").is_refused(name, "damaged")
+    with pytest.raises(ValueError, match=name):
+        dynlearn.load(run)
+
+
+def test_missing_folders_and_files_are_named(run):
+    command("evaluate", "run=nowhere").is_refused("no run folder nowhere")
+    command("evaluate").is_refused("run is missing")
+    (run / "model.safetensors").unlink()
+    for application in ("evaluate", "export"):
+        command(application, "run=run").is_refused("model.safetensors is missing", "resume=")
+
+
+def test_a_newer_format_asks_for_an_upgrade(run):
+    (run / "metrics.json").write_text(json.dumps(record(run) | {"format": 99}))
+    command("train", "resume=run").is_refused("format 99", "Upgrade")
+
+
+class MakesAFolder:
+    def __reduce__(self):
+        return os.mkdir, ("executed",)
+
+
+def test_nothing_in_a_folder_is_executed(run):
+    torch.save({"format": 1, "weights": MakesAFolder()}, run / "checkpoints/last.ckpt")
+    command("train", "resume=run").is_refused("last.ckpt")
+    stored = config(run)
+    for section in ("system", "model", "logger"):
+        target = {"_target_": "os.mkdir", "path": "executed"}
+        (run / "config.yaml").write_text(
+            yaml.safe_dump(stored | {section: stored[section] | target})
+        )
+        command("evaluate", "run=run").is_refused("_target_")
+    (run / "config.yaml").write_text("seed: !!python/object/apply:os.mkdir [executed]")
+    command("evaluate", "run=run").is_refused("damaged")
+    assert not Path("executed").exists()
