@@ -22,6 +22,10 @@ def current_commit() -> str:
 COMMIT = current_commit()  # as the measurement began
 
 
+def read(name: str) -> pd.DataFrame:
+    return pd.read_csv(PUBLISHED / f"{name}.csv")
+
+
 def publish(name: str, rows: Any, command: str) -> None:
     table = pd.DataFrame(rows)
     table.to_csv(PUBLISHED / f"{name}.csv", index=False, float_format="%.6g")

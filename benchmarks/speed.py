@@ -5,18 +5,18 @@ Each contestant has a process of its own, all on one core, and they take turns.
 
 import multiprocessing
 import os
-import re
 import statistics
 import sys
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
 from benchmarks.contestants import CONTESTANTS, PRODUCT_FLOPS, Problem
+from benchmarks.figures import draw_speed
+from benchmarks.measure import memory_gb, ratios, reset_peak_memory, seconds
 from benchmarks.published import publish
 from benchmarks.training import batches, build, trained
 from dynlearn.numerics.integrator import Integrator
@@ -85,18 +85,14 @@ def serve(name: str, pipe: Any) -> None:
     with limit_threads(1):
         while (order := pipe.recv()) is not None:
             if isinstance(order, dict):
-                Path("/proc/self/clear_refs").write_text("5")  # resets the peak memory
+                reset_peak_memory()
                 work, numbers = CONTESTANTS[name](order)
                 began = time.perf_counter()
                 checked = numbers()
                 work()
                 pipe.send((checked, time.perf_counter() - began))
             else:
-                began = time.perf_counter()
-                work()
-                seconds = time.perf_counter() - began
-                peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-                pipe.send((seconds, int(peak[0]) / 1e6))
+                pipe.send((seconds(work), memory_gb()))
 
 
 def race(label: str, problem: Problem, pipes: dict[str, Any]) -> list[dict[str, Any]]:
@@ -118,17 +114,11 @@ def race(label: str, problem: Problem, pipes: dict[str, Any]) -> list[dict[str, 
     factors["torch.func"] = problem.get("steps", 1) / problem.get("slow_steps", 1)
     rows = []
     for name in pipes:
-        seconds = [times[name][0] * factors.get(name, 1) for times in rounds]
-        ratios = [ours / times["jax"][0] for ours, times in zip(seconds, rounds, strict=True)]
-        row = {"work": label, "contestant": name, "seconds": statistics.median(seconds)}
-        row |= {
-            "ratio": statistics.median(ratios),
-            "ratio_min": min(ratios),
-            "ratio_max": max(ratios),
-        }
-        rows.append(
-            row | {"warm_up": first[name][1], "peak_gb": rounds[-1][name][1], "gap": gaps.get(name)}
-        )
+        own = [times[name][0] * factors.get(name, 1) for times in rounds]
+        row = {"work": label, "contestant": name, "seconds": statistics.median(own)}
+        row |= ratios(own, [times["jax"][0] for times in rounds])
+        row |= {"warm_up": first[name][1], "peak_gb": rounds[-1][name][1]}
+        rows.append(row | {"gap": gaps.get(name)})
     print(f"{label}: {rows[0]['ratio']:.2f} of JAX's time", flush=True)
     return rows
 
@@ -147,6 +137,9 @@ def main(only: list[str]) -> None:
             rows += race(label, describe(*work), pipes)
     if not only:
         publish("speed", rows, "python -m benchmarks.speed")
+        print(f"Figure: {draw_speed()}")
+    else:
+        print(*rows, sep="\n")
     for pipe in pipes.values():
         pipe.send(None)
 

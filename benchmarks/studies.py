@@ -40,7 +40,6 @@ def commands(name: str) -> list[str]:
         "rollout_length": ["train sweep=rollout_length m=2"],
         "eta_dt_m": ["train sweep=eta_dt_m"],
         "neighbourhood": ["train sweep=neighbourhood"],
-        "lorenz96": ["train sweep=forcing method=mcjac system.F=10,20"],
         "forcing": ["train sweep=forcing evaluation.exponents=1"],
         "forcing_reverse": ["train sweep=forcing_reverse evaluation.exponents=1"],
         "lorenz96_single": [
@@ -49,10 +48,6 @@ def commands(name: str) -> list[str]:
             "train system=lorenz96_single model=mlp method=mcjac,naive",
         ],
         "ks": ["train system=ks method=mcjac,naive system.learn=nonlinear,all"],
-        "black_box": [
-            "train system=scipy system.field=examples/reactor.py:rhs "
-            "system.u0=[1e5,2e-3,301] system.dt=0.5"
-        ],
         "paper_lorenz63": [
             "train sweep=methods recipe=paper seed=32 evaluation=paper evaluation.members=100"
         ],

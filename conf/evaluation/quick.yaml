@@ -6,6 +6,7 @@ heldout: ${tables.evaluation.quick.heldout}       # held-out segments
 exponents: ${tables.evaluation.exponents}
 diagnostics: [heldout, rollouts, derivatives, forecast]
 cross_exponents: ${tables.evaluation.cross_exponents}
+cross_members: ${oc.select:tables.evaluation.cross_members,null}   # null is all of them
 workers: null           # threads for ensembles; null is every core that this job may use
 limits:                 # what counts as a failed rollout; null is derived from the reference
   excursion: null

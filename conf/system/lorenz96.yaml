@@ -23,9 +23,10 @@ tables:
   directions: null
   evaluation:
     quick: {members: 10, duration: 200, transient: 10, heldout: 2000}
-    paper: {members: 16, duration: 490, transient: 10, heldout: 20000}
+    paper: {members: 10, duration: 490, transient: 10, heldout: 20000}
     exponents: 20
     cross_exponents: 20
+    cross_members: 2
     capture: {states: 100, duration: 10}
   published:
     mc: {eta: 0.9, alpha_mc: 100}

@@ -127,6 +127,7 @@ class EvaluationSettings(Section):
     heldout: Count
     exponents: Count
     cross_exponents: Count
+    cross_members: Count | None = None
     diagnostics: list[Diagnostic]
     workers: Count | None
     limits: LimitSettings

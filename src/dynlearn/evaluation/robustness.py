@@ -22,17 +22,19 @@ from dynlearn.systems.base import normal
 def cross_spectrum(context: Context, results: Results) -> None:
     """The spectrum of each field's Jacobians along each field's trajectories."""
     plan = replace(context.plan, k=min(context.settings.cross_exponents, context.plan.k))
-    model, system = context.model, context.system
+    model, system, members = context.model, context.system, slice(context.settings.cross_members)
     ensembles = {"true_on_true": context.reference, "learned_on_learned": context.learned}
     crossed = {"learned_on_true": Crossed(system, model), "true_on_learned": Crossed(model, system)}
     for name, field in crossed.items():
         # A stiff solver needs the two fields to share their linear part.
         if system.stiff_split() is None or field.stiff_split() is not None:
             label = f"Spectrum, {name.replace('_', ' ')}"
-            ensembles[name] = run_ensemble(field, context.starts, plan, context.workers, label)
-    true = mean(context.reference.exponents[:, : plan.k])
+            ensembles[name] = run_ensemble(
+                field, context.starts[members], plan, context.workers, label
+            )
+    true = mean(context.reference.exponents[members, : plan.k])
     for name, ensemble in ensembles.items():
-        exponents = ensemble.exponents[ensemble.finite, : plan.k]
+        exponents = ensemble.exponents[members][ensemble.finite[members], : plan.k]
         median, error = median_estimate(exponents[:, 0])
         found = {"": mean(exponents).tolist(), "_se": standard_error(exponents).tolist()}
         found |= {

@@ -1,0 +1,37 @@
+"""The kernels' own matrix product beside BLAS, at the sizes of a block in the default network."""
+
+import numpy as np
+
+from benchmarks.measure import interleaved, ratios
+from benchmarks.published import publish
+from dynlearn.models.product import multiply
+from dynlearn.numerics.jit import jit, limit_threads
+
+
+@jit
+def repeat(a: np.ndarray, b: np.ndarray, out: np.ndarray, by_blas: bool) -> None:
+    for _ in range(5000):
+        if by_blas:
+            np.dot(a, b, out)
+        else:
+            multiply(a, b, out)
+
+
+def main() -> None:
+    rows = []
+    for dtype in ("float32", "float64"):
+        for outputs, inputs in ((32, 3), (32, 32), (3, 32)):
+            arrays = [np.ones(x, dtype) for x in ((outputs, inputs), (inputs, 256), (outputs, 256))]
+            times = interleaved(
+                {x: lambda x=x, a=arrays: repeat(*a, x == "blas") for x in ("own", "blas")}, 7
+            )
+            rows.append(
+                {"precision": dtype, "layer": f"{inputs} to {outputs}"}
+                | ratios(times["own"], times["blas"])
+            )
+    publish("products", rows, "python -m benchmarks.products")
+
+
+if __name__ == "__main__":
+    with limit_threads(1):
+        main()
