@@ -3,11 +3,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH := $(shell grep '^torch==' constraints.txt)
 
+# Only what is imported gets compiled to bytecode. Without that, each start takes half a minute.
+unexport PYTHONDONTWRITEBYTECODE
+
 # uv installs several times faster than pip, but does not read pip's settings: so pip fetches
 # PyTorch, whose build may come from an index of the user's, and takes over if uv fails.
 define install
 	$(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e "$(1)" \
 		|| $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e "$(1)"
+	$(BIN)/python -c "import dynlearn.training.fit, pytorch_optimizer, wandb"
 	@touch $@
 endef
 
