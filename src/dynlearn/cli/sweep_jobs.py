@@ -29,6 +29,8 @@ def folder_name(overrides: list[str]) -> str:
         value = override.value()
         if override.key_or_group == "run":
             value = f"{Path(str(value)).name}-{_short_hash(str(Path(str(value)).resolve()))}"
+        if isinstance(value, list):
+            value = "+".join(map(str, value))
         pairs[override.key_or_group] = "null" if value is None else str(value).replace(" ", "")
     name = quote(",".join(f"{key}={pairs[key]}" for key in sorted(pairs)), safe="=,+") or "default"
     return name if len(name) <= LONGEST_NAME else f"{name[:LONGEST_NAME]}-{_short_hash(name)}"
