@@ -24,7 +24,9 @@ def dysts_draw() -> list[str]:
 
 
 def lorenz63_models(*methods: str) -> str:
-    runs = (f"'multirun/methods/logger=none,method={x},seed={seed}'" for x in methods for seed in SEEDS)
+    runs = (
+        f"'multirun/methods/logger=none,method={x},seed={seed}'" for x in methods for seed in SEEDS
+    )
     return shlex.quote("run=" + ",".join(runs))
 
 

@@ -10,7 +10,7 @@ template: |
     python -m dynlearn.train -m sweep=methods
     python -m dynlearn.train resume=outputs/l96
 
-  Groups, chosen as group=option (the preset follows from the recipe and the system):
+  Groups, chosen as group=option:
 
   $APP_CONFIG_GROUPS
   Common keys: seed, m, method.eta, method.directions, model.width, model.depth, system.dt,

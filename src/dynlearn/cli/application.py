@@ -13,7 +13,7 @@ import hydra
 import yaml
 from hydra._internal.utils import get_args_parser
 
-from dynlearn.config.compose import CONF, compose_raw, parse
+from dynlearn.config.compose import CONF, GROUPS, compose_raw, options, parse
 from dynlearn.config.tree import Config
 from dynlearn.errors import Interrupted, Notice, RunFailed, UserError
 
@@ -55,13 +55,24 @@ def _tolerant(text: str) -> str:
     return literal(key, value) if not listed or os.path.exists(value) else text
 
 
+def _help(application: str) -> str:
+    """Hydra takes seconds to fill in this template, and lists groups that nobody should choose."""
+    page = yaml.safe_load((CONF / "hydra" / "help" / f"{application}.yaml").read_text("utf-8"))
+    groups = "".join(f"  {group}: {', '.join(options(group))}\n" for group in GROUPS)
+    return page["template"].replace("$APP_CONFIG_GROUPS", groups)
+
+
 def read_arguments(application: str) -> Arguments:
     parsed = get_args_parser().parse_intermixed_args()
-    asks_hydra = parsed.help or parsed.hydra_help or parsed.info or parsed.shell_completion
-    if asks_hydra or parsed.cfg in ("hydra", "all"):
-        if parsed.help:
-            del sys.argv[1:]
-            sys.argv.append("--help")
+    if parsed.help:
+        print(_help(application))
+        sys.exit(0)
+    if (
+        parsed.hydra_help
+        or parsed.info
+        or parsed.shell_completion
+        or parsed.cfg in ("hydra", "all")
+    ):
         hydra.main(str(CONF), application, version_base="1.3")(lambda config: None)()
         sys.exit(0)
     if parsed.config_path or parsed.config_name or parsed.config_dir:
