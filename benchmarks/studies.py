@@ -49,7 +49,10 @@ def commands(name: str) -> list[str]:
             "train system=lorenz96_single method.directions=1",
             "train system=lorenz96_single model=mlp method=mcjac,naive",
         ],
-        "ks": ["train system=ks method=mcjac,naive system.learn=nonlinear,all"],
+        "ks": [
+            "train system=ks method=mcjac,naive system.learn=nonlinear",
+            "train system=ks method=mcjac system.learn=all",
+        ],
         "paper_lorenz63": [
             "train sweep=methods recipe=paper seed=32 evaluation=paper evaluation.members=100"
         ],

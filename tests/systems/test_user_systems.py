@@ -91,7 +91,7 @@ def test_black_box_derivatives(given):
 
 def test_units_offsets_and_the_unit_of_time_do_not_matter():
     systems = black_box("cycle"), black_box("in_other_units", "[1e5,7]", 360)
-    plain, other = (trained(*x, *MODEST, *BRIEF, "trainer.max_steps=100") for x in systems)
+    plain, other = (trained(*x, *MODEST, *BRIEF, "trainer.max_steps=400") for x in systems)
     first, second = plain.settings.system, other.settings.system
     assert second.time_scale == pytest.approx(3600 * first.time_scale, rel=0.03)
     assert second.scale == pytest.approx(np.multiply(first.scale, [1e5, 1e-3]), rel=0.03)
