@@ -5,7 +5,7 @@ os.environ.update(WANDB_MODE="offline", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREAD
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from tests.helpers import SMALL_EVALUATION, TINY, command  # noqa: E402
+from tests.helpers import ROOT, SMALL_EVALUATION, TINY, command  # noqa: E402
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -19,6 +19,15 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def own_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def unrendered_figures(request, monkeypatch):
+    """Rendering is most of a tiny run's time, so only tests marked `renders` do it."""
+    if not request.node.get_closest_marker("renders"):
+        blank = (ROOT / "tests/fixtures/format1/figures/losses.png").read_bytes()
+        for module in ("report.run_report", "comparison.figures"):
+            monkeypatch.setattr(f"dynlearn.{module}.png", lambda figure: blank)
 
 
 @pytest.fixture(scope="session")

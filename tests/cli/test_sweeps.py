@@ -38,6 +38,7 @@ def test_a_second_time_finished_jobs_are_skipped_and_interrupted_ones_resumed():
     assert weights(cut) == expected and (done / "metrics.json").stat().st_mtime_ns == written
 
 
+@pytest.mark.renders
 def test_the_forcing_study_trains_once_and_evaluates_at_each_forcing():
     small = ("system.K=6", "system.J=4", "method=jac", "system.F=10,14", *SMALL_EVALUATION)
     sweep("sweep=forcing", *small, "evaluation.diagnostics=[derivatives]").succeeds()

@@ -1,6 +1,8 @@
 import csv
 from pathlib import Path
 
+import pytest
+
 from dynlearn.config.compose import compose
 from dynlearn.config.tree import updated
 from dynlearn.runs.folder import RunFolder
@@ -48,6 +50,7 @@ def test_a_seed_without_a_value_is_counted():
     assert "1 (1 of 2)" in compare()[0]
 
 
+@pytest.mark.renders
 def test_names_stay_text():
     stored_run("=cmd()", 1.0, method__name="<script>\\input{x}$a|b")
     stored_run("<script>", 1.0, "failed")

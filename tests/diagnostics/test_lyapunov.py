@@ -44,7 +44,7 @@ def test_a_sound_run_gives_errors_a_history_and_no_warning():
         ({"steps": 200}, "too short"),
         ({"dt": 0.1, "steps": 3000, "solver": "rk4"}, "step is too large"),
         ({"u0": [[300.0, 300, 300]], "transient": 0, "dt": 0.002}, "not settled"),
-        ({"u0": [*ON_ATTRACTOR, [1e6, 1e6, 1e6]]}, "1 rollouts turned NaN"),
+        ({"u0": [*ON_ATTRACTOR, [1e6, 1e6, 1e6]], "steps": 500}, "1 rollouts turned NaN"),
         ({"f": lambda u: -u - u.detach(), "steps": 50, "transient": 0}, "finite differences"),
     ],
 )

@@ -54,6 +54,7 @@ def test_evaluate_repeats_the_callbacks_from_the_cache(lorenz96_run, monkeypatch
     assert len(fields) == 4 and metrics("third") == second
 
 
+@pytest.mark.renders
 def test_another_forcing_with_every_diagnostic(lorenz96_run):
     arguments = (
         *SMALL_EVALUATION,
@@ -75,6 +76,7 @@ def test_another_forcing_with_every_diagnostic(lorenz96_run):
     assert torch.equal(dynlearn.load("f20")(u), dynlearn.load(lorenz96_run, F=20)(u))
 
 
+@pytest.mark.renders
 def test_a_model_that_diverges_is_counted_and_shown(lorenz96_run):
     shutil.copytree(lorenz96_run, "wild")
     tensors = load_file("wild/model.safetensors")

@@ -76,7 +76,13 @@ def black_box(name, u0="[1,0]", dt=0.1):
     return ("system=scipy", f"system.field=sim.py:{name}", f"system.u0={u0}", f"system.dt={dt}")
 
 
-CUSTOM = ("system=custom", "system.field=sim.py:field", "system.u0=[1,0]", "system.dt=0.1")
+CUSTOM = (
+    "system=custom",
+    "system.field=sim.py:field",
+    "system.u0=[1,0]",
+    "system.dt=0.1",
+    "system.max_calls=20000",
+)
 MODEST = ("model.width=16", "model.depth=2", "data.batch_size=64", "data.pool=1024", "logger=none")
 BRIEF = ("data.trajectories=2", "evaluation.members=2", "evaluation.heldout=64")
 
@@ -213,13 +219,15 @@ def write_cycle(path, rows):
     np.savetxt(path, np.c_[times, states.y.T], delimiter=",", header="t,<script>$x,v", comments="")
 
 
+@pytest.mark.renders
 def test_training_on_a_file_reports_null_for_what_needs_a_field():
     write_cycle("run.csv", 3000)
     folder = train(
         "system=data",
         "system.path=run.csv",
         "method=naive",
-        "trainer.max_steps=200",
+        "trainer.max_steps=400",
+        "model.width=24",
         "data.batch_size=64",
         *SMALL_EVALUATION,
         "evaluation=paper",

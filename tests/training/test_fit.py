@@ -13,7 +13,15 @@ import torch
 import dynlearn
 from tests.helpers import TINY, train
 
-SMALL = {"data.duration": 10, "data.batch_size": 16, "model.width": 8}
+pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
+SMALL = {
+    "data.duration": 7,
+    "data.trajectories": 2,
+    "data.batch_size": 16,
+    "model.width": 16,
+    "system.max_calls": 30_000,
+    "data.pool": 128,
+}
 
 
 def cycle(u):
@@ -33,7 +41,7 @@ def test_fit_writes_nothing_and_leaves_global_state_alone():
     dynlearn.fit(cycle, [1, 0], 0.1, steps=2, overrides=SMALL)  # the imports happen here
     before = global_state()
     with torch.no_grad():
-        field = dynlearn.fit(cycle, np.array([1.0, 0]), 0.1, seed=0, steps=100, overrides=SMALL)
+        field = dynlearn.fit(cycle, np.array([1.0, 0]), 0.1, seed=0, steps=300, overrides=SMALL)
     dynlearn.wasserstein([[0, 0]], [[1, 1]])
     assert global_state() == before and not list(Path().iterdir())
     np.testing.assert_allclose(field([[0.6, 0.8]]), [[-0.8, 0.6]], atol=0.05)

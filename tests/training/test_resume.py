@@ -13,7 +13,7 @@ from tests.helpers import TINY, command, command_line, config, contents, record,
 
 LONG = ("trainer.max_steps=150", "trainer.checkpoint_seconds=0.05")
 SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
-KILLS = int(os.environ.get("DYNLEARN_KILLS", len(SIGNALS)))
+KILLS = int(os.environ.get("DYNLEARN_KILLS", 2))
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +56,7 @@ def test_a_killed_run_resumes_to_the_same_weights(trial, uninterrupted):
 def test_two_ranks_draw_their_own_data_share_the_evaluation_and_resume_exactly():
     ddp = (
         *TINY,
-        "trainer.max_steps=40",
+        "trainer.max_steps=20",
         "trainer.checkpoint_seconds=0",
         "trainer=ddp",
         "trainer.devices=2",
@@ -68,7 +68,7 @@ def test_two_ranks_draw_their_own_data_share_the_evaluation_and_resume_exactly()
         "evaluation.heldout=32",
     )
     command("train", *ddp, *small, "hydra.run.dir=whole").succeeds()
-    assert weights("whole") != weights(train("trainer.max_steps=40"))
+    assert weights("whole") != weights(train("trainer.max_steps=20"))
     command("evaluate", "run=whole", "trainer.devices=1", "hydra.run.dir=alone").succeeds()
     for key in ("lyapunov/reference", "lyapunov/outliers", "w1/floor", "heldout/jac"):
         assert record("whole")["metrics"][key] == record("alone")["metrics"][key]

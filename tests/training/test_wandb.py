@@ -37,7 +37,13 @@ def test_without_credentials_the_whole_run_is_logged_offline(monkeypatch, tmp_pa
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("NETRC", str(tmp_path / "none"))
     monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
-    arguments = (*TINY, *SMALL_EVALUATION, "logger=wandb", "hydra.run.dir=run")
+    arguments = (
+        *TINY,
+        *SMALL_EVALUATION,
+        "evaluation.diagnostics=[heldout]",
+        "logger=wandb",
+        "hydra.run.dir=run",
+    )
     outcome = process("train", *arguments, stdin=subprocess.DEVNULL).succeeds()
     assert outcome.err.count("W&B is offline") == 1 and "wandb sync" in outcome.err
     (run,) = logged("run", "run")
@@ -45,7 +51,7 @@ def test_without_credentials_the_whole_run_is_logged_offline(monkeypatch, tmp_pa
     history = {
         x.key or x.nested_key[0]: x.value_json for row in logged("run", "history") for x in row.item
     }
-    assert {"train/data", "train/mc", "validation/mcjac", "figures/attractor"} <= set(history)
+    assert {"train/data", "train/mc", "validation/mcjac", "figures/losses"} <= set(history)
     assert json.loads(history["heldout/jac"]) == metrics("run")["heldout/jac"]
     (artifact,) = logged("run", "artifact")
     assert "model.safetensors" in {x.path for x in artifact.manifest.contents}

@@ -4,6 +4,7 @@ import copy
 import re
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -25,7 +26,7 @@ class UserFunction(Field):
         self.versions: dict[Any, Any] = {None: function}
         self.only_dtype: torch.dtype | None = None
 
-    def _call(self, rows: Tensor) -> Any:
+    def apply_to(self, rows: Tensor) -> Any:
         function = self.versions[None]
         if isinstance(function, nn.Module):
             kind = (rows.dtype, rows.device)
@@ -40,15 +41,15 @@ class UserFunction(Field):
                 raise
         # It holds constants of the other precision.
         self.only_dtype = torch.float32 if rows.dtype == torch.float64 else torch.float64
-        return self._call(rows)
+        return self.apply_to(rows)
 
     def forward(self, u: Tensor) -> Tensor:
-        return self._call(u.reshape(-1, u.shape[-1])).reshape(u.shape).to(u.dtype)
+        return self.apply_to(u.reshape(-1, u.shape[-1])).reshape(u.shape).to(u.dtype)
 
     def check(self, u0: Tensor) -> None:
         rows = u0.repeat(len(u0) + 1, 1)  # not square, so that swapped axes show
         try:
-            value = self._call(rows)
+            value = self.apply_to(rows)
         except Exception as error:
             raise UserError(
                 f"{self.key} failed on a batch of system.u0, shape {list(rows.shape)}. It must "
@@ -81,6 +82,20 @@ class TorchSimulator(CountedField):
         rows = u.reshape(-1, u.shape[-1])
         self.spend(len(rows))
         return isolate_failures(self._attempt, rows, Exception).reshape(u.shape)
+
+    def rhs(self, t: float, u: np.ndarray) -> np.ndarray:
+        """One state, with as few operations as possible: the pilot run is made of these."""
+        self.spend(1)
+        try:
+            with torch.no_grad():
+                return (
+                    self.function.apply_to(torch.from_numpy(np.array([u], float)))
+                    .numpy()[0]
+                    .astype(float)
+                )
+        except Exception as error:
+            self.log.last_error = error
+            return np.full(u.shape, np.nan)
 
     def verify(self, u: Tensor, w: Tensor, period: float) -> None:
         try:

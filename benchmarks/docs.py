@@ -1,0 +1,31 @@
+"""Rewrite the docs' generated tables and figures from `multirun/published/`.
+
+A page marks each table as `<!-- table: NAME -->` … `<!-- end -->`.
+"""
+
+import re
+from pathlib import Path
+
+from benchmarks import performance_tables, results_tables
+from benchmarks.figures import draw_all
+from benchmarks.published import ROOT
+
+TABLES = results_tables.TABLES | performance_tables.TABLES
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def markdown(name: str) -> str:
+    headings, *rows = TABLES[name]()
+    lines = [headings, ["---"] * len(headings), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def regenerated(page: Path) -> str:
+    return MARKED.sub(lambda x: f"{x[1]}\n{markdown(x[2])}\n{x[3]}", page.read_text("utf-8"))
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(regenerated(page), "utf-8")
+    draw_all()

@@ -1,0 +1,80 @@
+"""The docs' and examples' commands and snippets run, at a small size."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dynlearn
+from benchmarks.docs import PAGES, regenerated
+from tests.helpers import ROOT, TINY, command
+
+EXAMPLES = sorted(ROOT.glob("examples/*.py"))
+COMMAND = re.compile(r"^ *python -m dynlearn\.(\w+) (.*)", re.MULTILINE)
+# A study's own evaluations stay, with little in them.
+BRIEF = ("evaluation.diagnostics=[heldout]", "evaluation.heldout=16")
+# Other tests start these processes, each of which imports PyTorch again.
+ELSEWHERE = ("hydra/launcher", "hydra.launcher", "trainer=ddp", "trainer.devices")
+
+
+def commands(path):
+    text = path.read_text("utf-8").replace("\\\n", " ")
+    return [(application, shlex.split(rest)) for application, rest in COMMAND.findall(text)]
+
+
+def shrunk(application, arguments):
+    arguments = [x for x in arguments if not x.startswith(ELSEWHERE)]
+    if application == "evaluate":
+        return [*arguments, *BRIEF]
+    if application != "train":
+        return arguments
+    if resumed := [x.removeprefix("resume=") for x in arguments if x.startswith("resume=")]:
+        # A job's folder is named by all its overrides, which here are more than on the page.
+        folder = Path(resumed[0])
+        named = set(folder.name.split(","))
+        return [f"resume={x}" for x in folder.parent.iterdir() if named <= set(x.name.split(","))]
+    if any(x.startswith(("system.field=", "system.name=")) for x in arguments):
+        arguments = [*arguments, "system.max_calls=40000"]
+    return [*TINY, *arguments, *BRIEF * any(x.startswith("sweep=") for x in arguments)]
+
+
+@pytest.mark.filterwarnings("ignore::dynlearn.Notice")
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_commands_and_snippets_run(page, monkeypatch):
+    shutil.copytree(ROOT / "examples", "examples")
+    times = 0.1 * np.arange(200)
+    np.savetxt("run.csv", np.c_[times, np.sin(times), np.cos(times)], delimiter=",", header="t,x,y")
+    for application, arguments in commands(page):
+        command(application, *shrunk(application, arguments)).succeeds()
+    small = {"data.duration": 2, "trainer.max_steps": 4, "evaluation": "none"}
+    fit = dynlearn.fit
+
+    def small_fit(f, **options):
+        return fit(
+            f, **options, overrides=small | ({"system.max_calls": 1e5} if callable(f) else {})
+        )
+
+    monkeypatch.setattr(dynlearn, "fit", small_fit)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
+def test_each_example_is_run_by_a_page(example):
+    shown = [arguments for page in PAGES for _, arguments in commands(page)]
+    ((_, own),) = commands(example)
+    assert any(arguments[: len(own)] == own for arguments in shown)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_tables_agree_with_the_published_files_and_links_lead_somewhere(page):
+    text = page.read_text("utf-8")
+    assert regenerated(page) == text, "run make docs"
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
