@@ -19,12 +19,12 @@ TRAININGS = {
     "system.u0=[1e5,2e-3,301] system.dt=0.5",
 }
 PAPER_63 = f"evaluate run={FOLDER}/lorenz63 evaluation=paper"
-PAPER_96 = f"evaluate run={FOLDER}/lorenz96 evaluation=paper system.F=20"
+PAPER_96 = f"evaluate run={FOLDER}/lorenz96 evaluation=paper system.F=20 evaluation.transient=1"
 EVALUATIONS = {
     "lorenz63_paper": PAPER_63,
     "lorenz63_paper_tenth": f"{PAPER_63} evaluation.duration=30",
-    "lorenz96_paper": PAPER_96,
-    "lorenz96_paper_tenth": f"{PAPER_96} evaluation.duration=49",
+    "lorenz96_paper": f"{PAPER_96} evaluation.duration=50",
+    "lorenz96_paper_tenth": f"{PAPER_96} evaluation.duration=5",
 }
 
 

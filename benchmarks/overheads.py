@@ -26,7 +26,7 @@ from dynlearn.training.job import Job
 from dynlearn.training.signals import StopRequest
 
 Row = dict[str, Any]
-STEPS = 600
+STEPS = 400
 
 
 def row(quantity: str, values: list[float], unit: str) -> Row:
@@ -71,7 +71,7 @@ def start_up(folder: Path) -> Iterator[Row]:
 
 
 def launchers(folder: Path) -> Iterator[Row]:
-    sweep = ("-m", "seed=range(8)", "trainer.max_steps=2500", "evaluation=none", "logger=none")
+    sweep = ("-m", "seed=range(8)", "trainer.max_steps=1500", "evaluation=none", "logger=none")
     times = {
         name: run_command(
             "train", *sweep, f"hydra/launcher={name}", f"hydra.sweep.dir={folder / name}"

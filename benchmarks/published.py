@@ -10,6 +10,7 @@ from filelock import FileLock
 
 ROOT = Path(__file__).parents[1]
 PUBLISHED = ROOT / "multirun" / "published"
+INDEX = PUBLISHED / "provenance.json"
 
 
 def current_commit() -> str:
@@ -22,6 +23,10 @@ def current_commit() -> str:
 COMMIT = current_commit()  # as the measurement began
 
 
+def provenance() -> dict[str, dict[str, str]]:
+    return json.loads(INDEX.read_text()) if INDEX.exists() else {}
+
+
 def read(name: str) -> pd.DataFrame:
     return pd.read_csv(PUBLISHED / f"{name}.csv")
 
@@ -29,10 +34,8 @@ def read(name: str) -> pd.DataFrame:
 def publish(name: str, rows: Any, command: str) -> None:
     table = pd.DataFrame(rows)
     table.to_csv(PUBLISHED / f"{name}.csv", index=False, float_format="%.6g")
-    index = PUBLISHED / "provenance.json"
     with FileLock(PUBLISHED.parent / ".provenance.lock"):
-        entries = json.loads(index.read_text()) if index.exists() else {}
-        entries[name] = {"command": command, "commit": COMMIT}
-        index.write_text(json.dumps(entries, indent=1, sort_keys=True) + "\n")
+        entries = provenance() | {name: {"command": command, "commit": COMMIT}}
+        INDEX.write_text(json.dumps(entries, indent=1, sort_keys=True) + "\n")
     if table.shape[1] <= 14:
         print(table.to_string(index=False, float_format="%.3g"))

@@ -42,6 +42,10 @@ def commands(name: str) -> list[str]:
         "rollout_length": ["train sweep=rollout_length m=2"],
         "eta_dt_m": ["train sweep=eta_dt_m"],
         "neighbourhood": ["train sweep=neighbourhood"],
+        "lorenz96": [
+            "evaluate run=multirun/commands/lorenz96 system.F=20",
+            "evaluate run=multirun/commands/lorenz96 system.F=12,14,16,18 evaluation.exponents=1",
+        ],
         "forcing": ["train sweep=forcing evaluation.exponents=1"],
         "forcing_reverse": ["train sweep=forcing_reverse evaluation.exponents=1"],
         "lorenz96_single": [

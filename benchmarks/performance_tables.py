@@ -1,0 +1,67 @@
+"""The tables of the performance page. Each is its headings, then its rows."""
+
+from collections.abc import Callable
+
+import pandas as pd
+
+from benchmarks.published import read
+from benchmarks.results_tables import Rows
+
+
+def ratio(row: pd.Series) -> str:
+    return f"{row.ratio:.2f} ({row.ratio_min:.2f} to {row.ratio_max:.2f})"
+
+
+def speed() -> Rows:
+    rows: Rows = [["Work", "JAX, s", "dynlearn", "`torch.func`", "Products alone"]]
+    rows[0] += ["Warm-up, s: dynlearn, JAX", "Peak GB: dynlearn, JAX"]
+    for work, table in read("speed").groupby("work", sort=False):
+        ours, jax, plain, limit = (row for _, row in table.iterrows())
+        ratios = [ratio(ours), f"{plain.ratio:.1f}", f"{limit.ratio:.2f}"]
+        costs = [f"{ours[key]:.1f}, {jax[key]:.1f}" for key in ("warm_up", "peak_gb")]
+        rows.append([work, f"{jax.seconds:.2f}", *ratios, *costs])
+    return rows
+
+
+def commands() -> Rows:
+    rows = [
+        [f"`{x.command}`", f"{x.seconds:.0f}", f"{x.peak_gb:.2f}"]
+        for _, x in read("commands").iterrows()
+    ]
+    return [["`python -m dynlearn.`…", "Seconds", "Peak GB"], *rows]
+
+
+def memory() -> Rows:
+    rows = [[f"`{x.command}`", f"{x.peak_gb:.2f}"] for _, x in read("memory").iterrows()]
+    return [["`python -m dynlearn.`…", "Peak GB"], *rows]
+
+
+def overheads() -> Rows:
+    rows: Rows = [["Quantity", "Median", "Range", "Repeats"]]
+    for _, x in read("overheads").iterrows():
+        low, middle, high = (
+            f"{x[key]:,.{2 * (x.value < 5) + (5 <= x.value < 100)}f}"
+            for key in ("min", "value", "max")
+        )
+        rows.append(
+            [x.quantity, f"{middle} {x.unit}", f"{low} to {high}" * (x.repeats > 1), x.repeats]
+        )
+    return rows
+
+
+def scaling() -> Rows:
+    rows = [
+        [
+            x["size"],
+            f"{x.usual:,} → {10 * x.usual:,}",
+            ratio(x),
+            f"{x.usual_mb:.0f} → {x.tenfold_mb:.0f}",
+        ]
+        for _, x in read("scaling").iterrows()
+    ]
+    return [["Size", "Values", "Time, as a multiple", "Working memory, MB"], *rows]
+
+
+TABLES: dict[str, Callable[[], Rows]] = {
+    table.__name__: table for table in (speed, commands, memory, overheads, scaling)
+}
