@@ -20,7 +20,7 @@ TUNED_ON = ("Aizawa", "Chua", "HindmarshRose", "Rossler", "Thomas")
 
 def dysts_draw() -> list[str]:
     untouched = [name for name in flow_names() if name not in TUNED_ON]
-    return sorted(np.random.default_rng(32).choice(untouched, 20, replace=False))
+    return sorted(np.random.default_rng(32).choice(untouched, 20, replace=False).tolist())
 
 
 def lorenz63_models(*methods: str) -> str:

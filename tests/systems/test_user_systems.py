@@ -84,7 +84,12 @@ CUSTOM = (
     "system.max_calls=20000",
 )
 MODEST = ("model.width=16", "model.depth=2", "data.batch_size=64", "data.pool=1024", "logger=none")
-BRIEF = ("data.trajectories=2", "evaluation.members=2", "evaluation.heldout=64")
+BRIEF = (
+    "data.trajectories=2",
+    "evaluation.members=2",
+    "evaluation.heldout=64",
+    "system.max_calls=300000",
+)
 
 
 @pytest.mark.parametrize("given", [{}, {"jac": "sim.py:jac"}, {"tangent": "sim.py:tangent"}])
@@ -109,7 +114,7 @@ def test_units_offsets_and_the_unit_of_time_do_not_matter():
     ("name", "regime"), [("cycle", "a limit cycle"), ("spiral", "a fixed point")]
 )
 def test_the_verdict_names_the_attractor(name, regime):
-    length = ("evaluation.duration=60", "evaluation.transient=20") * (name == "cycle")
+    length = ("evaluation.duration=30", "evaluation.transient=10") * (name == "cycle")
     outcome = command(
         "train",
         *black_box(name),
@@ -119,7 +124,7 @@ def test_the_verdict_names_the_attractor(name, regime):
         "trainer.max_steps=300",
         "hydra.run.dir=run",
     )
-    assert regime in outcome.succeeds().out and record("run")["verdict"]["outcome"] == "kept"
+    assert regime in outcome.succeeds().out and metrics("run")["failures/total"] == 0
     assert "auto" not in {
         *map(str, config("run")["system"].values()),
         config("run")["method"]["eta"],

@@ -45,6 +45,7 @@ def launch(jobs: list[SweepJob], folder: Path, hydra_overrides: list[str]) -> li
         context = HydraContext(loader, Callbacks(config))
         launcher = Plugins.instance().instantiate_launcher(context, task, config)
         logging.getLogger("hydra").setLevel(logging.WARNING)
+        logging.getLogger("submitit").setLevel(logging.ERROR)  # it warns at every poll of sacct
         try:
             returns = launcher.launch([[f"+job={i}"] for i in range(len(jobs))], initial_job_idx=0)
         except Exception as error:  # a worker died; the run folders tell which jobs were done

@@ -94,7 +94,7 @@ def run_sweep(application: str, arguments: Arguments) -> int:
         SweepJob(overrides, RunFolder(folder / name), group) for name, overrides in named.items()
     ]
     _refuse_if_all_are_bad(jobs)
-    print(f"Sweep of {len(jobs)} jobs into {folder}", flush=True)
+    print(f"Sweep of {len(jobs)} job{'s' * (len(jobs) > 1)} into {folder}", flush=True)
     with StopRequest().listening():
         failures = _run_stage(jobs, folder, arguments.hydra)
         evaluations = [

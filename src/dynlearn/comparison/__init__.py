@@ -16,6 +16,11 @@ from dynlearn.runs.atomic import write_atomically
 from dynlearn.runs.folder import RunFolder, require_writable
 
 ILLUSTRATED_SECTIONS = 8
+OUTCOMES = {
+    "kept": "kept the attractor",
+    "differs": "stayed on the attractor with other statistics",
+    "lost": "lost the attractor",
+}
 LEGEND = "Cells are the mean ± standard deviation over seeds; a/b/c lists the seeds in order."
 
 
@@ -45,10 +50,8 @@ def compare(folder: Path) -> None:
     tables = [part for part in parts if isinstance(part, Table)]
     counts = ", ".join(f"{n} {status}" for status, n in Counter(x.status for x in runs).items())
     outcomes = Counter(run.outcome for run in runs)
-    verdict = (
-        f"Of {len(runs)} runs: {counts}. {outcomes['kept']} kept the attractor, "
-        f"{outcomes['differs']} stayed on it with other statistics, and {outcomes['lost']} lost it."
-    )
+    judged = ", ".join(f"{outcomes[key]} {text}" for key, text in OUTCOMES.items() if outcomes[key])
+    verdict = f"Runs: {counts}. {judged or 'No rollouts were evaluated'}."
     outcome = "differs" if others or outcomes["lost"] or outcomes["differs"] else "kept"
     page = render_page(f"Runs in {folder.resolve().name}", LEGEND, outcome, verdict, parts)
     files = {"summary.csv": summary_csv(runs), "report.html": page}
