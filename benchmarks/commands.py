@@ -7,6 +7,7 @@ import shutil
 import sys
 from typing import Any
 
+from benchmarks.figures import FIGURES
 from benchmarks.measure import run_command
 from benchmarks.published import ROOT, publish
 from dynlearn.comparison.records import find_runs
@@ -40,6 +41,7 @@ def main(arguments: list[str]) -> None:
     table, commands = ("memory", EVALUATIONS) if arguments else ("commands", TRAININGS)
     rows = [measure(*entry) for entry in commands.items()]
     publish(table, rows, " ".join(["python -m benchmarks.commands", *arguments]))
+    shutil.copy(ROOT / FOLDER / "lorenz63/figures/attractor.png", FIGURES)  # the README's picture
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from benchmarks import performance_tables, results_tables
-from benchmarks.figures import draw_all
+from benchmarks.figures import draw_speed
 from benchmarks.published import ROOT
 
 TABLES = results_tables.TABLES | performance_tables.TABLES
@@ -28,4 +28,4 @@ def regenerated(page: Path) -> str:
 if __name__ == "__main__":
     for page in PAGES:
         page.write_text(regenerated(page), "utf-8")
-    draw_all()
+    draw_speed()

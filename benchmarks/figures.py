@@ -25,6 +25,5 @@ def draw_speed() -> Path:
         axes.set_yticks(range(len(works)), works)
         axes.set(xlabel="time, as a fraction of JAX's", xscale="log", ylim=(len(works) - 0.5, -0.5))
         figure.legend(loc="outside upper center", ncols=4)
-        FIGURES.mkdir(exist_ok=True)
         (FIGURES / "speed.png").write_bytes(png(figure))
     return FIGURES / "speed.png"
