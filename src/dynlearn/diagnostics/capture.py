@@ -9,7 +9,7 @@ from scipy.stats import binomtest
 from torch import Tensor
 
 from dynlearn.diagnostics.ensemble import chunks, record
-from dynlearn.diagnostics.workers import Workers, split_members
+from dynlearn.diagnostics.workers import Workers
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.tangents import TangentFlow
@@ -104,6 +104,8 @@ def capture_scan(
 
     displacements = sorted(map(float, displacements))
     starts = torch.cat([states + delta * directions.to(states) for delta in displacements])
-    captured = np.concatenate(workers.map(label, field, work, split_members(starts, 3), steps))
+    captured = np.concatenate(
+        workers.map(label, field, work, workers.split(field, starts, 3), steps)
+    )
     counts = captured.reshape(len(displacements), -1).sum(1)
     return summarise_scan(displacements, counts.tolist(), len(states))

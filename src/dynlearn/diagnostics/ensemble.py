@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from torch import Tensor
 
-from dynlearn.diagnostics.workers import Workers, split_members
+from dynlearn.diagnostics.workers import Workers
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import jit
@@ -176,7 +176,7 @@ def run_ensemble(
         label,
         field,
         lambda block, tick: _run_block(field, block, plan, stride, tick),
-        split_members(starts, plan.k),
+        workers.split(field, starts, plan.k),
         total,
     )
     parts = [block.arrays() for block in blocks]

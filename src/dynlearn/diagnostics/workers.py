@@ -17,10 +17,9 @@ T = TypeVar("T")
 BLOCK_NUMBERS = 33_000  # of a block's states and tangents, which should stay near the cache
 
 
-def split_members(starts: torch.Tensor, k: int) -> Sequence[torch.Tensor]:
-    """Blocks depend on the problem alone, so results do not depend on who works on them."""
-    blocks = 2 * -(-starts.numel() * (1 + k) // (2 * BLOCK_NUMBERS))
-    return starts.tensor_split(min(blocks, len(starts)))
+def _compiled(field: Field, states: torch.Tensor) -> bool:
+    """Only such fields gain from threads, and a user's code may not be safe in them."""
+    return compilable(states) and field.kernel(states.dtype) is not None
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,15 @@ class Workers:
         dist.broadcast_object_list(box)
         return box[0]
 
+    def split(self, field: Field, starts: torch.Tensor, k: int) -> Sequence[torch.Tensor]:
+        """Blocks do not depend on the threads, so neither do results.
+
+        A field that is not compiled pays Python's overhead for each block, and gets few.
+        """
+        multiple = max(self.ranks, 2 if _compiled(field, starts) else 1)
+        blocks = multiple * -(-starts.numel() * (1 + k) // (multiple * BLOCK_NUMBERS))
+        return starts.tensor_split(min(blocks, len(starts)))
+
     def map(
         self,
         label: str,
@@ -47,8 +55,6 @@ class Workers:
     ) -> list[T]:
         """`work` on every block, in order. Each call should tick `steps` in all."""
         own = blocks[self.rank :: self.ranks]
-        # Only compiled fields gain from threads, and a user's code may not be safe in them.
-        compiled = compilable(blocks[0]) and field.kernel(blocks[0].dtype) is not None
         abandoned = threading.Event()
         with self.progress(label, steps * len(own)) as tick:
 
@@ -61,7 +67,7 @@ class Workers:
             def run(block: torch.Tensor) -> T:
                 return work(block, checked_tick)
 
-            if compiled and self.threads > 1:
+            if self.threads > 1 and _compiled(field, blocks[0]):
                 with ThreadPoolExecutor(self.threads) as pool:
                     try:
                         results = list(pool.map(run, own))

@@ -106,7 +106,11 @@ class Context:
         entry = CacheEntry(
             digest(
                 _source_digest(inspect.getfile(type(self.system))),
-                [torch.__version__, self.device.type],
+                [
+                    torch.__version__,
+                    self.device.type,
+                    len(self.workers.split(self.system, starts, k)),
+                ],
                 [section.kind, section.parameters, asdict(plan.integrator)],
                 [plan.transient, plan.steps, k, plan.scale is not None and plan.scale.tolist()],
                 plan.bounds,

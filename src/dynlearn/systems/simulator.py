@@ -79,6 +79,8 @@ class BlackBox(CountedField):
         return self._each(self.function, (d,), u.reshape(-1, d)).reshape(u.shape)
 
     def push(self, z: Tensor) -> Tensor:
+        if z.shape[1] > 1 and self.jac is None and self.tangent is None:
+            return self.differences(z[:, 0], z[:, 1:], with_values=True).to(z)
         values = self.forward(z[:, :1])
         return (
             values if z.shape[1] == 1 else torch.cat([values, self.actions(z[:, 0], z[:, 1:])], 1)

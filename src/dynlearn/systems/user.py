@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,13 +35,24 @@ class CountedField(Field):
             )
         self.log.calls += calls
 
-    def differences(self, u: Tensor, w: Tensor) -> Tensor:
-        """J·w by central differences, with a step that suits each coordinate's size and offset."""
-        u, w, scale = u.double()[:, None], w.double(), self.scale.to(u.device)
-        rounding = torch.finfo(torch.float64).eps * (u / scale).abs().amax(-1, True).clamp(min=1)
-        h = rounding ** (1 / 3) / (w / scale).norm(dim=-1, keepdim=True).clamp(min=1e-300)
-        ahead, behind = self.forward(torch.stack([u + h * w, u - h * w]))
-        return (ahead - behind) / (2 * h)
+    def differences(self, u: Tensor, w: Tensor, with_values: bool = False) -> Tensor:
+        """J·w by central differences, with a step that suits each coordinate's size and offset.
+
+        `with_values`, the rows are those of `push`. NumPy is the quicker on arrays this small.
+        """
+        states, directions = (np.asarray(x.detach().cpu(), float) for x in (u[:, None], w))
+        scale, k = self.scale.numpy(), w.shape[1]
+        with np.errstate(all="ignore"):
+            rounding = np.finfo(float).eps * np.maximum(
+                abs(states / scale).max(2, keepdims=True), 1
+            )
+            lengths = np.sqrt(np.square(directions / scale).sum(2, keepdims=True))
+            h = np.cbrt(rounding) / np.maximum(lengths, 1e-300)
+            points = [states + h * directions, states - h * directions, states][: 2 + with_values]
+            found = self.forward(torch.from_numpy(np.concatenate(points, 1)).to(u.device))
+            values = found.detach().cpu().numpy()
+            actions = (values[:, :k] - values[:, k : 2 * k]) / (2 * h)
+        return torch.from_numpy(np.concatenate([values[:, 2 * k :], actions], 1)).to(u.device)
 
     def disagreement(self, u: Tensor, w: Tensor, claimed: Tensor) -> float:
         """The median relative difference from finite differences, which forgives a kink."""
