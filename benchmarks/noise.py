@@ -16,7 +16,7 @@ from dynlearn.numerics.jit import limit_threads
 from dynlearn.training.module import NeuralODE
 
 KINDS = ("gaussian", "antithetic", "sobol")
-STEPS, DRAWS = 1500, 1000
+STEPS, DRAWS = 1500, 200
 
 
 def gradient_variance(module: NeuralODE, kind: str) -> float:
@@ -25,7 +25,7 @@ def gradient_variance(module: NeuralODE, kind: str) -> float:
     objective = replace(objective, method=replace(objective.method, noise=kind))
     gradients, states = [], experiment.training.states
     for draw in range(DRAWS):
-        generator = generator_for(module.settings.seed, draw)
+        generator = generator_for(draw)
         rows = torch.randint(len(states), (module.settings.data.batch_size,), generator=generator)
         loss = objective.total(objective.terms(objective.targets(states[rows], generator)))
         parts = torch.autograd.grad(loss, list(module.parameters()))

@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 
 import dynlearn
-from benchmarks.measure import interleaved, memory_gb, run_command, seconds
+from benchmarks.measure import interleaved, run_command, seconds
 from benchmarks.published import publish
 from benchmarks.training import batches, build, take_step
-from dynlearn.cli.sweep_jobs import SweepJob
 from dynlearn.comparison import compare
 from dynlearn.config.compose import compose
 from dynlearn.config.tree import updated
@@ -37,7 +36,7 @@ def row(quantity: str, values: list[float], unit: str) -> Row:
 def lightning(folder: Path) -> Iterator[Row]:
     """With W&B, the progress bar, validation and checkpoints, against the steps alone."""
     overrides, found = (f"trainer.max_steps={STEPS}", "evaluation=none"), []
-    for repeat in range(5):
+    for repeat in range(4):
         module = build(*overrides)
         stream = batches(module)
         take_step(module, next(stream))
@@ -71,7 +70,7 @@ def start_up(folder: Path) -> Iterator[Row]:
 
 
 def launchers(folder: Path) -> Iterator[Row]:
-    sweep = ("-m", "seed=range(8)", "trainer.max_steps=1500", "evaluation=none", "logger=none")
+    sweep = ("-m", "seed=range(8)", "trainer.max_steps=1000", "evaluation=none", "logger=none")
     times = {
         name: run_command(
             "train", *sweep, f"hydra/launcher={name}", f"hydra.sweep.dir={folder / name}"
@@ -90,31 +89,9 @@ def launchers(folder: Path) -> Iterator[Row]:
     )
 
 
-def long_sweep(folder: Path) -> Iterator[Row]:
-    small = [
-        "trainer.max_steps=10",
-        "data.duration=50",
-        "evaluation.duration=2",
-        "evaluation.transient=1",
-    ]
-    small += [
-        "evaluation.members=2",
-        "evaluation.heldout=64",
-        "evaluation.diagnostics=[heldout,rollouts]",
-    ]
-    sizes = []
-    for seed in range(50):
-        if failure := SweepJob(
-            [*small, f"seed={seed}"], RunFolder(folder / f"job{seed}"), "sweep"
-        ).run("", 2):
-            raise SystemExit(failure)
-        sizes.append(1000 * memory_gb("VmRSS"))
-    yield row("memory during jobs 6 to 10 of a sweep in one process", sizes[5:10], "MB")
-    yield row("memory during its jobs 46 to 50", sizes[45:], "MB")
-
-
 def many_runs(folder: Path) -> Iterator[Row]:
-    model = RunFolder(folder / "job0")
+    model = RunFolder(folder / "model")
+    dynlearn.fit("lorenz63", steps=200, overrides={"evaluation.duration": 10}, folder=model.path)
     config, record = model.read_config(), model.read_record()
     for index in range(1000):
         run = RunFolder(folder / "many" / str(index))
@@ -138,7 +115,6 @@ PARTS = (
     time_to_the_papers_losses,
     start_up,
     launchers,
-    long_sweep,
     many_runs,
     large_files,
 )

@@ -33,7 +33,9 @@ def commands() -> Rows:
 
 def memory() -> Rows:
     rows = [[f"`{x.command}`", f"{x.peak_gb:.2f}"] for _, x in read("memory").iterrows()]
-    return [["`python -m dynlearn.`…", "Peak GB"], *rows]
+    sweep = read("long_sweep").set_index("job").gb
+    rows += [[f"A sweep in one process, after job {job}", f"{sweep[job]:.2f}"] for job in (10, 50)]
+    return [["Work", "GB"], *rows]
 
 
 def overheads() -> Rows:

@@ -31,11 +31,11 @@ def read(name: str) -> pd.DataFrame:
     return pd.read_csv(PUBLISHED / f"{name}.csv")
 
 
-def publish(name: str, rows: Any, command: str) -> None:
+def publish(name: str, rows: Any, command: str, commit: str = COMMIT) -> None:
     table = pd.DataFrame(rows)
     table.to_csv(PUBLISHED / f"{name}.csv", index=False, float_format="%.6g")
     with FileLock(PUBLISHED.parent / ".provenance.lock"):
-        entries = provenance() | {name: {"command": command, "commit": COMMIT}}
+        entries = provenance() | {name: {"command": command, "commit": commit}}
         INDEX.write_text(json.dumps(entries, indent=1, sort_keys=True) + "\n")
     if table.shape[1] <= 14:
         print(table.to_string(index=False, float_format="%.3g"))

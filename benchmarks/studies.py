@@ -11,7 +11,7 @@ import sys
 import numpy as np
 import pandas as pd
 
-from benchmarks.published import ROOT, publish
+from benchmarks.published import COMMIT, ROOT, publish
 from dynlearn.systems.dysts import flow_names
 
 SEEDS = range(32, 37)
@@ -66,6 +66,10 @@ def commands(name: str) -> list[str]:
 
 def main(name: str, overrides: list[str]) -> None:
     folder, lines = f"multirun/{name}", []
+    began = ROOT / folder / ".commit"  # a study that is resumed may span several commits
+    if not began.exists():
+        began.parent.mkdir(exist_ok=True)
+        began.write_text(COMMIT)
     for command in commands(name):
         application, *arguments = shlex.split(command)
         line = ["-m", f"dynlearn.{application}", "-m", *arguments, *overrides]
@@ -73,7 +77,8 @@ def main(name: str, overrides: list[str]) -> None:
         # A job that fails is a row of the table, so the sweep's status does not matter here.
         subprocess.run([sys.executable, *line], cwd=ROOT, check=False)
         lines.append(shlex.join(["python", *line]))
-    publish(name, pd.read_csv(ROOT / folder / "summary.csv"), "; ".join(lines))
+    commits = " to ".join(dict.fromkeys([began.read_text().strip(), COMMIT]))
+    publish(name, pd.read_csv(ROOT / folder / "summary.csv"), "; ".join(lines), commits)
 
 
 if __name__ == "__main__":
