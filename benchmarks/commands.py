@@ -1,6 +1,6 @@
-"""Time and peak memory of whole commands: `python -m benchmarks.commands [memory]`.
+"""Time and peak memory of whole commands: `python -m benchmarks.commands [NAME ...]`.
 
-The runs stay in `multirun/commands`. `memory` evaluates the models that the first part trained.
+The runs stay in `multirun/commands`. The evaluations need the models that the trainings left there.
 """
 
 import shutil
@@ -9,7 +9,7 @@ from typing import Any
 
 from benchmarks.figures import FIGURES
 from benchmarks.measure import run_command
-from benchmarks.published import ROOT, publish
+from benchmarks.published import ROOT, amend
 from dynlearn.comparison.records import find_runs
 
 FOLDER = "multirun/commands"
@@ -19,13 +19,13 @@ TRAININGS = {
     "black_box": "train system=scipy system.field=examples/reactor.py:rhs "
     "system.u0=[1e5,2e-3,301] system.dt=0.5",
 }
-PAPER_63 = f"evaluate run={FOLDER}/lorenz63 evaluation=paper"
-PAPER_96 = f"evaluate run={FOLDER}/lorenz96 evaluation=paper system.F=20 evaluation.transient=1"
+PAPER = (
+    f"evaluate run={FOLDER}/{{}} evaluation=paper evaluation.transient=1 evaluation.duration={{}}"
+)
 EVALUATIONS = {
-    "lorenz63_paper": PAPER_63,
-    "lorenz63_paper_tenth": f"{PAPER_63} evaluation.duration=30",
-    "lorenz96_paper": f"{PAPER_96} evaluation.duration=50",
-    "lorenz96_paper_tenth": f"{PAPER_96} evaluation.duration=5",
+    f"{model}_{duration}": PAPER.format(model, duration)
+    for model, durations in (("lorenz63", (3, 30)), ("lorenz96", (2, 20)))
+    for duration in durations
 }
 
 
@@ -37,10 +37,11 @@ def measure(name: str, command: str) -> dict[str, Any]:
     return {"name": name, "command": command, **cost, "verdict": run.outcome, **run.numbers}
 
 
-def main(arguments: list[str]) -> None:
-    table, commands = ("memory", EVALUATIONS) if arguments else ("commands", TRAININGS)
-    rows = [measure(*entry) for entry in commands.items()]
-    publish(table, rows, " ".join(["python -m benchmarks.commands", *arguments]))
+def main(names: list[str]) -> None:
+    for table, commands in (("commands", TRAININGS), ("memory", EVALUATIONS)):
+        for name, command in commands.items():
+            if name in names or not names:
+                amend(table, "name", [measure(name, command)], "python -m benchmarks.commands")
     shutil.copy(ROOT / FOLDER / "lorenz63/figures/attractor.png", FIGURES)  # the README's picture
 
 

@@ -1,7 +1,11 @@
-"""What surrounds the arithmetic: Lightning, start-up, launchers, reading. Needs two idle cores."""
+"""What surrounds the arithmetic: Lightning, start-up, launchers, reading.
+
+It needs two idle cores. `python -m benchmarks.overheads NAME ...` measures only those parts.
+"""
 
 import io
 import statistics
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import redirect_stderr, redirect_stdout
@@ -13,7 +17,7 @@ import numpy as np
 
 import dynlearn
 from benchmarks.measure import interleaved, run_command, seconds
-from benchmarks.published import publish
+from benchmarks.published import amend
 from benchmarks.training import batches, build, take_step
 from dynlearn.comparison import compare
 from dynlearn.config.compose import compose
@@ -70,7 +74,7 @@ def start_up(folder: Path) -> Iterator[Row]:
 
 
 def launchers(folder: Path) -> Iterator[Row]:
-    sweep = ("-m", "seed=range(8)", "trainer.max_steps=1000", "evaluation=none", "logger=none")
+    sweep = ("-m", "seed=range(8)", "trainer.max_steps=700", "evaluation=none", "logger=none")
     times = {
         name: run_command(
             "train", *sweep, f"hydra/launcher={name}", f"hydra.sweep.dir={folder / name}"
@@ -120,16 +124,14 @@ PARTS = (
 )
 
 
-def main() -> None:
-    rows = []
+def main(names: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder, limit_threads(1):
         for part in PARTS:
-            with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-                found = list(part(Path(folder)))
-            print(*found, sep="\n", flush=True)
-            rows += found
-    publish("overheads", rows, "python -m benchmarks.overheads")
+            if part.__name__ in names or not names:
+                with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+                    rows = list(part(Path(folder)))
+                amend("overheads", "quantity", rows, "python -m benchmarks.overheads")
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -39,3 +39,9 @@ def publish(name: str, rows: Any, command: str, commit: str = COMMIT) -> None:
         INDEX.write_text(json.dumps(entries, indent=1, sort_keys=True) + "\n")
     if table.shape[1] <= 14:
         print(table.to_string(index=False, float_format="%.3g"))
+
+
+def amend(name: str, key: str, rows: list[dict[str, Any]], command: str) -> None:
+    """Publish these rows in place of those with the same `key`, and keep the table's others."""
+    earlier = read(name).to_dict("records") if name in provenance() else []
+    publish(name, list({row[key]: row for row in [*earlier, *rows]}.values()), command)

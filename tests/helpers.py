@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import subprocess
 import sys
 from contextlib import redirect_stderr, redirect_stdout
@@ -53,12 +54,13 @@ def command(application, *arguments):
             return Outcome(stop.code, out.getvalue(), err.getvalue())
 
 
-def command_line(application, *arguments):
-    return [sys.executable, "-m", f"dynlearn.{application}", *map(str, arguments)]
+def exit_with_training(directory, arguments):
+    os.chdir(directory)
+    sys.exit(command("train", *arguments).status)
 
 
 def process(application, *arguments, **options):
-    line = command_line(application, *arguments)
+    line = [sys.executable, "-m", f"dynlearn.{application}", *map(str, arguments)]
     done = subprocess.run(line, capture_output=True, text=True, timeout=400, **options)
     return Outcome(done.returncode, done.stdout, done.stderr)
 

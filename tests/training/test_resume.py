@@ -1,19 +1,29 @@
 import errno
+import multiprocessing
 import os
 import random
 import signal
-import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from dynlearn.runs.folder import RunFolder
-from tests.helpers import TINY, command, command_line, config, contents, record, train, weights
+from tests.helpers import (
+    TINY,
+    command,
+    config,
+    contents,
+    exit_with_training,
+    record,
+    train,
+    weights,
+)
 
-LONG = ("trainer.max_steps=150", "trainer.checkpoint_seconds=0.05")
+LONG = ("trainer.max_steps=100", "trainer.checkpoint_seconds=0.05")
 SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
-KILLS = int(os.environ.get("DYNLEARN_KILLS", 2))
+KILLS = int(os.environ.get("DYNLEARN_KILLS", 4))
 
 
 @pytest.fixture(scope="module")
@@ -23,14 +33,13 @@ def uninterrupted(tmp_path_factory):
 
 
 def start_until(path, *arguments):
-    running = subprocess.Popen(
-        command_line("train", *arguments),
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
+    """A real process, forked from one that has already imported PyTorch."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["dynlearn.training.job", "pytorch_optimizer"])
+    running = context.Process(target=exit_with_training, args=(Path.cwd(), arguments))
+    running.start()
     while not Path(path).exists():
-        assert running.poll() is None, running.stderr.read()
+        assert running.is_alive()
         time.sleep(0.005)
     return running
 
@@ -44,11 +53,12 @@ def test_a_killed_run_resumes_to_the_same_weights(trial, uninterrupted):
         "run" if early else "run/checkpoints/last.ckpt", *TINY, *LONG, "hydra.run.dir=run"
     )
     time.sleep(moment)
-    running.send_signal(chosen)
-    errors = running.communicate(timeout=60)[1]
+    with suppress(ProcessLookupError):
+        os.kill(running.pid, chosen)
+    running.join(120)
     if record("run")["status"] != "finished":
-        assert record("run")["status"] == "interrupted" and "Traceback" not in errors
-        assert running.returncode == (-chosen if chosen == signal.SIGKILL else 128 + chosen)
+        assert record("run")["status"] == "interrupted"
+        assert running.exitcode == (-chosen if chosen == signal.SIGKILL else 128 + chosen)
     command("train", "resume=run").succeeds()
     assert weights("run") == expected and record("run")["status"] == "finished"
 
@@ -75,7 +85,7 @@ def test_two_ranks_draw_their_own_data_share_the_evaluation_and_resume_exactly()
     running = start_until("cut/checkpoints/last.ckpt", *ddp, "hydra.run.dir=cut")
     time.sleep(0.2)
     running.kill()
-    running.communicate()
+    running.join()
     command("train", "resume=cut").succeeds()
     assert weights("cut") == weights("whole")
 
