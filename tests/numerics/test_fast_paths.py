@@ -104,7 +104,7 @@ def test_crossed_field_takes_values_from_one_and_tangents_from_the_other():
         close(result[:, 1:], tangent.push(z)[:, 1:])
 
 
-@given(st.integers(1, 40), st.integers(1, 40), st.sampled_from([7, 16, 48]))
+@given(st.integers(1, 40), st.integers(1, 40), st.sampled_from([7, 16, 48, 64]))
 def test_matrix_product(rows, inner, columns):
     a, b = random(rows, inner).numpy(), random(inner, columns, seed=1).numpy()
     out = np.empty((rows, columns))

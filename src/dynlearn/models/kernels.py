@@ -9,6 +9,8 @@ network has one site, which reads them all. `theta` is each layer's weights, the
 `inputs` and `outputs` hold a shift and a factor for each unit of the first and last layer.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray
 
@@ -17,37 +19,35 @@ from dynlearn.numerics.jit import jit
 
 
 @jit
-def _tanh(line: ndarray, bias: float, values: ndarray) -> None:
+def _tanh(x: Any) -> Any:
     """A Padé approximant of tanh(x / 8), doubled three times: exact to rounding, and vectorised."""
-    real = values.dtype.type
-    for r in range(len(values)):
-        x = line[r] + bias
-        x = real(20) if x > real(20) else real(-20) if x < real(-20) else x
-        y = x * real(1 / 8)
-        s = y * y
-        p = y * (real(1) + s * (real(5 / 39) + s * (real(2 / 715) + s * real(1 / 135135))))
-        q = real(1) + s * (real(6 / 13) + s * (real(10 / 429) + s * real(4 / 19305)))
-        for _ in range(3):
-            p, q = (p + p) * q, p * p + q * q
-        values[r] = p / q
+    real = type(x)
+    x = real(20) if x > real(20) else real(-20) if x < real(-20) else x
+    y = x * real(1 / 8)
+    s = y * y
+    p = y * (real(1) + s * (real(5 / 39) + s * (real(2 / 715) + s * real(1 / 135135))))
+    q = real(1) + s * (real(6 / 13) + s * (real(10 / 429) + s * real(4 / 19305)))
+    for _ in range(3):
+        p, q = (p + p) * q, p * p + q * q
+    return p / q
 
 
 @jit
 def _activate(layer: ndarray, bias: ndarray, k: int, pairs: ndarray, scratch: ndarray) -> None:
     rows = layer.shape[2]
     one, two = layer.dtype.type(1), layer.dtype.type(2)
-    t, slope, cross = scratch[0], scratch[1], scratch[2]
-    for unit in range(len(layer)):
-        _tanh(layer[unit, 0], bias[unit], t)
+    slope, cross = scratch[0], scratch[1]
+    for unit in range(len(layer)):  # in a pass of their own, the units' long chains overlap
+        shift = bias[unit]
         for r in range(rows):
-            layer[unit, 0, r] = t[r]
-        if k:
-            for r in range(rows):
-                slope[r] = one - t[r] * t[r]
+            layer[unit, 0, r] = _tanh(layer[unit, 0, r] + shift)
+    for unit in range(len(layer) if k else 0):
+        for r in range(rows):
+            slope[r] = one - layer[unit, 0, r] * layer[unit, 0, r]
         for pair in range(len(pairs)):
             a, b, column = 1 + pairs[pair, 0], 1 + pairs[pair, 1], 1 + k + pair
             for r in range(rows):
-                cross[r] = two * t[r] * layer[unit, a, r] * layer[unit, b, r]
+                cross[r] = two * layer[unit, 0, r] * layer[unit, a, r] * layer[unit, b, r]
             for r in range(rows):
                 layer[unit, column, r] = slope[r] * (layer[unit, column, r] - cross[r])
         for column in range(1, 1 + k):
@@ -94,7 +94,7 @@ def _deactivate(layer: ndarray, grad: ndarray, k: int, pairs: ndarray, scratch: 
 @jit
 def _forward(theta: ndarray, sizes: ndarray, k: int, pairs: ndarray, store: ndarray) -> None:
     """Fill a block's store from its first layer. The last layer's bias is left to the caller."""
-    lines, scratch = store.reshape(len(store), -1), np.empty((3, store.shape[2]), store.dtype)
+    lines, scratch = store.reshape(len(store), -1), np.empty((2, store.shape[2]), store.dtype)
     at = start = 0
     for layer in range(1, len(sizes)):
         n_in, n_out = sizes[layer - 1], sizes[layer]

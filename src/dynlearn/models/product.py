@@ -8,19 +8,22 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.binding import get_host_cpu_features
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from dynlearn.numerics.jit import jit
 
-TILE_ROWS, TILE_BYTES = 4, 64  # as many sums as the vector registers hold
-COLUMN_MULTIPLE = TILE_BYTES // 4
+# A tile has as many sums as the vector registers hold. Its size does not change the result.
+TILE_ROWS, NARROW_BYTES = 4, 64
+WIDE_BYTES = 256 if get_host_cpu_features().get("avx512f") else NARROW_BYTES
+COLUMN_MULTIPLE = NARROW_BYTES // 4
 WIDEST = 128  # wider layers go to BLAS
 
 
-@intrinsic
-def _tile(typing_context: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
+@intrinsic(prefer_literal=True)
+def _tile(typing_context: Any, a: Any, b: Any, out: Any, row: Any, column: Any, size: Any) -> Any:
     """One tile of out = a·b, summed in vector registers, which Numba's loops cannot express."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -32,7 +35,7 @@ def _tile(typing_context: Any, a: Any, b: Any, out: Any, row: Any, column: Any) 
             kind = signature.args[which]
             return cgutils.get_item_pointer(context, builder, kind, arrays[which], [i, j])
 
-        lanes = TILE_BYTES * 8 // a.dtype.bitwidth
+        lanes = size.literal_value * 8 // a.dtype.bitwidth
         vector = ir.VectorType(context.get_value_type(a.dtype), lanes)
         first_lane = ir.Constant(ir.VectorType(ir.IntType(32), lanes), None)
         height, inner = cgutils.unpack_tuple(builder, arrays[0].shape)
@@ -56,7 +59,7 @@ def _tile(typing_context: Any, a: Any, b: Any, out: Any, row: Any, column: Any) 
             target = builder.bitcast(address(2, i, args[4]), vector.as_pointer())
             builder.store(builder.load(total), target, align=4)
 
-    return types.void(a, b, out, types.intp, types.intp), generate
+    return types.void(a, b, out, types.intp, types.intp, size), generate
 
 
 @jit
@@ -65,6 +68,11 @@ def multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     if max(a.shape) > WIDEST or b.shape[1] % COLUMN_MULTIPLE:
         np.dot(a, b, out)
         return
-    for column in range(0, b.shape[1], TILE_BYTES // b.itemsize):
+    wide = WIDE_BYTES // b.itemsize
+    rest = b.shape[1] // wide * wide
+    for column in range(0, rest, wide):
         for row in range(0, len(a), TILE_ROWS):
-            _tile(a, b, out, row, column)  # type: ignore[call-arg]
+            _tile(a, b, out, row, column, WIDE_BYTES)  # type: ignore[call-arg]
+    for column in range(rest, b.shape[1], NARROW_BYTES // b.itemsize):
+        for row in range(0, len(a), TILE_ROWS):
+            _tile(a, b, out, row, column, NARROW_BYTES)  # type: ignore[call-arg]
