@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,14 +51,7 @@ def test_commands_and_snippets_run(page, monkeypatch):
     for application, arguments in commands(page):
         command(application, *shrunk(application, arguments)).succeeds()
     small = {"data.duration": 2, "trainer.max_steps": 4, "evaluation": "none"}
-    fit = dynlearn.fit
-
-    def small_fit(f, **options):
-        return fit(
-            f, **options, overrides=small | ({"system.max_calls": 1e5} if callable(f) else {})
-        )
-
-    monkeypatch.setattr(dynlearn, "fit", small_fit)
+    monkeypatch.setattr(dynlearn, "fit", partial(dynlearn.fit, overrides=small))
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
 
 
