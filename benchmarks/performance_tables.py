@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from benchmarks.cells import Rows
 from benchmarks.published import read
-from benchmarks.results_tables import Rows
 
 
 def ratio(row: pd.Series) -> str:

@@ -1,40 +1,12 @@
 """The tables of the results page and the README. Each is its headings, then its rows."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.cells import Rows, estimate, exponent, out_of, over_seeds, plain, with_floor
 from benchmarks.published import provenance, read
-from dynlearn.report.summary import number
-
-Rows = list[list[Any]]
-
-
-def plain(value: float, error: float | None = None) -> str:
-    known = [None if x is None or np.isnan(x) else float(x) for x in (value, error)]
-    return number(*known)
-
-
-def estimate(row: pd.Series, key: str) -> str:
-    return plain(row.get(key), row.get(f"{key}_se"))
-
-
-def exponent(row: pd.Series, side: str) -> str:
-    return plain(row[f"lyapunov/{side}/1"], row[f"lyapunov/{side}_se/1"])
-
-
-def with_floor(row: pd.Series, key: str) -> str:
-    return f"{estimate(row, key)} ({plain(row[f'{key}_floor'])})"
-
-
-def over_seeds(values: pd.Series) -> str:
-    return plain(values.mean(), values.std())
-
-
-def out_of(row: pd.Series, key: str) -> str:
-    return f"{row[key]:.0f} of {row['lyapunov/rollouts']:,.0f}"
 
 
 def lorenz63() -> Rows:
@@ -53,7 +25,7 @@ def lorenz63() -> Rows:
 
 def lorenz96_runs() -> pd.DataFrame:
     trained = read("commands").query("name == 'lorenz96'").assign(**{"system.F": 10})
-    return pd.concat([trained, read("lorenz96")]).sort_values("system.F")
+    return pd.concat([trained, read("lorenz96")]).sort_values(["system.F", "lyapunov/rollouts"])
 
 
 def lorenz96() -> Rows:
@@ -76,7 +48,7 @@ def lorenz96() -> Rows:
 
 
 def headline() -> Rows:
-    small, large = read("thousand_rollouts"), lorenz96_runs().set_index("system.F")
+    small, large = read("thousand_rollouts"), lorenz96_runs()
     worst = {
         key: plain(small[key].max())
         for key in small
@@ -90,7 +62,7 @@ def headline() -> Rows:
         [
             "Lorenz 96 at twice its training forcing, Hessian error",
             0.649,
-            estimate(large.loc[20], "hessian_error"),
+            estimate(large.iloc[-1], "hessian_error"),
         ],
     ]
 

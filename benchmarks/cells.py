@@ -1,0 +1,35 @@
+"""The text of one cell in the docs' tables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynlearn.report.summary import number
+
+Rows = list[list[Any]]  # a table's headings, then its rows
+
+
+def plain(value: float, error: float | None = None) -> str:
+    known = [None if x is None or np.isnan(x) else float(x) for x in (value, error)]
+    return number(*known)
+
+
+def estimate(row: pd.Series, key: str) -> str:
+    return plain(row.get(key), row.get(f"{key}_se"))
+
+
+def exponent(row: pd.Series, side: str) -> str:
+    return plain(row[f"lyapunov/{side}/1"], row[f"lyapunov/{side}_se/1"])
+
+
+def with_floor(row: pd.Series, key: str) -> str:
+    return f"{estimate(row, key)} ({plain(row[f'{key}_floor'])})"
+
+
+def over_seeds(values: pd.Series) -> str:
+    return plain(values.mean(), values.std())
+
+
+def out_of(row: pd.Series, key: str) -> str:
+    return f"{row[key]:.0f} of {row['lyapunov/rollouts']:,.0f}"
