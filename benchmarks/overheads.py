@@ -40,7 +40,7 @@ def row(quantity: str, values: list[float], unit: str) -> Row:
 def lightning(folder: Path) -> Iterator[Row]:
     """With W&B, the progress bar, validation and checkpoints, against the steps alone."""
     overrides, found = (f"trainer.max_steps={STEPS}", "evaluation=none"), []
-    for repeat in range(4):
+    for repeat in range(9):
         module = build(*overrides)
         stream = batches(module)
         take_step(module, next(stream))
@@ -74,7 +74,7 @@ def start_up(folder: Path) -> Iterator[Row]:
 
 
 def launchers(folder: Path) -> Iterator[Row]:
-    sweep = ("-m", "seed=range(8)", "trainer.max_steps=700", "evaluation=none", "logger=none")
+    sweep = ("-m", "seed=range(8)", "trainer.max_steps=2500", "evaluation=none", "logger=none")
     times = {
         name: run_command(
             "train", *sweep, f"hydra/launcher={name}", f"hydra.sweep.dir={folder / name}"
