@@ -48,7 +48,8 @@ def reference_diverged(integrator: Integrator) -> UserError:
     return UserError(
         f"The reference system itself diverged, with {integrator.solver} steps of "
         f"{integrator.dt / integrator.substeps:.3g}. Raise system.substeps (or lower "
-        "system.rollout_dt, if that is set), and check the system's parameters."
+        "system.rollout_dt, if that is set), and check the system's parameters. If no step helps, "
+        "its own chaos may be transient."
     )
 
 
