@@ -60,6 +60,7 @@ def _side_by_side(groups: list[Group]) -> Figure | None:
         panel.set(xlabel=title, ylim=(len(groups) - 0.5, -0.5))
         if panel.dataLim.x1 > 10 * panel.dataLim.minposx:
             panel.set_xscale("log")
+            panel.tick_params(axis="x", which="minor", labelbottom=False)  # they would overlap
         panel.grid(axis="y", color="#EEEEEE")
     return figure
 
@@ -101,7 +102,9 @@ def _spectra(axes: Any, groups: list[Group]) -> None:
         if metrics.get("lyapunov/learned") and metrics.get("lyapunov/reference"):
             gap = drawable(metrics["lyapunov/learned"]) - drawable(metrics["lyapunov/reference"])
             axes.plot(np.arange(1, len(gap) + 1), gap, **method_look(group.settings["method"]))
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    if axes.has_data():
+        axes.axhline(0, color=FAINT, zorder=0)
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     axes.set(xlabel="rank of the exponent", ylabel="learned − reference")
 
 
