@@ -43,8 +43,7 @@ def commands(name: str) -> list[str]:
         "eta_dt_m": ["train sweep=eta_dt_m"],
         "neighbourhood": ["train sweep=neighbourhood"],
         "lorenz96": [
-            "evaluate run=multirun/commands/lorenz96 system.F=20",
-            "evaluate run=multirun/commands/lorenz96 system.F=20 evaluation.members=40",
+            "evaluate run=multirun/commands/lorenz96 system.F=20 evaluation.members=20",
             "evaluate run=multirun/commands/lorenz96 system.F=12,14,16,18 evaluation.exponents=1",
         ],
         "forcing": ["train sweep=forcing evaluation.exponents=1"],

@@ -9,7 +9,10 @@ import torch
 from safetensors.torch import load_file, save_file
 
 import dynlearn
+from dynlearn.config.compose import compose
+from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import context
+from dynlearn.experiment.setup import prepare
 from tests.helpers import SMALL_EVALUATION, command, config, contents, metrics, record, train
 
 
@@ -104,3 +107,11 @@ def test_a_learned_parameter_cannot_change():
     command("evaluate", "run=run", "system.F=9").is_refused("system.F")
     with pytest.raises(ValueError, match="F cannot change"):
         dynlearn.load(folder, F=9)
+
+
+def test_reference_rollouts_do_not_retrace_one_another():
+    sizes = ["data.trajectories=1", "data.duration=2", "evaluation.members=8"]
+    experiment = prepare(compose([*sizes, "evaluation.transient=0", "evaluation.duration=5"]))
+    shared = context.Context(experiment, experiment.new_model(), Workers())
+    states = np.concatenate([shared.reference.samples, shared.second_reference.samples])
+    assert len(np.unique(states.reshape(-1, 3), axis=0)) == states[..., 0].size

@@ -24,6 +24,7 @@ from dynlearn.runs.cache import CacheEntry, digest
 from dynlearn.systems.base import System
 
 STARTS, COLD_STARTS, NOISE, CAPTURE = range(10, 14)  # keep the random streams apart
+NUDGE = 1e-3
 
 
 @cache
@@ -55,10 +56,15 @@ class Context:
         return torch.from_numpy(np.ascontiguousarray(states)).to(self.device)
 
     def attractor_states(self, count: int, second_set: bool = False) -> Tensor:
-        """Random validation states. If there are enough, the two sets share none."""
+        """Random validation states, each moved a little towards another.
+
+        Unmoved, the reference would retrace its few validation trajectories bit for bit, and its
+        members would be no independent samples.
+        """
         states = self.experiment.validation.states
         order = torch.randperm(len(states), generator=self.generator(STARTS))
-        return states[order[(2 * torch.arange(count) + second_set) % len(order)]].to(self.device)
+        places = (2 * torch.arange(count) + second_set) % len(order)
+        return states[order[places]].lerp(states[order[-1 - places]], NUDGE).to(self.device)
 
     def cold_states(self, second_set: bool = False) -> Tensor:
         states = self.system.initial_states(2 * self.settings.members, self.generator(COLD_STARTS))
