@@ -19,8 +19,8 @@ def estimate(row: pd.Series, key: str) -> str:
     return plain(row.get(key), row.get(f"{key}_se"))
 
 
-def exponent(row: pd.Series, side: str) -> str:
-    return plain(row[f"lyapunov/{side}/1"], row[f"lyapunov/{side}_se/1"])
+def exponent(row: pd.Series, side: str, rank: int = 1) -> str:
+    return plain(row[f"lyapunov/{side}/{rank}"], row[f"lyapunov/{side}_se/{rank}"])
 
 
 def with_floor(row: pd.Series, key: str) -> str:

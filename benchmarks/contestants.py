@@ -17,7 +17,7 @@ def product(problem: Problem) -> Entry:
     import torch
 
     import dynlearn
-    from benchmarks.training import batches, build, take_step
+    from benchmarks.training import batches, build
 
     module = build(*problem["overrides"])
     module.network.load_state_dict({key: torch.tensor(x) for key, x in problem["state"].items()})
@@ -32,11 +32,11 @@ def product(problem: Problem) -> Entry:
     first = next(stream)
 
     def numbers() -> np.ndarray:
-        loss = module.training_step(first)
+        loss = module.training_loss(first)
         gradient = torch.autograd.grad(loss, module.network.weights[1])[0]
         return np.append(gradient.T.numpy(), loss.item())
 
-    return lambda: take_step(module, next(stream)), numbers
+    return lambda: module.take_step(next(stream)), numbers
 
 
 def jax_peer(problem: Problem) -> Entry:

@@ -18,8 +18,9 @@ import numpy as np
 import dynlearn
 from benchmarks.measure import interleaved, run_command, seconds
 from benchmarks.published import amend
-from benchmarks.training import batches, build, take_step
+from benchmarks.training import batches, build
 from dynlearn.comparison import compare
+from dynlearn.comparison.records import find_runs
 from dynlearn.config.compose import compose
 from dynlearn.config.tree import updated
 from dynlearn.numerics.jit import limit_threads
@@ -43,8 +44,8 @@ def lightning(folder: Path) -> Iterator[Row]:
     for repeat in range(9):
         module = build(*overrides)
         stream = batches(module)
-        take_step(module, next(stream))
-        bare = seconds(lambda m=module, s=stream: [take_step(m, batch) for batch in s])
+        module.take_step(next(stream))
+        bare = seconds(lambda m=module, s=stream: [m.take_step(batch) for batch in s])
         job = Job(compose(list(overrides)), RunFolder(folder / f"step{repeat}"), progress=bars)
         found.append(100 * (job.run(StopRequest())[0].metrics["time/train"] / bare - 1))
     yield row("Lightning and logging, over a bare loop", found, "%")
@@ -62,7 +63,7 @@ def time_to_the_papers_losses(folder: Path) -> Iterator[Row]:
         metrics = field.record.metrics
         if not (metrics["heldout/data"] <= 8.27e-6 and metrics["heldout/jac"] <= 5.84e-3):
             raise SystemExit(f"{steps} steps no longer reach the paper's losses: {metrics}")
-        whole = 2000 * seconds(lambda: [take_step(paper, batch) for batch in islice(stream, 5)])
+        whole = 2000 * seconds(lambda: [paper.take_step(batch) for batch in islice(stream, 5)])
         found.append(whole / metrics["time/train"])
     yield row(f"recipe=paper's training, over the {steps} default steps that match it", found, "×")
 
@@ -86,11 +87,10 @@ def launchers(folder: Path) -> Iterator[Row]:
     )
     if len(serial) != 8 or serial != parallel:
         raise SystemExit("The launchers gave different weights.")
-    yield row(
-        "speed of eight jobs through joblib",
-        [times["basic"]["seconds"] / times["joblib"]["seconds"]],
-        "×",
-    )
+    speed = times["basic"]["seconds"] / times["joblib"]["seconds"]
+    yield row("speed of eight jobs through joblib", [speed], "×")
+    alone, beside = ([x.metrics["time/train"] for x in find_runs(folder / name)] for name in times)
+    yield row("a job's steps beside another job, over alone", list(np.divide(beside, alone)), "×")
 
 
 def many_runs(folder: Path) -> Iterator[Row]:

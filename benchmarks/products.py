@@ -1,9 +1,9 @@
 """The kernels' own matrix product beside BLAS, at the sizes of a block in the default network."""
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.measure import interleaved, ratios
-from benchmarks.published import publish
 from dynlearn.models.product import multiply
 from dynlearn.numerics.jit import jit, limit_threads
 
@@ -29,7 +29,7 @@ def main() -> None:
                 {"precision": dtype, "layer": f"{inputs} to {outputs}"}
                 | ratios(times["own"], times["blas"])
             )
-    publish("products", rows, "python -m benchmarks.products")
+    print(pd.DataFrame(rows).to_string(index=False, float_format="%.2f"))
 
 
 if __name__ == "__main__":

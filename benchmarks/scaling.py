@@ -10,7 +10,7 @@ import torch
 
 from benchmarks.measure import interleaved, memory_gb, ratios, reset_peak_memory
 from benchmarks.published import publish
-from benchmarks.training import batches, build, take_step, trained
+from benchmarks.training import batches, build, trained
 from dynlearn.diagnostics.ensemble import Plan, run_ensemble
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.numerics.jit import limit_threads
@@ -24,7 +24,7 @@ def steps(*overrides: str) -> Work:
     """32 steps, since the reference is asked for up to that many at once."""
     module = build(*overrides)
     stream = batches(module)
-    return lambda: [take_step(module, next(stream)) for _ in range(32)]
+    return lambda: [module.take_step(next(stream)) for _ in range(32)]
 
 
 def main() -> None:

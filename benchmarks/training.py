@@ -17,15 +17,8 @@ def batches(module: NeuralODE) -> Iterator[Batch]:
     return Segments(module.experiment, module.objective, first_step=0).batches(rank=0)
 
 
-def take_step(module: NeuralODE, batch: Batch) -> None:
-    module.optimizer.zero_grad()
-    module.training_step(batch).backward()
-    module.configure_gradient_clipping()
-    module.optimizer.step()
-
-
 def trained(*overrides: str) -> NeuralODE:
     module = build(*overrides)
     for batch in batches(module):
-        take_step(module, batch)
+        module.take_step(batch)
     return module

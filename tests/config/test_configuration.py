@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.training import batches, build, take_step
+from benchmarks.training import batches, build
 from dynlearn.cli.sweep import expand, study_overrides
 from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose, options
@@ -41,7 +41,7 @@ def test_every_option_takes_a_step(overrides):
     batch = next(batches(module))
     before = [weight.clone() for weight in module.parameters()]
     for _ in range(2):  # SOAP's first step only gathers statistics
-        take_step(module, batch)
+        module.take_step(batch)
     for old, new in zip(before[:-1], module.parameters(), strict=False):
         assert new.isfinite().all() and not old.equal(new)
 

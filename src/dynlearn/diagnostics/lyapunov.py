@@ -97,7 +97,7 @@ def lyapunov_spectrum(
     k = d if k is None else _count("k", k, 1, d)
     lengths = [len(part) for part in np.array_split(range(steps), min(BLOCKS, steps))]
     stride = max(steps * min(len(starts), SAMPLED_MEMBERS) // SAMPLES, 1)
-    growth, samples, step_errors = [], [], []
+    growth, samples, moments = [], [], []
     report = bars if progress else silent
     with limit_threads(1), report("Lyapunov spectrum", transient + steps) as tick:
         flow = TangentFlow(field, starts, integrator, k)
@@ -109,7 +109,7 @@ def lyapunov_spectrum(
                 total += gained.cpu()
                 samples.append(states[-done % stride :: stride, :SAMPLED_MEMBERS].copy())
             growth.append(total)
-            step_errors.append(_step_error(flow, integrator))
+            moments.append(flow.z[:SAMPLED_MEMBERS].clone())
         finite = torch.stack(growth).sum(0).isfinite().all(1)
         failed = ~(flow.z[:, 0].isfinite().all(1).cpu() & finite)
         if failed.all():
@@ -129,7 +129,7 @@ def lyapunov_spectrum(
             mean_error=result.mean_error,
             visited=visited.to(starts.device),
             failed=int(failed.sum()),
-            step_error=torch.cat(step_errors).nanmean(0).cpu(),
+            step_error=_step_error(flow, integrator, torch.cat(moments)).nanmean(0).cpu(),
             unresolved=flow.fastest_spread > 0.9 * flow.digits,
             divergence=divergence,
         )
@@ -139,9 +139,8 @@ def lyapunov_spectrum(
     return replace(result, divergence=divergence and divergence[0], warnings=tuple(problems))
 
 
-def _step_error(flow: TangentFlow, integrator: Integrator) -> Tensor:
-    """How much each exponent would change, at this moment, with half the step."""
-    z = flow.z[:SAMPLED_MEMBERS]
+def _step_error(flow: TangentFlow, integrator: Integrator, z: Tensor) -> Tensor:
+    """How much each exponent would change, from these states and tangents, with half the step."""
     finer = replace(integrator, substeps=2 * integrator.substeps)
     coarse, fine = (flow.orthonormalise(x.advance(flow.field, z)) for x in (integrator, finer))
     return (coarse - fine) / integrator.dt

@@ -1,7 +1,7 @@
 """The matrix product inside the kernels.
 
-BLAS repacks both factors on every call, which for a narrow layer costs as much as the arithmetic.
-`benchmarks/products.py` measures the difference.
+Without AVX-512, OpenBLAS repacks both factors on every call, which for a narrow layer costs as much
+as the arithmetic. `python -m benchmarks.products` measures the difference.
 """
 
 from typing import Any

@@ -1,6 +1,7 @@
 """The LightningModule: a neural ODE, its objective and its optimiser."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,6 +54,7 @@ def learning_rate(settings: OptimizerSettings, step: int, max_steps: int) -> flo
 class NeuralODE(lightning.LightningModule):
     def __init__(self, experiment: Experiment) -> None:
         super().__init__()
+        self.automatic_optimization = False  # its hooks would add a tenth to a small step
         self.experiment, self.settings = experiment, experiment.settings
         self.model = experiment.new_model()
         self.objective = experiment.objective(self.model)
@@ -76,7 +78,7 @@ class NeuralODE(lightning.LightningModule):
             terms = self.objective.terms(batch)
         return terms | {"total": self.objective.total(terms)}
 
-    def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+    def training_loss(self, batch: Batch) -> Tensor:
         self.last_terms = self.losses(batch)
         loss = self.last_terms["total"]
         if penalty := self.settings.optimizer.weight_penalty:
@@ -89,8 +91,23 @@ class NeuralODE(lightning.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer
 
-    def configure_gradient_clipping(self, *args: Any, **kwargs: Any) -> None:
-        """The last moment before the update: check and clip the gradient, and set the rate."""
+    def training_step(self, batch: Batch) -> None:
+        self.take_step(batch, self.manual_backward)
+
+    def take_step(
+        self, batch: Batch, backward: Callable[[Tensor], object] = Tensor.backward
+    ) -> None:
+        self.optimizer.zero_grad()
+        backward(self.training_loss(batch))
+        self._check_and_clip()
+        rate = learning_rate(
+            self.settings.optimizer, self.state.step, self.settings.trainer.max_steps
+        )
+        self.optimizer.param_groups[0]["lr"] = rate
+        self.optimizer.step()
+        self.state.step += 1
+
+    def _check_and_clip(self) -> None:
         gradients = [weight.grad for weight in self._trained if weight.grad is not None]
         norm = float(torch.cat([x.flatten() for x in gradients]).double().norm())
         if not math.isfinite(norm + self.last_terms["total"].item()):
@@ -99,13 +116,10 @@ class NeuralODE(lightning.LightningModule):
                 "checkpoint is kept. Lower optimizer.lr, method.eta or the weights, or raise "
                 "system.substeps."
             )
-        settings = self.settings.optimizer
-        if settings.clip_norm is not None and norm > settings.clip_norm:
+        limit = self.settings.optimizer.clip_norm
+        if limit is not None and norm > limit:
             for gradient in gradients:
-                gradient.mul_(settings.clip_norm / norm)
-        rate = learning_rate(settings, self.state.step, self.settings.trainer.max_steps)
-        self.optimizer.param_groups[0]["lr"] = rate
-        self.state.step += 1
+                gradient.mul_(limit / norm)
 
     def snapshot(self) -> dict[str, Any]:
         return {
