@@ -96,7 +96,7 @@ def black_box() -> Rows:
 
 def dysts() -> Rows:
     runs = read("dysts")
-    rows = untuned(runs, list(runs["system.name"]))
+    rows = untuned(runs, [run.rpartition("=")[2] for run in runs["run"]])
     passed = sum(row[-1] == "yes" for row in rows)
     return [*rows, ["All", *[""] * 5, f"{passed} of {len(runs)}"]]
 

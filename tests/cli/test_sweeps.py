@@ -27,6 +27,15 @@ def test_failing_jobs_do_not_stop_the_others_and_are_all_listed():
     assert weights(Path("study", finished)) == weights(train())
 
 
+def test_a_refused_job_has_its_swept_value_in_the_summary():
+    assert sweep("method.eta=inf,1,2").status == 1
+    assert {row["method.eta"]: row["status"] for row in summary()} == {
+        "inf": "failed",
+        "1": "finished",
+        "2": "finished",
+    }
+
+
 def test_a_second_time_finished_jobs_are_skipped_and_interrupted_ones_resumed():
     sweep("seed=1,2").succeeds()
     done, cut = (Path("study", row["run"]) for row in summary())

@@ -42,7 +42,7 @@ def _csv_cell(value: Any) -> Any:
 
 def summary_csv(runs: list[Run]) -> str:
     values: dict[str, set[Any]] = {}
-    complete = [run.settings for run in runs if len(run.settings) > len(LEADING)]
+    complete = [run.settings for run in runs if run.settings and run.folder.config.exists()]
     for settings in complete:
         for key in settings:
             values.setdefault(key, set())

@@ -66,8 +66,9 @@ def _settings(folder: RunFolder) -> Config:
 
 
 def _refused_settings(overrides: Any) -> Config:
+    """A job that was refused has no config, so its overrides are all that is known of it."""
     pairs = (str(text).partition("=") for text in overrides if isinstance(overrides, list))
-    return {key: value for key, _, value in pairs if key in LEADING}
+    return {key: value for key, _, value in pairs}
 
 
 def _read(folder: RunFolder, name: str) -> Run:
