@@ -9,6 +9,7 @@ from torch.func import hessian, jacfwd, vmap
 
 from dynlearn import make_system
 from dynlearn.models.mlp import MLP
+from dynlearn.models.network import Network
 from dynlearn.models.product import multiply
 from dynlearn.models.stencil import StencilNetwork
 from dynlearn.numerics.composite import Crossed
@@ -110,3 +111,13 @@ def test_matrix_product(rows, inner, columns):
     out = np.empty((rows, columns))
     multiply(a, b, out)
     np.testing.assert_allclose(out, a @ b, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_compiled_tanh_is_exact_to_rounding(dtype):
+    network = Network(torch.zeros(1, 1, dtype=torch.long), width=1, depth=1, outputs=1)
+    for weight in network.weights:
+        weight.data.fill_(1)
+    x = torch.cat([torch.linspace(-25, 25, 20_000), torch.logspace(-20, 30, 500)]).to(dtype)
+    found = network.jet(x[:, None, None]).detach().flatten().double()
+    assert (found / x.double().tanh() - 1).abs().max() < 5 * torch.finfo(dtype).eps

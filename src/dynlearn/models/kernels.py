@@ -20,14 +20,15 @@ from dynlearn.numerics.jit import jit
 
 @jit
 def _tanh(x: Any) -> Any:
-    """A Padé approximant of tanh(x / 8), doubled three times: exact to rounding, and vectorised."""
+    """A Padé approximant of tanh(x / 2ⁿ), doubled n times: exact to rounding, and vectorised."""
     real = type(x)
-    x = real(20) if x > real(20) else real(-20) if x < real(-20) else x
-    y = x * real(1 / 8)
+    doublings, flat = (1, real(10)) if isinstance(x, np.float32) else (3, real(20))
+    x = flat if x > flat else -flat if x < -flat else x
+    y = x * real(1 / (1 << doublings))
     s = y * y
     p = y * (real(1) + s * (real(5 / 39) + s * (real(2 / 715) + s * real(1 / 135135))))
     q = real(1) + s * (real(6 / 13) + s * (real(10 / 429) + s * real(4 / 19305)))
-    for _ in range(3):
+    for _ in range(doublings):
         p, q = (p + p) * q, p * p + q * q
     return p / q
 

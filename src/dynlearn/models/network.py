@@ -92,6 +92,8 @@ class Network(nn.Module):
         width = int(self.sizes[1])
         blocks = math.ceil(total / max(64, (256 if width <= WIDEST else 4 * width) // columns))
         rows = COLUMN_MULTIPLE * math.ceil(total / blocks / COLUMN_MULTIPLE)
+        if not keep and width <= WIDEST and blocks > 2 and columns * rows * z.itemsize % 1024 == 0:
+            rows -= COLUMN_MULTIPLE  # lines a whole number of KiB apart evict one another
         count = math.ceil(total / rows) if keep else 1
         return _aligned((count, int(self.sizes.sum()), columns, rows), z.dtype)
 
