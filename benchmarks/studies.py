@@ -7,11 +7,14 @@ Overrides, such as `hydra/launcher=joblib`, are added to its commands.
 import shlex
 import subprocess
 import sys
+from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.published import COMMIT, ROOT, publish
+from dynlearn.report.style import METHODS
 from dynlearn.systems.dysts import flow_names
 
 SEEDS = range(32, 37)
@@ -23,11 +26,9 @@ def dysts_draw() -> list[str]:
     return sorted(np.random.default_rng(32).choice(untouched, 20, replace=False).tolist())
 
 
-def lorenz63_models(*methods: str) -> str:
-    runs = (
-        f"'multirun/methods/logger=none,method={x},seed={seed}'" for x in methods for seed in SEEDS
-    )
-    return shlex.quote("run=" + ",".join(runs))
+def lorenz63_models(methods: Iterable[str], seeds: Iterable[int]) -> str:
+    folders = (f"logger=none,method={x},seed={seed}" for x, seed in product(methods, seeds))
+    return shlex.quote("run=" + ",".join(f"'multirun/methods/{folder}'" for folder in folders))
 
 
 def commands(name: str) -> list[str]:
@@ -36,8 +37,12 @@ def commands(name: str) -> list[str]:
     return {
         "methods": ["train sweep=methods"],
         "thousand_rollouts": [
-            f"evaluate {lorenz63_models('mcjac')} evaluation=paper "
+            f"evaluate {lorenz63_models(['mcjac'], SEEDS)} evaluation=paper "
             "evaluation.diagnostics=[heldout,rollouts]"
+        ],
+        "capture": [
+            f"evaluate {lorenz63_models(METHODS, [32])} evaluation=paper "
+            "evaluation.diagnostics=[capture]"
         ],
         "rollout_length": ["train sweep=rollout_length m=2"],
         "eta_dt_m": ["train sweep=eta_dt_m"],
