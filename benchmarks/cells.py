@@ -31,5 +31,9 @@ def over_seeds(values: pd.Series) -> str:
     return plain(values.mean(), values.std())
 
 
+def per_seed(runs: pd.DataFrame, key: str) -> str:
+    return "/".join(f"{x:.0f}" for x in runs[key])
+
+
 def out_of(row: pd.Series, key: str) -> str:
     return f"{row[key]:.0f} of {row['lyapunov/rollouts']:,.0f}"

@@ -6,11 +6,13 @@ A page marks each table as `<!-- table: NAME -->` … `<!-- end -->`.
 import re
 from pathlib import Path
 
-from benchmarks import performance_tables, results_tables, study_tables
+from benchmarks import claim_tables, performance_tables, results_tables, study_tables
 from benchmarks.figures import draw_speed
 from benchmarks.published import ROOT
 
-TABLES = results_tables.TABLES | study_tables.TABLES | performance_tables.TABLES
+TABLES = (
+    results_tables.TABLES | claim_tables.TABLES | study_tables.TABLES | performance_tables.TABLES
+)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

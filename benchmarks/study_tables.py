@@ -1,18 +1,14 @@
-"""The results page's tables that set methods and models side by side."""
+"""The results page's tables for what goes past the paper."""
 
 from collections.abc import Callable
 
 import pandas as pd
 
-from benchmarks.cells import Rows, estimate, exponent, out_of, over_seeds, plain, with_floor
+from benchmarks.cells import Rows, estimate, exponent, out_of, per_seed, plain, with_floor
 from benchmarks.published import read
 from dynlearn.report.summary import threshold
 
 KS_EXPONENTS = (0.048, 0, 0, -0.003, -0.189, -0.257, -0.291, -0.310)  # computed independently
-
-
-def _per_seed(runs: pd.DataFrame, key: str) -> str:
-    return "/".join(f"{x:.0f}" for x in runs[key])
 
 
 def _moments(run: pd.Series, side: str = "") -> list[str]:
@@ -49,29 +45,20 @@ def ks() -> Rows:
 
 
 def neighbourhood() -> Rows:
-    rows: Rows = [["Method", "`alpha_mches`", "Captured at 2σ", "at 4σ", "δ₀₁, in σ", "δ₀₁ down z"]]
-    for (method, weight), runs in read("neighbourhood").groupby(["method", "method.alpha_mches"]):
-        counts = [_per_seed(runs, f"random_capture/captured/{place}") for place in (5, 6)]
+    rows: Rows = [["Steps", "Method", "`alpha_mches`", "Lost", "Captured at 4σ", "δ₀₁, in σ"]]
+    rows[0] += ["δ₀₁ down z"]
+    keys = ["trainer.max_steps", "method", "method.alpha_mches"]
+    for (steps, method, weight), runs in read("neighbourhood").groupby(keys):
+        lost = f"{(runs.verdict == 'lost').sum()} of {len(runs)}"
+        captured = per_seed(runs, "random_capture/captured/6")
         thresholds = [
             " / ".join(threshold(dict(run), scan) for _, run in runs.iterrows())
             for scan in ("random_capture", "capture")
         ]
-        rows.append([f"`{method}`", weight, *counts, *thresholds])
+        rows.append([steps, f"`{method}`", weight, lost, captured, *thresholds])
     return rows
 
 
-def methods() -> Rows:
-    keys = ("heldout/data", "heldout/jac", "hessian_norm/mean", "hessian_norm/std", "lyapunov/mse")
-    rows: Rows = [["Method", "`heldout/data`", "`heldout/jac`", "‖Ĥ‖, mean", "‖Ĥ‖, std"]]
-    rows[0] += ["Spectrum MSE", "Paired W¹", "Outliers"]
-    table = read("methods")
-    for method, runs in table.groupby("method"):
-        cells = [over_seeds(runs[key]) for key in (*keys, "w1/paired")]
-        rows.append([f"`{method}`", *cells, _per_seed(runs, "lyapunov/outliers")])
-    floors = [plain(table[key].median()) for key in ("lyapunov/mse_floor", "w1/floor")]
-    return [*rows, ["The floor", "", "", "", "", *floors, ""]]
-
-
 TABLES: dict[str, Callable[[], Rows]] = {
-    table.__name__: table for table in (lorenz96_single, ks, neighbourhood, methods)
+    table.__name__: table for table in (lorenz96_single, ks, neighbourhood)
 }

@@ -1,0 +1,80 @@
+"""The results page's tables for the paper's own studies, with the methods side by side."""
+
+from collections.abc import Callable, Iterator
+
+import pandas as pd
+
+from benchmarks.cells import Rows, estimate, out_of, over_seeds, per_seed, plain, with_floor
+from benchmarks.published import read
+from dynlearn.report.style import METHODS
+from dynlearn.report.summary import threshold
+
+LOSSES = ("heldout/data", "heldout/jac")
+
+
+def _by_method(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    return ((f"`{method}`", table[table.method == method]) for method in METHODS)
+
+
+def methods() -> Rows:
+    keys = (*LOSSES, "hessian_norm/mean", "hessian_norm/std", "lyapunov/mse", "w1/paired")
+    rows: Rows = [["Method", "`heldout/data`", "`heldout/jac`", "‖Ĥ‖, mean", "‖Ĥ‖, std"]]
+    rows[0] += ["Spectrum MSE", "Paired W¹", "Outliers", "Verdicts"]
+    table = read("methods")
+    for method, runs in _by_method(table):
+        verdicts = ", ".join(f"{n} {x}" for x, n in runs.verdict.value_counts().items())
+        cells = [over_seeds(runs[key]) for key in keys]
+        rows.append([method, *cells, per_seed(runs, "lyapunov/outliers"), verdicts])
+    floors = [plain(table[key].median()) for key in ("lyapunov/mse_floor", "w1/floor")]
+    return [*rows, ["The floor", "", "", "", "", *floors, "", ""]]
+
+
+def rollout_length() -> Rows:
+    rows: Rows = [["Method", "`jacobian_error`, m = 1", "m = 2", "Spectrum MSE, m = 1", "m = 2"]]
+    rows[0] += ["Outliers, m = 2"]
+    table = pd.concat([read("methods").query("seed == 32"), read("rollout_length")])
+    for method, runs in _by_method(table):
+        one, two = (run for _, run in runs.iterrows())
+        errors = [estimate(run, "jacobian_error") for run in (one, two)]
+        spectra = [with_floor(run, "lyapunov/mse") for run in (one, two)]
+        rows.append([method, *errors, *spectra, out_of(two, "lyapunov/outliers")])
+    return rows
+
+
+def capture() -> Rows:
+    rows: Rows = [["Method", "The paper's δ₀₁", "δ₀₁", "Captured, over all displacements"]]
+    quoted = {"mc": "0.00", "jac": "0.58", "hes": "1.35", "mcjac": "2.10"}
+    for method, runs in _by_method(read("capture")):
+        run = runs.iloc[0]
+        count = f"{run.filter(like='capture/captured/').sum():.0f}"
+        rows.append([method, quoted.get(run.method, ""), threshold(dict(run), "capture"), count])
+    return rows
+
+
+def _distance(run: pd.Series) -> str:
+    failed = int(run["failures/total"])
+    return estimate(run, "w1/sites") + (f", {failed} failed" if failed else "")
+
+
+def forcing() -> Rows:
+    table = read("forcing")
+    evaluations = table.dropna(subset="source").sort_values("system.F")
+    forcings = [f"F = {x:.0f}" for x in evaluations["system.F"].unique()]
+    rows: Rows = [["Method", *forcings, f"ε_H at {forcings[-1]}"]]
+    for method, runs in _by_method(evaluations):
+        cells = [_distance(run) for _, run in runs.iterrows()]
+        rows.append([method, *cells, estimate(runs.iloc[-1], "hessian_error")])
+    return [*rows, ["The floor", *(estimate(x, "w1/sites_floor") for _, x in runs.iterrows()), ""]]
+
+
+def eta_dt_m() -> Rows:
+    table = read("eta_dt_m").sort_values(["system.dt", "m", "method.eta"])
+    rows: Rows = [["Δt", "m", *(f"η = {x:g}" for x in table["method.eta"].unique())]]
+    for (dt, m), runs in table.groupby(["system.dt", "m"]):
+        rows.append([dt, m, *(estimate(run, "hessian_error") for _, run in runs.iterrows())])
+    return rows
+
+
+TABLES: dict[str, Callable[[], Rows]] = {
+    table.__name__: table for table in (methods, rollout_length, capture, forcing, eta_dt_m)
+}
