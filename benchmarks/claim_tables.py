@@ -42,7 +42,7 @@ def rollout_length() -> Rows:
 
 
 def capture() -> Rows:
-    rows: Rows = [["Method", "The paper's δ₀₁", "δ₀₁", "Captured, over all displacements"]]
+    rows: Rows = [["Method", "The paper's δ₀₁", "δ₀₁", "Captured"]]
     quoted = {"mc": "0.00", "jac": "0.58", "hes": "1.35", "mcjac": "2.10"}
     for method, runs in _by_method(read("capture")):
         run = runs.iloc[0]
