@@ -42,7 +42,7 @@ def _csv_cell(value: Any) -> Any:
 
 def summary_csv(runs: list[Run]) -> str:
     values: dict[str, set[Any]] = {}
-    complete = [run.settings for run in runs if run.settings and run.folder.config.exists()]
+    complete = [run.settings for run in runs if run.settings]
     for settings in complete:
         for key in settings:
             values.setdefault(key, set())
@@ -58,7 +58,7 @@ def summary_csv(runs: list[Run]) -> str:
     writer = csv.writer(out)
     writer.writerow(map(_csv_cell, [*keys, "status", "verdict", *metrics, "run", "reason"]))
     for run in runs:
-        row = [*map(run.settings.get, keys), run.status, run.outcome]
+        row = [*map((run.settings or run.overrides).get, keys), run.status, run.outcome]
         row += [*map(run.numbers.get, metrics), run.name, run.reason]
         writer.writerow(map(_csv_cell, row))
     return out.getvalue()

@@ -35,6 +35,7 @@ class Run:
     metrics: Config = field(default_factory=dict)
     numbers: dict[str, float | None] = field(default_factory=dict)  # lists entry by entry
     outcome: str = ""
+    overrides: Config = field(default_factory=dict)  # all that is known of a job with no config
 
 
 def _is_number(value: Any) -> bool:
@@ -65,28 +66,28 @@ def _settings(folder: RunFolder) -> Config:
     return {key: x if x is None or _is_number(x) else str(x) for key, x in flat.items()}
 
 
-def _refused_settings(overrides: Any) -> Config:
-    """A job that was refused has no config, so its overrides are all that is known of it."""
-    pairs = (str(text).partition("=") for text in overrides if isinstance(overrides, list))
+def _overrides(texts: Any) -> Config:
+    pairs = (str(text).partition("=") for text in texts if isinstance(texts, list))
     return {key: value for key, _, value in pairs}
 
 
 def _read(folder: RunFolder, name: str) -> Run:
     settings: Config = {}
+    overrides: Config = {}
     try:
         if folder.config.exists():
             settings = _settings(folder)
         record = folder.read_record()
-        if not folder.config.exists():
+        if not settings:
             if record["status"] != "failed":
                 folder.read_config()
-            settings = _refused_settings(record.get("overrides") or [])
+            overrides = _overrides(record.get("overrides") or [])
     except (UserError, OSError, RecursionError) as error:
         reason = str(error).replace(f"{folder.path}{os.sep}", "")
         return Run(folder, name, "unreadable", reason, settings)
     if record["status"] != "finished":
         reason = str(record.get("error") or "It is still running, or was stopped: resume it.")
-        return Run(folder, name, record["status"], reason, settings)
+        return Run(folder, name, record["status"], reason, settings, overrides=overrides)
     verdict, metrics = record.get("verdict"), record["metrics"]
     outcome = str(verdict.get("outcome", "")) if isinstance(verdict, dict) else ""
     return Run(folder, name, "finished", "", settings, metrics, _numbers(metrics), outcome)
