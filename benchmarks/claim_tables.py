@@ -9,15 +9,14 @@ from benchmarks.published import read
 from dynlearn.report.style import METHODS
 from dynlearn.report.summary import threshold
 
-LOSSES = ("heldout/data", "heldout/jac")
-
 
 def _by_method(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     return ((f"`{method}`", table[table.method == method]) for method in METHODS)
 
 
 def methods() -> Rows:
-    keys = (*LOSSES, "hessian_norm/mean", "hessian_norm/std", "lyapunov/mse", "w1/paired")
+    keys = ["heldout/data", "heldout/jac", "hessian_norm/mean", "hessian_norm/std"]
+    keys += ["lyapunov/mse", "w1/paired"]
     rows: Rows = [["Method", "`heldout/data`", "`heldout/jac`", "‖Ĥ‖, mean", "‖Ĥ‖, std"]]
     rows[0] += ["Spectrum MSE", "Paired W¹", "Outliers", "Verdicts"]
     table = read("methods")
@@ -57,14 +56,17 @@ def _distance(run: pd.Series) -> str:
 
 
 def forcing() -> Rows:
-    table = read("forcing")
-    evaluations = table.dropna(subset="source").sort_values("system.F")
+    evaluations = read("forcing").dropna(subset="source").sort_values("system.F")
     forcings = [f"F = {x:.0f}" for x in evaluations["system.F"].unique()]
     rows: Rows = [["Method", *forcings, f"ε_H at {forcings[-1]}"]]
     for method, runs in _by_method(evaluations):
         cells = [_distance(run) for _, run in runs.iterrows()]
         rows.append([method, *cells, estimate(runs.iloc[-1], "hessian_error")])
-    return [*rows, ["The floor", *(estimate(x, "w1/sites_floor") for _, x in runs.iterrows()), ""]]
+    floors = [
+        estimate(run, "w1/sites_floor")
+        for _, run in evaluations.query("method == 'mcjac'").iterrows()
+    ]
+    return [*rows, ["The floor", *floors, ""]]
 
 
 def eta_dt_m() -> Rows:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from benchmarks.cells import Rows, estimate, exponent, out_of, over_seeds, plain, with_floor
 from benchmarks.published import provenance, read
+from benchmarks.study_tables import KS_EXPONENTS
 
 
 def lorenz63() -> Rows:
@@ -115,7 +116,7 @@ def reference() -> Rows:
         "lorenz96 F=10": {"λ1": 5.80, "λ20": 2.33, "mean": 2.588, "std": 4.297},
         "lorenz96 F=20": {"λ1": 16.71, "λ20": 8.57, "mean": 3.351, "std": 7.374},
         "lorenz96_single": {"λ1": 1.685, "mean": 2.342, "std": 3.640},
-        "ks": {"λ1": 0.048, "λ5": -0.189, "λ8": -0.310},
+        "ks": {f"λ{rank}": KS_EXPONENTS[rank - 1] for rank in (1, 5, 8)},
     }
     rows: Rows = [["System", "Members × time", "Quantity", "Here", "Independent value"]]
     table = read("reference").set_index(["system", "quantity"])

@@ -28,7 +28,8 @@ def lorenz96_single() -> Rows:
         spectrum = [exponent(run, "learned"), with_floor(run, "lyapunov/mse")]
         cells = [estimate(run, "jacobian_error"), *spectrum, *_moments(run)]
         rows.append([f"`{run['model.name']}`", method, *cells, out_of(run, "failures/total")])
-    true = ["", "", exponent(run, "reference"), "", *_moments(run, "reference_"), ""]
+    last = runs.iloc[-1]
+    true = ["", "", exponent(last, "reference"), "", *_moments(last, "reference_"), ""]
     return [*rows, ["The reference", *true]]
 
 
