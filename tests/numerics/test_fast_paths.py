@@ -71,7 +71,8 @@ def test_gradients(name):
     def gradients(field, part):
         outputs = [field.push(z), field.push(z[:, :1])]
         if name in LEARNED:
-            outputs += part.derivatives(z[:, 0, : part.dim or size], 2)
+            for order in (1, 2):
+                outputs += part.derivatives(z[:, 0, : part.dim or size], order)
         loss = sum((x * random(*x.shape, seed=i)).sum() for i, x in enumerate(outputs))
         return torch.autograd.grad(loss, [z, *weights])
 
@@ -82,10 +83,19 @@ def test_gradients(name):
         close(fast, slow, 1e-9)
 
 
-def test_stencil_bands_without_the_kernels():
-    field, u = FIELDS["stencil"](), random(3, 7)
-    for fast, plain in zip(field.bands(u, 2), field.bands_by_autodiff(u, 2), strict=True):
-        close(fast, plain)
+@pytest.mark.parametrize(("width", "depth"), [(6, 1), (9, 3), (130, 2)])
+@pytest.mark.parametrize("order", [1, 2])
+def test_stencil_bands_and_their_gradients_over_several_blocks(width, depth, order):
+    field = initialised(StencilNetwork(7, 1, width, depth))
+    u = random(101, 7).requires_grad_()
+
+    def with_gradients(bands):
+        loss = sum((x * random(*x.shape)).sum() for x in bands)
+        return [*bands, *torch.autograd.grad(loss, [u, *field.network.weights])]
+
+    fast, plain = field.bands(u, order), field.bands_by_autodiff(u, order)
+    for found, expected in zip(with_gradients(fast), with_gradients(plain), strict=True):
+        close(found, expected, 1e-9)
 
 
 def test_kernels_saturate_and_pass_nan_on():

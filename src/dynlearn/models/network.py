@@ -1,8 +1,9 @@
 """A tanh network with fixed input and output scaling, applied at one site or at many."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -11,11 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from dynlearn.models import kernels
+from dynlearn.models import kernels, stencil_kernels
 from dynlearn.models.product import COLUMN_MULTIPLE, WIDEST
 from dynlearn.numerics.jit import Kernel, array
 
-NO_PAIRS = np.empty((0, 2), np.int64)
+NO_PAIRS = np.empty((0, 3), np.int64)
 CACHE_LINE = 64
 
 
@@ -23,6 +24,12 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """NumPy asks for huge pages, which spares a wide network's step most of its page faults."""
     memory = np.empty(math.prod(shape) * dtype.itemsize + CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, memory, offset=-memory.ctypes.data % CACHE_LINE)
+
+
+def _upper_triangle(inputs: int) -> np.ndarray:
+    """The pairs that give each second derivative a column, after the value and the tangents."""
+    a, b = np.triu_indices(inputs)
+    return 1 + np.stack([a, b, inputs + np.arange(len(a))], 1)
 
 
 class Network(nn.Module):
@@ -105,7 +112,10 @@ class Network(nn.Module):
         """
         theta, constants = self._pack(z.dtype)
         inputs = self.index.shape[1]
-        pairs = np.stack(np.triu_indices(inputs), 1) if order == 2 else NO_PAIRS
+        pairs = _upper_triangle(inputs) if order == 2 else NO_PAIRS
+        if order and len(self.index) > 1:
+            stores = partial(self._stores, array(z), keep=False)
+            return _Bands.apply(z, theta, (*constants, pairs), stores)
         columns = 1 + inputs + len(pairs) if order else z.shape[1]
         keep = torch.is_grad_enabled() and (theta.requires_grad or z.requires_grad)
         return _Jet.apply(z, theta, (*constants, pairs, self._stores(array(z), columns, keep)))
@@ -120,7 +130,7 @@ class Network(nn.Module):
             by_gradient = stencil and z.shape[1] > 2
             if z.shape not in stores:
                 stores[z.shape] = self._stores(z, 1 if by_gradient else z.shape[1], keep=False)
-            function = kernels.push_by_gradient if by_gradient else kernels.forward
+            function = stencil_kernels.push if by_gradient else kernels.forward
             function(z, out, *arguments, stores[z.shape])
 
         return run
@@ -144,3 +154,31 @@ class _Jet(torch.autograd.Function):
         arrays = (array(out_grad), array(theta), *ctx.constants, stores.numpy())
         kernels.backward(z_grad.numpy(), *arrays, theta_grad.numpy())
         return z_grad, theta_grad, None
+
+
+class _Bands(torch.autograd.Function):
+    """A stencil's `_Jet` along its own inputs. The backward pass recomputes what it needs."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        z: Tensor,
+        theta: Tensor,
+        constants: tuple[np.ndarray, ...],
+        stores: Callable[[int], np.ndarray],
+    ) -> Tensor:
+        inputs, pairs = constants[0][0], len(constants[-1])
+        out = z.new_empty(len(z), 1 + inputs + pairs, z.shape[2])
+        stencil_kernels.bands(array(z), out.numpy(), array(theta), *constants, stores(1))
+        ctx.save_for_backward(z, theta)
+        ctx.constants, ctx.stores, ctx.columns = constants, stores, 2 + inputs * (pairs > 0)
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        z, theta = ctx.saved_tensors
+        z_grad, theta_grad = z.new_zeros(z.shape), torch.zeros_like(theta)
+        arrays = (array(out_grad), array(theta), *ctx.constants, ctx.stores(ctx.columns))
+        stencil_kernels.bands_backward(array(z), z_grad.numpy(), *arrays, theta_grad.numpy())
+        return z_grad, theta_grad, None, None
