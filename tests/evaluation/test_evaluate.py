@@ -95,6 +95,24 @@ def test_a_model_that_diverges_is_counted_and_shown(lorenz96_run):
     assert metrics("out")["w1/sites"] is None and Path("out/figures/outlier.png").exists()
 
 
+@pytest.mark.renders
+def test_outliers_are_also_given_in_the_means(lorenz63_run):
+    def evaluated(name, *arguments):
+        sizes = ("evaluation.members=4", "evaluation.duration=10", f"hydra.run.dir={name}")
+        return command("evaluate", f"run={lorenz63_run}", *sizes, *arguments).succeeds().out
+
+    strict = "evaluation.limits.lambda1=1e-9"
+    evaluated("lax", "evaluation.diagnostics=[rollouts]", "evaluation.limits.lambda1=100")
+    evaluated("strict", "evaluation.diagnostics=[rollouts]", strict)
+    assert metrics("strict")["lyapunov/outliers"] == 4 and metrics("strict")["w1/paired"] is None
+    assert "with_outliers/w1/paired" not in metrics("lax")
+    for key in ("w1/paired", "lyapunov/mse"):
+        assert metrics("strict")[f"with_outliers/{key}"] == metrics("lax")[key] > 0
+    assert "With the outliers in the means" in Path("strict/report.html").read_text("utf-8")
+    said = evaluated("cold", "evaluation.diagnostics=[off_attractor]", strict)
+    assert "4 of 4 rollouts are outliers" in said and Path("cold/figures/lambda1.png").exists()
+
+
 @pytest.mark.parametrize(
     "override", ["system.K=12", "system=lorenz63", "model.width=9", "system.G=1", "evaluation=best"]
 )

@@ -51,7 +51,7 @@ def compare(folder: Path) -> None:
     counts = ", ".join(f"{n} {status}" for status, n in Counter(x.status for x in runs).items())
     outcomes = Counter(run.outcome for run in runs)
     judged = ", ".join(f"{outcomes[key]} {text}" for key, text in OUTCOMES.items() if outcomes[key])
-    verdict = f"Runs: {counts}. {judged or 'No rollouts were evaluated'}."
+    verdict = f"Runs: {counts}. {judged or 'None has a verdict'}."
     outcome = "differs" if others or outcomes["lost"] or outcomes["differs"] else "kept"
     page = render_page(f"Runs in {folder.resolve().name}", LEGEND, outcome, verdict, parts)
     files = {"summary.csv": summary_csv(runs), "report.html": page}

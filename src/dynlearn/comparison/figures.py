@@ -23,7 +23,7 @@ from dynlearn.report.style import (
     plain,
     png,
 )
-from dynlearn.runs.cache import read_arrays
+from dynlearn.runs.arrays import read_arrays
 
 MOST_ROWS, MOST_PANELS = 40, 6
 SIDE_BY_SIDE = {

@@ -95,6 +95,7 @@ LAYOUTS = {
         Column("lobe-mass bias", "lobe/bias"),
         Column("valid Lyapunov times", "forecast/lyapunov_times"),
     ],
+    "With the outliers in the means": _long_run("with_outliers/"),
     "From starts off the attractor": _long_run("off_attractor/")
     + _exponent_errors("off_attractor/"),
     "Cross loss: the model under each objective": [

@@ -24,9 +24,11 @@ SHOWN = 64  # coordinates whose arrays are kept for the figures
 
 
 def on_attractor(context: Context, results: Results) -> None:
-    """From validation states. Outliers are counted, and left out of the means."""
+    """From validation states. Outliers are counted, and the means are given without them."""
     reference, second, learned = context.reference, context.second_reference, context.learned
     outliers = _compare(context, results, "", learned, reference, second, keep_outliers=False)
+    if outliers.any():
+        _compare(context, results, "with_outliers/", learned, reference, second, keep_outliers=True)
     results.add("lyapunov/", {"duration": context.plan.duration})
     results.add("failures/", {"reference": classify(second, context.limits).total})
     shown = ~outliers if not outliers.all() else learned.finite
@@ -94,8 +96,8 @@ def _compare(
     for key, value in floor.items():
         name, error, _ = key.partition("_se")
         ours[("floor" if name == "paired" else f"{name}_floor") + error] = value
-    wanted = ("marginals",) if system.lattice else ("sites",)
-    results.add(f"{prefix}w1/", {key: x for key, x in ours.items() if not key.startswith(wanted)})
+    unsuited = "marginals" if system.lattice else "sites"
+    results.add(f"{prefix}w1/", {key: x for key, x in ours.items() if not key.startswith(unsuited)})
     results.add(f"{prefix}moments/", moments(learned, kept, system.lattice))
     results.add(f"{prefix}moments/reference_", moments(reference, reference.finite, system.lattice))
     if system.lobe_coordinate is not None:

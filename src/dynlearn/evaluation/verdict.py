@@ -51,11 +51,18 @@ def _disagreements(metrics: Metrics) -> list[str]:
     return shown
 
 
+def _cold_starts(metrics: Metrics) -> str:
+    count, total = (metrics.get(f"off_attractor/lyapunov/{x}") for x in ("outliers", "rollouts"))
+    text = f" From starts off the attractor, {count} of {total} rollouts are outliers."
+    return text if count else ""
+
+
 def reach_verdict(metrics: Metrics) -> dict[str, Any]:
     """`outcome` is kept, differs, lost or unknown."""
     total = metrics["lyapunov/rollouts"]
     if total is None:
-        return {"outcome": "unknown", "regime": None, "text": "No rollouts were evaluated."}
+        text = "No rollouts from the attractor were evaluated." + _cold_starts(metrics)
+        return {"outcome": "unknown", "regime": None, "text": text}
     found = regime(metrics, "reference") or regime(metrics, "learned")
     failed, outliers = metrics["failures/total"], metrics["lyapunov/outliers"]
     problems = _disagreements(metrics)
@@ -83,7 +90,4 @@ def reach_verdict(metrics: Metrics) -> dict[str, Any]:
         )
     if found:
         text += f" The {'system' if metrics['lyapunov/reference'] else 'model'} has {found}."
-    cold = metrics.get("off_attractor/lyapunov/outliers")
-    if cold:
-        text += f" From starts off the attractor, {cold} of {total} rollouts are outliers."
-    return {"outcome": outcome, "regime": found, "text": text}
+    return {"outcome": outcome, "regime": found, "text": text + _cold_starts(metrics)}

@@ -20,7 +20,7 @@ from dynlearn.systems.data import Recorded
 from dynlearn.systems.user import UserSystem
 
 WIDEST_ETA = 0.2  # in standard deviations
-DENSE_UP_TO = 8  # dimensions; beyond it two Jacobian actions are the better buy
+FULL_JACOBIAN_UP_TO = 8  # dimensions; beyond it two Jacobian actions are the better buy
 STATE_ERROR = 3e-4  # that the solver may add in one time scale, in standard deviations
 TANGENT_ERROR = 3e-3  # that it may add in one step
 
@@ -47,14 +47,15 @@ def calibrate(
 ) -> Calibration:
     """`keys` are the ones that are `auto`. Values that the user has set are built upon."""
     values: Config = {
-        "method.directions": None if system.size <= DENSE_UP_TO else 2,
+        "method.directions": None if system.size <= FULL_JACOBIAN_UP_TO else 2,
         "evaluation.exponents": system.dim if system.dim <= 40 else 20,
         "evaluation.heldout": 2000,
         "data.pool": 32_768,
     }
     if isinstance(system, Recorded):
         return Calibration(values | _from_data(system))
-    if set(keys) <= set(values):
+    # A system that was calibrated starts from its pilot run, also when it is resumed.
+    if set(keys) <= set(values) and settings.system.time_scale is None:
         return Calibration(values)
     generator = torch.Generator().manual_seed(settings.data.seed)
     cap = settings.system.parameters.get("max_calls")

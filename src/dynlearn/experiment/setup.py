@@ -129,9 +129,7 @@ def prepare(
     """Check the system, work out what is `auto`, and make the trajectories."""
     system = system or build_system(config)
     settings, keys = validate(config), automatic_keys(config)
-    # A system that was calibrated starts from its pilot run, also when it is resumed.
-    piloted = ["pilot"] if settings.system.time_scale is not None else []
-    calibration = calibrate(system, settings, keys + piloted, progress)
+    calibration = calibrate(system, settings, keys, progress)
     values = calibration.values
     chosen = {key: values["method.eta" if key.endswith(".eta") else key] for key in keys}
     if isinstance(system, UserSystem):

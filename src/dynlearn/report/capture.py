@@ -63,7 +63,7 @@ DRAWINGS = (
     Drawing(
         "capture",
         "Capture scan: the curve",
-        "names",
+        None,
         curves,
         "The share of displaced states that never came back, with its 95% interval. The threshold "
         "δ₀₁ is where the curve crosses the dashed line; farther right is more robust.",

@@ -42,10 +42,10 @@ class Findings:
 
 @dataclass(frozen=True)
 class Drawing:
-    """A figure that is drawn if the run has the result `needs`, and `draw` returns one."""
+    """A figure that is drawn if the run has the result that it `needs`, and `draw` returns one."""
 
     name: str
     title: str
-    needs: str
+    needs: str | None
     draw: Callable[[Findings], Figure | None]
     note: str

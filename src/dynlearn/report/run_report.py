@@ -20,7 +20,7 @@ DRAWINGS = (
 
 
 def _pictures(run: Findings, progress: Progress) -> list[Picture]:
-    pictures, drawings = [], [drawing for drawing in DRAWINGS if run.has(drawing.needs)]
+    pictures, drawings = [], [x for x in DRAWINGS if x.needs is None or run.has(x.needs)]
     with styled(), progress("Report", len(drawings)) as tick:
         for drawing in drawings:
             if (figure := drawing.draw(run)) is not None:

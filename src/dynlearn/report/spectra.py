@@ -54,9 +54,11 @@ def box_plot(axes: Any, samples: list[tuple[str, str, np.ndarray]]) -> None:
     axes.set_ylabel("λ₁ of each rollout")
 
 
-def leading_exponent(run: Findings) -> Figure:
+def leading_exponent(run: Findings) -> Figure | None:
     starts = {"": "starts on the attractor", "off_attractor/": "starts off the attractor"}
     starts = {key: title for key, title in starts.items() if run.has(f"{key}lyapunov/members")}
+    if not starts:
+        return None
     figure, axes = panels(len(starts))
     sides = (("reference", FAINT, "reference_members"), ("learned", run.colour, "members"))
     for panel, (prefix, title) in zip(axes, starts.items(), strict=True):
@@ -107,7 +109,7 @@ DRAWINGS = (
     Drawing(
         "lambda1",
         "The leading exponent, rollout by rollout",
-        "lyapunov/members",
+        None,
         leading_exponent,
         "A finite rollout gives a scattered λ₁ even for the true system, so the two boxes should "
         "match in place and in height. Distant dots are rollouts that went somewhere else.",

@@ -10,6 +10,8 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
+from dynlearn.report.terminal import printable
+
 # Okabe and Ito's palette. Markers repeat the distinction for readers who print in grey.
 METHODS = {
     "naive": ("#CC79A7", "v"),
@@ -44,7 +46,7 @@ def method_look(method: str) -> dict[str, Any]:
 
 def plain(text: object, longest: int = 60) -> str:
     """A user's text as a label that Matplotlib will not read as a formula."""
-    shown = "".join(x if x.isprintable() else " " for x in str(text))
+    shown = printable(str(text))
     return (shown if len(shown) <= longest else shown[: longest - 1] + "…").replace("$", r"\$")
 
 

@@ -68,6 +68,12 @@ def diagnostic_tables(metrics: Metrics) -> list[Table]:
     tables = [
         Table("Further statistics", HEADINGS[:3], list(_further_statistics(metrics))),
         Table(
+            "With the outliers in the means",
+            HEADINGS,
+            summary_rows(_below(metrics, "with_outliers/")),
+            "The summary's rollouts again, with every finite one counted.",
+        ),
+        Table(
             "From starts off the attractor",
             HEADINGS,
             summary_rows(_below(metrics, "off_attractor/")),

@@ -1,7 +1,6 @@
 """Reference results that are computed once, and shared by runs and by jobs side by side."""
 
 import hashlib
-import io
 import json
 import os
 from collections.abc import Iterator
@@ -13,9 +12,7 @@ import numpy as np
 from filelock import FileLock
 
 from dynlearn.errors import RunFailed
-from dynlearn.runs.atomic import write_atomically
-
-Arrays = dict[str, np.ndarray]
+from dynlearn.runs.arrays import Arrays, read_arrays, write_arrays
 
 
 def cache_folder() -> Path:
@@ -32,17 +29,6 @@ def digest(*parts: Any) -> str:
         data = part if isinstance(part, bytes) else json.dumps(part, sort_keys=True).encode()
         total.update(hashlib.sha256(data).digest())
     return total.hexdigest()[:32]
-
-
-def write_arrays(path: Path, arrays: Arrays) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
-    write_atomically(path, buffer.getvalue())
-
-
-def read_arrays(path: Path) -> Arrays:
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-        return dict(stored)
 
 
 class CacheEntry:

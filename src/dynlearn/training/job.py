@@ -16,7 +16,7 @@ from dynlearn.numerics.jit import limit_threads
 from dynlearn.progress import Progress, silent
 from dynlearn.report.findings import Findings
 from dynlearn.report.run_report import write_report
-from dynlearn.runs.cache import write_arrays
+from dynlearn.runs.arrays import write_arrays
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import read_checkpoint, write_model
 from dynlearn.systems.base import System

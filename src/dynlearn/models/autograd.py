@@ -1,0 +1,60 @@
+"""The compiled passes as operations that PyTorch can differentiate once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from dynlearn.models import kernels, stencil_kernels
+from dynlearn.numerics.jit import array
+
+
+class Jet(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, theta: Tensor, arguments: tuple[np.ndarray, ...]) -> Tensor:
+        out = z.new_empty(len(z), arguments[-1].shape[2], z.shape[2])
+        kernels.forward(array(z), out.numpy(), array(theta), *arguments)
+        # As a saved tensor, the large store is freed as soon as its backward pass is done.
+        ctx.save_for_backward(theta, torch.from_numpy(arguments[-1]))
+        ctx.shape, ctx.constants = z.shape, arguments[:-1]
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        theta, stores = ctx.saved_tensors
+        z_grad, theta_grad = theta.new_zeros(ctx.shape), torch.zeros_like(theta)
+        arrays = (array(out_grad), array(theta), *ctx.constants, stores.numpy())
+        kernels.backward(z_grad.numpy(), *arrays, theta_grad.numpy())
+        return z_grad, theta_grad, None
+
+
+class Bands(torch.autograd.Function):
+    """A stencil's `Jet` along its own inputs. The backward pass recomputes what it needs."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        z: Tensor,
+        theta: Tensor,
+        constants: tuple[np.ndarray, ...],
+        stores: Callable[[int], np.ndarray],
+    ) -> Tensor:
+        inputs, pairs = constants[0][0], len(constants[-1])
+        out = z.new_empty(len(z), 1 + inputs + pairs, z.shape[2])
+        stencil_kernels.bands(array(z), out.numpy(), array(theta), *constants, stores(1))
+        ctx.save_for_backward(z, theta)
+        ctx.constants, ctx.stores, ctx.columns = constants, stores, 2 + inputs * (pairs > 0)
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        z, theta = ctx.saved_tensors
+        z_grad, theta_grad = z.new_zeros(z.shape), torch.zeros_like(theta)
+        arrays = (array(out_grad), array(theta), *ctx.constants, ctx.stores(ctx.columns))
+        stencil_kernels.bands_backward(array(z), z_grad.numpy(), *arrays, theta_grad.numpy())
+        return z_grad, theta_grad, None, None
