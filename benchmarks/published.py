@@ -45,3 +45,13 @@ def amend(name: str, key: str, rows: list[dict[str, Any]], command: str) -> None
     """Publish these rows in place of those with the same `key`, and keep the table's others."""
     earlier = read(name).to_dict("records") if name in provenance() else []
     publish(name, list({row[key]: row for row in [*earlier, *rows]}.values()), command)
+
+
+def publish_methods(name: str, table: pd.DataFrame, command: str, commit: str) -> None:
+    """Publish these methods' rows, and keep those of the others with their provenance."""
+    earlier = provenance().get(name)
+    if earlier is not None and len(others := read(name).query("method not in @table.method")):
+        table = pd.concat([others, table])
+        command = "; ".join(dict.fromkeys([*earlier["command"].split("; "), command]))
+        commit = ", ".join(dict.fromkeys([*earlier["commit"].split(", "), commit]))
+    publish(name, table, command, commit)

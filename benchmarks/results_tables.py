@@ -1,5 +1,6 @@
 """The tables of the results page and the README. Each is its headings, then its rows."""
 
+import shlex
 from collections.abc import Callable
 
 import numpy as np
@@ -128,9 +129,21 @@ def reference() -> Rows:
     return rows
 
 
+def _readable(commands: str) -> str:
+    """`shlex` nests single quotes in a way that few can read."""
+    lines = (shlex.split(command) for command in commands.split("; "))
+    return "; ".join(
+        " ".join(f'"{x}"' if "'" in x else shlex.quote(x) for x in line) for line in lines
+    )
+
+
 def sources() -> Rows:
     rows = [
-        [f"[{name}](../multirun/published/{name}.csv)", f"`{entry['command']}`", entry["commit"]]
+        [
+            f"[{name}](../multirun/published/{name}.csv)",
+            f"`{_readable(entry['command'])}`",
+            entry["commit"],
+        ]
         for name, entry in provenance().items()
     ]
     return [["Table", "Command", "Commit"], *rows]

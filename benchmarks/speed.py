@@ -74,6 +74,8 @@ def describe(overrides: tuple[str, ...], spectrum: dict[str, Any]) -> Problem:
         [batch[branch][:, 0] for branch in ("nominal", "perturbed") if branch in batch]
     )
     columns = 1 + inputs + (inputs * (inputs + 1) // 2 if settings.method.alpha_hes else 0)
+    if sites > 1:  # the bands' own pass, a third of the work, then one with a summed column
+        columns = 4 / 3 * (2 + inputs * (settings.method.alpha_hes > 0))
     rows = 6 * settings.system.substeps * settings.m * len(starts)
     rows += columns * (settings.m + 1) * settings.data.batch_size
     step = {"dt": settings.system.dt, "substeps": settings.system.substeps}

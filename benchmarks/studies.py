@@ -1,7 +1,8 @@
 """The sweeps behind the results page: `python -m benchmarks.studies NAME [OVERRIDE ...]`.
 
 Each runs in `multirun/NAME`, resumes if it is run again, and publishes its `summary.csv`.
-Overrides, such as `hydra/launcher=joblib`, are added to its commands.
+Overrides, such as `hydra/launcher=joblib`, are added to its commands. With `method=`, the
+published rows of the other methods are kept, so a long study can be made a method at a time.
 """
 
 import shlex
@@ -13,7 +14,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from benchmarks.published import COMMIT, ROOT, publish
+from benchmarks.published import COMMIT, ROOT, publish, publish_methods
 from dynlearn.report.style import METHODS
 from dynlearn.systems.dysts import flow_names
 
@@ -63,9 +64,14 @@ def commands(name: str) -> list[str]:
             "train system=ks method=mcjac system.learn=all",
         ],
         "paper_lorenz63": [
-            "train sweep=methods recipe=paper seed=32 evaluation=paper evaluation.members=100"
+            "train sweep=methods recipe=paper seed=32 evaluation.members=16 "
+            "evaluation.diagnostics=[heldout,rollouts,derivatives,off_attractor,capture] "
+            "evaluation.capture.states=200"
         ],
-        "paper_lorenz96": ["train sweep=forcing recipe=paper system.F=10,16,18,20"],
+        "paper_lorenz96": [
+            "train sweep=paper_forcing evaluation.members=4 evaluation.duration=100 "
+            "evaluation.diagnostics=[heldout,rollouts,derivatives]"
+        ],
     }[name]
 
 
@@ -83,7 +89,8 @@ def main(name: str, overrides: list[str]) -> None:
         subprocess.run([sys.executable, *line], cwd=ROOT, check=False)
         lines.append(shlex.join(["python", *line]))
     commits = " to ".join(dict.fromkeys([began.read_text().strip(), COMMIT]))
-    publish(name, pd.read_csv(ROOT / folder / "summary.csv"), "; ".join(lines), commits)
+    store = publish_methods if any(x.startswith("method=") for x in overrides) else publish
+    store(name, pd.read_csv(ROOT / folder / "summary.csv"), "; ".join(lines), commits)
 
 
 if __name__ == "__main__":
