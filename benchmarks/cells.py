@@ -1,13 +1,20 @@
 """The text of one cell in the docs' tables."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dynlearn.report.style import METHODS
 from dynlearn.report.summary import number
 
 Rows = list[list[Any]]  # a table's headings, then its rows
+
+
+def by_method(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The heading and the runs of each method that has any."""
+    return ((f"`{x}`", table[table.method == x]) for x in METHODS if x in set(table.method))
 
 
 def plain(value: float, error: float | None = None) -> str:

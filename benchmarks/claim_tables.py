@@ -1,17 +1,21 @@
 """The results page's tables for the paper's own studies, with the methods side by side."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import pandas as pd
 
-from benchmarks.cells import Rows, estimate, out_of, over_seeds, per_seed, plain, with_floor
+from benchmarks.cells import (
+    Rows,
+    by_method,
+    estimate,
+    out_of,
+    over_seeds,
+    per_seed,
+    plain,
+    with_floor,
+)
 from benchmarks.published import read
-from dynlearn.report.style import METHODS
 from dynlearn.report.summary import threshold
-
-
-def _by_method(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    return ((f"`{method}`", table[table.method == method]) for method in METHODS)
 
 
 def methods() -> Rows:
@@ -20,7 +24,7 @@ def methods() -> Rows:
     rows: Rows = [["Method", "`heldout/data`", "`heldout/jac`", "‖Ĥ‖, mean", "‖Ĥ‖, std"]]
     rows[0] += ["Spectrum MSE", "Paired W¹", "Outliers", "Verdicts"]
     table = read("methods")
-    for method, runs in _by_method(table):
+    for method, runs in by_method(table):
         verdicts = ", ".join(f"{n} {x}" for x, n in runs.verdict.value_counts().items())
         cells = [over_seeds(runs[key]) for key in keys]
         rows.append([method, *cells, per_seed(runs, "lyapunov/outliers"), verdicts])
@@ -32,7 +36,7 @@ def rollout_length() -> Rows:
     rows: Rows = [["Method", "`jacobian_error`, m = 1", "m = 2", "Spectrum MSE, m = 1", "m = 2"]]
     rows[0] += ["Outliers, m = 2"]
     table = pd.concat([read("methods").query("seed == 32"), read("rollout_length")])
-    for method, runs in _by_method(table):
+    for method, runs in by_method(table):
         one, two = (run for _, run in runs.iterrows())
         errors = [estimate(run, "jacobian_error") for run in (one, two)]
         spectra = [with_floor(run, "lyapunov/mse") for run in (one, two)]
@@ -43,7 +47,7 @@ def rollout_length() -> Rows:
 def capture() -> Rows:
     rows: Rows = [["Method", "The paper's δ₀₁", "δ₀₁", "Captured"]]
     quoted = {"mc": "0.00", "jac": "0.58", "hes": "1.35", "mcjac": "2.10"}
-    for method, runs in _by_method(read("capture")):
+    for method, runs in by_method(read("capture")):
         run = runs.iloc[0]
         count = f"{run.filter(like='capture/captured/').sum():.0f}"
         rows.append([method, quoted.get(run.method, ""), threshold(dict(run), "capture"), count])
@@ -59,7 +63,7 @@ def forcing() -> Rows:
     evaluations = read("forcing").dropna(subset="source").sort_values("system.F")
     forcings = [f"F = {x:.0f}" for x in evaluations["system.F"].unique()]
     rows: Rows = [["Method", *forcings, f"ε_H at {forcings[-1]}"]]
-    for method, runs in _by_method(evaluations):
+    for method, runs in by_method(evaluations):
         cells = [_distance(run) for _, run in runs.iterrows()]
         rows.append([method, *cells, estimate(runs.iloc[-1], "hessian_error")])
     floors = [

@@ -6,13 +6,12 @@ A page marks each table as `<!-- table: NAME -->` … `<!-- end -->`.
 import re
 from pathlib import Path
 
-from benchmarks import claim_tables, performance_tables, results_tables, study_tables
-from benchmarks.figures import draw_speed
+from benchmarks import claim_tables, paper_tables, performance_tables, results_tables, study_tables
+from benchmarks.figures import draw_forcing, draw_speed
 from benchmarks.published import ROOT
 
-TABLES = (
-    results_tables.TABLES | claim_tables.TABLES | study_tables.TABLES | performance_tables.TABLES
-)
+MODULES = (results_tables, claim_tables, paper_tables, study_tables, performance_tables)
+TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
@@ -31,3 +30,4 @@ if __name__ == "__main__":
     for page in PAGES:
         page.write_text(regenerated(page), "utf-8")
     draw_speed()
+    draw_forcing()

@@ -64,7 +64,7 @@ def commands(name: str) -> list[str]:
             "train system=ks method=mcjac system.learn=all",
         ],
         "paper_lorenz63": [
-            "train sweep=methods recipe=paper seed=32 evaluation.members=16 "
+            "train sweep=methods recipe=paper seed=32 "
             "evaluation.diagnostics=[heldout,rollouts,derivatives,off_attractor,capture] "
             "evaluation.capture.states=200"
         ],

@@ -97,7 +97,8 @@ class Network(nn.Module):
         total = max(len(z) * len(self.index), 1)
         width = int(self.sizes[1])
         blocks = math.ceil(total / max(64, (256 if width <= WIDEST else 4 * width) // columns))
-        rows = COLUMN_MULTIPLE * math.ceil(total / blocks / COLUMN_MULTIPLE)
+        multiple = COLUMN_MULTIPLE if width <= WIDEST else 1  # BLAS needs no padding
+        rows = multiple * math.ceil(total / blocks / multiple)
         if not keep and width <= WIDEST and blocks > 2 and columns * rows * z.itemsize % 1024 == 0:
             rows -= COLUMN_MULTIPLE  # lines a whole number of KiB apart evict one another
         count = math.ceil(total / rows) if keep else 1
