@@ -53,7 +53,7 @@ def commands(name: str) -> list[str]:
             "evaluate run=multirun/commands/lorenz96 system.F=12,14,16,18 evaluation.exponents=1",
         ],
         "forcing": ["train sweep=forcing evaluation.exponents=1"],
-        "forcing_reverse": ["train sweep=forcing_reverse evaluation.exponents=1"],
+        "forcing_reverse": ["train sweep=forcing_reverse evaluation.diagnostics=[derivatives]"],
         "lorenz96_single": [
             "train system=lorenz96_single method=mcjac,naive",
             "train system=lorenz96_single method.directions=1",
