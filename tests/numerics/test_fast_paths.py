@@ -10,7 +10,7 @@ from torch.func import hessian, jacfwd, vmap
 from dynlearn import make_system
 from dynlearn.models.mlp import MLP
 from dynlearn.models.network import Network
-from dynlearn.models.product import multiply
+from dynlearn.models.product import multiply, multiply_transposed
 from dynlearn.models.stencil import StencilNetwork
 from dynlearn.numerics.composite import Crossed
 from dynlearn.numerics.fields import FunctionField
@@ -98,6 +98,14 @@ def test_stencil_bands_and_their_gradients_over_several_blocks(width, depth, ord
         close(found, expected, 1e-9)
 
 
+@pytest.mark.parametrize("by_panels", [False, True])
+def test_a_wide_network_gives_the_same_gradients_with_either_product(by_panels, monkeypatch):
+    monkeypatch.setattr("dynlearn.models.network.panels_beat_blas", lambda: by_panels)
+    field, z = FIELDS["wide mlp"](), random(19, 3, 2)
+    losses = [x.push(z).square().sum() for x in (field, FunctionField(field.forward))]
+    close(*(torch.autograd.grad(loss, list(field.parameters())) for loss in losses))
+
+
 def test_kernels_saturate_and_pass_nan_on():
     field = FIELDS["mlp"]()
     u = torch.cat([1e4 * random(5, 3), torch.full((1, 3), torch.nan)])
@@ -121,6 +129,15 @@ def test_matrix_product(rows, inner, columns):
     out = np.empty((rows, columns))
     multiply(a, b, out)
     np.testing.assert_allclose(out, a @ b, atol=1e-12)
+
+
+@pytest.mark.parametrize("columns", [1, 64, 135])
+def test_wide_products_by_panels(columns):
+    a, b = random(131, 135).numpy(), random(135, columns, seed=1).numpy()
+    out = np.empty((131, columns))
+    multiply(a, b, out, True)
+    np.testing.assert_allclose(out, a @ b, atol=1e-12)
+    np.testing.assert_allclose(multiply_transposed(out, b, True), out @ b.T, atol=1e-10)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

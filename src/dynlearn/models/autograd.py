@@ -14,7 +14,7 @@ from dynlearn.numerics.jit import array
 
 class Jet(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, z: Tensor, theta: Tensor, arguments: tuple[np.ndarray, ...]) -> Tensor:
+    def forward(ctx: Any, z: Tensor, theta: Tensor, arguments: tuple[Any, ...]) -> Tensor:
         out = z.new_empty(len(z), arguments[-1].shape[2], z.shape[2])
         kernels.forward(array(z), out.numpy(), array(theta), *arguments)
         # As a saved tensor, the large store is freed as soon as its backward pass is done.
@@ -40,7 +40,7 @@ class Bands(torch.autograd.Function):
         ctx: Any,
         z: Tensor,
         theta: Tensor,
-        constants: tuple[np.ndarray, ...],
+        constants: tuple[Any, ...],
         stores: Callable[[int], np.ndarray],
     ) -> Tensor:
         inputs, pairs = constants[0][0], len(constants[-1])

@@ -46,6 +46,7 @@ def forward(
     out: ndarray,
     theta: ndarray,
     sizes: ndarray,
+    by_panels: bool,
     index: ndarray,
     inputs: ndarray,
     outputs: ndarray,
@@ -59,7 +60,7 @@ def forward(
         store = stores[first // rows % len(stores)]
         member, site = locate(first, rows, len(z), len(index))
         gather(z, index, inputs, member, site, store)
-        forward_block(theta, sizes, pairs, ones, store)
+        forward_block(theta, sizes, by_panels, pairs, ones, store)
         for unit in range(n_out):
             factor = outputs[1, unit]
             for column in range(columns):
@@ -77,6 +78,7 @@ def backward(
     out_grad: ndarray,
     theta: ndarray,
     sizes: ndarray,
+    by_panels: bool,
     index: ndarray,
     inputs: ndarray,
     outputs: ndarray,
@@ -96,7 +98,7 @@ def backward(
                 for r in range(len(member)):
                     line[r] = out_grad[member[r], column, site[r] * n_out + unit] * outputs[1, unit]
                 line[len(member) :] = 0
-        backward_block(theta, sizes, pairs, ones, stores[block], grad, theta_grad)
+        backward_block(theta, sizes, by_panels, pairs, ones, stores[block], grad, theta_grad)
         for unit in range(index.shape[1]):
             for column in range(z_grad.shape[1]):
                 line = grad[unit, column]

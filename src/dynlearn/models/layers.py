@@ -4,7 +4,7 @@ A block's `store` has one line for each unit of each layer, holding `[columns, r
 the value, and the others are derivatives. Each of `pairs` is (a, b, c), in order of c: it adds
 `weights[pair]` times the second derivative along columns a and b to column c.
 
-`theta` is each layer's weights, then its biases.
+`theta` is each layer's weights, then its biases. `by_panels` is `product.panels_beat_blas()`.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from dynlearn.models.product import multiply
+from dynlearn.models.product import multiply, multiply_transposed
 from dynlearn.numerics.jit import jit
 
 
@@ -98,7 +98,12 @@ def _deactivate(
 
 @jit
 def forward_block(
-    theta: ndarray, sizes: ndarray, pairs: ndarray, weights: ndarray, store: ndarray
+    theta: ndarray,
+    sizes: ndarray,
+    by_panels: bool,
+    pairs: ndarray,
+    weights: ndarray,
+    store: ndarray,
 ) -> None:
     """Fill a block's store from its first layer. The last layer's bias is left to the caller."""
     lines, scratch = store.reshape(len(store), -1), np.empty((2, store.shape[2]), store.dtype)
@@ -107,7 +112,7 @@ def forward_block(
         n_in, n_out = sizes[layer - 1], sizes[layer]
         weight = theta[at : at + n_out * n_in].reshape(n_out, n_in)
         at, start = at + n_out * (n_in + 1), start + n_in
-        multiply(weight, lines[start - n_in : start], lines[start : start + n_out])
+        multiply(weight, lines[start - n_in : start], lines[start : start + n_out], by_panels)
         if layer < len(sizes) - 1:
             _activate(store[start : start + n_out], theta[at - n_out : at], pairs, weights, scratch)
 
@@ -116,6 +121,7 @@ def forward_block(
 def backward_block(
     theta: ndarray,
     sizes: ndarray,
+    by_panels: bool,
     pairs: ndarray,
     weights: ndarray,
     store: ndarray,
@@ -131,7 +137,7 @@ def backward_block(
         at, end = at - n_out * (n_in + 1), end - n_out
         above = grads[end : end + n_out]
         if len(theta_grad):
-            product = np.dot(above, lines[end - n_in : end].T).reshape(-1)
+            product = multiply_transposed(above, lines[end - n_in : end], by_panels).reshape(-1)
             layer_grad = theta_grad[at:]
             for i in range(len(product)):
                 layer_grad[i] += product[i]
@@ -141,6 +147,6 @@ def backward_block(
                     total += above[unit, r]
                 layer_grad[n_out * n_in + unit] += total
         weight = theta[at : at + n_out * n_in].reshape(n_out, n_in)
-        multiply(weight.T, above, grads[end - n_in : end])
+        multiply(weight.T, above, grads[end - n_in : end], by_panels)
         if layer > 1:
             _deactivate(store[end - n_in : end], grad[end - n_in : end], pairs, weights, scratch)

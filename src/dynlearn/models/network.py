@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 
 from dynlearn.models import kernels, stencil_kernels
 from dynlearn.models.autograd import Bands, Jet
-from dynlearn.models.product import COLUMN_MULTIPLE, WIDEST
+from dynlearn.models.product import COLUMN_MULTIPLE, WIDEST, panels_beat_blas
 from dynlearn.numerics.jit import Kernel, array
 
 NO_PAIRS = np.empty((0, 3), np.int64)
@@ -53,7 +54,7 @@ class Network(nn.Module):
         for side, size in (("input", inputs), ("output", outputs)):
             self.register_buffer(f"{side}_shift", torch.zeros(size))
             self.register_buffer(f"{side}_scale", torch.ones(size))
-        self._shared: tuple[Tensor, tuple[np.ndarray, ...]] | None = None
+        self._shared: tuple[Tensor, tuple[Any, ...]] | None = None
 
     @torch.no_grad()
     def initialise(self, scheme: str, generator: torch.Generator) -> None:
@@ -72,7 +73,7 @@ class Network(nn.Module):
             x = nn.functional.linear(x.tanh() if layer else x, weight.to(x.dtype), bias.to(x.dtype))
         return (x * self.output_scale + self.output_shift).to(inputs.dtype)
 
-    def _pack(self, dtype: torch.dtype) -> tuple[Tensor, tuple[np.ndarray, ...]]:
+    def _pack(self, dtype: torch.dtype) -> tuple[Tensor, tuple[Any, ...]]:
         """The weights as one vector, and the kernels' other constant arguments."""
         if self._shared is not None and self._shared[0].dtype == dtype:
             return self._shared
@@ -80,7 +81,13 @@ class Network(nn.Module):
         theta = torch.cat([part for weight, bias in layers for part in (weight.flatten(), bias)])
         inputs = torch.stack([self.input_shift, 1 / self.input_scale]).to(dtype)
         outputs = torch.stack([self.output_shift, self.output_scale]).to(dtype)
-        return theta.to(dtype), (self.sizes, self.index, array(inputs), array(outputs))
+        return theta.to(dtype), (
+            self.sizes,
+            panels_beat_blas(),
+            self.index,
+            array(inputs),
+            array(outputs),
+        )
 
     @contextmanager
     def packed(self) -> Iterator[None]:

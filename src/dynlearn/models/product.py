@@ -1,17 +1,21 @@
 """The matrix product inside the kernels.
 
 Without AVX-512, OpenBLAS repacks both factors on every call, which for a narrow layer costs as much
-as the arithmetic. `python -m benchmarks.products` measures the difference.
+as the arithmetic. Where it leaves a processor's AVX-512 unused, wide layers lose half their speed
+too. `python -m benchmarks.products` measures both.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 from llvmlite import ir
 from llvmlite.binding import get_host_cpu_features
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from threadpoolctl import threadpool_info
 
 from dynlearn.numerics.jit import jit
 
@@ -19,7 +23,18 @@ from dynlearn.numerics.jit import jit
 TILE_ROWS, NARROW_BYTES = 4, 64
 WIDE_BYTES = 256 if get_host_cpu_features().get("avx512f") else NARROW_BYTES
 COLUMN_MULTIPLE = NARROW_BYTES // 4
-WIDEST = 128  # wider layers go to BLAS
+WIDEST = 128  # wider layers go to BLAS, or by panels
+
+
+@cache
+def _blas_neglects_avx512() -> bool:
+    kernels = {library.get("architecture") for library in threadpool_info()}
+    return WIDE_BYTES > NARROW_BYTES and bool(kernels & {"Haswell", "Zen"})
+
+
+def panels_beat_blas() -> bool:
+    """Panels run on one thread, and only match a BLAS that uses the widest vectors."""
+    return _blas_neglects_avx512() and torch.get_num_threads() == 1
 
 
 @intrinsic(prefer_literal=True)
@@ -63,8 +78,42 @@ def _tile(typing_context: Any, a: Any, b: Any, out: Any, row: Any, column: Any, 
 
 
 @jit
-def multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+def _multiply_by_panels(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """Copy `b` a tile's width at a time, so that the part in use stays in the cache."""
+    lanes = WIDE_BYTES // b.itemsize
+    memory = np.zeros((len(b) + 1) * lanes, b.dtype)
+    aligned = memory[-np.intp(memory.ctypes.data) % NARROW_BYTES // b.itemsize :]
+    panel = aligned[: len(b) * lanes].reshape(len(b), lanes)
+    sums = np.empty((len(a), lanes), b.dtype)
+    for column in range(0, b.shape[1], lanes):
+        for i in range(len(b)):
+            source = b[i, column : column + lanes]
+            for j in range(len(source)):
+                panel[i, j] = source[j]
+        for row in range(0, len(a), TILE_ROWS):
+            _tile(a, panel, sums, row, 0, WIDE_BYTES)  # type: ignore[call-arg]
+        for i in range(len(out)):
+            target = out[i, column : column + lanes]
+            for j in range(len(target)):
+                target[j] = sums[i, j]
+
+
+@jit
+def multiply_transposed(a: np.ndarray, b: np.ndarray, by_panels: bool) -> np.ndarray:
+    """a·bᵀ."""
+    if not by_panels or min(len(a), len(b)) <= WIDEST:
+        return np.dot(a, b.T)
+    out = np.empty((len(a), len(b)), a.dtype)
+    _multiply_by_panels(a, b.T, out)
+    return out
+
+
+@jit
+def multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray, by_panels: bool = False) -> None:
     """out = a·b, for row-major `b` and `out`."""
+    if by_panels and min(a.shape) > WIDEST:
+        _multiply_by_panels(a, b, out)
+        return
     if max(a.shape) > WIDEST or b.shape[1] % COLUMN_MULTIPLE:
         np.dot(a, b, out)
         return

@@ -13,12 +13,14 @@ from dynlearn.numerics.jit import jit
 
 
 @jit
-def _gradient(theta: ndarray, sizes: ndarray, factor: float, store: ndarray, grad: ndarray) -> None:
+def _gradient(
+    theta: ndarray, sizes: ndarray, by_panels: bool, factor: float, store: ndarray, grad: ndarray
+) -> None:
     """Fill `store`, and `grad` with the output's derivative in each unit's input."""
     pairs, weights = np.empty((0, 3), np.int64), np.empty((0, 0), store.dtype)
-    forward_block(theta, sizes, pairs, weights, store)
+    forward_block(theta, sizes, by_panels, pairs, weights, store)
     grad[-1, 0, :] = factor
-    backward_block(theta, sizes, pairs, weights, store, grad, theta[:0])
+    backward_block(theta, sizes, by_panels, pairs, weights, store, grad, theta[:0])
 
 
 @jit
@@ -27,6 +29,7 @@ def push(
     out: ndarray,
     theta: ndarray,
     sizes: ndarray,
+    by_panels: bool,
     index: ndarray,
     inputs: ndarray,
     outputs: ndarray,
@@ -40,7 +43,7 @@ def push(
         member, site = locate(first, rows, len(z), len(index))
         gather(z, index, inputs, member, site, store)
         # A stencil scales all its inputs alike.
-        _gradient(theta, sizes, outputs[1, 0] * inputs[1, 0], store, grad)
+        _gradient(theta, sizes, by_panels, outputs[1, 0] * inputs[1, 0], store, grad)
         for r in range(len(member)):
             m, s = member[r], site[r]
             out[m, 0, s] = (store[-1, 0, r] + theta[-1]) * outputs[1, 0] + outputs[0, 0]
@@ -58,6 +61,7 @@ def push(
 def _curvature(
     theta: ndarray,
     sizes: ndarray,
+    by_panels: bool,
     pairs: ndarray,
     store: ndarray,
     grad: ndarray,
@@ -74,7 +78,7 @@ def _curvature(
         n_in, n_out = sizes[layer - 1], sizes[layer]
         weight = theta[at : at + n_out * n_in].reshape(n_out, n_in)
         at, start = at + n_out * (n_in + 1), start + n_in
-        multiply(weight, lines[start - n_in : start], lines[start : start + n_out])
+        multiply(weight, lines[start - n_in : start], lines[start : start + n_out], by_panels)
         for unit in range(start, start + n_out):
             for r in range(rows):
                 bend[r] = -two * store[unit, 0, r] * grad[unit, 0, r]
@@ -93,6 +97,7 @@ def bands(
     out: ndarray,
     theta: ndarray,
     sizes: ndarray,
+    by_panels: bool,
     index: ndarray,
     inputs: ndarray,
     outputs: ndarray,
@@ -108,9 +113,9 @@ def bands(
     for first in range(0, len(z) * len(index), rows):
         member, site = locate(first, rows, len(z), len(index))
         gather(z, index, inputs, member, site, store)
-        _gradient(theta, sizes, outputs[1, 0], store, grad)
+        _gradient(theta, sizes, by_panels, outputs[1, 0], store, grad)
         if len(pairs):
-            _curvature(theta, sizes, pairs, store, grad, tangents, second)
+            _curvature(theta, sizes, by_panels, pairs, store, grad, tangents, second)
         for r in range(len(member)):
             m, s = member[r], site[r]
             out[m, 0, s] = (store[-1, 0, r] + theta[-1]) * outputs[1, 0] + outputs[0, 0]
@@ -127,6 +132,7 @@ def bands_backward(
     out_grad: ndarray,
     theta: ndarray,
     sizes: ndarray,
+    by_panels: bool,
     index: ndarray,
     inputs: ndarray,
     outputs: ndarray,
@@ -151,8 +157,8 @@ def bands_backward(
                 store[unit, -1, r] = out_grad[m, 1 + unit, s] * inputs[1, unit]
             for pair in range(len(pairs)):
                 weights[pair, r] = out_grad[m, pairs[pair, 2], s]
-        forward_block(theta, sizes, summed, weights, store)
-        backward_block(theta, sizes, summed, weights, store, grad, theta_grad)
+        forward_block(theta, sizes, by_panels, summed, weights, store)
+        backward_block(theta, sizes, by_panels, summed, weights, store, grad, theta_grad)
         for unit in range(width):
             for r in range(len(member)):
                 z_grad[member[r], 0, index[site[r], unit]] += grad[unit, 0, r] * inputs[1, unit]
