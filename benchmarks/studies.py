@@ -89,8 +89,13 @@ def main(name: str, overrides: list[str]) -> None:
         subprocess.run([sys.executable, *line], cwd=ROOT, check=False)
         lines.append(shlex.join(["python", *line]))
     commits = " to ".join(dict.fromkeys([began.read_text().strip(), COMMIT]))
-    store = publish_methods if any(x.startswith("method=") for x in overrides) else publish
-    store(name, pd.read_csv(ROOT / folder / "summary.csv"), "; ".join(lines), commits)
+    table = pd.read_csv(ROOT / folder / "summary.csv")
+    # The folder may hold other methods' jobs too, which these commands did not make.
+    asked = [x.removeprefix("method=").split(",") for x in overrides if x.startswith("method=")]
+    if asked:
+        publish_methods(name, table[table.method.isin(asked[-1])], "; ".join(lines), commits)
+    else:
+        publish(name, table, "; ".join(lines), commits)
 
 
 if __name__ == "__main__":
