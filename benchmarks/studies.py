@@ -20,6 +20,10 @@ from dynlearn.systems.dysts import flow_names
 
 SEEDS = range(32, 37)
 TUNED_ON = ("Aizawa", "Chua", "HindmarshRose", "Rossler", "Thomas")
+PAPER_MCJAC_96 = (
+    "multirun/paper_lorenz96/"
+    "evaluation=none,logger=none,method=mcjac,recipe=paper,system=lorenz96,system.substeps=1"
+)
 
 
 def dysts_draw() -> list[str]:
@@ -71,6 +75,11 @@ def commands(name: str) -> list[str]:
         "paper_lorenz96": [
             "train sweep=paper_forcing evaluation.members=4 evaluation.duration=100 "
             "evaluation.diagnostics=[heldout,rollouts,derivatives]"
+        ],
+        "paper_short_step": [
+            f"evaluate {shlex.quote(f'run={PAPER_MCJAC_96!r}')} system.F=20 system.substeps=4 "
+            "data.duration=100 evaluation.members=8 evaluation.duration=100 "
+            "evaluation.exponents=1 evaluation.diagnostics=[rollouts]"
         ],
     }[name]
 
