@@ -1,6 +1,7 @@
 """The results page's tables for the paper's own studies, with the methods side by side."""
 
 from collections.abc import Callable
+from itertools import product
 
 import pandas as pd
 
@@ -73,6 +74,16 @@ def forcing() -> Rows:
     return [*rows, ["The floor", *floors, ""]]
 
 
+def forcing_reverse() -> Rows:
+    evaluations = read("forcing_reverse").dropna(subset="source")
+    columns = list(product(("jacobian_rms", "hessian_rms"), (10, 20)))
+    rows: Rows = [["Method", *(f"`{key}`, F = {forcing}" for key, forcing in columns)]]
+    for method, runs in by_method(evaluations):
+        cells = [over_seeds(runs[key][runs["system.F"] == forcing]) for key, forcing in columns]
+        rows.append([method, *cells])
+    return rows
+
+
 def eta_dt_m() -> Rows:
     table = read("eta_dt_m").sort_values(["system.dt", "m", "method.eta"])
     rows: Rows = [["Δt", "m", *(f"η = {x:g}" for x in table["method.eta"].unique())]]
@@ -82,5 +93,6 @@ def eta_dt_m() -> Rows:
 
 
 TABLES: dict[str, Callable[[], Rows]] = {
-    table.__name__: table for table in (methods, rollout_length, capture, forcing, eta_dt_m)
+    table.__name__: table
+    for table in (methods, rollout_length, capture, forcing, forcing_reverse, eta_dt_m)
 }

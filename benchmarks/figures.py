@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from benchmarks.cells import by_method
-from benchmarks.paper_tables import forcing_runs
 from benchmarks.published import ROOT, read
 from dynlearn.report.style import FAINT, METHODS, REFERENCE, method_look, panels, png, styled
 
@@ -32,20 +31,24 @@ def draw_speed() -> Path:
 
 
 def draw_forcing() -> Path:
-    recipes = {"recipe=paper": forcing_runs(), "the default recipe": read("forcing")}
-    metrics = {"w1/sites": "W¹, mean over sites", "hessian_error": "relative Hessian error ε_H"}
+    studies = {
+        "paper_lorenz96": "recipe=paper, trained at F = 10",
+        "forcing": "default recipe, trained at F = 10",
+        "forcing_reverse": "default recipe, trained at F = 20",
+    }
+    metrics = {"jacobian_rms": "relative Jacobian error", "hessian_rms": "relative Hessian error"}
     with styled():
-        figure, axes = panels(4, columns=2)
-        for (key, label), pair in zip(metrics.items(), (axes[:2], axes[2:]), strict=True):
-            pair[1].sharey(pair[0])
-            for panel, (recipe, table) in zip(pair, recipes.items(), strict=True):
-                for _, runs in by_method(table.dropna(subset="source").sort_values("system.F")):
-                    look = method_look(runs.method.iloc[0])
-                    panel.errorbar(runs["system.F"], runs[key], runs[f"{key}_se"], **look)
-                if f"{key}_floor" in runs:
-                    floor = runs[f"{key}_floor"]
-                    panel.plot(runs["system.F"], floor, ":", color=REFERENCE, label="floor")
-                panel.set(title=recipe, xlabel="forcing F", ylabel=label, yscale="log")
-        figure.legend(*axes[1].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+        figure, axes = panels(6)
+        for (key, label), row in zip(metrics.items(), (axes[:3], axes[3:]), strict=True):
+            for panel, (name, title) in zip(row, studies.items(), strict=True):
+                for _, runs in by_method(read(name).dropna(subset="source")):
+                    errors, look = runs.groupby("system.F")[key], method_look(runs.method.iloc[0])
+                    panel.plot(errors.mean(), **look)
+                    band = errors.min().index, errors.min(), errors.max()
+                    panel.fill_between(*band, color=look["color"], alpha=0.2, linewidth=0)
+                panel.sharey(row[0])
+                panel.set(title=title, xlabel="forcing F", yscale="log")
+            row[0].set_ylabel(label)
+        figure.legend(*axes[1].get_legend_handles_labels(), loc="outside upper center", ncols=5)
         (FIGURES / "forcing.png").write_bytes(png(figure))
     return FIGURES / "forcing.png"
