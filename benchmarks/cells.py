@@ -44,3 +44,8 @@ def per_seed(runs: pd.DataFrame, key: str) -> str:
 
 def out_of(row: pd.Series, key: str) -> str:
     return f"{row[key]:.0f} of {row['lyapunov/rollouts']:,.0f}"
+
+
+def site_distance(run: pd.Series) -> str:
+    failed = int(run["failures/total"])
+    return estimate(run, "w1/sites") + (f", {failed} failed" if failed else "")

@@ -13,6 +13,7 @@ from benchmarks.cells import (
     over_seeds,
     per_seed,
     plain,
+    site_distance,
     with_floor,
 )
 from benchmarks.published import read
@@ -46,18 +47,12 @@ def rollout_length() -> Rows:
 
 
 def capture() -> Rows:
-    rows: Rows = [["Method", "The paper's δ₀₁", "δ₀₁", "Captured"]]
-    quoted = {"mc": "0.00", "jac": "0.58", "hes": "1.35", "mcjac": "2.10"}
+    rows: Rows = [["Method", "δ₀₁", "Captured"]]
     for method, runs in by_method(read("capture")):
         run = runs.iloc[0]
         count = f"{run.filter(like='capture/captured/').sum():.0f}"
-        rows.append([method, quoted.get(run.method, ""), threshold(dict(run), "capture"), count])
+        rows.append([method, threshold(dict(run), "capture"), count])
     return rows
-
-
-def _distance(run: pd.Series) -> str:
-    failed = int(run["failures/total"])
-    return estimate(run, "w1/sites") + (f", {failed} failed" if failed else "")
 
 
 def forcing() -> Rows:
@@ -65,7 +60,7 @@ def forcing() -> Rows:
     forcings = [f"F = {x:.0f}" for x in evaluations["system.F"].unique()]
     rows: Rows = [["Method", *forcings, f"ε_H at {forcings[-1]}"]]
     for method, runs in by_method(evaluations):
-        cells = [_distance(run) for _, run in runs.iterrows()]
+        cells = [site_distance(run) for _, run in runs.iterrows()]
         rows.append([method, *cells, estimate(runs.iloc[-1], "hessian_error")])
     floors = [
         estimate(run, "w1/sites_floor")

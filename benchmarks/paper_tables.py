@@ -4,19 +4,27 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from benchmarks.cells import Rows, by_method, estimate, out_of, plain, with_floor
+from benchmarks.cells import Rows, by_method, estimate, out_of, plain, site_distance, with_floor
 from benchmarks.performance_tables import ratio
 from benchmarks.published import read
 from dynlearn.report.style import METHODS
 from dynlearn.report.summary import threshold
 
-# Held-out data and Jacobian losses, the mean and std of ‖Ĥ‖, and W¹.
-LORENZ63 = {
-    "naive": (1.04e-3, 388.0, 46.81, 67.69, 379.16),
-    "mc": (2.06e-5, 0.409, 6.76, 3.97, 1.0534),
-    "jac": (1.38e-5, 6.71e-3, 3.43, 2.35, 1.1977),
-    "hes": (1.72e-5, 3.97e-3, 2.01, 0.08, 1.0003),
-    "mcjac": (8.27e-6, 5.84e-3, 2.06, 0.17, 0.9268),
+# Held-out data and Jacobian losses, and the mean and std of ‖Ĥ‖.
+FITS = {
+    "naive": (1.04e-3, 388.0, 46.81, 67.69),
+    "mc": (2.06e-5, 0.409, 6.76, 3.97),
+    "jac": (1.38e-5, 6.71e-3, 3.43, 2.35),
+    "hes": (1.72e-5, 3.97e-3, 2.01, 0.08),
+    "mcjac": (8.27e-6, 5.84e-3, 2.06, 0.17),
+}
+# From cold starts, the spectrum MSE and W¹; on the attractor, the first seed's outliers; and δ₀₁.
+LONG_RUNS = {
+    "naive": ("", "379", "", "1,000 of 1,000", ""),
+    "mc": ("7.04e-04", "1.05", "", "0 of 1,000", "0.00"),
+    "jac": ("8.64e-03", "1.20", "", "1 of 1,000", "0.58"),
+    "hes": ("9.29e-05", "1.00", "", "0 of 1,000", "1.35"),
+    "mcjac": ("2.56e-05", "0.927", "", "0 of 1,000", "2.10"),
 }
 # The mean ‖Ĵ − J‖ at F = 10, ε_H at F = 20, and the top-20 MSE at F = 10, 16, 18 and 20.
 LORENZ96 = {
@@ -29,27 +37,47 @@ LORENZ96 = {
 SECONDS = {"naive": 30.3, "mc": 147.6, "jac": 146.9, "hes": 268.3, "mcjac": 157.6}
 
 
+def within(run: pd.Series, prefix: str) -> pd.Series:
+    """The run, with the metrics under this prefix in place of its own."""
+    inner = {key.removeprefix(prefix): x for key, x in run.items() if key.startswith(prefix)}
+    return pd.Series(dict(run) | inner)
+
+
 def with_outliers(run: pd.Series) -> pd.Series:
     """The run with every finite rollout in its means, as the paper has them."""
-    counted = run.filter(like="with_outliers/").rename(lambda x: x.removeprefix("with_outliers/"))
-    return pd.Series(dict(run) | dict(counted)) if run["lyapunov/outliers"] else run
+    return within(run, "with_outliers/") if run["lyapunov/outliers"] else run
 
 
-def paper_lorenz63() -> Rows:
+def paper_fits() -> Rows:
     keys = ["heldout/data", "heldout/jac", "hessian_norm/mean", "hessian_norm/std"]
     rows: Rows = [["Method", "", "`heldout/data`", "`heldout/jac`", "‖Ĥ‖, mean", "‖Ĥ‖, std"]]
-    rows[0] += ["W¹, cold starts", "Outliers, cold", "On the attractor", "δ₀₁"]
     for method, runs in by_method(read("paper_lorenz63")):
         run = runs.iloc[0]
-        ours = [estimate(run, key) for key in (*keys, "off_attractor/w1/paired")]
-        ours += [out_of(run, f"{x}lyapunov/outliers") for x in ("off_attractor/", "")]
-        ours += [threshold(dict(run), "capture") if pd.notna(run.get("capture/states")) else ""]
-        rows.append([method, "the paper", *map(plain, LORENZ63[run.method]), "", "", ""])
-        rows.append(["", "here", *ours])
-        rows.append(
-            ["", "last step", *(estimate(run, f"heldout/last_{x}") for x in ("data", "jac"))]
-        )
-        rows[-1] += [""] * 6
+        last = [estimate(run, f"heldout/last_{x}") for x in ("data", "jac")]
+        rows.append([method, "the paper", *map(plain, FITS[run.method])])
+        rows.append(["", "here", *(estimate(run, key) for key in keys)])
+        rows.append(["", "last step", *last, "", ""])
+    return rows
+
+
+def _capture(run: pd.Series) -> str:
+    if pd.isna(run["capture/threshold"]):
+        return ""
+    low, high = (run[f"capture/threshold_{end}"] for end in ("low", "high"))
+    return f"{threshold(dict(run), 'capture')} ({low:.2f} to {high:.2f})"
+
+
+def paper_long_runs() -> Rows:
+    rows: Rows = [["Method", "", "Spectrum MSE (floor)", "Paired W¹ (floor)", "Outliers"]]
+    rows[0] += ["Outliers on the attractor", "δ₀₁ (95% interval)"]
+    for method, runs in by_method(read("paper_lorenz63")):
+        run = runs.iloc[0]
+        cold = within(run, "off_attractor/")
+        distance = f"{estimate(cold, 'w1/paired')} ({plain(cold['w1/floor'])})"
+        outliers = [out_of(x, "lyapunov/outliers") for x in (cold, run)]
+        rows.append([method, "the paper", *LONG_RUNS[run.method]])
+        rows.append(["", "here", with_floor(cold, "lyapunov/mse"), distance, *outliers])
+        rows[-1].append(_capture(run))
     return rows
 
 
@@ -66,12 +94,11 @@ def paper_measures() -> Rows:
     table = forcing_runs()
     rows: Rows = [["Method", *_headings(table)]]
     for method, runs in by_method(table):
-        rows.append([method])
-        for _, run in runs.iterrows():
-            failed = int(run["failures/total"])
-            rows[-1].append(estimate(run, "w1/sites") + f", {failed} failed" * (failed > 0))
+        rows.append([method, *(site_distance(run) for _, run in runs.iterrows())])
     floors = [estimate(run, "w1/sites_floor") for _, run in runs.iterrows()]
-    return [*rows, ["The floor", *floors]]
+    short = site_distance(with_outliers(read("paper_short_step").iloc[0]))
+    short_row = ["`mcjac`, four solver steps, 8 rollouts", *[""] * (len(floors) - 1), short]
+    return [*rows, ["The floor", *floors], short_row]
 
 
 def paper_derivatives() -> Rows:
@@ -106,5 +133,6 @@ def cost() -> Rows:
 
 
 TABLES: dict[str, Callable[[], Rows]] = {
-    table.__name__: table for table in (paper_lorenz63, paper_measures, paper_derivatives, cost)
+    table.__name__: table
+    for table in (paper_fits, paper_long_runs, paper_measures, paper_derivatives, cost)
 }
