@@ -30,7 +30,7 @@ def _mean_losses(
 ) -> dict[str, tuple[float, float]]:
     """Each term and the `total`, with its standard error over long runs of segments."""
     experiment, size = context.experiment, context.system.size
-    order = max(objective.method.order("nominal"), objective.method.order("perturbed"))
+    order = objective.method.highest_order
     width = objective.probe.width(size)
     if order == 2 and width > errors.DENSE_UP_TO:
         return {"total": (np.nan, np.nan)}

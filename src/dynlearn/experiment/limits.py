@@ -87,7 +87,7 @@ def fit_to_budget(system: UserSystem, settings: Settings, automatic: Config) -> 
 def require_memory(objective: Objective, settings: Settings) -> None:
     """Refuse derivatives that would not fit, before any are formed."""
     method, size, model = objective.method, objective.system.size, settings.model
-    order = max(method.order("nominal"), method.order("perturbed"))
+    order = method.highest_order
     if order < 1:
         return
     inputs = objective.probe.width(size)

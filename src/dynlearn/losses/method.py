@@ -30,6 +30,10 @@ class Method:
         """The highest derivative that the branch compares, or -1 if it is not used."""
         return max((i for i, term in enumerate(TERMS[branch]) if self.weight(term)), default=-1)
 
+    @property
+    def highest_order(self) -> int:
+        return max(map(self.order, TERMS))
+
 
 def draw_noise(kind: str, count: int, size: int, generator: torch.Generator) -> Tensor:
     """Standard normal rows. Antithetic ones come in opposite pairs; Sobol ones cover evenly."""

@@ -53,7 +53,7 @@ class BlackBox(CountedField):
                 except Exception as error:
                     self.log.last_error = error
             rows = zip(*(array[finite] for array in arrays), strict=True)
-            single = self._column if self.vectorized and function is self.function else function
+            single = self._single if self.vectorized and function is self.function else function
             for i, row in zip(finite.tolist(), rows, strict=True):
                 try:
                     out[i] = single(0.0, *row)
@@ -61,14 +61,16 @@ class BlackBox(CountedField):
                     out[i], self.log.last_error = np.nan, error
         return torch.from_numpy(out).to(inputs[0])
 
-    def _column(self, t: float, u: np.ndarray) -> np.ndarray:
-        return np.asarray(self.function(t, u[:, None]))[:, 0]
+    def _single(self, t: float, u: np.ndarray) -> Any:
+        if self.vectorized:
+            return np.asarray(self.function(t, u[:, None]))[:, 0]
+        return self.function(t, u)
 
     def rhs(self, t: float, u: np.ndarray) -> np.ndarray:
         """One state, without the cost of going through PyTorch."""
         self.spend(1)
         try:
-            value = (self._column if self.vectorized else self.function)(0.0, u.copy())
+            value = self._single(0.0, u.copy())
             return np.array(value).astype(float, casting="same_kind").reshape(u.shape)
         except Exception as error:
             self.log.last_error = error
@@ -116,8 +118,7 @@ class BlackBox(CountedField):
     def verify(self, u: Tensor, w: Tensor, period: float) -> None:
         now = self.forward(u)
         for t in period * np.array([1e-3, 0.37, 2.9, 61.3, 1009.7]):
-            single = self._column if self.vectorized else self.function
-            later = self._each(lambda _, state, t=t, f=single: f(t, state), u.shape[1:], u[:4])
+            later = self._each(lambda _, state, t=t: self._single(t, state), u.shape[1:], u[:4])
             spread = now.abs().nan_to_num().amax(0)
             if ((later - now[:4]).abs() > 1e-9 * spread).any():
                 raise UserError(

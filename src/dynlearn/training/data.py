@@ -57,7 +57,7 @@ class Segments(lightning.LightningDataModule):
         """The reference is asked for several steps at once, which spreads the cost of asking."""
         settings, system = self.experiment.settings, self.experiment.system
         size, method = settings.data.batch_size, self.objective.method
-        order = max(method.order("nominal"), method.order("perturbed"))
+        order = method.highest_order
         width = self.objective.probe.width(system.size)
         columns = method.directions if order == 1 and method.directions else width**order
         numbers = size * (settings.m + 1) * (system.dim + system.size * columns)
