@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -12,12 +14,12 @@ from dynlearn import make_system, wasserstein
 from dynlearn.diagnostics.capture import CaptureRule, capture_scan, summarise_scan
 from dynlearn.diagnostics.curvature import curvature_lengths
 from dynlearn.diagnostics.derivatives import hessian_errors, jacobian_errors, spectral_radii
-from dynlearn.diagnostics.ensemble import Plan, observed_ensemble, run_ensemble
+from dynlearn.diagnostics.ensemble import Ensemble, Plan, observed_ensemble, run_ensemble
 from dynlearn.diagnostics.failures import KINDS, Limits, classify
 from dynlearn.diagnostics.forecast import power_spectra, valid_prediction_time
 from dynlearn.diagnostics.small_dt import small_dt_ratio
 from dynlearn.diagnostics.spectrum import compare_spectra, kaplan_yorke
-from dynlearn.diagnostics.wasserstein import marginal_distances
+from dynlearn.diagnostics.wasserstein import marginal_distances, noise_floor
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.numerics.fields import FunctionField
 from dynlearn.numerics.integrator import Integrator
@@ -56,6 +58,22 @@ def test_streamed_marginal_distance_against_scipy_also_beyond_the_bounds():
     ensembles = (observed_ensemble(x, bounds, 1) for x in (a, b))
     found = marginal_distances(*ensembles, np.ones(1, bool), bounds, pooled=False).item()
     assert found == pytest.approx(wasserstein_distance(a[:, 0], b[:, 0]), rel=5e-3)
+
+
+def test_the_pooled_floor_is_the_expected_distance_and_not_one_draw():
+    """Members are one cloud with small normal shifts, so the pooled W¹ is the gap of the means."""
+    members, spread, bounds = 100, 0.02, np.array([[-1.0], [2.0]])
+    cloud = np.linspace(0, 1, 2000)[:, None]
+
+    def ensemble(seed):
+        shifts = spread * normal(members, seed=seed)
+        parts = [observed_ensemble(cloud + x, bounds, 1).arrays() for x in shifts]
+        return Ensemble(**{key: np.concatenate([x[key] for x in parts]) for key in parts[0]})
+
+    ensembles = [ensemble(seed) for seed in range(1, 6)]
+    floors = [noise_floor(a, b, bounds, np.ones(1)).pooled for a, b in pairwise(ensembles)]
+    expected_gap = spread * np.sqrt(2 / members * 2 / np.pi)
+    assert floors == pytest.approx([expected_gap] * 4, rel=0.3)
 
 
 def test_ensemble_statistics_match_the_rollout_on_any_number_of_threads():

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from unittest.mock import patch
 
@@ -17,6 +17,7 @@ from dynlearn.numerics.fields import as_states
 
 MOST_PAIRS = 100_000_000
 JOINT_POINTS = 2000
+RESHUFFLES = 64
 
 
 def _import_pot() -> Any:
@@ -60,6 +61,12 @@ def wasserstein(a: Any, b: Any) -> float:
     return float(cost * size)
 
 
+def _area(histogram_gap: np.ndarray, overflow_gap: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Between two cumulative distributions, which is their W¹."""
+    inside = abs(np.cumsum(histogram_gap, axis=-1, dtype=float)).sum(-1)
+    return inside * (bounds[1] - bounds[0]) / BINS + abs(overflow_gap).sum(-1)
+
+
 def marginal_distances(
     a: Ensemble, b: Ensemble, members: np.ndarray, bounds: np.ndarray, pooled: bool
 ) -> np.ndarray:
@@ -69,9 +76,8 @@ def marginal_distances(
         values = values[members] if len(values) == len(members) else values
         return mean(values)[None] if pooled else values
 
-    gap = np.cumsum(chosen(a.histogram) - chosen(b.histogram), axis=-1, dtype=float)
-    outside = abs(chosen(a.overflow) - chosen(b.overflow)).sum(-1)
-    return abs(gap).sum(-1) * (bounds[1] - bounds[0]) / BINS + outside
+    gaps = chosen(a.histogram) - chosen(b.histogram), chosen(a.overflow) - chosen(b.overflow)
+    return _area(*gaps, bounds)
 
 
 @dataclass(frozen=True)
@@ -101,4 +107,23 @@ def compare_measures(
         float((pooled / scale).mean()),
         pooled.tolist(),
         wasserstein(*(draw(x, count, replace=False) for x in clouds)) if count else np.nan,
+    )
+
+
+def noise_floor(a: Ensemble, b: Ensemble, bounds: np.ndarray, scale: np.ndarray) -> Distances:
+    """The distances between two ensembles of one system.
+
+    One pooled distance may be a third of the usual one, or twice it. So the pooled floors are means
+    over random swaps of each pair's members, which leave the two ensembles as likely as before.
+    """
+    gaps, count = (a.histogram - b.histogram, a.overflow - b.overflow), len(a.finite)
+    swaps = np.random.default_rng(0).choice(np.float32([-1, 1]), (RESHUFFLES, count)) / count
+    pooled = np.array(
+        [_area(np.tensordot(x, gaps[0], 1), np.tensordot(x, gaps[1], 1), bounds) for x in swaps]
+    )
+    return replace(
+        compare_measures(a, b, b.finite, bounds, scale),
+        pooled=float(np.linalg.norm(pooled, axis=1).mean()),
+        pooled_scaled=float((pooled / scale).mean()),
+        marginals=pooled.mean(0).tolist(),
     )

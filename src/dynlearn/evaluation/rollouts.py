@@ -12,7 +12,7 @@ from dynlearn.diagnostics.forecast import power_spectra, valid_prediction_time
 from dynlearn.diagnostics.moments import lobe_bias, moments
 from dynlearn.diagnostics.spectrum import compare_spectra
 from dynlearn.diagnostics.statistics import mean
-from dynlearn.diagnostics.wasserstein import compare_measures
+from dynlearn.diagnostics.wasserstein import compare_measures, noise_floor
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
 from dynlearn.experiment.trajectories import StateSet, spread_evenly
@@ -92,7 +92,7 @@ def _compare(
     }
     results.add(f"{prefix}lyapunov/", counts | members)
     ours = vars(compare_measures(learned, reference, kept, bounds, context.scale))
-    floor = vars(compare_measures(second, reference, reference.finite, bounds, context.scale))
+    floor = vars(noise_floor(second, reference, bounds, context.scale))
     for key, value in floor.items():
         name, error, _ = key.partition("_se")
         ours[("floor" if name == "paired" else f"{name}_floor") + error] = value
