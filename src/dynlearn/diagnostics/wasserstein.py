@@ -117,7 +117,8 @@ def noise_floor(a: Ensemble, b: Ensemble, bounds: np.ndarray, scale: np.ndarray)
     over random swaps of each pair's members, which leave the two ensembles as likely as before.
     """
     gaps, count = (a.histogram - b.histogram, a.overflow - b.overflow), len(a.finite)
-    swaps = np.random.default_rng(0).choice(np.float32([-1, 1]), (RESHUFFLES, count)) / count
+    signs = np.array([-1, 1], np.float32)
+    swaps = np.random.default_rng(0).choice(signs, (RESHUFFLES, count)) / count
     pooled = np.array(
         [_area(np.tensordot(x, gaps[0], 1), np.tensordot(x, gaps[1], 1), bounds) for x in swaps]
     )
