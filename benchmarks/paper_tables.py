@@ -64,7 +64,8 @@ def _capture(run: pd.Series) -> str:
     if pd.isna(run["capture/threshold"]):
         return ""
     low, high = (run[f"capture/threshold_{end}"] for end in ("low", "high"))
-    return f"{threshold(dict(run), 'capture')} ({low:.2f} to {high:.2f})"
+    end = "beyond the scan" if pd.isna(high) else f"{high:.2f}"
+    return f"{threshold(dict(run), 'capture')} ({low:.2f} to {end})"
 
 
 def paper_long_runs() -> Rows:
