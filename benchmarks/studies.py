@@ -20,6 +20,10 @@ from dynlearn.systems.dysts import flow_names
 
 SEEDS = range(32, 37)
 TUNED_ON = ("Aizawa", "Chua", "HindmarshRose", "Rossler", "Thomas")
+PAPER_FORCING = (
+    "train sweep=paper_forcing evaluation.members=4 evaluation.duration=100 "
+    "evaluation.diagnostics=[heldout,rollouts,derivatives]"
+)
 PAPER_MCJAC_96 = (
     "multirun/paper_lorenz96/"
     "evaluation=none,logger=none,method=mcjac,recipe=paper,system=lorenz96,system.substeps=1"
@@ -72,9 +76,12 @@ def commands(name: str) -> list[str]:
             "evaluation.diagnostics=[heldout,rollouts,derivatives,off_attractor,capture] "
             "evaluation.capture.states=200"
         ],
-        "paper_lorenz96": [
-            "train sweep=paper_forcing evaluation.members=4 evaluation.duration=100 "
-            "evaluation.diagnostics=[heldout,rollouts,derivatives]"
+        "paper_lorenz96": [PAPER_FORCING],
+        # A mean over a stencil's 5 of 36 sites is 7.2 times as large; for a Hessian, 7.2².
+        "paper_stencil_means": [
+            f"{PAPER_FORCING} system.F=10,20 method=hes,mcjac "
+            "tables.published.hes.alpha_jac=0.072 tables.published.hes.alpha_hes=51.84 "
+            "tables.published.mcjac.alpha_mcjac=7.2"
         ],
         "paper_short_step": [
             f"evaluate {shlex.quote(f'run={PAPER_MCJAC_96!r}')} system.F=20 system.substeps=4 "
