@@ -67,7 +67,12 @@ def reach_verdict(metrics: Metrics) -> dict[str, Any]:
     failed, outliers = metrics["failures/total"], metrics["lyapunov/outliers"]
     problems = _disagreements(metrics)
     if outliers > failed:
-        problems.insert(0, f"{outliers - failed} of {total} rollouts have an outlying λ₁")
+        # A failure is judged on the whole rollout, so a late escape shows only in its λ₁.
+        problems.insert(
+            0,
+            f"{outliers - failed} of {total} rollouts have an outlying λ₁, and may have left the "
+            "attractor part of the way through",
+        )
     if failed:
         counts = {
             kind.replace("one_lobe", "stayed on one lobe"): metrics[f"failures/{kind}"]
@@ -80,7 +85,7 @@ def reach_verdict(metrics: Metrics) -> dict[str, Any]:
         )
     elif problems:
         outcome = "differs"
-        text = f"Warning: no rollout left the attractor, but {'; '.join(problems)}."
+        text = f"Warning: no rollout failed outright, but {'; '.join(problems)}."
     else:
         outcome = "kept"
         compared = "spectrum and marginals" if metrics["lyapunov/reference"] else "marginals"
