@@ -61,29 +61,35 @@ def paper_fits() -> Rows:
 
 
 def _capture(run: pd.Series) -> str:
-    if pd.isna(run["capture/threshold"]):
+    if pd.isna(run.get("capture/threshold")):
         return ""
     low, high = (run[f"capture/threshold_{end}"] for end in ("low", "high"))
     end = "beyond the scan" if pd.isna(high) else f"{high:.2f}"
     return f"{threshold(dict(run), 'capture')} ({low:.2f} to {end})"
 
 
+def _long_runs(run: pd.Series) -> list[str]:
+    cold = within(run, "off_attractor/")
+    distance = f"{estimate(cold, 'w1/paired')} ({plain(cold['w1/floor'])})"
+    outliers = [out_of(x, "lyapunov/outliers") for x in (cold, run)]
+    return [with_floor(cold, "lyapunov/mse"), distance, *outliers, _capture(run)]
+
+
 def paper_long_runs() -> Rows:
     rows: Rows = [["Method", "", "Spectrum MSE (floor)", "Paired W¹ (floor)", "Outliers"]]
     rows[0] += ["Outliers on the attractor", "δ₀₁ (95% interval)"]
+    last_step = dict(by_method(read("paper_last_weights")))
     for method, runs in by_method(read("paper_lorenz63")):
         run = runs.iloc[0]
-        cold = within(run, "off_attractor/")
-        distance = f"{estimate(cold, 'w1/paired')} ({plain(cold['w1/floor'])})"
-        outliers = [out_of(x, "lyapunov/outliers") for x in (cold, run)]
         rows.append([method, "the paper", *LONG_RUNS[run.method]])
-        rows.append(["", "here", with_floor(cold, "lyapunov/mse"), distance, *outliers])
-        rows[-1].append(_capture(run))
+        rows.append(["", "here", *_long_runs(run)])
+        if method in last_step:
+            rows.append(["", "last step", *_long_runs(last_step[method].iloc[0])])
     return rows
 
 
-def forcing_runs() -> pd.DataFrame:
-    evaluations = read("paper_lorenz96").dropna(subset="source").sort_values("system.F")
+def forcing_runs(study: str = "paper_lorenz96") -> pd.DataFrame:
+    evaluations = read(study).dropna(subset="source").sort_values("system.F")
     return pd.DataFrame([with_outliers(run) for _, run in evaluations.iterrows()])
 
 
@@ -102,18 +108,28 @@ def paper_measures() -> Rows:
     return [*rows, ["The floor", *floors], short_row]
 
 
+def _derivative_errors(runs: pd.DataFrame) -> list[str]:
+    return [estimate(runs.iloc[0], "jacobian_frobenius"), estimate(runs.iloc[-1], "hessian_error")]
+
+
 def paper_derivatives() -> Rows:
     table = forcing_runs()
     first, *others = _headings(table)
     rows: Rows = [["Method", "", "Mean ‖Ĵ − J‖, F = 10", "ε_H, F = 20", f"MSE, {first}", *others]]
     for method, runs in by_method(table):
-        errors = [
-            estimate(runs.iloc[0], "jacobian_frobenius"),
-            estimate(runs.iloc[-1], "hessian_error"),
-        ]
         spectra = [with_floor(run, "lyapunov/mse") for _, run in runs.iterrows()]
         rows.append([method, "the paper", *map(plain, LORENZ96[runs.method.iloc[0]])])
-        rows.append(["", "here", *errors, *spectra])
+        rows.append(["", "here", *_derivative_errors(runs), *spectra])
+    return rows
+
+
+def paper_stencil_means() -> Rows:
+    rows: Rows = [["Method", "Mean ‖Ĵ − J‖, F = 10", "ε_H, F = 20", "Site W¹, F = 20"]]
+    rows[0].append("MSE, F = 20")
+    for method, runs in by_method(forcing_runs("paper_stencil_means")):
+        forced = runs.iloc[-1]
+        long_runs = [site_distance(forced), with_floor(forced, "lyapunov/mse")]
+        rows.append([method, *_derivative_errors(runs), *long_runs])
     return rows
 
 
@@ -135,5 +151,12 @@ def cost() -> Rows:
 
 TABLES: dict[str, Callable[[], Rows]] = {
     table.__name__: table
-    for table in (paper_fits, paper_long_runs, paper_measures, paper_derivatives, cost)
+    for table in (
+        paper_fits,
+        paper_long_runs,
+        paper_measures,
+        paper_derivatives,
+        paper_stencil_means,
+        cost,
+    )
 }

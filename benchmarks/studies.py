@@ -79,7 +79,8 @@ def commands(name: str) -> list[str]:
         "paper_lorenz96": [PAPER_FORCING],
         # A mean over a stencil's 5 of 36 sites is 7.2 times as large; for a Hessian, 7.2².
         "paper_stencil_means": [
-            f"{PAPER_FORCING} system.F=10,20 method=hes,mcjac "
+            f"{PAPER_FORCING} system.F=10,20 method=jac,hes,mcjac "
+            "tables.published.jac.alpha_jac=0.072 "
             "tables.published.hes.alpha_jac=0.072 tables.published.hes.alpha_hes=51.84 "
             "tables.published.mcjac.alpha_mcjac=7.2"
         ],

@@ -18,7 +18,7 @@ from dynlearn.runs.folder import RunFolder, require_writable
 ILLUSTRATED_SECTIONS = 8
 OUTCOMES = {
     "kept": "kept the attractor",
-    "differs": "stayed on the attractor with other statistics",
+    "differs": "had outliers or other statistics",
     "lost": "lost the attractor",
 }
 LEGEND = "Cells are the mean ± standard deviation over seeds; a/b/c lists the seeds in order."
