@@ -26,6 +26,7 @@ FAINT = "#BBBBBB"
 SETTINGS = {
     "font.size": 9,
     "axes.titlesize": 9.5,
+    "axes.formatter.limits": (-2, 3),  # longer tick labels run into each other
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,

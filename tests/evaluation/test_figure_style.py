@@ -1,0 +1,21 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from dynlearn.report.style import panels, styled
+
+
+@pytest.mark.parametrize("power", range(-7, 8))
+@pytest.mark.parametrize("columns", [3, 4])
+def test_tick_labels_keep_apart_in_any_units(power, columns):
+    with styled():
+        figure, row = panels(columns, columns)
+        for axes, reach in zip(row, np.array([1, 3, 6, 8]) * 10.0**power, strict=False):
+            axes.plot([-reach, reach], [-reach, reach])
+            axes.set(xlabel="u1", ylabel="u2")
+        figure.draw_without_rendering()
+        for axes in row:
+            boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+            assert len(boxes) > 2
+            assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
