@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from dynlearn.calibration.rules import integrator_of
+from dynlearn.calibration.advance import integrator_of
 from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError
 from dynlearn.models import make_model

@@ -3,7 +3,7 @@
 import copy
 from dataclasses import replace
 
-from dynlearn.calibration.rules import integrator_of
+from dynlearn.calibration.advance import integrator_of
 from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError
 from dynlearn.numerics.composite import Surrogate

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dynlearn.calibration.rules import integrator_of
+from dynlearn.calibration.advance import integrator_of
 from dynlearn.config.checks import resolved
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config

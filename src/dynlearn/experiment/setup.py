@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.calibration import budget, rules, structure
+from dynlearn.calibration import advance, budget, rules, scales, structure
 from dynlearn.calibration.survey import Survey, glance, survey
 from dynlearn.config.checks import resolved, validate
 from dynlearn.config.schema import Settings
@@ -57,7 +57,7 @@ class Experiment:
 
     @property
     def rollout_integrator(self) -> Integrator:
-        return rules.integrator_of(self.settings, long=True)
+        return advance.integrator_of(self.settings, long=True)
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -80,7 +80,7 @@ class Experiment:
         settings, units = self.settings, None
         if settings.data.standardize:
             units = Units(self.scale, settings.system.time_scale or 1.0)
-        method, integrator = method or budget.method_of(settings), rules.integrator_of(settings)
+        method, integrator = method or budget.method_of(settings), advance.integrator_of(settings)
         return Objective(self.system, model, integrator, method, settings.m, units)
 
     def training_objective(self, model: Surrogate) -> Objective:
@@ -201,7 +201,7 @@ def prepare(
     found = earlier or _survey(system, asked, progress, candidate)
     calibration = rules.calibrate(system, asked, progress) if found is None else None
     chosen = _chosen(asked, calibration.values if calibration else found.values if found else {})
-    rules.advance_as_set(system, resolved(asked, chosen))
+    advance.advance_as_set(system, resolved(asked, chosen))
     if calibration is not None:
         chosen = budget.fit_to_budget(system, asked, chosen)
     # A run folder must stand without the file that its start came from.
@@ -251,7 +251,7 @@ def _survey(
 
 def _require_memory(system: System, settings: Settings, factory: Any) -> None:
     model, method = build_model(system, settings, factory), budget.method_of(settings)
-    objective = Objective(system, model, rules.integrator_of(settings), method, settings.m)
+    objective = Objective(system, model, advance.integrator_of(settings), method, settings.m)
     budget.require_memory(objective, settings)
 
 
@@ -269,13 +269,13 @@ def _trajectories(
         starts = torch.cat(
             [system.space.with_spread_parameters(x, generator) for x in starts.chunk(2)]
         )
-    flow = system.flow(rules.integrator_of(settings, long=True))
+    flow = system.flow(advance.integrator_of(settings, long=True))
     return simulate(flow, starts, settings, progress)
 
 
 def _scale(system: System, settings: Settings, training: StateSet) -> Tensor:
     if settings.system.scale is not None:
-        return system.space.full_scale(rules.given_scale(settings, system.dim)[: system.size])
+        return system.space.full_scale(scales.given_scale(settings, system.dim)[: system.size])
     sample = spread_evenly(training.states, 20_000)[:, : system.size].double()
     scale = sample.std().expand(system.size) if system.space.lattice else sample.std(0)
     # At a fixed point there is no spread to measure.
