@@ -53,11 +53,14 @@ def _drift(states: np.ndarray, moving: np.ndarray) -> np.ndarray:
     return np.where(moving, change / np.where(moving, states.std(0), 1), 0)
 
 
-def _growing(late: np.ndarray, moving: np.ndarray) -> int | None:
+def _growing(first: np.ndarray, late: np.ndarray, moving: np.ndarray) -> int | None:
+    """`first` is the path's first half, and `late` its second, at even times."""
     worst = int(_drift(late, moving).argmax())
     early, later = np.array_split(late[:, worst], 2)
     one_way = count_turns(late)[worst] < 1 and np.ptp(later) > 0.7 * np.ptp(early)
-    return worst if one_way or later.std() > 3 * early.std() else None
+    before = first[:, worst]
+    farther = max(later.max() - before.max(), before.min() - later.min()) > 0.1 * np.ptp(before)
+    return worst if farther and (one_way or later.std() > 3 * early.std()) else None
 
 
 def summarise(walk: Walk) -> Pilot:
@@ -89,7 +92,7 @@ def summarise(walk: Walk) -> Pilot:
         float(clock[inside.argmax()]),
         at_rest=False,
         settled=bool(settled),
-        growing=None if settled else _growing(late, moving),
+        growing=None if settled else _growing(states[clock <= clock[-1] / 2], late, moving),
         walk=walk,
     )
 

@@ -11,6 +11,8 @@ from dynlearn.calibration.pilot import Pilot
 from dynlearn.calibration.scout import Bearings, Scout
 from dynlearn.calibration.walk import Walk
 from dynlearn.config.schema import Settings
+from dynlearn.diagnostics.agreement import features
+from dynlearn.diagnostics.coverage import most_unusual
 from dynlearn.errors import RunFailed
 from dynlearn.losses import Batch, Method, Objective, Units, answers
 from dynlearn.numerics.sampling import generator_for, spread_evenly
@@ -20,6 +22,8 @@ STREAM = 20  # keeps a survey's randomness apart
 NOMINAL_SHARE = 0.2  # of the answers, for a method that perturbs the rest
 CANDIDATES = 4  # states that the scout weighs for each that is asked about
 KEPT_STATES = 8000
+FRINGE_SHARE, FRINGE_CANDIDATES = 0.15, 30_000
+ROAMED_PERIODS = (14, 14, 60, 200)  # in each round: a better scout is trusted for longer
 
 
 def _pilot_answers(system: System, walk: Walk) -> Batch:
@@ -63,6 +67,7 @@ class Rounds:
         if self.adapts_eta:
             self.method = replace(self.method, eta=rules.WIDEST_ETA)
         self.watch = diagnoses.AngleWatch(system)
+        self.roamed = self.known.states[:0]  # by the scout's rollouts that held
         quadratic, space = settings.model.name == "quadratic", system.space
         small = space.read + len(space.circles) <= scout.MOST_INPUTS and not space.lattice
         name = "quadratic" if quadratic else "mlp"
@@ -88,7 +93,7 @@ class Rounds:
         starts, space = self._draw(count), self.system.space
         return space.with_spread_parameters(starts, self.generator)
 
-    def _explore(self) -> None:
+    def _explore(self, periods: float) -> None:
         assert self.scout is not None
         known, space = self.known, self.system.space
         self.scout.fit(answers.joined(self.groups), known, self.generator)
@@ -98,7 +103,7 @@ class Rounds:
         starts[:4] = space.towards(starts[:4], self._draw(4), 0.01)
         if self.pilot.at_rest:
             starts[4:8, : space.dim] = torch.from_numpy(self.pilot.walk.path[0])[: space.dim]
-        visited, period = self.scout.roam(known, starts)
+        visited, self.roamed, period = self.scout.roam(known, starts, periods)
         visited = spread_evenly(visited, KEPT_STATES)
         spread = space.centred(visited[:, : space.dim].numpy()).std(0)
         # A coordinate that rests on the attractor keeps its scale, which perturbations move it by.
@@ -112,6 +117,17 @@ class Rounds:
         self.known = Bearings(
             states, scale, pace or known.time_scale, max(period, known.period / 3)
         )
+
+    def _fringe(self, count: int) -> Tensor:
+        """The states of the scout's rare excursions, which are farthest from every answer."""
+        if not len(self.roamed) or count < 1:
+            return self.roamed[:0]
+        pool = spread_evenly(self.roamed, FRINGE_CANDIDATES)
+        asked = answers.rates_of(answers.joined(self.groups), self.system)[0]
+        space, scale = self.system.space, self.known.scale.numpy()
+        return pool[
+            most_unusual(*(features(x.numpy(), space, scale) for x in (pool, asked)), count)
+        ]
 
     def _choose(self, branch: str, count: int) -> Tensor:
         doubts = self.scout is not None and self.scout.scaled_for is not None
@@ -153,19 +169,25 @@ class Rounds:
                 f"method.eta={self.method.eta:g} is too wide.{self.system.last_error()}"
             )
 
-    def ask_round(self, calls: float, most_answers: float) -> None:
+    def ask_round(self, calls: float, most_answers: float, periods: float) -> None:
         if self.scout is not None and self.groups:
-            self._explore()
+            self._explore(periods)
         perturbs = self.method.order("perturbed") >= 0
         shares = {"nominal": NOMINAL_SHARE, "perturbed": 1 - NOMINAL_SHARE}
         if self.scout is None and self.groups and self.method.order("nominal") == 0:
             shares = {"perturbed": 1.0}  # the pilot's states would only be asked about again
-        for branch, share in (shares if perturbs else {"nominal": 1.0}).items():
+        shares = shares if perturbs else {"nominal": 1.0}
+        last = list(shares)[-1]
+        for branch, share in shares.items():
             each = budget.calls_per_answer(self.system, self.settings, self.method.order(branch))
             count = int(share * min(calls / each, most_answers))
             if count < 1:
                 continue
-            states = self._choose(branch, count)
+            fringe = self._fringe(int(FRINGE_SHARE * count) if branch == last else 0)
+            if branch == "perturbed" and len(fringe):
+                fringe = self._objective().perturb(fringe, self.generator)
+            states = torch.cat([self._choose(branch, count - len(fringe)), fringe])
+            states = states[torch.randperm(count, generator=self.generator)]
             found = self._ask(branch, states, share * calls)
             if branch == "perturbed":
                 self._check_eta(states, found)

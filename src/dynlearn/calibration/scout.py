@@ -1,6 +1,6 @@
 """A small model that explores in the simulator's place, since its rollouts cost nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -28,7 +28,8 @@ from dynlearn.systems.base import System
 MOST_INPUTS = 16  # beyond it, only a quadratic scout is quick enough
 WIDTH, RESIDUALS = 16, 2400
 FIRST_STEPS, LATER_STEPS = 40, 20
-MEMBERS, PERIODS, MOST_STEPS = 24, 14, 4000
+MEMBERS, MOST_STEPS = 24, 300  # the steps are those of one period
+WATCHED, WATCHED_PERIODS, MOST_HALVINGS = 64, 100, 3
 LONGEST_WALK = 100_000
 
 
@@ -40,6 +41,7 @@ class Bearings:
     scale: Tensor  # of the full state
     time_scale: float
     period: float
+    halvings: int = 0  # of a field's step, beyond what its local error calls for
 
 
 def free_flow(model: Dynamics, known: Bearings) -> Flow:
@@ -52,7 +54,31 @@ def free_flow(model: Dynamics, known: Bearings) -> Flow:
     except UserError:
         h = known.time_scale / 10
     shortest = min(known.period, model.space.period or np.inf)
-    return Flow(model, Integrator("rk4", min(h, shortest / 12)), model.space)
+    return Flow(model, Integrator("rk4", min(h, shortest / 12) / 2**known.halvings), model.space)
+
+
+def _paths(flow: Flow, known: Bearings, starts: Tensor, periods: float) -> tuple[Tensor, Tensor]:
+    """`[time, members, full]` states, and whether each has kept to thrice the known range."""
+    count = max(int(periods * min(known.period / flow.dt, MOST_STEPS)), 40)
+    paths = Orbits(flow, starts).run(count)[0]
+    low, high = known.states.aminmax(dim=0)
+    room = (high - low).maximum(4 * known.scale)
+    return paths, ((paths >= low - room) & (paths <= high + room)).all(2).cumprod(0).bool()
+
+
+def with_a_step_that_holds(model: Dynamics, known: Bearings) -> Bearings:
+    """Beside a crisis, a solver's small error throws rollouts off an attractor that the field
+    keeps. The step is halved for as long as that saves most of them."""
+
+    def escapes(halvings: int) -> int:
+        flow = free_flow(model, replace(known, halvings=halvings))
+        inside = _paths(flow, known, spread_evenly(known.states, WATCHED), WATCHED_PERIODS)[1]
+        return int((inside[len(inside) // 10] & ~inside[-1]).sum())  # not for a bad start
+
+    halvings, lost = 0, 0 if model.stepped else escapes(0)
+    while lost and halvings < MOST_HALVINGS and (fewer := escapes(halvings + 1)) < lost / 2:
+        halvings, lost = halvings + 1, fewer
+    return replace(known, halvings=halvings)
 
 
 def long_walk(model: Dynamics, known: Bearings, start: np.ndarray) -> Pilot | None:
@@ -112,21 +138,21 @@ class Scout:
             self.solver.step(lambda: self.objective.weighted_rows(batch))
 
     @torch.no_grad()
-    def roam(self, known: Bearings, starts: Tensor) -> tuple[Tensor, float]:
-        """Where rollouts go, up to as far again as is known, and their period."""
+    def roam(self, known: Bearings, starts: Tensor, periods: float) -> tuple[Tensor, Tensor, float]:
+        """Where rollouts go; where those go that do not run off; and their period."""
         flow, space = free_flow(self.model, known), self.system.space
-        count = int(np.clip(PERIODS * known.period / flow.dt, 40, MOST_STEPS))
-        paths = Orbits(flow, starts).run(count)[0]
-        low, high = known.states.aminmax(dim=0)
-        room = (high - low).maximum(4 * known.scale)
-        inside = ((paths >= low - room) & (paths <= high + room)).all(2).cumprod(0).bool()
+        paths, inside = _paths(flow, known, starts, periods)
         # The start of a path is where we have been, unless the path is cut short.
-        late = torch.arange(count)[:, None] >= inside.sum(0) // 4
-        whole = paths[:, inside[-1], : space.dim].numpy().swapaxes(0, 1)
-        turns = [count_turns(space.centred(path)) for path in whole]
-        period = typical_period(np.mean(turns, 0), count * flow.dt) if turns else known.period
+        late = torch.arange(len(paths))[:, None] >= inside.sum(0) // 4
+        whole = paths[:, inside[-1]].transpose(0, 1)
+        turns = [count_turns(space.centred(path[:, : space.dim].numpy())) for path in whole]
+        period = typical_period(np.mean(turns, 0), len(paths) * flow.dt) if turns else known.period
         visited = paths.transpose(0, 1)[(inside & late).T]
-        return (visited if len(visited) > MEMBERS else known.states), min(period, 3 * known.period)
+        return (
+            visited if len(visited) > MEMBERS else known.states,
+            whole[:, len(paths) // 4 :].flatten(0, 1),
+            min(period, 3 * known.period),
+        )
 
     def doubt(self, states: Tensor) -> Tensor:
         """How little the answers so far fix the scout at each state, in arbitrary units."""

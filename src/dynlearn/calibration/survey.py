@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from dynlearn.calibration import advance, budget, diagnoses, rules, scales, scout
-from dynlearn.calibration.pilot import Pilot
-from dynlearn.calibration.rounds import KEPT_STATES, STREAM, Rounds, bearings_of
+from dynlearn.calibration.pilot import MOST_STEPS, Pilot
+from dynlearn.calibration.rounds import KEPT_STATES, ROAMED_PERIODS, STREAM, Rounds, bearings_of
 from dynlearn.calibration.scout import Bearings
 from dynlearn.calibration.walk import Walk
 from dynlearn.config.checks import CALIBRATED
@@ -31,7 +31,7 @@ from dynlearn.runs.folder import RunFolder, damaged, strict
 from dynlearn.systems.base import System
 
 LOOSE = 1e-4  # the pilot's tolerance
-PILOT_SHARE, ROUNDS = 0.28, 4
+PILOT_SHARE, LONGEST_PILOT_SHARE = 0.28, 0.7
 STIFF_PILOT_CALLS, STIFF_ANSWERS = 20_000, 1800
 
 
@@ -70,13 +70,25 @@ def read_survey(folder: RunFolder) -> Survey | None:
         raise damaged(folder.survey, error) from None
 
 
+def _came_round(pilot: Pilot) -> bool:
+    """Whether its second half holds more than one oscillation, or it can go no farther."""
+    walk = pilot.walk
+    over = pilot.at_rest or walk.ended or len(walk.times) > MOST_STEPS
+    return over or (pilot.growing is None and pilot.period < walk.times[-1] / 2)
+
+
 def _first_look(
-    system: System, settings: Settings, calls: float, generator: torch.Generator
+    system: System, settings: Settings, calls: float, most: float, generator: torch.Generator
 ) -> tuple[Pilot, Config]:
-    """The pilot run, and the settings that need the simulator itself."""
+    """The pilot run, and the settings that need the simulator itself.
+
+    It takes `calls`, or up to `most` if it has not come round by then.
+    """
     walk = Walk(system, system.initial_states(1, generator)[0].numpy(), LOOSE, keeps_calls=True)
-    if_stiff = min(STIFF_PILOT_CALLS, 0.4 * system.calls_left)
+    if_stiff, end = min(STIFF_PILOT_CALLS, 0.4 * system.calls_left), system.calls_asked + most
     pilot = rules.run_pilot(system, walk, calls, silent, if_stiff)
+    while not _came_round(pilot) and end - system.calls_asked > max(calls / 8, 24):
+        pilot = rules.run_pilot(system, walk, min(calls / 2, end - system.calls_asked), silent)
     pilot = scales.with_given_scale(pilot, settings)
     values = rules.by_size(system, settings)
     values |= advance.how_to_advance(system, pilot, settings, generator, count=16)
@@ -102,7 +114,9 @@ def _settle(
         # What the scout saw of a slow coordinate may be less than the rounds did.
         least = known.scale / (2 if settings.system.stiff else 20)
         scale = scale.maximum(least) if "system.scale" in settings.automatic else scale
-        known = Bearings(torch.from_numpy(longer.states), scale, known.time_scale, longer.period)
+        known = replace(
+            known, states=torch.from_numpy(longer.states), scale=scale, period=longer.period
+        )
     lengths = rules.lengths(replace(longer or pilot, period=known.period))
     if (longer or pilot).at_rest:
         lengths["evaluation.duration"] = max(lengths["evaluation.duration"], 30 * known.period)
@@ -137,7 +151,11 @@ def survey(system: System, settings: Settings, progress: Progress) -> Survey:
     generator, first = generator_for(settings.data.seed, STREAM), system.calls_asked
     with progress("Asking the simulator", calls) as ledger.watcher:
         try:
-            pilot, values = _first_look(system, settings, PILOT_SHARE * calls, generator)
+            usual, ample = PILOT_SHARE * calls, budget.training_calls(system, settings, 2 * calls)
+            pilot, values = _first_look(
+                system, settings, usual, LONGEST_PILOT_SHARE * ample, generator
+            )
+            calls = min(calls + max(int(system.calls_asked - first - 1.2 * usual), 0), ample)
             values |= rules.model_for(system, settings, pilot, values, calls, progress)
             pending = ("method.eta", "system.scale")
             settled = rules.provisional(settings, values, pending)
@@ -150,13 +168,15 @@ def survey(system: System, settings: Settings, progress: Progress) -> Survey:
                 calls = budget.training_calls(system, settings, usual=math.inf)
             elif settled.model.name == "quadratic" and "data.calls" in settings.automatic:
                 most = min(most, max(400, 6 * term_count(system.space.read)))
-            for done in range(ROUNDS):
+            count = len(ROAMED_PERIODS)
+            for done, periods in enumerate(ROAMED_PERIODS):
                 left = min(calls - (system.calls_asked - first), budget.spare_calls(system))
-                rounds.ask_round(left / (ROUNDS - done), most / ROUNDS)
+                rounds.ask_round(left / (count - done), most / count, periods)
             if not rounds.groups:
                 raise UserError(budget.too_few(system, 20 * budget.IMPLICIT_CALLS))
             if rounds.scout is not None:
                 rounds.scout.fit(answers.joined(rounds.groups), rounds.known, rounds.generator)
+                rounds.known = scout.with_a_step_that_holds(rounds.scout.model, rounds.known)
             stand_in = None if rounds.scout is None else rounds.scout.model
             known, found = _settle(system, settled, pilot, rounds.known, stand_in)
         finally:
@@ -172,7 +192,7 @@ def glance(system: System, settings: Settings, stand_in: Dynamics) -> Survey:
     generator, first = generator_for(settings.data.seed, STREAM), system.calls_asked
     budget.training_calls(system, settings)  # refuses a cap that is too low
     calls = min(0.8 * budget.spare_calls(system), 6000)
-    pilot, values = _first_look(system, settings, calls, generator)
+    pilot, values = _first_look(system, settings, calls, calls, generator)
     settled = rules.provisional(settings, values)
     own = bearings_of(system, pilot)
     known, found = _settle(system, settled, pilot, own, stand_in)

@@ -29,7 +29,7 @@ from dynlearn.simulators.store import Store
 from dynlearn.systems.base import System
 
 STARTS, COLD_STARTS, NOISE, CAPTURE, FRESH = range(10, 15)  # keep the random streams apart
-NUDGE = 1e-3
+NUDGE, SCOUTS_NUDGE = 1e-3, 1e-5
 WATCHED = 48  # rollouts of a model. A trap that takes one in ten gets past them once in 157 times
 
 
@@ -83,13 +83,16 @@ class Context:
         """Random settled states, from the `first` on, each moved a little towards another.
 
         Unmoved, the reference would retrace its few validation trajectories bit for bit, and its
-        members would be no independent samples.
+        members would be no independent samples. A scout's states are off those already, and a
+        larger move could take them out of a narrow basin.
         """
         states = self.settled_states
         order = torch.randperm(len(states), generator=self.generator(STARTS))
         laps, places = np.divmod(2 * np.arange(first, first + count) + second_set, len(order))
         others = states[order[(-1 - places - laps) % len(order)]]
-        return self.space.towards(states[order[places]], others, NUDGE).to(self.device)
+        scouted = self.experiment.survey is not None and self.experiment.survey.answers
+        share = SCOUTS_NUDGE if scouted and not laps.any() else NUDGE
+        return self.space.towards(states[order[places]], others, share).to(self.device)
 
     def cold_states(self, second_set: bool = False) -> Tensor:
         states = self.system.initial_states(2 * self.settings.members, self.generator(COLD_STARTS))

@@ -53,12 +53,12 @@ class Dysts(Scipy):
         formula = getattr(flow._rhs, "py_func", flow._rhs)
 
         def one(t: float, u: np.ndarray) -> Any:
-            return flow.rhs(u, 0.0)
+            return flow.rhs(u, t)
 
         def many(t: float, u: np.ndarray) -> Any:
             if u.shape[1] == 1:  # scalars are several times quicker than arrays of one
-                return np.array(formula(*u[:, 0], 0.0, *flow.param_list))[:, None]
-            return np.broadcast_arrays(*formula(*u, 0.0, *flow.param_list))
+                return np.array(formula(*u[:, 0], t, *flow.param_list))[:, None]
+            return np.broadcast_arrays(*formula(*u, t, *flow.param_list))
 
         states = start * np.linspace(0.8, 1.2, 2 * len(start) + 1)[:, None]
         try:
