@@ -1,7 +1,7 @@
 """What simulator calls buy: `python -m benchmarks.calls`.
 
-The Jacobian error of a Lorenz 63 black box against the calls spent; `recipe=precise` on the
-built-in system; and the wait for a slow simulator, alone and with workers.
+The Jacobian error of a Lorenz 63 black box against the calls spent; other flows under 2,000
+calls; `recipe=precise` on the built-in system; and the wait for a slow simulator with workers.
 """
 
 import sys
@@ -11,7 +11,8 @@ import numpy as np
 import torch
 
 import dynlearn
-from benchmarks.rows import QUIET, Row, run_rows
+from benchmarks.rows import QUIET, Row, run_rows, summary
+from benchmarks.small_flows import FLOWS
 
 START = [-5.0, -8.0, 20.0]
 CAPS = {"precise": (300, 1000, 3000), "fast": (20_000, 200_000)}
@@ -51,6 +52,11 @@ def error_for(case: str) -> Row:
     }
 
 
+def under_2000(name: str) -> Row:
+    keys = QUIET | {"system.max_calls": 2000}
+    return summary(dynlearn.fit(*FLOWS[name], overrides=keys, progress=False).record)
+
+
 def built_in(seed: str) -> Row:
     keys = QUIET | {"recipe": "precise", "evaluation.members": 1000, "evaluation.exponents": 1}
     keys |= {"evaluation.diagnostics": ["heldout", "rollouts", "forecast"]}
@@ -80,6 +86,7 @@ def waiting(workers: str) -> Row:
 FORMS = ("mc,values", "mcjac,values", "mcjac,jac")
 STUDIES = {
     "calls": ([f"{x},{form},{cap}" for x in CAPS for form in FORMS for cap in CAPS[x]], error_for),
+    "small_flows": (list(FLOWS), under_2000),
     "precise": (list(map(str, range(32, 37))), built_in),
     "workers": (["8"], waiting),
 }

@@ -197,6 +197,7 @@ def test_a_run_folder_never_imports_the_users_code():
         (black_box("cycle")[:3], ["system.dt is missing"]),
         (("system=dysts", "system.name=Chuaa"), ["Near it: Chua"]),
         (("system=dysts", "system.name=MackeyGlass"), ["delay equation"]),
+        (("system=dysts", "system.name=Torus"), ["not autonomous"]),
         (("system=data", "system.path=run.csv", "method=mcjac"), ["method=naive"]),
         (("system=data", "system.path=run.csv", "model=stencil"), ["needs model=mlp"]),
         (("method=shooting",), ["system=data"]),

@@ -22,6 +22,7 @@ STREAM = 20  # keeps a survey's randomness apart
 NOMINAL_SHARE = 0.2  # of the answers, for a method that perturbs the rest
 CANDIDATES = 4  # states that the scout weighs for each that is asked about
 KEPT_STATES = 8000
+WILD = 10  # times the speed that one answer in a hundred exceeds
 FRINGE_SHARE, FRINGE_CANDIDATES = 0.15, 30_000
 ROAMED_PERIODS = (14, 14, 60, 200)  # in each round: a better scout is trusted for longer
 
@@ -93,14 +94,27 @@ class Rounds:
         starts, space = self._draw(count), self.system.space
         return space.with_spread_parameters(starts, self.generator)
 
+    def _tame(self) -> list[Batch]:
+        """The answers, less the few wild ones from beside a pole, which would rule the fit."""
+        scale = self.known.scale[: self.system.space.read]
+        speeds = [(answers.rates_of(x, self.system)[1] / scale).norm(dim=1) for x in self.groups]
+        limit = WILD * torch.cat(speeds).quantile(0.99)
+        return [answers.select(x, v <= limit) for x, v in zip(self.groups, speeds, strict=True)]
+
+    def fit_scout(self) -> None:
+        assert self.scout is not None
+        self.scout.fit(answers.joined(self._tame()), self.known, self.generator)
+
     def _explore(self, periods: float) -> None:
         assert self.scout is not None
         known, space = self.known, self.system.space
-        self.scout.fit(answers.joined(self.groups), known, self.generator)
+        self.fit_scout()
         starts = self._starts(scout.MEMBERS * (1 + 2 * len(space.parameters)))
         last = torch.from_numpy(self.pilot.walk.path[-1])
         starts[:4, : space.dim] = last[: space.dim]
         starts[:4] = space.towards(starts[:4], self._draw(4), 0.01)
+        seen = spread_evenly(torch.from_numpy(self.pilot.states), 12)
+        starts[8 : 8 + len(seen), : space.dim] = seen[:, : space.dim]
         if self.pilot.at_rest:
             starts[4:8, : space.dim] = torch.from_numpy(self.pilot.walk.path[0])[: space.dim]
         visited, self.roamed, period = self.scout.roam(known, starts, periods)
@@ -199,7 +213,7 @@ class Rounds:
         space, (low, high) = self.system.space, known.states.aminmax(dim=0)
         free = [i for i in range(space.dim) if i not in space.angles]
         kept = []
-        for group in self.groups:
+        for group in filter(None, self._tame()):
             states = next(iter(group.values()))[:, 0]
             beyond = ((low - states).maximum(states - high) / known.scale)[:, free]
             kept.append(answers.select(group, (beyond < 2 + 4 * self.method.eta).all(1)))

@@ -142,11 +142,14 @@ class Scout:
         """Where rollouts go; where those go that do not run off; and their period."""
         flow, space = free_flow(self.model, known), self.system.space
         paths, inside = _paths(flow, known, starts, periods)
-        # The start of a path is where we have been, unless the path is cut short.
-        late = torch.arange(len(paths))[:, None] >= inside.sum(0) // 4
         whole = paths[:, inside[-1]].transpose(0, 1)
         turns = [count_turns(space.centred(path[:, : space.dim].numpy())) for path in whole]
         period = typical_period(np.mean(turns, 0), len(paths) * flow.dt) if turns else known.period
+        # A rollout that runs off shows where the scout is wrong, and soon shows nothing more.
+        low, high = known.states.aminmax(dim=0)
+        near = ((paths >= low - known.scale) & (paths <= high + known.scale)).all(2).cumprod(0)
+        inside &= inside[-1] | near.bool()
+        late = torch.arange(len(paths))[:, None] >= inside.sum(0) // 4
         visited = paths.transpose(0, 1)[(inside & late).T]
         return (
             visited if len(visited) > MEMBERS else known.states,

@@ -21,7 +21,7 @@ from dynlearn.config.checks import CALIBRATED
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, matches
 from dynlearn.errors import UserError, notice
-from dynlearn.losses import Batch, answers
+from dynlearn.losses import Batch
 from dynlearn.models.quadratic import term_count
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.sampling import generator_for, spread_evenly
@@ -42,6 +42,13 @@ class Survey:
     seen: Tensor  # the simulator's own path, in order
     calls: int
     values: Config  # for every key that may be `auto`
+    held: bool = True  # the scout's long run did. If not, some `states` may be far off
+
+    def state_sets(self) -> tuple[Tensor, Tensor]:
+        """For training, and to start rollouts from."""
+        return self.states[::2], self.states[1::2] if self.held else self.seen[
+            len(self.seen) // 2 :
+        ]
 
 
 def write_survey(folder: RunFolder, found: Survey) -> None:
@@ -49,7 +56,7 @@ def write_survey(folder: RunFolder, found: Survey) -> None:
     arrays = {
         k: x.numpy() for k, x in (named | {"states": found.states, "seen": found.seen}).items()
     }
-    facts = json.dumps(strict({"calls": found.calls, "values": found.values}))
+    facts = json.dumps(strict({"calls": found.calls, "values": found.values, "held": found.held}))
     write_arrays(folder.survey, arrays | {"facts": np.array(facts)})
 
 
@@ -65,7 +72,7 @@ def read_survey(folder: RunFolder) -> Survey | None:
         asked = {key.removeprefix("answers/"): x for key, x in tensors.items()}
         # Nothing that names code may come from a folder.
         values = {key: x for key, x in facts["values"].items() if matches(key, CALIBRATED)}
-        return Survey(asked, states, seen, int(facts["calls"]), values)
+        return Survey(asked, states, seen, int(facts["calls"]), values, facts.get("held", True))
     except Exception as error:
         raise damaged(folder.survey, error) from None
 
@@ -101,8 +108,8 @@ def _settle(
     pilot: Pilot,
     known: Bearings,
     stand_in: Dynamics | None,
-) -> tuple[Bearings, Config]:
-    """Scales, steps and lengths, from a long run of the stand-in where there is one."""
+) -> tuple[Bearings, Config, bool]:
+    """Scales, steps and lengths, from a long run of the stand-in; and whether that run held."""
     space, longer = system.space, None
     if stand_in is not None:
         longer = scout.long_walk(stand_in, known, pilot.walk.path[-1])
@@ -133,10 +140,11 @@ def _settle(
     if conserved and not pilot.at_rest:
         notice(diagnoses.CONSERVATIVE)
     values = lengths | advance.field_steps(system, settings, step, known.period)
-    return known, values | {
+    values |= {
         "system.scale": known.scale[: space.dim].tolist(),
         "system.time_scale": known.time_scale,
     }
+    return known, values, longer is not None
 
 
 def _seen(system: System, walk: Walk) -> Tensor:
@@ -155,7 +163,8 @@ def survey(system: System, settings: Settings, progress: Progress) -> Survey:
             pilot, values = _first_look(
                 system, settings, usual, LONGEST_PILOT_SHARE * ample, generator
             )
-            calls = min(calls + max(int(system.calls_asked - first - 1.2 * usual), 0), ample)
+            longer = (len(pilot.walk.calls) or len(pilot.walk.times)) - usual
+            calls = min(calls + max(int(longer), 0), ample)
             values |= rules.model_for(system, settings, pilot, values, calls, progress)
             pending = ("method.eta", "system.scale")
             settled = rules.provisional(settings, values, pending)
@@ -175,15 +184,16 @@ def survey(system: System, settings: Settings, progress: Progress) -> Survey:
             if not rounds.groups:
                 raise UserError(budget.too_few(system, 20 * budget.IMPLICIT_CALLS))
             if rounds.scout is not None:
-                rounds.scout.fit(answers.joined(rounds.groups), rounds.known, rounds.generator)
+                rounds.fit_scout()
                 rounds.known = scout.with_a_step_that_holds(rounds.scout.model, rounds.known)
             stand_in = None if rounds.scout is None else rounds.scout.model
-            known, found = _settle(system, settled, pilot, rounds.known, stand_in)
+            known, found, held = _settle(system, settled, pilot, rounds.known, stand_in)
         finally:
             ledger.watcher = None
     values |= found | {"method.eta": rounds.method.eta, "data.calls": system.calls_asked}
     seen, spent = _seen(system, pilot.walk), system.calls_asked - first
-    return Survey(rounds.near(known), known.states, seen, spent, values)
+    held = held or stand_in is None or bool(system.space.parameters)  # `seen` has one value of each
+    return Survey(rounds.near(known), known.states, seen, spent, values, held)
 
 
 @torch.no_grad()
@@ -195,7 +205,7 @@ def glance(system: System, settings: Settings, stand_in: Dynamics) -> Survey:
     pilot, values = _first_look(system, settings, calls, calls, generator)
     settled = rules.provisional(settings, values)
     own = bearings_of(system, pilot)
-    known, found = _settle(system, settled, pilot, own, stand_in)
+    known, found, _ = _settle(system, settled, pilot, own, stand_in)
     # The model is on trial: it may show that there is more than the pilot saw, but never less.
     if "system.scale" in settings.automatic:
         found["system.scale"] = known.scale.maximum(own.scale)[: system.dim].tolist()

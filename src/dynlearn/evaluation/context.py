@@ -83,7 +83,7 @@ class Context:
         """Random settled states, from the `first` on, each moved a little towards another.
 
         Unmoved, the reference would retrace its few validation trajectories bit for bit, and its
-        members would be no independent samples. A scout's states are off those already, and a
+        members would be no independent samples. A survey's states are off those already, and a
         larger move could take them out of a narrow basin.
         """
         states = self.settled_states

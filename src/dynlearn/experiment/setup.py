@@ -216,8 +216,8 @@ def prepare(
     else:
         assert found is not None
         rules.shape_space(system, settings, found.states)
-        states = found.states.to(getattr(torch, settings.precision))
-        training, validation = (StateSet.of([states[i::2]]) for i in (0, 1))
+        dtype = getattr(torch, settings.precision)
+        training, validation = (StateSet.of([x.to(dtype)]) for x in found.state_sets())
     scale = _scale(system, settings, training)
     experiment = Experiment(settings, system, training, validation, scale, found, factory)
     residuals = answers.residual_count(experiment.answers or {}, system.size)

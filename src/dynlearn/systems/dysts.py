@@ -25,7 +25,9 @@ def _catalogue() -> dict[str, dict[str, Any]]:
         raise UserError(
             'system=dysts needs an optional extra. In the checkout, run: pip install ".[dysts]"'
         ) from None
-    return json.loads(Path(DATAPATH_CONTINUOUS).read_text(encoding="utf-8"))
+    entries = json.loads(Path(DATAPATH_CONTINUOUS).read_text(encoding="utf-8"))
+    entries.get("Torus", {})["nonautonomous"] = True  # its field is a function of t alone
+    return entries
 
 
 def flow_names() -> list[str]:
