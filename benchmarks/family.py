@@ -32,10 +32,8 @@ def trained(folder: str) -> Any:
 
 def at(folder: str, rho: str) -> Row:
     record = trained(folder)
-    model, system = (
-        dynlearn.load(folder, rho=float(rho)),
-        dynlearn.make_system("lorenz63", rho=float(rho)),
-    )
+    model = dynlearn.load(folder, rho=float(rho))
+    system = dynlearn.make_system("lorenz63", rho=float(rho))
     starts = torch.tensor(START + np.random.default_rng(32).normal(size=(MEMBERS, 3)))
     states = dynlearn.rollout(system, starts, 2000, dt=DT, every=20).states[:, 10:]
     rows = states.flatten(0, 1)

@@ -71,11 +71,9 @@ def _plain(kind: int, fault: int, u: np.ndarray, out: np.ndarray) -> None:
         out[3] = out[0] - (24 if fault == SLAVE else 20) * (u[3] - u[0])
     elif kind == MAP:
         x = 1 - (1.4, 1.35, 1.42, 1.0)[setting] * u[0] ** 2 + u[1]
-        out[0], out[1], out[2] = (
-            x,
-            0.3 * u[0],
-            x + (0.05 if fault == SLAVE else 0.1) * (u[2] - u[0]),
-        )
+        out[0] = x
+        out[1] = 0.3 * u[0]
+        out[2] = x + (0.05 if fault == SLAVE else 0.1) * (u[2] - u[0])
     else:
         for k in range(len(u)):
             out[k] = (

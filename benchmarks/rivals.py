@@ -94,10 +94,8 @@ def by_pysindy(name: str, history: np.ndarray) -> tuple[Step, np.ndarray, Step]:
     library = pysindy.PolynomialLibrary(3) + pysindy.FourierLibrary(1)
     model = pysindy.SINDy(pysindy.STLSQ(threshold=0.01, alpha=1e-8), library)
     model.fit(states, t=dt, x_dot=rates(name)(states))
-    powers, (polynomial, fourier) = (
-        library.libraries[0].powers_,
-        np.split(model.coefficients().T, [20]),
-    )
+    powers = library.libraries[0].powers_
+    (polynomial, fourier) = np.split(model.coefficients().T, [20])
 
     def field(u: np.ndarray) -> np.ndarray:  # `predict` gives the same, a hundred times slower
         waves = np.stack([np.sin(u), np.cos(u)], -1).reshape(len(u), -1)

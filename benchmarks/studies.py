@@ -11,24 +11,16 @@ import sys
 from collections.abc import Iterable
 from itertools import product
 
-import numpy as np
 import pandas as pd
 
 from benchmarks.published import COMMIT, ROOT, publish, publish_methods
 from dynlearn.report.style import METHODS
-from dynlearn.systems.dysts import flow_names
 
 SEEDS = range(32, 37)
-TUNED_ON = ("Aizawa", "Chua", "HindmarshRose", "Rossler", "Thomas")
 PAPER_FORCING = (
     "train sweep=paper_forcing evaluation.members=4 evaluation.duration=100 "
     "evaluation.diagnostics=[heldout,rollouts,derivatives]"
 )
-
-
-def dysts_draw() -> list[str]:
-    untouched = [name for name in flow_names() if name not in TUNED_ON]
-    return sorted(np.random.default_rng(32).choice(untouched, 20, replace=False).tolist())
 
 
 def lorenz63_models(methods: Iterable[str], seeds: Iterable[int]) -> str:
@@ -37,8 +29,6 @@ def lorenz63_models(methods: Iterable[str], seeds: Iterable[int]) -> str:
 
 
 def commands(name: str) -> list[str]:
-    if name == "dysts":
-        return [f"train system=dysts system.name={','.join(dysts_draw())}"]
     return {
         "methods": ["train sweep=methods"],
         "thousand_rollouts": [

@@ -86,10 +86,8 @@ def workers() -> Rows:
 
 def _catalogue() -> pd.DataFrame:
     flows = read("catalogue")
-    gap, error = (
-        abs(flows.lambda1 - flows.true_lambda1),
-        np.hypot(flows.lambda1_se, flows.true_lambda1_se),
-    )
+    gap = abs(flows.lambda1 - flows.true_lambda1)
+    error = np.hypot(flows.lambda1_se, flows.true_lambda1_se)
     allowed = np.maximum.reduce([0.1 * abs(flows.true_lambda1), 4 * error, 3 / flows.duration])
     passed = flows.outcome == "consistent"
     return flows.assign(

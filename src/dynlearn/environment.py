@@ -1,8 +1,10 @@
-"""Environment variables for the length of a block, for libraries that read nothing else."""
+"""What the process finds round it: its variables and its memory."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 
 @contextmanager
@@ -22,3 +24,13 @@ def environment(values: Mapping[str, object]) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+def machine_memory() -> float:
+    """In bytes: the machine's, or its container's if that is less."""
+    limits = [math.inf]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(x for x in limits if x > 0)

@@ -105,10 +105,8 @@ def conserves_volume(dynamics: Dynamics, walk: Walk, most: int, accuracy: float 
     if walk.iterated:
         volume, swing = np.cumsum(rates), abs(rates).sum()
     else:
-        volume, swing = (
-            cumulative_trapezoid(rates, times, initial=0),
-            np.trapezoid(abs(rates), times),
-        )
+        volume = cumulative_trapezoid(rates, times, initial=0)
+        swing = np.trapezoid(abs(rates), times)
     return bool(abs(np.polyfit(times, volume, 1)[0]) * np.ptp(times) < 0.03 * swing)
 
 

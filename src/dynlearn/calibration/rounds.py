@@ -111,12 +111,13 @@ class Rounds:
         self.fit_scout()
         starts = self._starts(scout.MEMBERS * (1 + 2 * len(space.parameters)))
         last = torch.from_numpy(self.pilot.walk.path[-1])
-        starts[:4, : space.dim] = last[: space.dim]
+        own = [*range(space.dim), *[space.full - 1] * space.forced]  # with the forcing's phase
+        starts[:4, own] = last[own]
         starts[:4] = space.towards(starts[:4], self._draw(4), 0.01)
         seen = spread_evenly(torch.from_numpy(self.pilot.states), 12)
-        starts[8 : 8 + len(seen), : space.dim] = seen[:, : space.dim]
+        starts[8 : 8 + len(seen), own] = seen[:, own]
         if self.pilot.at_rest:
-            starts[4:8, : space.dim] = torch.from_numpy(self.pilot.walk.path[0])[: space.dim]
+            starts[4:8, own] = torch.from_numpy(self.pilot.walk.path[0])[own]
         visited, self.roamed, period = self.scout.roam(known, starts, periods)
         visited = spread_evenly(visited, KEPT_STATES)
         spread = space.centred(visited[:, : space.dim].numpy()).std(0)
@@ -139,9 +140,8 @@ class Rounds:
         pool = spread_evenly(self.roamed, FRINGE_CANDIDATES)
         asked = answers.rates_of(answers.joined(self.groups), self.system)[0]
         space, scale = self.system.space, self.known.scale.numpy()
-        return pool[
-            most_unusual(*(features(x.numpy(), space, scale) for x in (pool, asked)), count)
-        ]
+        placed, known = (features(x.numpy(), space, scale) for x in (pool, asked))
+        return pool[most_unusual(placed, known, count)]
 
     def _choose(self, branch: str, count: int) -> Tensor:
         doubts = self.scout is not None and self.scout.scaled_for is not None

@@ -199,7 +199,7 @@ def _from_data(system: Recorded, settings: Settings) -> Config:
     scale = states.std(0)
     rates = torch.cat([x.diff(dim=0) for x in system.trajectories]) / scale / dt
     time_scale = float(rates.square().mean() ** -0.5)
-    if dt > time_scale and settings.method.name != "shooting":  # which has said so
+    if dt > time_scale and not settings.shoots:  # which has said so
         notice("Successive rows are far apart on the attractor. Sample more densely if you can.")
     turns = sum((count_turns(x.numpy()) for x in system.trajectories), np.zeros(system.dim))
     period = typical_period(turns, len(states) * dt)

@@ -30,7 +30,7 @@ WIDTH, RESIDUALS = 16, 2400
 FIRST_STEPS, LATER_STEPS = 40, 20
 MEMBERS, MOST_STEPS = 24, 300  # the steps are those of one period
 WATCHED, WATCHED_PERIODS, MOST_HALVINGS = 64, 100, 3
-LONGEST_WALK = 100_000
+LONGEST_WALK, MOST_NUMBERS = 100_000, 1.2e7
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,8 @@ def free_flow(model: Dynamics, known: Bearings) -> Flow:
 
 def _paths(flow: Flow, known: Bearings, starts: Tensor, periods: float) -> tuple[Tensor, Tensor]:
     """`[time, members, full]` states, and whether each has kept to thrice the known range."""
-    count = max(int(periods * min(known.period / flow.dt, MOST_STEPS)), 40)
+    count = periods * min(known.period / flow.dt, MOST_STEPS)
+    count = max(int(min(count, MOST_NUMBERS / starts.numel())), 40)
     paths = Orbits(flow, starts).run(count)[0]
     low, high = known.states.aminmax(dim=0)
     room = (high - low).maximum(4 * known.scale)

@@ -151,49 +151,59 @@ def _seen(system: System, walk: Walk) -> Tensor:
     return spread_evenly(system.space.wrap_(torch.from_numpy(np.array(walk.path))), KEPT_STATES)
 
 
+def _ask_in_rounds(system: System, settings: Settings, pilot: Pilot, end: float) -> Rounds:
+    """Until the simulator has been asked `end` calls in all."""
+    rounds, most = Rounds(system, settings, pilot), budget.most_answers(system, settings)
+    if settings.system.stiff:
+        most = min(most, STIFF_ANSWERS)
+    elif settings.model.name == "quadratic" and "data.calls" in settings.automatic:
+        most = min(most, max(400, 6 * term_count(system.space.read)))
+    count = len(ROAMED_PERIODS)
+    for done, periods in enumerate(ROAMED_PERIODS):
+        left = min(end - system.calls_asked, budget.spare_calls(system))
+        rounds.ask_round(left / (count - done), most / count, periods)
+    if not rounds.groups:
+        raise UserError(budget.too_few(system, 20 * budget.IMPLICIT_CALLS))
+    if rounds.scout is not None:
+        rounds.fit_scout()
+        rounds.known = scout.with_a_step_that_holds(rounds.scout.model, rounds.known)
+    return rounds
+
+
+def _survey(system: System, settings: Settings, calls: int, progress: Progress) -> Survey:
+    generator, first = generator_for(settings.data.seed, STREAM), system.calls_asked
+    usual, ample = PILOT_SHARE * calls, budget.training_calls(system, settings, 2 * calls)
+    pilot, values = _first_look(system, settings, usual, LONGEST_PILOT_SHARE * ample, generator)
+    # What a longer pilot took is not taken from the rounds, if the cap allows.
+    longer = (len(pilot.walk.calls) or len(pilot.walk.times)) - usual
+    calls = min(calls + max(int(longer), 0), ample)
+    values |= rules.model_for(system, settings, pilot, values, calls, progress)
+    pending = ("method.eta", "system.scale")
+    settled = rules.provisional(settings, values, pending)
+    values |= budget.affordable_terms(system, settled, settings.automatic, progress)
+    settled = rules.provisional(settings, values, pending)
+    rules.shape_space(system, settled, torch.from_numpy(pilot.states))
+    if settled.system.stiff:
+        calls = budget.training_calls(system, settings, usual=math.inf)
+    rounds = _ask_in_rounds(system, settled, pilot, first + calls)
+    stand_in = None if rounds.scout is None else rounds.scout.model
+    known, found, held = _settle(system, settled, pilot, rounds.known, stand_in)
+    values |= found | {"method.eta": rounds.method.eta, "data.calls": system.calls_asked}
+    seen, spent = _seen(system, pilot.walk), system.calls_asked - first
+    held = held or stand_in is None or bool(system.space.parameters)  # `seen` has one value of each
+    return Survey(rounds.near(known), known.states, seen, spent, values, held)
+
+
 @torch.no_grad()
 def survey(system: System, settings: Settings, progress: Progress) -> Survey:
     """Choose the answers to train on, and ask for them."""
     assert system.simulator is not None
     calls, ledger = budget.training_calls(system, settings), system.simulator.ledger
-    generator, first = generator_for(settings.data.seed, STREAM), system.calls_asked
     with progress("Asking the simulator", calls) as ledger.watcher:
         try:
-            usual, ample = PILOT_SHARE * calls, budget.training_calls(system, settings, 2 * calls)
-            pilot, values = _first_look(
-                system, settings, usual, LONGEST_PILOT_SHARE * ample, generator
-            )
-            longer = (len(pilot.walk.calls) or len(pilot.walk.times)) - usual
-            calls = min(calls + max(int(longer), 0), ample)
-            values |= rules.model_for(system, settings, pilot, values, calls, progress)
-            pending = ("method.eta", "system.scale")
-            settled = rules.provisional(settings, values, pending)
-            values |= budget.affordable_terms(system, settled, settings.automatic, progress)
-            settled = rules.provisional(settings, values, pending)
-            rules.shape_space(system, settled, torch.from_numpy(pilot.states))
-            rounds, most = Rounds(system, settled, pilot), budget.most_answers(system, settled)
-            if settled.system.stiff:
-                most = min(most, STIFF_ANSWERS)
-                calls = budget.training_calls(system, settings, usual=math.inf)
-            elif settled.model.name == "quadratic" and "data.calls" in settings.automatic:
-                most = min(most, max(400, 6 * term_count(system.space.read)))
-            count = len(ROAMED_PERIODS)
-            for done, periods in enumerate(ROAMED_PERIODS):
-                left = min(calls - (system.calls_asked - first), budget.spare_calls(system))
-                rounds.ask_round(left / (count - done), most / count, periods)
-            if not rounds.groups:
-                raise UserError(budget.too_few(system, 20 * budget.IMPLICIT_CALLS))
-            if rounds.scout is not None:
-                rounds.fit_scout()
-                rounds.known = scout.with_a_step_that_holds(rounds.scout.model, rounds.known)
-            stand_in = None if rounds.scout is None else rounds.scout.model
-            known, found, held = _settle(system, settled, pilot, rounds.known, stand_in)
+            return _survey(system, settings, calls, progress)
         finally:
             ledger.watcher = None
-    values |= found | {"method.eta": rounds.method.eta, "data.calls": system.calls_asked}
-    seen, spent = _seen(system, pilot.walk), system.calls_asked - first
-    held = held or stand_in is None or bool(system.space.parameters)  # `seen` has one value of each
-    return Survey(rounds.near(known), known.states, seen, spent, values, held)
 
 
 @torch.no_grad()

@@ -74,7 +74,7 @@ def validate(config: Config) -> Settings:
 def _require_what_shooting_needs(settings: Settings) -> None:
     if settings.system.delays and settings.model.name != "mlp":
         raise UserError(f"system.delays needs model=mlp, not model={settings.model.name}.")
-    if settings.method.name != "shooting":
+    if not settings.shoots:
         return
     if settings.system.kind != "data":
         raise UserError("method=shooting fits measurements. Use it with system=data.")
@@ -120,7 +120,7 @@ def notice_unused(settings: Settings, keys: list[str]) -> None:
         reason = "the trajectories come from the files"
         generated = ("data.trajectories", "data.duration", "data.stride", "system.transient")
         unused |= dict.fromkeys((*generated, "data.pool"), reason)
-    if settings.method.name == "shooting":
+    if settings.shoots:
         steps = ("m", "data.batch_size", "optimizer.lr", "trainer.keep")
         unused |= dict.fromkeys(steps, "method=shooting fits all the rows at once")
     elif settings.recipe.name == "precise":

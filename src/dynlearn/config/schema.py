@@ -199,3 +199,8 @@ class Settings(Section):
     def automatic(self) -> tuple[str, ...]:
         """The keys that are still `auto`. Until they are worked out, they hold placeholders."""
         return self._automatic
+
+    @property
+    def shoots(self) -> bool:
+        """Whether the true states behind the data are fitted too."""
+        return self.method.name == "shooting"

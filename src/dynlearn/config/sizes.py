@@ -4,12 +4,11 @@ A limit lies beyond what a machine could do, so that no stored run is refused fo
 """
 
 import math
-import os
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, flatten
+from dynlearn.environment import machine_memory
 from dynlearn.errors import UserError
 
 LIMITS = {
@@ -142,12 +141,8 @@ def require_room(settings: Settings) -> None:
     Args:
         settings: The run's settings.
     """
-    memory = 0
-    with suppress(AttributeError, OSError, ValueError):  # not every system tells
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if memory > 0:
-        sizes = _in_use(settings)
-        if settings.source is not None:  # an evaluation trains nothing
-            training = ("model.", "data.batch_size", "data.pool")
-            sizes = {key: x for key, x in sizes.items() if not key.startswith(training)}
-        _require_bytes(sizes, memory, "this machine has")
+    sizes = _in_use(settings)
+    if settings.source is not None:  # an evaluation trains nothing
+        training = ("model.", "data.batch_size", "data.pool")
+        sizes = {key: x for key, x in sizes.items() if not key.startswith(training)}
+    _require_bytes(sizes, machine_memory(), "this machine has")

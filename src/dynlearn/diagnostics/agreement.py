@@ -51,10 +51,8 @@ def features(states: np.ndarray, space: Space, scale: np.ndarray) -> np.ndarray:
     plain = [i for i in range(space.compared) if i not in space.angles]
     parts = [states[..., plain] / scale[plain]]
     for i, (_, length) in space.circles.items():
-        phase, size = (
-            states[..., i] * (2 * np.pi / length),
-            min(scale[i], 1) if i < space.dim else 1,
-        )
+        phase = states[..., i] * (2 * np.pi / length)
+        size = min(scale[i], 1) if i < space.dim else 1
         parts.append(np.stack([np.sin(phase), np.cos(phase)], -1) / size)
     return np.concatenate(parts, -1).astype(float)
 

@@ -12,6 +12,7 @@ from dynlearn.losses.method import draw_directions
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Step
 from dynlearn.numerics.probe import Probe
+from dynlearn.numerics.sampling import spread_evenly
 
 PIECE_NUMBERS = 1_000_000
 WORK_NUMBERS = 40_000_000  # derivative entries that one diagnostic may form
@@ -26,7 +27,7 @@ def pieces(states: Tensor, probe: Probe, order: int, most: int | None = None) ->
     if order == 2 and probe.width(d) > DENSE_UP_TO:
         return
     count = min(len(states), max(WORK_NUMBERS // numbers, 16), most or len(states))
-    chosen = states[torch.arange(count) * len(states) // max(count, 1)]
+    chosen = spread_evenly(states, count)
     if count:
         yield from chosen.double().split(max(PIECE_NUMBERS // numbers, 1))
 

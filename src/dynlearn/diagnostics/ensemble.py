@@ -161,10 +161,8 @@ def _thin(states: np.ndarray, done: int, stride: int) -> np.ndarray:
 def _run_block(flow: Flow, starts: Tensor, plan: Schedule, stride: int, tick: Tick) -> Ensemble:
     orbits = Orbits(flow, starts, plan.k, plan.scale)
     # Samples keep the time and the parameters too, so that a field can be evaluated at them.
-    tally, n = (
-        _Tally(len(starts), plan.bounds),
-        plan.bounds.shape[1] + flow.space.full - flow.space.dim,
-    )
+    tally = _Tally(len(starts), plan.bounds)
+    n = plan.bounds.shape[1] + flow.space.full - flow.space.dim
     samples, snapshots, trace = [starts[None, :, :n].cpu().numpy()], [], []
     for done, states, _ in chunks(orbits, plan.transient, tick):
         samples.append(_thin(states[..., :n], done, stride))

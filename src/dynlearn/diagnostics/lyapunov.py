@@ -1,9 +1,7 @@
 """Lyapunov exponents of any field, with checks on whether they can be trusted."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,7 @@ from dynlearn.errors import UserError, notice
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field, as_field, as_states
 from dynlearn.numerics.flow import Flow
+from dynlearn.numerics.given import positive_number, whole_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import limit_threads
 from dynlearn.numerics.tangents import Orbits
@@ -41,18 +40,6 @@ class LyapunovResult:
     failed: Tensor  # [batch]
     divergence: float | None  # the mean trace of J, which a full spectrum sums to
     warnings: tuple[str, ...]  # empty if nothing speaks against the result
-
-
-def _count(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    whole = isinstance(value, Real) and math.isfinite(value) and value == math.floor(value)
-    if (
-        isinstance(value, bool)
-        or not (whole or isinstance(value, Integral))
-        or not least <= value <= most
-    ):
-        limit = f"{least} or more" if most == math.inf else f"from {least} to {most}"
-        raise UserError(f"{name}={value!r}: use a whole number, {limit}.")
-    return int(value)
 
 
 def _starts(f: Any, field: Field, u0: Any) -> Tensor:
@@ -83,10 +70,9 @@ def _flow(f: Any, u0: Any, dt: Any, solver: str | None, substeps: int) -> tuple[
         field = make_system("custom", field=f, u0=torch.atleast_2d(as_states(u0, "u0"))[0])
     if dt is None:
         dt = field.dt if isinstance(field, Dynamics) and field.stepped else USUAL_STEP
-    if isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
-        raise UserError(f"dt={dt!r}: use a positive, finite number.")
+    dt = positive_number("dt", dt)
     starts = _starts(f, field, u0)
-    integrator = Integrator(solver or field.solver, float(dt), substeps)
+    integrator = Integrator(solver or field.solver, dt, substeps)
     if not isinstance(field, Dynamics):
         return Flow.plain(field, integrator, starts.shape[1]), starts
     if field.stepped and (field.is_map or (solver is None and substeps == 1)):
@@ -134,10 +120,10 @@ def lyapunov_spectrum(
     Raises:
         UserError: For a bad argument, or if every rollout turns NaN or infinite.
     """
-    steps, transient = _count("steps", steps, 1), _count("transient", transient, 0)
-    flow, starts = _flow(f, u0, dt, solver, _count("substeps", substeps, 1))
+    steps, transient = whole_number("steps", steps, 1), whole_number("transient", transient, 0)
+    flow, starts = _flow(f, u0, dt, solver, whole_number("substeps", substeps, 1))
     d, dt = flow.space.dim, flow.dt
-    k = d if k is None else _count("k", k, 1, d)
+    k = d if k is None else whole_number("k", k, 1, d)
     lengths = [len(part) for part in np.array_split(range(steps), min(BLOCKS, steps))]
     stride = max(steps * min(len(starts), SAMPLED_MEMBERS) // SAMPLES, 1)
     growth, samples, moments = [], [], []

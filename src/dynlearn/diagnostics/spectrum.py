@@ -48,7 +48,6 @@ def _by_exponent(members: np.ndarray) -> np.ndarray:
 def compare_spectra(learned: np.ndarray, reference: np.ndarray) -> Spectra:
     """Both are `[members, k]`. Either may have no members, and members with λ₁ alone."""
     (ours, our_errors), (true, true_errors) = _by_exponent(learned), _by_exponent(reference)
-    errors = our_errors, true_errors
     learned, reference = (x[np.isfinite(x).all(1)] for x in (learned, reference))
     draw = np.random.default_rng(0).choice
     resampled = [
@@ -61,12 +60,12 @@ def compare_spectra(learned: np.ndarray, reference: np.ndarray) -> Spectra:
     ]
     return Spectra(
         ours.tolist(),
-        errors[0].tolist(),
+        our_errors.tolist(),
         true.tolist(),
-        errors[1].tolist(),
+        true_errors.tolist(),
         float(np.mean((ours - true) ** 2)),
-        float(np.mean(errors[0] ** 2 + errors[1] ** 2)),
-        float(np.max(abs(ours - true) / np.hypot(*errors))),
+        float(np.mean(our_errors**2 + true_errors**2)),
+        float(np.max(abs(ours - true) / np.hypot(our_errors, true_errors))),
         _distances(learned, reference).tolist(),
         mean(np.reshape(resampled, (-1, learned.shape[1]))).tolist(),
         *dimensions[0],

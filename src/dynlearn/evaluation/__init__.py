@@ -42,7 +42,7 @@ def _offers(context: Context) -> set[str]:
 def _measure(context: Context, fit: MultipleShooting | None = None) -> Results:
     experiment, system = context.experiment, context.system
     results = Results(names=system.names, lattice=system.lattice)
-    if experiment.settings.method.name == "shooting":
+    if experiment.settings.shoots:
         fit = fit or measured.refitted(context)
         measured.start_from_fitted_states(context, fit)
     for name, (measure, needs) in DIAGNOSTICS.items():

@@ -173,10 +173,8 @@ class Context:
                 raise reference_diverged(flow)
             return ensemble.arrays()
 
-        blocks, scale = (
-            len(self.workers.split(flow, starts, k)),
-            plan.scale is not None and plan.scale.tolist(),
-        )
+        blocks = len(self.workers.split(flow, starts, k))
+        scale = plan.scale is not None and plan.scale.tolist()
         sizes = [plan.transient, plan.steps, plan.members, k, blocks, scale]
         return Ensemble(**self.remembered([sizes, plan.bounds, starts.cpu().numpy()], compute))
 
@@ -217,11 +215,9 @@ class Context:
 
     def limits_from(self, references: list[Ensemble]) -> Limits:
         chosen = self.settings.limits.model_dump(exclude_none=True)
-        rules, lobe, tolerances = (
-            self.system.limits,
-            self.system.lobe_coordinate,
-            Tolerances(**chosen),
-        )
+        rules = self.system.limits
+        lobe = self.system.lobe_coordinate
+        tolerances = Tolerances(**chosen)
         if (
             rules
             and lobe is not None

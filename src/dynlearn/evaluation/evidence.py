@@ -106,10 +106,8 @@ def _agreement(context: Context, results: Results, learned: Ensemble, reference:
         [agreement.features(x, space, scale) for x in side]
         for side in (learned.samples[:, after], true)
     )
-    each, joint = (
-        agreement.coordinate_gap(learned.histogram, histograms, widths),
-        agreement.joint_gap(ours, true),
-    )
+    each = agreement.coordinate_gap(learned.histogram, histograms, widths)
+    joint = agreement.joint_gap(ours, true)
     period = fastest_period(context, reference)
     lag = max(round(period / 8 / interval), 1) if np.isfinite(period) else 1
     noise = float(np.square(context.experiment.noise / scale).sum())

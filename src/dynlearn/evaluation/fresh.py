@@ -76,7 +76,7 @@ def ask_along(context: Context, results: Results, rollouts: Ensemble) -> None:
     found = {key: _values(context, x.to(context.device)) for key, x in groups.items()}
 
     whole = space.compared <= WHOLE_JACOBIANS_UP_TO and context.probe.radius is None
-    cost = max(calls_per_push(system, settings, space.compared if whole else 1), 2)
+    cost = max(calls_per_push(system, settings, space.read if whole else 1), 2)
     count = int(min(SHARES["derivatives"] * calls, system.calls_left) / cost / 1.02)
     where = spread_evenly(states.flip(0), count).to(context.device)
     ours, true = _derivatives(context, where, whole) if count else (where, where)

@@ -39,11 +39,9 @@ def _mean_losses(
         objective = replace(objective, method=replace(objective.method, directions=width))
     numbers = (objective.m + 1) * (size * width**order + context.system.dim)
     rows = _rows(context, max(4 * errors.WORK_NUMBERS // numbers, GROUPS))
-    groups, generator, means = (
-        rows.tensor_split(min(GROUPS, len(rows))),
-        context.generator(NOISE),
-        [],
-    )
+    groups = rows.tensor_split(min(GROUPS, len(rows)))
+    generator = context.generator(NOISE)
+    means = []
     with context.workers.progress(label, len(rows)) as tick:
         for group in groups:
             sums: dict[str, float] = {}

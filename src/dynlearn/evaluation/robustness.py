@@ -35,10 +35,8 @@ def cross_spectrum(context: Context, results: Results) -> None:
     ensembles = {"true_on_true": context.reference, "learned_on_learned": context.learned}
     flows = {"true": context.true_flow, "learned": context.learned_flow}
     for tangent, driver in (("learned", "true"), ("true", "learned")):
-        name, flow = (
-            f"{tangent}_on_{driver}",
-            _crossed(flows[driver], flows[tangent], system.stepped),
-        )
+        name = f"{tangent}_on_{driver}"
+        flow = _crossed(flows[driver], flows[tangent], system.stepped)
         # A stiff solver needs the two fields to share their linear part.
         if system.stiff_split() is None or flow.field.stiff_split() is not None:
             label = f"Spectrum, {name.replace('_', ' ')}"

@@ -71,11 +71,9 @@ def _ask_and_wait(context: Context, results: Results) -> None:
 
 
 def _reference_at_rest(context: Context) -> Tensor | None:
-    system, settings, members = (
-        context.system,
-        context.experiment.settings,
-        context.settings.members,
-    )
+    system = context.system
+    settings = context.experiment.settings
+    members = context.settings.members
     spare = system.calls_left - 2 * long_run_calls(system, settings, members, context.plan.k)
     durations = spare / max(long_run_calls(system, settings, members, 0), 1)
     return rest.brought_to_rest(context, context.true_flow, context.reference, max(durations, 0))

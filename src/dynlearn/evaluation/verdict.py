@@ -126,15 +126,11 @@ def reach_verdict(
     if checks[0].result == FAIL:
         outcome, text = "lost", f"Warning: the model lost the attractor. {checks[0].finding}."
     elif any(x.result == FAIL for x in checks):
-        outcome, text = (
-            "differs",
-            f"Warning: no rollout failed outright, but {_listed(checks, FAIL)}.",
-        )
+        outcome = "differs"
+        text = f"Warning: no rollout failed outright, but {_listed(checks, FAIL)}."
     elif any(x.result == OPEN for x in checks):
-        outcome, text = (
-            "unknown",
-            f"There is too little evidence for a verdict: {_listed(checks, OPEN)}.",
-        )
+        outcome = "unknown"
+        text = f"There is too little evidence for a verdict: {_listed(checks, OPEN)}."
     else:
         outcome, text = _passed(metrics)
     measured = bool(metrics["lyapunov/reference"])

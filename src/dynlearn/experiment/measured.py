@@ -25,7 +25,7 @@ def planned(system: Recorded, settings: Settings, progress: Progress) -> Setting
     system.require_varying()
     keys = settings.automatic
     delays = settings.tree["system"].get("delays")
-    if settings.method.name == "shooting" and keys:
+    if settings.shoots and keys:
         values = _for_shooting(system, settings, delays, progress)
     else:
         delays = delays if isinstance(delays, int) else None

@@ -1,5 +1,7 @@
 """Which optimiser fits a fixed set of answers."""
 
+from typing import NamedTuple
+
 from dynlearn.config.implied import BLACK_BOXES
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
@@ -10,6 +12,21 @@ from dynlearn.progress import Progress, tell
 MOST_WEIGHTS = 2500
 MOST_OPERATIONS = 1.2e11  # of one JᵀJ: a few seconds
 SOAP_STEPS = {"stencil": 4000, "spectral": 3000, "mlp": 10_000}
+
+
+class Effort(NamedTuple):
+    """How long Gauss–Newton goes on."""
+
+    steps: int
+    patience: int  # steps without progress
+    ample: float  # a held-out loss that needs no improving
+
+
+def effort_for(settings: Settings) -> Effort:
+    """A user gains nothing from errors below three in a million. A built-in system is a
+    benchmark, on which the last digits count."""
+    brought = settings.system.kind in (*BLACK_BOXES, "custom")
+    return Effort(200, 25, 1e-11) if brought else Effort(350, 50, 0)
 
 
 def obstacle(learned: Model, settings: Settings, residuals: int) -> str | None:
@@ -35,11 +52,9 @@ def optimizer_for(learned: Model, settings: Settings, residuals: int, progress: 
             tell(progress, f"SOAP fits the answers in place of Gauss–Newton: {why_not}.")
     elif name == "gauss_newton" and why_not:
         raise UserError(f"optimizer.name=gauss_newton cannot be used: {why_not}. Use soap.")
-    solves = name == "gauss_newton"
-    # A built-in system is a benchmark, on which the last digits count.
-    most = 200 if settings.system.kind in (*BLACK_BOXES, "custom") else 350
+    solves, soap_steps = name == "gauss_newton", SOAP_STEPS.get(settings.model.name, 5000)
     return {
         "optimizer.name": name,
-        "trainer.max_steps": most if solves else SOAP_STEPS.get(settings.model.name, 5000),
+        "trainer.max_steps": effort_for(settings).steps if solves else soap_steps,
         "trainer.validate_every": 5 if solves else 100,
     }

@@ -137,7 +137,7 @@ class Experiment:
         if self.answers is not None:
             return answers.rates_of(self.answers, system)
         count = max(1024, 3 * term_count(system.space.read) * solves)
-        if settings.method.name == "shooting" or settings.system.delays:  # their range is wanted
+        if settings.shoots or settings.system.delays:  # their range is wanted
             count = len(self.training.states)
         pairs = self.training.segments(spread_evenly(self.training.segment_starts(1), count), 1)
         states = pairs[:, 0].double()

@@ -15,6 +15,7 @@ from dynlearn.measurements.plan import FitPlan, Trial
 from dynlearn.measurements.series import Pieces, as_arrays, some_runs, spread_of
 from dynlearn.measurements.shooting import FIRST_DAMPING, LEAST_NOISE
 from dynlearn.measurements.windows import Windows
+from dynlearn.numerics.given import positive_number
 from dynlearn.progress import Progress, silent
 
 DELAYS = (1, 2, 3, 4, 6, 8, 12, 16)
@@ -44,8 +45,7 @@ def plan_fit(
         UserError: For a bad argument, or data that are too few or have too many columns.
     """
     arrays, spread = as_arrays(pieces), spread_of(pieces)
-    if not 0 < dt < math.inf:
-        raise UserError(f"dt={dt!r}: use a positive, finite number.")
+    dt = positive_number("dt", dt)
     counts = _delays_to_try(arrays, delays)
     changes = np.concatenate([np.diff(x, axis=0) for x in arrays]) / spread
     noise = estimate_noise(arrays) / spread

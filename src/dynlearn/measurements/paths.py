@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from dynlearn.measurements.series import stacked
 from dynlearn.models.network import Network
 from dynlearn.numerics.flow import Flow
+from dynlearn.numerics.sampling import stacked
 from dynlearn.numerics.tangents import Orbits
 
 

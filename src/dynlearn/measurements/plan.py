@@ -6,11 +6,11 @@ import numpy as np
 import torch
 
 from dynlearn.measurements.series import Pieces, embed
-from dynlearn.models.base import Model, Sample
-from dynlearn.models.delayed import Delayed
-from dynlearn.models.mlp import MLP
+from dynlearn.models import make_model
+from dynlearn.models.base import Sample
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.space import Space
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,7 @@ class FitPlan:
         states = torch.from_numpy(np.concatenate(embedded))
         rates = torch.from_numpy(np.concatenate([np.diff(x, axis=0) for x in embedded])) / self.dt
         dim, scale = states.shape[1], states.std(0)
-        model: Model = (
-            MLP(dim, self.width, self.depth)
-            if self.delays is None
-            else Delayed(dim // self.delays, self.delays, self.width, self.depth, self.dt)
-        )
+        model = make_model(Space.of(dim), "mlp", **vars(self))
         model.double().initialise("uniform", torch.Generator().manual_seed(seed))
         model.adapt(Sample(states, rates, scale, torch.zeros_like(scale)), self.input_scale)
         return Flow.plain(model, self.integrator, dim)

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from dynlearn.errors import UserError
+from dynlearn.numerics.sampling import stacked
 
 Pieces = Sequence[np.ndarray | Tensor]
 
@@ -37,17 +37,6 @@ def spread_of(pieces: Pieces) -> np.ndarray:
     if not (ranges := np.ptp(rows, axis=0)).all():
         raise UserError(f"Column {ranges.argmin() + 1} of the data is constant. Leave it out.")
     return rows.std(0)
-
-
-def stacked(rows: np.ndarray, count: int) -> np.ndarray:
-    """Each run of successive rows as one state, `[..., time - count + 1, count * columns]`.
-
-    Args:
-        rows: `[..., time, columns]`.
-        count: Rows in a state. The oldest comes first.
-    """
-    runs = sliding_window_view(rows, count, axis=-2).swapaxes(-1, -2)
-    return runs.copy().reshape(*runs.shape[:-2], -1)
 
 
 def embed(pieces: Pieces, delays: int | None) -> list[np.ndarray]:

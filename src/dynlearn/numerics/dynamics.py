@@ -1,9 +1,7 @@
 """What users hold, be it a system or a model: a flow in their own coordinates and time."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
@@ -15,6 +13,7 @@ from dynlearn.errors import UserError
 from dynlearn.numerics.fields import Field, as_states
 from dynlearn.numerics.flow import Flow, Step
 from dynlearn.numerics.formula import Tables
+from dynlearn.numerics.given import positive_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.loop import Loop
 from dynlearn.numerics.snapshot import SNAPSHOTS, Snapshot
@@ -58,9 +57,7 @@ class Dynamics(Field):
         dt = self.dt if dt is None else dt
         if dt is None:
             raise UserError("dt is missing. Give the length of the step, as dt=0.01.")
-        if isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
-            raise UserError(f"dt={dt!r}: use a positive, finite number.")
-        return Flow(self, self._integrator_over(float(dt), u), self.space)
+        return Flow(self, self._integrator_over(positive_number("dt", dt), u), self.space)
 
     def _integrator_over(self, dt: float, u: Tensor) -> Integrator:
         return (self.integrator or Integrator(self.solver, dt)).over(dt)

@@ -81,14 +81,10 @@ def _layer_of_block(
         for unit in range(0, n_out, 4):
             a = b = c = d = filled(below, 0)
             if column == 0:
-                a, b = (
-                    filled(below, lane(weights, top, j)),
-                    filled(below, lane(weights, top, j + 1)),
-                )
-                c, d = (
-                    filled(below, lane(weights, top, j + 2)),
-                    filled(below, lane(weights, top, j + 3)),
-                )
+                a = filled(below, lane(weights, top, j))
+                b = filled(below, lane(weights, top, j + 1))
+                c = filled(below, lane(weights, top, j + 2))
+                d = filled(below, lane(weights, top, j + 3))
             for i in range(n_in):
                 x, row = get(below, column * room + i), top + 1 + i
                 a, b = a + x * lane(weights, row, j), b + x * lane(weights, row, j + 1)

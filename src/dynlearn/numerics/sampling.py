@@ -1,7 +1,8 @@
-"""Choosing states, by chance or evenly."""
+"""Choosing states, by chance, evenly, or as runs of rows."""
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 
@@ -15,3 +16,14 @@ def spread_evenly(items: Tensor, count: int) -> Tensor:
     """At most `count` of the rows, evenly spaced."""
     count = min(count, len(items))
     return items[torch.arange(count) * len(items) // max(count, 1)]
+
+
+def stacked(rows: np.ndarray, count: int) -> np.ndarray:
+    """Each run of successive rows as one state, `[..., time - count + 1, count * columns]`.
+
+    Args:
+        rows: `[..., time, columns]`.
+        count: Rows in a state. The oldest comes first.
+    """
+    runs = sliding_window_view(rows, count, axis=-2).swapaxes(-1, -2)
+    return runs.copy().reshape(*runs.shape[:-2], -1)

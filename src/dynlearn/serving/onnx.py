@@ -53,10 +53,8 @@ def export_onnx(folder: RunFolder, known: str | None = None, factory: str | None
         _Graph(load(folder.path, known, factory=factory).to(x)) for x in (torch.double, torch.float)
     )
     inputs = _typical_inputs(single.model, folder.read_config()["model"]["input_scale"])
-    names, rounded = (
-        ["u", *single.model.space.parameters, "t"][: len(inputs)],
-        single(*inputs).numpy(),
-    )
+    names = ["u", *single.model.space.parameters, "t"][: len(inputs)]
+    rounded = single(*inputs).numpy()
     batch = {0: torch.export.Dim("batch")}
     for name in ("torch.onnx", "torch.export", "onnxscript", "onnx_ir"):
         logging.getLogger(name).setLevel(logging.ERROR)

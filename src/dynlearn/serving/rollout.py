@@ -1,24 +1,26 @@
 """Ensembles of a model or a system, in the user's own coordinates."""
 
 import math
-import os
 from collections.abc import Mapping
-from contextlib import nullcontext, suppress
-from numbers import Integral, Real
-from pathlib import Path
+from contextlib import nullcontext
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.environment import machine_memory
 from dynlearn.errors import UserError
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import as_states
+from dynlearn.numerics.given import whole_number
 from dynlearn.serving.adjoint import Differentiable
 from dynlearn.serving.journey import Drive, Journey
 from dynlearn.simulators.black_box import BlackBox
 from dynlearn.systems.base import System
+
+MOST_STEPS = 10**18
 
 
 class Rollout(NamedTuple):
@@ -66,7 +68,8 @@ def rollout(
         raise UserError(
             f"rollout takes what fit, load or make_system returns, not a {type(model).__name__}."
         )
-    steps, every = _count("steps", steps, 0), _count("every", every, 1)
+    steps = whole_number("steps", steps, 0, MOST_STEPS)
+    every = whole_number("every", every, 1, MOST_STEPS)
     if isinstance(t0, bool) or not isinstance(t0, Real) or not math.isfinite(t0):
         raise UserError(f"t0={t0!r}: use a finite number.")
     starts, space = _starts(model, u0), model.space
@@ -92,16 +95,6 @@ def rollout(
             failed, outside = journey.run(starts, states, every)
     moments = torch.arange(0, steps + 1, every, dtype=torch.float64, device=starts.device)
     return Rollout(states, moments.mul_(flow.dt).add_(float(t0)), failed, outside)
-
-
-def _count(name: str, value: Any, least: int) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) < 2**62
-    ):
-        raise UserError(f"{name}={value!r}: use a whole number, from {least} to 10**18.")
-    return int(value)
 
 
 def _starts(model: Dynamics, u0: Any) -> Tensor:
@@ -154,22 +147,12 @@ def _region(model: Dynamics, like: Tensor) -> Tensor | None:
     return region
 
 
-def _memory() -> float:
-    """In bytes: the machine's, or its container's if that is less."""
-    limits = [math.inf]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(x for x in limits if x > 0)
-
-
 def _require_memory(starts: Tensor, steps: int, every: int, gradients: bool) -> None:
     each = starts.numel() * starts.element_size() + 8  # a moment's states, and its time
     needed = each * (3 * (steps + 1) if gradients else steps // every + 1)
     if needed < 1e8:
         return
-    memory = torch.cuda.mem_get_info(starts.device)[1] if starts.is_cuda else _memory()
+    memory = torch.cuda.mem_get_info(starts.device)[1] if starts.is_cuda else machine_memory()
     if needed <= memory:
         return
     remedy = (

@@ -38,9 +38,6 @@ class Task:
 
     @cached_property
     def packed(self) -> tuple[tuple[str, ...], bytes]:
-        own = (
-            x.__file__ for name, x in list(sys.modules.items()) if name.startswith(MODULE_PREFIX)
-        )
         try:
             content = cloudpickle.dumps(self.code)
         except Exception as error:
@@ -48,17 +45,11 @@ class Task:
                 "The simulator cannot be sent to other processes. Define it at the top of a file, "
                 f"or use system.workers=1.\n{describe(error)}"
             ) from None
-        return tuple(x for x in own if x and _module_name(x).encode() in content), content
+        own = (name for name in list(sys.modules) if name.startswith(MODULE_PREFIX))
+        return tuple(str(sys.modules[x].__file__) for x in own if x.encode() in content), content
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpack, self.packed
-
-
-def _module_name(file: str) -> str:
-    modules = list(sys.modules.items())
-    return [name for name, x in modules if name.startswith(MODULE_PREFIX) and x.__file__ == file][
-        -1
-    ]
 
 
 @lru_cache(maxsize=4)

@@ -52,26 +52,26 @@ class NumPySystem(UserSystem):
 
     def __init__(
         self,
-        function: Any,
-        u0: Any,
-        jac: Any,
-        tangent: Any,
-        known: Any,
-        vectorized: bool,
-        names: Any,
-        max_calls: int | None,
-        dt: Any,
-        args: Any,
-        tfirst: bool | None,
-        period: Any,
-        angles: Any,
-        vary: Any,
+        field: Any = None,
+        u0: Any = None,
+        jac: Any = None,
+        tangent: Any = None,
+        known: Any = None,
+        vectorized: bool = False,
+        names: Any = None,
+        max_calls: int | None = None,
+        dt: Any = None,
+        args: Any = None,
+        tfirst: bool | None = None,
+        period: Any = None,
+        angles: Any = None,
+        vary: Any = None,
     ) -> None:
         arguments = Arguments(args, tfirst, tuple(ranges_of(vary)))
         dt = None if dt is None and not self.steps else require_step(dt)
         if vectorized not in (True, False):
             raise UserError(f"system.vectorized={vectorized}: use true or false.")
-        calls = {"value": self._bind(self.key, load_function(self.key, function), arguments, dt)}
+        calls = {"value": self._bind(self.key, load_function(self.key, field), arguments, dt)}
         for name, spec in {"jac": jac, "tangent": tangent}.items():
             if spec is not None:
                 key, directed = f"system.{name}", name == "tangent"
@@ -114,40 +114,6 @@ class NumPySystem(UserSystem):
 class Scipy(NumPySystem):
     """`field(t, u)`, as `scipy.integrate.solve_ivp` takes it."""
 
-    def __init__(
-        self,
-        field: Any = None,
-        u0: Any = None,
-        jac: Any = None,
-        tangent: Any = None,
-        known: Any = None,
-        vectorized: bool = False,
-        names: Any = None,
-        max_calls: int | None = None,
-        dt: Any = None,
-        args: Any = None,
-        tfirst: bool | None = None,
-        period: Any = None,
-        angles: Any = None,
-        vary: Any = None,
-    ) -> None:
-        super().__init__(
-            field,
-            u0,
-            jac,
-            tangent,
-            known,
-            vectorized,
-            names,
-            max_calls,
-            dt,
-            args,
-            tfirst,
-            period,
-            angles,
-            vary,
-        )
-
 
 class Stepper(NumPySystem):
     """`step(u)`, `step(u, dt)` or `step(u, t, dt)`, which advances a state by `dt`."""
@@ -176,22 +142,9 @@ class Stepper(NumPySystem):
         if self.whole_times and isinstance(period, float) and not period.is_integer():
             raise UserError(f"system.period={period}: a map's period is a whole number of steps.")
         dt = 1 if self.whole_times else dt
-        super().__init__(
-            step,
-            u0,
-            jac,
-            tangent,
-            None,
-            vectorized,
-            names,
-            max_calls,
-            dt,
-            args,
-            None,
-            period,
-            angles,
-            vary,
-        )
+        meaning = {"names": names, "period": period, "angles": angles, "vary": vary}
+        calling = {"vectorized": vectorized, "max_calls": max_calls, "dt": dt, "args": args}
+        super().__init__(step, u0, jac, tangent, **meaning, **calling)
 
 
 class Map(Stepper):

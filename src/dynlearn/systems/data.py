@@ -7,6 +7,7 @@ import torch
 
 from dynlearn.errors import UserError
 from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.sampling import stacked
 from dynlearn.numerics.space import Space
 from dynlearn.systems.base import Absent, System
 
@@ -54,7 +55,7 @@ class Recorded(System):
         self.delays, self.dim = delays, len(names)
         self.space = Space.of(self.dim, names=names)
         long_enough = (x for x in self.pieces if len(x) >= len(lags))
-        self.trajectories = [x.unfold(0, len(lags), 1).mT.flatten(1) for x in long_enough]
+        self.trajectories = [torch.from_numpy(stacked(x.numpy(), len(lags))) for x in long_enough]
         if not self.trajectories:
             raise UserError(f"system.delays={delays}: no unbroken piece is that long. Lower it.")
 

@@ -110,10 +110,8 @@ class Family(System):
                 * bool(free)
             )
         moved = [make(**least | {name: high}) for name, (_, high) in ranges.items()]
-        field, space = (
-            Interpolated(base, moved, list(ranges.values())),
-            replace(base.space, parameters=ranges),
-        )
+        field = Interpolated(base, moved, list(ranges.values()))
+        space = replace(base.space, parameters=ranges)
         super().__init__(field, base.dim, space=space)
         self.middle, self.integrator = middle, base.integrator
         self.middles = torch.tensor(list(middles.values()), dtype=torch.float64)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dynlearn.errors import UserError
 from dynlearn.numerics.composite import Difference
+from dynlearn.numerics.given import positive_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.space import TURN, Space
 from dynlearn.simulators.counted import DOUBLE, CountedField, generic_state
@@ -127,9 +128,7 @@ class UserSystem(System):
 def require_step(dt: Any) -> float:
     if dt is None:
         raise UserError("system.dt is missing. Give the step's length, as system.dt=0.05.")
-    if isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
-        raise UserError(f"system.dt={dt}: use a positive, finite number.")
-    return float(dt)
+    return positive_number("system.dt", dt)
 
 
 def full_start(flat: np.ndarray, space: Space) -> np.ndarray:

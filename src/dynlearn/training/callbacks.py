@@ -50,10 +50,8 @@ class Monitor(Callback):
     @torch.no_grad()
     def _validate(self, trainer: Trainer, module: NeuralODE) -> None:
         self.batch = self.batch or self.make_batch()
-        state, losses = (
-            module.state,
-            {"train": module.last_terms, "validation": module.validation_losses(self.batch)},
-        )
+        state = module.state
+        losses = {"train": module.last_terms, "validation": module.validation_losses(self.batch)}
         row = {
             f"{side}/{name}": float(x)
             for side, terms in losses.items()

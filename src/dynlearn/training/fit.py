@@ -118,17 +118,11 @@ def _candidate(f: Any, settings: Settings, system: System, overrides: Config) ->
     u0 = system.initial_states(1, torch.Generator())[0, : system.dim] if u0 is None else u0
     keys = {"u0": u0, "dt": section.dt, "period": space.period, "angles": list(space.angles)}
     steps = overrides.get("system") in ("stepper", "map")
+    calling = {key: section.parameters.get(key) for key in ("vectorized", "tfirst")}
+    calling["args"] = overrides.get("system.args")
     for kind in [section.kind] if steps else kinds_of(f):
-        shared = {
-            "vectorized": section.parameters.get("vectorized"),
-            "args": overrides.get("system.args"),
-        }
-        shared |= {"tfirst": section.parameters.get("tfirst")}
-        shared = {
-            k: x
-            for k, x in shared.items()
-            if x is not None and (k, kind) != ("vectorized", "custom")
-        }
+        unsuited = "vectorized" if kind == "custom" else None
+        shared = {key: x for key, x in calling.items() if x is not None and key != unsuited}
         for extra in (shared, {k: x for k, x in shared.items() if k != "args"}, {}):
             try:
                 return make_system(kind, **{"step" if steps else "field": f}, **keys, **extra)
@@ -180,8 +174,6 @@ def judge(
             given["system.dt"] = candidate.dt
     if isinstance(candidate, Dynamics) and candidate.is_map:
         given["system.learn_as"] = "map"
-    if isinstance(reference, str) and reference == "data":
-        given["method"] = "naive"  # nothing is fitted
     settings, system = configure(reference, given, overrides)
     judged = _candidate(candidate, settings, system, overrides)
     require_comparable(judged, system)

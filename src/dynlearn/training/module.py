@@ -13,6 +13,7 @@ from torch import Tensor
 from dynlearn.config.schema import OptimizerSettings
 from dynlearn.errors import RunFailed, notice
 from dynlearn.experiment.measured import rows_of
+from dynlearn.experiment.optimizers import effort_for
 from dynlearn.experiment.setup import Experiment
 from dynlearn.losses import Batch
 from dynlearn.losses.answers import residual_count, select
@@ -21,8 +22,7 @@ from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.runs.cache import digest
 
 RESIDUALS_A_WEIGHT, THINNED_SHARE = 3.5, 0.7
-AMPLE = 1e-11
-PATIENCE, PROGRESS = 25, 0.8  # in so many steps, the held-out loss must fall to this share
+PROGRESS = 0.8  # within its patience, the held-out loss must fall to this share
 
 
 @dataclass
@@ -74,7 +74,7 @@ class NeuralODE(lightning.LightningModule):
 
     def _new_optimizer(self) -> torch.optim.Optimizer:
         section = self.settings.optimizer
-        if self.settings.method.name == "shooting":
+        if self.settings.shoots:
             return self.experiment.shooting(self.model)
         if section.name == "gauss_newton":
             return GaussNewton(self.network, section.weight_penalty)
@@ -152,13 +152,10 @@ class NeuralODE(lightning.LightningModule):
         if not isinstance(solver, GaussNewton):
             return
         rows = [x for x in state.history if x["step"] > (state.whole_since or 0)]
-        built_in = self.experiment.system.simulator is None
-        patience = PATIENCE * (2 if built_in else 1)
+        _, patience, ample = effort_for(self.settings)
         before = [x["validation/total"] for x in rows if x["step"] <= state.step - patience]
         best = min(x["validation/total"] for x in rows)
-        stalled = solver.stuck or best > PROGRESS * min(before, default=math.inf)
-        # A simulator's user gains nothing from errors below three in a million.
-        stalled |= best < AMPLE and not built_in
+        stalled = solver.stuck or best < ample or best > PROGRESS * min(before, default=math.inf)
         if state.whole_since is not None:
             state.stalled = stalled
         elif stalled or state.step >= THINNED_SHARE * self.settings.trainer.max_steps:
