@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -57,16 +58,28 @@ class Layout:
         return array.astype(float).reshape(*batch, self.dim)
 
 
+def _numbers_in(text: str) -> np.ndarray:
+    """Rows of plain numbers. What could be read in two ways is refused."""
+    text = re.sub(r"#(?![A-Z/0]+[!?]|N/A).*", "", text)  # comments, but no spreadsheet's errors
+    text = re.sub(r'"([^",;]*)"', r"\1", text)
+    text = "\n".join(line for line in text.splitlines() if line.strip(",; \t"))
+    doubts = {
+        "its commas may be decimal ones": "," in text and ";" in text,
+        "a number in brackets may be a negative one": re.search(r"\([^j)]*\)", text),
+        "a cell is empty": re.search(r"(^|[,;])[ \t]*[,;]", text, re.MULTILINE),
+    }
+    for doubt in filter(doubts.get, doubts):
+        raise ValueError(doubt)
+    rows = np.loadtxt(re.sub("[,;]", " ", text).splitlines(), complex, comments=None)
+    return np.atleast_1d(rows if "j" in text else rows.real)
+
+
 def _read_file(path: Path) -> np.ndarray:
     if not path.is_file():
         raise UserError(f"system.u0={path}: there is no such file. Give a .npy file, or [1,1,1].")
     try:
         if path.suffix.lower() not in (".npy", ".npz"):
-            text = path.read_text("utf-8-sig")
-            rows = np.loadtxt(text.replace(",", " ").replace(";", " ").splitlines(), complex)
-            if "," in text and ";" in text:
-                raise ValueError("its commas may be decimal ones")
-            return np.atleast_1d(rows if "j" in text else rows.real)
+            return _numbers_in(path.read_text("utf-8-sig"))
         stored = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(stored, np.ndarray):
             return stored
