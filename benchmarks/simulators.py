@@ -78,7 +78,6 @@ CASES: dict[str, Callable[[], Case]] = {
     "qgs": lambda: qgs(coupled=False),
     "dapper_lorenz96": dapper_lorenz96,
     "dapper_ks": dapper_ks,
-    "ks_all": lambda: ("ks", None, None, {"system.learn": "all"}),
     "oscillators": lambda: (
         oscillators,
         np.arange(8.0),

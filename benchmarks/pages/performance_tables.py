@@ -5,7 +5,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from benchmarks.pages.cells import Rows
-from benchmarks.published import provenance, read
+from benchmarks.published import read
 
 
 def ratio(row: pd.Series) -> str:
@@ -25,8 +25,6 @@ def speed() -> Rows:
 
 def rollouts() -> Rows:
     rows: Rows = [["Work", "Peer", "Peer, s", "dynlearn", "Times as fast"]]
-    if "rollouts" not in provenance():
-        return [*rows, ["Not yet published", "", "", "", ""]]
     for _, x in read("rollouts").iterrows():
         share = f"{x.ratio:.2g} ({x.ratio_min:.2g} to {x.ratio_max:.2g})"
         rows.append([x.work, x.peer, f"{x.peer_seconds:.2f}", share, f"{1 / x.ratio:.1f}"])
@@ -36,7 +34,7 @@ def rollouts() -> Rows:
 def commands() -> Rows:
     rows = [
         [f"`{x.command}`", f"{x.seconds:.0f}", f"{x.peak_gb:.2f}"]
-        for _, x in read("commands").query("name != 'lorenz96'").iterrows()
+        for _, x in read("commands").iterrows()
     ]
     return [["`python -m dynlearn.`…", "Seconds", "Peak GB"], *rows]
 

@@ -76,6 +76,18 @@ def precise() -> Rows:
     ]
 
 
+def small_flows() -> Rows:
+    flows = read("small_flows")
+    errors = (
+        plain(flows.jacobian_error.median()),
+        estimate(flows.loc[flows.jacobian_error.idxmax()], "jacobian_error"),
+    )
+    return [
+        ["Verdicts", "Median Jacobian error", "Largest", "Longest run, CPU s"],
+        [_tally(flows), *errors, f"{flows.seconds.max():.0f}"],
+    ]
+
+
 def workers() -> Rows:
     (run,) = read("workers").itertuples()
     return [
@@ -141,7 +153,6 @@ SIMULATORS = {
     "dapper_lorenz96": "DAPPER's Lorenz 96 stepper",
     "dapper_ks": "DAPPER's KS stepper",
     "oscillators": "8 phase oscillators",
-    "ks_all": "`ks`, `learn=all`",
     "ks_wide": "`ks`, `learn=all`, L = 100",
 }
 
@@ -272,6 +283,7 @@ TABLES = {
     for x in (
         verdicts,
         precise,
+        small_flows,
         workers,
         catalogue,
         simulators,
