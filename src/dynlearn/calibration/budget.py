@@ -20,8 +20,6 @@ IMPLICIT_CALLS = 400  # in one interval of a solver that has just been started
 RUNNING_IMPLICIT_CALLS = 50
 FEWEST_CALLS, FRESH_CALLS = 100, 700
 MOST_RESIDUALS = 14_000  # for Gauss–Newton, whose step takes time in proportion
-USUAL_LONG_RUN = 200_000  # calls without tangents, before the system's pace is known
-LONG_WAIT = 600  # seconds
 
 
 def method_of(settings: Settings) -> Method:
@@ -144,9 +142,8 @@ def evaluation_calls(system: System, settings: Settings) -> float:
     rollout = calls_per_step(system, settings) * settings.system.substeps * settings.m
     local = (settings.m + 3) * calls_per_push(system, settings, d) + 2
     local += _derivative_calls(system, settings, 2) / 4 * (d <= 16 or not system.stepped)
-    return (
-        calls + evaluation.heldout * (rollout + local) + fresh_calls(system, settings.system.stiff)
-    )
+    calls += evaluation.heldout * (rollout + local) + fresh_calls(system, settings.system.stiff)
+    return len(system.space.trial_values()) * calls
 
 
 def _segment_calls(system: System, settings: Settings) -> float:
@@ -195,11 +192,7 @@ def fit_to_budget(system: System, settings: Settings, automatic: Config) -> Conf
         for x in ("data.pool", "data.duration", "system.transient")
         if x in automatic
     }
-    long_run = (
-        len(system.space.trial_values()) * evaluation_calls(system, settings)
-        if settings.evaluation.diagnostics
-        else math.inf
-    )
+    long_run = evaluation_calls(system, settings) if settings.evaluation.diagnostics else math.inf
     fresh = fresh_calls(system, settings.system.stiff)
     for kept_back, least in ((long_run, SHARE_BESIDE_LONG_RUN), (fresh, SMALLEST_SHARE)):
         for step in range(int(math.log(least, 0.8)) + 1):
@@ -214,47 +207,6 @@ def fit_to_budget(system: System, settings: Settings, automatic: Config) -> Conf
         too_few(system, needed + system.calls_asked)
         + ", use recipe=precise, or leave data.pool and the durations at auto."
     )
-
-
-def _span(seconds: float) -> str:
-    units = (
-        ("days", 86_400),
-        ("hours", 3600),
-        ("minutes", 60),
-        ("s", 1),
-        ("ms", 1e-3),
-        ("µs", 1e-6),
-    )
-    name, size = next((x for x in units if seconds >= 2 * x[1]), units[-1])
-    return f"{seconds / size:,.0f} {name}"
-
-
-def announce(system: System, settings: Settings, progress: Progress) -> None:
-    """Say what the run will cost, before more than a handful of calls are spent."""
-    if system.simulator is None:
-        return
-    ledger, k = system.simulator.ledger, min(system.dim, 20)
-    cost = system.simulator.calls_per_push
-    if settings.source is not None or settings.judged is not None:
-        training = 0.0
-    elif settings.recipe.name == "precise":
-        training = training_calls(system, settings)
-    else:
-        training = 32_768 * (8 + 2 * cost(min(k, 3))) if settings.data.pool else 1e7
-    long_run = USUAL_LONG_RUN * (2.3 + cost(k)) if settings.evaluation.diagnostics else 0
-    training = min(training, spare_calls(system))
-    judging = long_run if long_run < system.calls_left - training else fresh_calls(system)
-    each, calls = ledger.seconds_a_call or 0, training + judging
-    seconds = calls * each / settings.system.workers
-    text = (
-        f"Planned: about {float(f'{training:.2g}'):,.0f} calls to learn from and "
-        f"{float(f'{judging:.2g}'):,.0f} to judge by, or {_span(seconds)} at {_span(each)} a call."
-    )
-    if settings.system.parameters.get("vectorized"):
-        text += " Calls in batches may take far less."
-    if seconds > LONG_WAIT:
-        text += " That is long: set a cap, as system.max_calls=2000, or add system.workers=8."
-    tell(progress, text)
 
 
 def require_memory(objective: Objective, settings: Settings) -> None:

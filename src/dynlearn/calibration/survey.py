@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.calibration import advance, budget, diagnoses, rules, scales, scout
+from dynlearn.calibration.forewarning import announce_stiff
 from dynlearn.calibration.pilot import MOST_STEPS, Pilot
 from dynlearn.calibration.rounds import KEPT_STATES, ROAMED_PERIODS, STREAM, Rounds, bearings_of
 from dynlearn.calibration.scout import Bearings
@@ -32,7 +33,7 @@ from dynlearn.systems.base import System
 
 LOOSE = 1e-4  # the pilot's tolerance
 PILOT_SHARE, LONGEST_PILOT_SHARE = 0.28, 0.7
-STIFF_PILOT_CALLS, STIFF_ANSWERS = 20_000, 1800
+STIFF_PILOT_CALLS, FEWEST_STIFF_ANSWERS, STIFF_ANSWERS = 20_000, 20, 1800
 
 
 @dataclass(frozen=True)
@@ -163,11 +164,31 @@ def _ask_in_rounds(system: System, settings: Settings, pilot: Pilot, end: float)
         left = min(end - system.calls_asked, budget.spare_calls(system))
         rounds.ask_round(left / (count - done), most / count, periods)
     if not rounds.groups:
-        raise UserError(budget.too_few(system, 20 * budget.IMPLICIT_CALLS))
+        each = budget.calls_per_answer(system, settings, rounds.method.highest_order)
+        raise UserError(
+            f"The calls that are left after the pilot run pay for no answer, at {each:,.0f} each. "
+            "Raise system.max_calls or data.calls, or use method=mc."
+        )
     if rounds.scout is not None:
         rounds.fit_scout()
         rounds.known = scout.with_a_step_that_holds(rounds.scout.model, rounds.known)
     return rounds
+
+
+def _stiff_calls(system: System, settings: Settings) -> int:
+    """What its rounds may spend, beyond a pilot that has outgrown the first plan."""
+    least = FEWEST_STIFF_ANSWERS * budget.IMPLICIT_CALLS
+    if budget.spare_calls(system) < least:
+        # A higher cap also lengthens the pilot, and the verdict keeps a quarter of it.
+        needed = (least + system.calls_asked + STIFF_PILOT_CALLS) / 0.75
+        raise UserError(f"The field is stiff, and {budget.too_few(system, needed)}.")
+    calls = budget.training_calls(system, settings, usual=math.inf)
+    if calls < least:
+        raise UserError(
+            f"data.calls={calls}: the field is stiff, so an answer takes hundreds of calls. "
+            f"Use {least} or more, or leave it out."
+        )
+    return calls
 
 
 def _survey(system: System, settings: Settings, calls: int, progress: Progress) -> Survey:
@@ -183,9 +204,12 @@ def _survey(system: System, settings: Settings, calls: int, progress: Progress) 
     values |= budget.affordable_terms(system, settled, settings.automatic, progress)
     settled = rules.provisional(settings, values, pending)
     rules.shape_space(system, settled, torch.from_numpy(pilot.states))
+    end = first + calls
     if settled.system.stiff:
-        calls = budget.training_calls(system, settings, usual=math.inf)
-    rounds = _ask_in_rounds(system, settled, pilot, first + calls)
+        calls = _stiff_calls(system, settings)
+        announce_stiff(system, settled, min(calls, STIFF_ANSWERS * budget.IMPLICIT_CALLS), progress)
+        end = system.calls_asked + calls
+    rounds = _ask_in_rounds(system, settled, pilot, end)
     stand_in = None if rounds.scout is None else rounds.scout.model
     known, found, held = _settle(system, settled, pilot, rounds.known, stand_in)
     values |= found | {"method.eta": rounds.method.eta, "data.calls": system.calls_asked}

@@ -63,7 +63,7 @@ class Context:
         self.dt = integrator.dt
         self.settled_states = self.experiment.validation.states  # from which rollouts start
         if long_run is None:
-            calls = len(self.space.trial_values()) * evaluation_calls(system, settings)
+            calls = evaluation_calls(system, settings)
             long_run = not system.recorded and calls <= system.calls_left
         self.measured = long_run
 

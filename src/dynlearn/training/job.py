@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dynlearn.calibration.budget import announce
+from dynlearn.calibration.forewarning import announce, announce_long_run
 from dynlearn.calibration.survey import Survey, read_survey, write_survey
 from dynlearn.config.checks import validate
 from dynlearn.config.schema import Settings
@@ -82,6 +82,7 @@ class Job:
                 )
                 model = self._existing_model(experiment, handed)
                 ready()
+                announce_long_run(system, experiment.settings, self.progress)
                 results, model = self._work(experiment, model, stop)
         results.config = experiment.config
         return results, model
