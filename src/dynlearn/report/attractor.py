@@ -4,6 +4,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from dynlearn.report.findings import Drawing, Findings
@@ -90,8 +91,10 @@ def curvature(run: Findings) -> Figure | None:
     states = states[np.arange(len(norms)) * len(states) // len(norms)]
     figure, axes = panels(len(pairs))
     low, high = np.nanpercentile(norms, [0.5, 99.5])
+    # A quadratic model's norm is constant, and its rounding errors are no pattern.
+    shades = Normalize(low - 1e-4 * abs(low), high + 1e-4 * abs(high))
     for panel, plane in zip(axes, pairs, strict=True):
-        dots = panel.scatter(*states[:, plane].T, c=norms, s=2, linewidths=0, vmin=low, vmax=high)
+        dots = panel.scatter(*states[:, plane].T, c=norms, s=2, linewidths=0, norm=shades)
         panel.set(xlabel=run.name(plane[0]), ylabel=run.name(plane[1]))
     figure.colorbar(dots, ax=axes, label="Hessian norm ‖Ĥ‖", format="%.5g", extend="both")
     return figure
