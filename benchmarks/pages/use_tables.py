@@ -127,7 +127,7 @@ def catalogue() -> Rows:
         ],
         [
             "`consistent`, with a larger error",
-            *listed(passed & ~flows.good, lambda x: f"{x.jacobian_error:.1g}"),
+            *listed(passed & ~flows.good, lambda x: f"{x.jacobian_error:.2g}"),
         ],
         [
             "Not `consistent`",
@@ -268,7 +268,7 @@ def at_a_glance() -> Rows:
         ],
         [
             "Accuracy",
-            f"{flows.good.sum()} of {len(flows)} catalogue flows tried, from under 5,000 calls "
+            f"{flows.good.sum()} of {len(flows)} catalogue flows, from under 5,000 calls "
             "each: `consistent`, and within 1e-3",
         ],
         [

@@ -3,6 +3,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from dynlearn.report.attractor import curvature
+from dynlearn.report.findings import Findings
 from dynlearn.report.style import panels, styled
 
 
@@ -19,3 +21,13 @@ def test_tick_labels_keep_apart_in_any_units(power, columns):
             boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
             assert len(boxes) > 2
             assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
+
+
+def test_a_constant_curvature_has_one_colour_in_every_panel():
+    rng = np.random.default_rng(0)
+    states, norms = rng.normal(size=(50, 3)), np.full(50, 2.0)
+    norms[0] += 1e-15
+    arrays = {"reference/trace": states, "learned/trace": states, "hessian_norm/trace": norms}
+    figure = curvature(Findings({}, {}, arrays | {"names": np.array(list("xyz"))}))
+    shades = [panel.collections[0].norm(norms) for panel in figure.axes[:3]]
+    np.testing.assert_allclose(shades, 0.5, atol=1e-6)

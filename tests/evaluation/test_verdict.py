@@ -6,6 +6,7 @@ import pytest
 
 import dynlearn
 from benchmarks.verdicts import verdict_on
+from dynlearn.evaluation.checks import needs_more_rollouts
 from dynlearn.evaluation.verdict import reach_verdict
 from tests import zoo
 from tests.helpers import command, record, train
@@ -96,6 +97,9 @@ def test_judge_takes_plain_functions_and_writes_a_report():
     found = dynlearn.judge(sindy, zoo.henon, [0, 0], overrides=keys, folder="run", progress=False)
     assert found.verdict["outcome"] == "kept" == record("run")["verdict"]["outcome"]
     assert found.metrics["lyapunov/reference_rollouts"] > 2  # two members could not have told
+    assert (
+        found.metrics["failures/reference_rollouts"] == found.metrics["lyapunov/reference_rollouts"]
+    )
     assert found.metrics["lyapunov/learned"] == pytest.approx([0.419, -1.623], abs=0.03)
     page = Path("run/report.html").read_text("utf-8")
     assert "sindy on henon" in page and "two standard errors of it" in page
@@ -132,3 +136,21 @@ def test_runs_with_no_verdict_get_no_banner_of_success():
     train(folder="runs/a")
     command("compare", "runs=runs").succeeds()
     assert 'class="verdict unknown"' in Path("runs/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("failed", "kind", "own", "of", "grows", "outcome"),
+    [
+        (1, "escaped", 0, 16, True, "lost"),
+        (1, "escaped", 0, 48, False, "lost"),
+        (1, "escaped", 1, 48, False, "kept"),
+        (12, "escaped", 1, 48, False, "lost"),
+        (30, "escaped", 0, 16, False, "lost"),
+        (1, "diverged", 1, 16, False, "lost"),
+    ],
+)
+def test_the_reference_has_as_many_chances_to_fail(failed, kind, own, of, grows, outcome):
+    found = AGREEING | {"failures/total": failed, f"failures/{kind}": failed}
+    found |= {"failures/reference": own, "failures/reference_rollouts": of}
+    found |= {"lyapunov/reference_rollouts": of}
+    assert needs_more_rollouts(found) == grows and reach_verdict(found)["outcome"] == outcome

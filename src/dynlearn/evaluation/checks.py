@@ -66,16 +66,21 @@ def near_zero(metrics: Metrics) -> float:
     return NEAR_ZERO / (metrics.get("lyapunov/period") or math.inf)
 
 
+def _might_fail_as_often(metrics: Metrics) -> bool:
+    """Whether the true system might. It never diverges."""
+    total, failed = metrics["lyapunov/rollouts"], metrics["failures/total"]
+    own, of = (metrics.get(f"failures/reference{end}") or 0 for end in ("", "_rollouts"))
+    table = [[failed, total - failed], [own, of - own]]
+    return not metrics.get("failures/diverged") and fisher_exact(table, "greater").pvalue >= 0.01
+
+
 def _failures(metrics: Metrics) -> Iterator[Check]:
     total, failed = metrics["lyapunov/rollouts"], metrics["failures/total"]
     names = {"one_lobe": "stayed on one lobe", "escaped": "escaped part of the way through"}
     counts = {names.get(kind, kind): metrics.get(f"failures/{kind}") for kind in KINDS}
     kinds = ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
-    own, of = (metrics.get(f"failures/reference{end}") or 0 for end in ("", "_rollouts"))
-    result = FAIL if failed else PASS
-    if own and not metrics.get("failures/diverged"):  # the true system does so too
-        table = [[failed, total - failed], [own, of - own]]
-        result = FAIL if fisher_exact(table, "greater").pvalue < 0.01 else PASS
+    shared = metrics.get("failures/reference") and _might_fail_as_often(metrics)
+    result = FAIL if failed and not shared else PASS
     finding = f"{failed} of {total} rollouts failed ({kinds})"
     yield Check("failed rollouts", failed, 0, result, finding, "failures")
     odd = max(metrics["lyapunov/outliers"] - failed, 0)
@@ -221,8 +226,14 @@ def run_checks(metrics: Metrics, names: Sequence[str] = ()) -> list[Check]:
 
 
 def needs_more_rollouts(metrics: Metrics) -> bool:
-    """Whether larger ensembles could turn `unknown` into an answer."""
+    """Whether larger ensembles could turn `unknown` into an answer, or clear the model of failures
+    that the reference has had too few rollouts to show."""
     if not metrics["lyapunov/reference"]:
         return False
     unsettled = [x for x in run_checks(metrics) if x.result != PASS]
-    return bool(unsettled) and all(x.result == OPEN and x.more_helps for x in unsettled)
+    unmatched = metrics["lyapunov/reference_rollouts"] < metrics["lyapunov/rollouts"]
+    excusable = unmatched and _might_fail_as_often(metrics)
+    return bool(unsettled) and all(
+        excusable if x.name == "failed rollouts" else x.result == OPEN and x.more_helps
+        for x in unsettled
+    )

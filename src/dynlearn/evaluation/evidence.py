@@ -31,9 +31,21 @@ def _without_excused(context: Context, ensemble: Ensemble) -> Ensemble:
     return ensemble.of_members(~excused) if excused.any() and not excused.all() else ensemble
 
 
+def _own_failures(context: Context, reference: Ensemble) -> dict[str, int]:
+    """Of the true system, in rollouts that the limits which judge them have not seen."""
+    first = _without_excused(context, context.reference)
+    trials = [(context.second_reference, context.limits_from([first]))]
+    if (further := np.arange(len(context.reference.finite), len(reference.finite))).size:
+        trials.append((reference.of_members(further), context.limits))
+    kinds = np.concatenate(
+        [classify(_without_excused(context, x), limits).kinds for x, limits in trials]
+    )
+    return {"reference": int((kinds >= 0).sum()), "reference_rollouts": len(kinds)}
+
+
 def weigh(context: Context, results: Results, learned: Ensemble, reference: Ensemble) -> None:
     """Members that the system itself excuses are left out on both sides."""
-    everyone, limits = len(learned.finite), context.limits
+    everyone, limits, all_true = len(learned.finite), context.limits, reference
     learned = _without_excused(context, learned)
     reference = _without_excused(context, reference) if context.measured else reference
     outliers = find_outliers(learned, reference if context.measured else context.typical, limits)
@@ -66,10 +78,7 @@ def weigh(context: Context, results: Results, learned: Ensemble, reference: Ense
         },
     )
     if context.measured:
-        # Limits from one ensemble judge another, which they have not seen.
-        second = _without_excused(context, context.second_reference)
-        failed = classify(second, context.limits_from([reference])).total
-        results.add("failures/", {"reference": failed, "reference_rollouts": len(second.finite)})
+        results.add("failures/", _own_failures(context, all_true))
     sound = classify(learned, limits).kinds != 0
     if sound.any() and (context.measured or context.system.recorded):
         _agreement(context, results, learned.of_members(sound), reference)
