@@ -101,7 +101,7 @@ def publish(logger: Logger | None, folder: RunFolder, metrics: Config, verdict: 
         trained = 0 if run.job_type == "evaluate" else run.config["trainer"]["max_steps"] + 1
         row = {key: x for key, x in metrics.items() if x is not None} | figures
         # W&B drops a row at a step that it already has.
-        run.log(row, step=max(trained, run.starting_step), commit=True)
+        run.log(row, step=max(trained, run.step), commit=True)
         run.summary["verdict"] = verdict["text"]
         _log_model(run, folder)
     elif logger is not None:
