@@ -258,7 +258,10 @@ def measurements() -> Rows:
 
 def at_a_glance() -> Rows:
     calls = read("calls").query("recipe == 'precise' and method == 'mc'").iloc[1]
-    flows, stiff = _catalogue(), read("simulators").set_index("case").loc["stiff_rossler"]
+    flows, stiff = (
+        _catalogue(),
+        read("rollouts").set_index("work").loc["stiff cycle, against LSODA"],
+    )
     return [
         ["", "Measured"],
         [
@@ -273,7 +276,8 @@ def at_a_glance() -> Rows:
         ],
         [
             "Speed",
-            f"A stiff flow's surrogate runs {stiff['speed/single']:.0f} times as fast as LSODA",
+            f"A stiff flow's surrogate [runs](docs/performance.md#rollouts) {1 / stiff.ratio:.0f} "
+            "times as fast as LSODA",
         ],
     ]
 

@@ -24,6 +24,9 @@ from dynlearn.readers.options import Options
 from dynlearn.readers.table import Sheet
 
 _END_COMMENT = re.compile(r"(?<=\s)#\s[^\"]*$")
+# From 3.1 on, pandas reads floats exactly without being asked, and warns if it is.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def read_text(path: Path, options: Options) -> Sheet:
@@ -129,8 +132,8 @@ def _parse(
             na_values=list(MISSING),
             keep_default_na=False,
             skip_blank_lines=False,
-            float_precision="round_trip",
             low_memory=False,
+            **_EXACT,
         )
         if len(frame) != len(rows):
             raise pd.errors.ParserError("a quoted cell runs over several rows")
