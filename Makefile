@@ -17,14 +17,17 @@ define install
 	@touch $@
 endef
 
-.PHONY: train test lint bench docs install lowest
+.PHONY: train test pytest lint bench docs install lowest
 
 train: install
 	$(BIN)/python -m dynlearn.train method=mcjac system=lorenz63 seed=32
 
 install: $(VENV)/.product
 
-test: lint
+test: $(VENV)/.test
+	$(MAKE) --jobs=2 lint pytest
+
+pytest: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.test

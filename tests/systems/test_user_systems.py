@@ -115,12 +115,11 @@ def test_units_offsets_and_the_unit_of_time_do_not_matter():
     ("name", "regime"), [("cycle", "a limit cycle"), ("spiral", "a fixed point")]
 )
 def test_the_verdict_names_the_attractor(name, regime):
-    length = ("evaluation.duration=150", "evaluation.transient=10") * (name == "cycle")
     outcome = command(
         "train",
         *black_box(name),
         *("model.width=12", "logger=none", "evaluation.members=2", "evaluation.heldout=64"),
-        *length,
+        *("evaluation.duration=150", "evaluation.transient=10"),
         "hydra.run.dir=run",
     )
     assert regime in outcome.succeeds().out and metrics("run")["failures/total"] == 0
