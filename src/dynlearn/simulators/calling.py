@@ -1,6 +1,8 @@
 """The user's NumPy functions on flat rows. Imports no PyTorch, so that workers start quickly."""
 
+import threading
 import warnings
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +15,32 @@ from dynlearn.simulators.states import Layout
 
 def dense(value: Any) -> np.ndarray:
     return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+
+
+class _StrictCasts:
+    """Makes a dropped imaginary part an error while any thread is inside.
+
+    Warning filters belong to the whole process, so only the last thread to leave restores them.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._filters = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._filters.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("error", np.exceptions.ComplexWarning)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._filters.close()
+
+
+_strict_casts = _StrictCasts()
 
 
 @dataclass(frozen=True)
@@ -75,8 +103,7 @@ class Code:
     def answer(self, question: str, rows: np.ndarray) -> tuple[np.ndarray, str | None]:
         """One row for each, NaN where the function raises; and its last error."""
         out, failure = np.full((len(rows), self.width(question)), np.nan), None
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", np.exceptions.ComplexWarning)
+        with np.errstate(all="ignore"), _strict_casts:
             alone = list(range(len(rows)))
             if self.vectorized and question == "value":
                 alone = []

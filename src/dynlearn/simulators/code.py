@@ -7,6 +7,7 @@ import inspect
 import os
 import sys
 import sysconfig
+import threading
 import traceback
 from operator import attrgetter
 from pathlib import Path
@@ -21,6 +22,7 @@ NOT_THE_USERS = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     "<frozen",
 )
+_importing = threading.RLock()  # or a worker's second thread would get a file that is half run
 
 
 def describe(error: BaseException) -> str:
@@ -40,19 +42,20 @@ def describe(error: BaseException) -> str:
 def import_file(path: Path) -> ModuleType:
     # The name follows the content, so one file runs once and an edited one runs again.
     name = MODULE_PREFIX + hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None and spec.loader is not None
-        sys.modules[name] = importlib.util.module_from_spec(spec)
-        sys.path.insert(0, str(path.parent))  # for the files beside it
-        try:
-            spec.loader.exec_module(sys.modules[name])
-        except BaseException:
-            del sys.modules[name]
-            raise
-        finally:
-            sys.path.remove(str(path.parent))
-    return sys.modules[name]
+    with _importing:
+        if name not in sys.modules:
+            spec = importlib.util.spec_from_file_location(name, path)
+            assert spec is not None and spec.loader is not None
+            sys.modules[name] = importlib.util.module_from_spec(spec)
+            sys.path.insert(0, str(path.parent))  # for the files beside it
+            try:
+                spec.loader.exec_module(sys.modules[name])
+            except BaseException:
+                del sys.modules[name]
+                raise
+            finally:
+                sys.path.remove(str(path.parent))
+        return sys.modules[name]
 
 
 def _find(key: str, spec: str) -> Any:

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import sys
+import threading
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
@@ -12,6 +13,7 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+from joblib.externals.loky import ProcessPoolExecutor
 
 from dynlearn.errors import RunFailed, UserError
 from dynlearn.simulators.calling import Code
@@ -22,6 +24,8 @@ Reply = tuple[np.ndarray | None, str | None]
 IDLE_SECONDS = 300
 CONNECT_SECONDS = 10
 _idle_processes: list[Any] = []
+# loky imports parts of itself as it starts a process, which another thread may find half-made.
+_starting = threading.Lock()
 
 
 class Task:
@@ -69,19 +73,24 @@ def _answer(packed: tuple[tuple[str, ...], bytes], question: str, rows: np.ndarr
     return _unpack(*packed)(question, rows)
 
 
+def _start_process(packed: tuple[tuple[str, ...], bytes]) -> Any:
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    with _starting:
+        multiprocessing.current_process().daemon = False  # or a Dask worker may start none
+        process = ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=one_thread)
+        loaded = process.submit(_load, *packed)
+    loaded.result()  # imports do not count toward the timeout
+    return process
+
+
 def isolated(
     packed: tuple[tuple[str, ...], bytes], question: str, rows: np.ndarray, timeout: float
 ) -> Reply:
     """Answer in one of joblib's processes, alone, so that a crash or a hang harms no other call."""
-    from joblib.externals.loky import ProcessPoolExecutor
-
     try:
         process = _idle_processes.pop()
     except IndexError:
-        multiprocessing.current_process().daemon = False  # or a Dask worker may start none
-        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-        process = ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=one_thread)
-        process.submit(_load, *packed).result()  # imports do not count toward the timeout
+        process = _start_process(packed)
     try:
         reply = process.submit(_answer, packed, question, rows).result(timeout)
     except (TimeoutError, BrokenExecutor) as error:
