@@ -241,6 +241,10 @@ class Plan:
     bounds: np.ndarray
     scale: Tensor | None = None
 
+    @property
+    def duration(self) -> float:
+        return self.steps * self.integrator.dt
+
 
 def run_ensemble(
     field: Field, starts: Tensor, plan: Plan, workers: Workers, label: str = "Rollouts"

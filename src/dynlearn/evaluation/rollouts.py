@@ -18,6 +18,7 @@ from dynlearn.numerics.fields import Field
 
 HESSIAN_STATES = 100_000
 SHOWN = 64  # coordinates whose arrays are kept for the figures
+forecast, power = forecasts.forecast, forecasts.power  # release 0.1 has them here
 
 
 def on_attractor(context: Context, results: Results) -> None:

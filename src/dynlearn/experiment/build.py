@@ -5,10 +5,14 @@ from typing import Any
 
 import torch
 
+import dynlearn
 from dynlearn.calibration.advance import integrator_of
+from dynlearn.config.checks import validate
 from dynlearn.config.schema import Settings
+from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
 from dynlearn.models import make_model
+from dynlearn.models.network import Network
 from dynlearn.numerics.composite import Surrogate
 from dynlearn.runs.folder import RunFolder, damaged
 from dynlearn.runs.weights import read_model
@@ -17,8 +21,9 @@ from dynlearn.systems.base import System
 from dynlearn.systems.data import Recorded
 
 
-def build_system(settings: Settings, code: dict[str, Any] | None = None) -> System:
+def build_system(config: Config | Settings, code: dict[str, Any] | None = None) -> System:
     """`code` holds functions, to stand in the place of their names in the settings."""
+    settings = config if isinstance(config, Settings) else validate(config)
     section = settings.system
     step = {} if "system.dt" in settings.automatic else {"dt": section.dt}
     system = make_system(section.kind, **section.parameters | step | (code or {}))
@@ -75,3 +80,13 @@ def restore(
     except RuntimeError:
         raise mismatch from None
     return model.requires_grad_(False).eval()
+
+
+def network_of(model: torch.nn.Module) -> Network:
+    """Release 0.1's way to the first of a model's `networks`."""
+    return next(module for module in model.modules() if isinstance(module, Network))
+
+
+def load(*arguments: Any, **named: Any) -> Surrogate:
+    """`dynlearn.load`, which release 0.1 has here."""
+    return dynlearn.load(*arguments, **named)

@@ -10,6 +10,7 @@ from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.integrator import BLACK_BOX_SOLVERS
+from dynlearn.numerics.sampling import spread_evenly  # noqa: F401  (release 0.1 has it here)
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import Progress
 from dynlearn.systems.base import System

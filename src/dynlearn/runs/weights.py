@@ -6,7 +6,7 @@ from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dynlearn.errors import UserError
 from dynlearn.runs.atomic import write_atomically
@@ -15,7 +15,8 @@ from dynlearn.runs.folder import FORMAT, RunFolder, damaged
 WEIGHTS_FORMAT = "1"  # the file's layout is the same in every format of the folder so far
 
 
-def write_model(folder: RunFolder, tensors: dict[str, Tensor]) -> None:
+def write_model(folder: RunFolder, network: dict[str, Tensor] | nn.Module) -> None:
+    tensors = network.state_dict() if isinstance(network, nn.Module) else network
     tensors = {key: x.detach().cpu().clone().contiguous() for key, x in tensors.items()}
     write_atomically(folder.model, safetensors.torch.save(tensors, {"format": WEIGHTS_FORMAT}))
 

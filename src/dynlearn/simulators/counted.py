@@ -29,6 +29,7 @@ class CountedField(Field):
         self.key, self.space, self.ledger, self.dim = key, space, ledger, space.full
         self.scale = space.full_scale(torch.ones(space.dim, dtype=torch.float64))
         self.rounding = DOUBLE
+        self.log, self.spend = ledger, ledger.spend  # release 0.1's names
 
     def differences(self, u: Tensor, w: Tensor, with_values: bool = False) -> Tensor:
         """J·w by central differences, with a step that suits each coordinate's size and offset.

@@ -14,13 +14,16 @@ from dynlearn.numerics.composite import Difference
 from dynlearn.numerics.given import positive_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.space import TURN, Space
+from dynlearn.simulators import states
 from dynlearn.simulators.counted import DOUBLE, CountedField, generic_state
+from dynlearn.simulators.ledger import Ledger
 from dynlearn.simulators.states import Layout, as_plain
 from dynlearn.simulators.torch_code import known_part
 from dynlearn.systems.base import Absent, System, normal
 from dynlearn.systems.family import ranges_of
 
 STIFF_STEPS = 50  # explicit steps in one interval, beyond which an implicit solver is the quicker
+CallLog = Ledger  # release 0.1's name
 
 
 def user_space(
@@ -135,3 +138,8 @@ def full_start(flat: np.ndarray, space: Space) -> np.ndarray:
     """The user's start as a full state, at t = 0 and in the middle of each parameter's range."""
     middles = [sum(ends) / 2 for ends in space.parameters.values()]
     return np.concatenate([flat, middles, [0.0] * space.forced])
+
+
+def start_state(u0: Any) -> Tensor:
+    """Release 0.1's `states.start_state`: the flat state alone."""
+    return torch.from_numpy(states.start_state(u0)[0])

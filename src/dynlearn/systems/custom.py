@@ -1,0 +1,49 @@
+"""Release 0.1's names for what is in `dynlearn.simulators.torch_code` and `systems.brought`."""
+
+from typing import Any
+
+from torch import Tensor
+
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.space import Space
+from dynlearn.simulators import torch_code
+from dynlearn.simulators.ledger import Ledger
+from dynlearn.simulators.signature import Call, Given
+from dynlearn.systems.brought import Custom
+from dynlearn.systems.user_code import load_function
+
+__all__ = ["Custom", "TorchSimulator", "UserFunction", "known_part"]
+
+
+class UserFunction(Field):
+    """The `[batch, d]` function that `spec` is or names, for any d. Errors call it `key`."""
+
+    def __init__(self, key: str, spec: Any) -> None:
+        super().__init__()
+        self.key, self.call = key, Call(load_function(key, spec, ("u",)), (Given.STATE,), {})
+
+    def sized(self, dim: int) -> torch_code.UserFunction:
+        return torch_code.UserFunction(self.key, self.call, Space.of(dim))
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.sized(u.shape[-1]).forward(u)
+
+    apply_to = forward
+
+    def check(self, u0: Tensor) -> None:
+        self.sized(len(u0)).check(u0)
+
+
+class TorchSimulator(torch_code.TorchSimulator):
+    """Counts the calls of `function` on `[dim]` states, up to `max_calls`."""
+
+    def __init__(self, function: UserFunction, dim: int, max_calls: int | None) -> None:
+        super().__init__(function.sized(dim), Ledger(max_calls))
+
+
+def known_part(spec: Any, u0: Tensor | None = None) -> UserFunction | None:
+    """The function that `spec` is or names, if any, tried at the `[d]` state `u0`."""
+    known = None if spec is None else UserFunction("system.known", spec)
+    if known is not None and u0 is not None:
+        known.check(u0)
+    return known

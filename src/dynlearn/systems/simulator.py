@@ -1,0 +1,37 @@
+"""Release 0.1's names for what is in `dynlearn.simulators.black_box` and `systems.brought`."""
+
+from typing import Any
+
+import numpy as np
+
+from dynlearn.numerics.space import Space
+from dynlearn.simulators import black_box
+from dynlearn.simulators.calling import Code
+from dynlearn.simulators.ledger import Ledger
+from dynlearn.simulators.signature import Arguments
+from dynlearn.simulators.simulator import Simulator
+from dynlearn.simulators.states import Layout
+from dynlearn.systems.brought import Scipy
+
+__all__ = ["BlackBox", "Scipy"]
+
+
+class BlackBox(black_box.BlackBox):
+    """Of `rhs(t, u)` on `[dim]` states. The other arguments are `system=scipy`'s keys."""
+
+    def __init__(
+        self,
+        rhs: Any,
+        dim: int,
+        jac: Any = None,
+        tangent: Any = None,
+        vectorized: bool = False,
+        max_calls: int | None = None,
+    ) -> None:
+        calls = {
+            name: Arguments(None, True).of_field(name, function, name == "tangent")
+            for name, function in {"value": rhs, "jac": jac, "tangent": tangent}.items()
+            if function is not None
+        }
+        code = Code(calls, Layout((dim,), np.dtype(float)), vectorized=vectorized)
+        super().__init__("system.field", Simulator(code, Ledger(max_calls)), Space.of(dim))
