@@ -19,6 +19,7 @@ VALIDATION_SEGMENTS = 1024
 IMPLICIT_CALLS = 400  # in one interval of a solver that has just been started
 RUNNING_IMPLICIT_CALLS = 50
 FEWEST_CALLS, FRESH_CALLS = 100, 700
+VERDICT_SHARE = 0.25  # of a cap, at most, is set aside for fresh answers
 MOST_RESIDUALS = 14_000  # for Gauss–Newton, whose step takes time in proportion
 
 
@@ -37,11 +38,16 @@ def too_few(system: System, needed: float) -> str:
     return f"system.max_calls={cap} is too few: this run needs about {needed:,.0f}. Raise it"
 
 
+def too_few_to_learn(system: System, calls: float) -> str:
+    """`too_few`, where so many more are needed beside the verdict's share."""
+    return too_few(system, (system.calls_asked + calls) / (1 - VERDICT_SHARE))
+
+
 def fresh_calls(system: System, stiff: bool = False) -> float:
     """What is set aside for checking a model against fresh answers."""
     cap = system.simulator and system.simulator.ledger.max_calls
     wanted = FRESH_CALLS * (IMPLICIT_CALLS if stiff else 1) * len(system.space.trial_values())
-    return min(wanted, cap / 4 if cap else math.inf)
+    return min(wanted, VERDICT_SHARE * cap if cap else math.inf)
 
 
 def spare_calls(system: System) -> float:
@@ -58,7 +64,7 @@ def training_calls(system: System, settings: Settings, usual: float | None = Non
     if calls < FEWEST_CALLS:
         if wanted < FEWEST_CALLS:
             raise UserError(f"data.calls={wanted}: use {FEWEST_CALLS} or more.")
-        raise UserError(too_few(system, (FEWEST_CALLS + system.calls_asked + 10) / 0.75) + ".")
+        raise UserError(too_few_to_learn(system, FEWEST_CALLS + 10) + ".")
     return int(calls)
 
 
@@ -144,6 +150,10 @@ def evaluation_calls(system: System, settings: Settings) -> float:
     local += _derivative_calls(system, settings, 2) / 4 * (d <= 16 or not system.stepped)
     calls += evaluation.heldout * (rollout + local) + fresh_calls(system, settings.system.stiff)
     return len(system.space.trial_values()) * calls
+
+
+def affords_long_run(system: System, settings: Settings) -> bool:
+    return not system.recorded and evaluation_calls(system, settings) <= system.calls_left
 
 
 def _segment_calls(system: System, settings: Settings) -> float:

@@ -82,7 +82,9 @@ def announce_long_run(system: System, settings: Settings, progress: Progress) ->
     if system.simulator is None or not settings.evaluation.diagnostics:
         return
     calls = budget.evaluation_calls(system, settings)
-    if 1.5 * _usual_long_run(system, settings) < calls <= system.calls_left:
+    if 1.5 * _usual_long_run(system, settings) < calls and budget.affords_long_run(
+        system, settings
+    ):
         tell(
             progress,
             f"Revised for this system's pace: about {_rounded(calls)} calls to judge by, "

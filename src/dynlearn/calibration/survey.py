@@ -179,9 +179,8 @@ def _stiff_calls(system: System, settings: Settings) -> int:
     """What its rounds may spend, beyond a pilot that has outgrown the first plan."""
     least = FEWEST_STIFF_ANSWERS * budget.IMPLICIT_CALLS
     if budget.spare_calls(system) < least:
-        # A higher cap also lengthens the pilot, and the verdict keeps a quarter of it.
-        needed = (least + system.calls_asked + STIFF_PILOT_CALLS) / 0.75
-        raise UserError(f"The field is stiff, and {budget.too_few(system, needed)}.")
+        needed = least + STIFF_PILOT_CALLS  # a higher cap also lengthens the pilot
+        raise UserError(f"The field is stiff, and {budget.too_few_to_learn(system, needed)}.")
     calls = budget.training_calls(system, settings, usual=math.inf)
     if calls < least:
         raise UserError(

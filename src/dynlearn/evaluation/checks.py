@@ -44,7 +44,7 @@ class Check:
     result: str
     finding: str  # what to say if it does not pass
     subject: str  # what it is about, from which the advice follows
-    more_helps: bool = False  # if it is open, more rollouts may close it
+    more_helps: bool = False  # if it does not pass, more rollouts may change that
 
 
 def _graded(value: float | None, passes: float, fails: float) -> str:
@@ -79,10 +79,11 @@ def _failures(metrics: Metrics) -> Iterator[Check]:
     names = {"one_lobe": "stayed on one lobe", "escaped": "escaped part of the way through"}
     counts = {names.get(kind, kind): metrics.get(f"failures/{kind}") for kind in KINDS}
     kinds = ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
-    shared = metrics.get("failures/reference") and _might_fail_as_often(metrics)
-    result = FAIL if failed and not shared else PASS
+    excusable = _might_fail_as_often(metrics)
+    result = FAIL if failed and not (excusable and metrics.get("failures/reference")) else PASS
     finding = f"{failed} of {total} rollouts failed ({kinds})"
-    yield Check("failed rollouts", failed, 0, result, finding, "failures")
+    unmatched = (metrics.get("lyapunov/reference_rollouts") or 0) < total
+    yield Check("failed rollouts", failed, 0, result, finding, "failures", excusable and unmatched)
     odd = max(metrics["lyapunov/outliers"] - failed, 0)
     finding = f"{odd} of {total} rollouts have an outlying λ₁, and may have left the attractor"
     yield Check("rollouts with an outlying λ₁", odd, 0, FAIL if odd else PASS, finding, "outliers")
@@ -126,9 +127,8 @@ def _exponents(metrics: Metrics) -> Iterator[Check]:
         finding = f"exponent {i + 1} is {ours or math.nan:.4g} for the reference's {true:.4g}"
         rows.append((gap, allowed, max(allowed, chance), finding))
     gap, allowed, beyond, finding = rows[0]
-    yield Check(
-        "difference in λ₁", gap, allowed, _graded(gap, allowed, beyond), finding, "exponents", True
-    )
+    result = _graded(gap, allowed, beyond)
+    yield Check("difference in λ₁", gap, allowed, result, finding, "exponents", result == OPEN)
     doubt = 2 * errors[0]
     finding = f"λ₁ is compared only to within {doubt:.2g}, and {allowed:.2g} is needed"
     sampled = (metrics.get("lyapunov/reference_rollouts") or 0) >= FEWEST_MEMBERS
@@ -167,8 +167,8 @@ def _distributions(metrics: Metrics, names: Sequence[str]) -> Iterator[Check]:
         distance, noise = (metrics.get(f"agreement/{key}{end}") for end in ("", "_noise"))
         beyond = max(CLOSE, noise or 0)
         finding = f"{what} is {distance or math.nan:.2g} standard deviations from the reference's"
-        result = _graded(distance, min(beyond, FARTHEST), beyond)
-        yield Check(label, distance, min(beyond, FARTHEST), result, finding, "distribution", True)
+        result = _graded(distance, limit := min(beyond, FARTHEST), beyond)
+        yield Check(label, distance, limit, result, finding, "distribution", result == OPEN)
     if not at_rest:
         ratio, error = metrics.get("agreement/pace"), metrics.get("agreement/pace_se")
         allowed = RELATIVE * (2 if metrics.get("reference/recorded") else 1)
@@ -177,7 +177,7 @@ def _distributions(metrics: Metrics, names: Sequence[str]) -> Iterator[Check]:
         finding = (
             f"the model moves {ratio or math.nan:.3g} times as far as the reference in a short time"
         )
-        yield Check("difference in pace", gap, allowed, result, finding, "pace", True)
+        yield Check("difference in pace", gap, allowed, result, finding, "pace", result == OPEN)
 
 
 def _local(metrics: Metrics, limits: dict[str, tuple[float, float]]) -> Iterator[Check]:
@@ -231,9 +231,4 @@ def needs_more_rollouts(metrics: Metrics) -> bool:
     if not metrics["lyapunov/reference"]:
         return False
     unsettled = [x for x in run_checks(metrics) if x.result != PASS]
-    unmatched = metrics["lyapunov/reference_rollouts"] < metrics["lyapunov/rollouts"]
-    excusable = unmatched and _might_fail_as_often(metrics)
-    return bool(unsettled) and all(
-        excusable if x.name == "failed rollouts" else x.result == OPEN and x.more_helps
-        for x in unsettled
-    )
+    return bool(unsettled) and all(x.more_helps for x in unsettled)

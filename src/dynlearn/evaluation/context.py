@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from dynlearn import numerics
-from dynlearn.calibration.budget import evaluation_calls
+from dynlearn.calibration.budget import affords_long_run
 from dynlearn.diagnostics.ensemble import Ensemble, Schedule, observed_ensemble, roll_ensemble
 from dynlearn.diagnostics.failures import Limits, Tolerances, typical_half
 from dynlearn.diagnostics.workers import Workers
@@ -62,10 +62,7 @@ class Context:
         self.learned_flow, self.true_flow = (x.flow(integrator) for x in (self.model, system))
         self.dt = integrator.dt
         self.settled_states = self.experiment.validation.states  # from which rollouts start
-        if long_run is None:
-            calls = evaluation_calls(system, settings)
-            long_run = not system.recorded and calls <= system.calls_left
-        self.measured = long_run
+        self.measured = affords_long_run(system, settings) if long_run is None else long_run
 
     @property
     def has_hessians(self) -> bool:
