@@ -31,6 +31,14 @@ def test_a_pilot_goes_on_until_it_has_come_round():
     assert found.states[:, 0].aminmax() == pytest.approx((-2.02, 2.02), abs=0.15)
 
 
+def test_a_simulator_that_comes_to_rest_gets_no_more_than_the_usual_hundred_periods():
+    def spiral(t, u):
+        return [-0.3 * u[0] - u[1], u[0] - 0.3 * u[1]]
+
+    found, _ = surveyed(spiral, [1.0, 0.0], **{"system.max_calls": 600})
+    assert 20 < found.values["evaluation.duration"] / (2 * np.pi) < 125
+
+
 def test_wild_answers_from_beside_a_pole_are_left_out():
     def with_a_pole(t, u):
         return np.add(zoo.cycle(t, u), [1e6 * (u[0] > 1.25) * (abs(u[1]) < 0.2), 0])

@@ -125,8 +125,11 @@ def _settle(
         known = replace(
             known, states=torch.from_numpy(longer.states), scale=scale, period=longer.period
         )
-    lengths = rules.lengths(replace(longer or pilot, period=known.period))
-    if (longer or pilot).at_rest:
+    walked = longer or pilot
+    if walked.at_rest:  # rollouts that rest make few turns, so each round has lengthened the period
+        known = replace(known, period=min(known.period, 3 * max(pilot.period, walked.period)))
+    lengths = rules.lengths(replace(walked, period=known.period))
+    if walked.at_rest:
         lengths["evaluation.duration"] = max(lengths["evaluation.duration"], 30 * known.period)
     if stand_in is None or longer is None:
         conserved = diagnoses.conserves_volume(
