@@ -1,7 +1,10 @@
+import copy
 import os
+from functools import cache
 
 os.environ.update(WANDB_MODE="offline", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
+import hydra  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
@@ -14,6 +17,26 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ["DYNLEARN_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def remembered_compositions():
+    """Hydra takes a tenth of a second each time, and the tests ask for the same ones often."""
+    compose = hydra.compose
+    once = cache(lambda name, overrides, **keys: compose(name, list(overrides), **keys))
+
+    def copied(name, overrides, **keys):
+        return copy.deepcopy(once(name, tuple(overrides), **keys))
+
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setattr(hydra, "compose", copied)
+        yield
+
+
+@pytest.fixture
+def brief_pilot(monkeypatch):
+    """For tests that need a run but not its statistics, whose time would go to the pilot."""
+    monkeypatch.setattr("dynlearn.calibration.pilot.TURNS", 8)
 
 
 @pytest.fixture(autouse=True)

@@ -98,7 +98,7 @@ def test_the_system(kind):
 
 
 @each_kind
-def test_a_model_steps_resumes_evaluates_and_exports(kind):
+def test_a_model_steps_resumes_evaluates_and_exports(kind, brief_pilot):
     keys = {"u0": kind.u0, "dt": kind.dt} | kind.keys
     code = [f"system.{key}={value}" for key, value in kind.code.items()]
     given = [f"system.{key}={value}" for key, value in keys.items()]

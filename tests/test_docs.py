@@ -48,7 +48,7 @@ def shrunk(application, arguments):
 
 @pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_commands_and_snippets_run(page, monkeypatch):
+def test_commands_and_snippets_run(page, monkeypatch, brief_pilot):
     shutil.copytree(ROOT / "examples", "examples")
     times = 0.1 * np.arange(200)
     np.savetxt("run.csv", np.c_[times, np.sin(times), np.cos(times)], delimiter=",", header="t,x,y")

@@ -108,7 +108,7 @@ def test_judge_takes_plain_functions_and_writes_a_report():
 
 
 def test_a_model_of_data_that_is_too_fast_is_not_kept():
-    times = 0.05 * np.arange(4000)
+    times = 0.2 * np.arange(4000)
     np.savetxt("run.csv", np.c_[times, np.cos(times), np.sin(times)], delimiter=",", header="t,x,y")
     keys = {
         "system.path": "run.csv",
