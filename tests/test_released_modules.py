@@ -6,20 +6,25 @@ import torch
 
 from dynlearn.config.checks import automatic_keys, validate
 from dynlearn.config.compose import compose
+from dynlearn.diagnostics.ensemble import Ensemble, observed_ensemble, record
+from dynlearn.diagnostics.failures import Failures, Limits, classify
+from dynlearn.diagnostics.lyapunov_checks import Evidence, find_problems, mean_divergence
+from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation.rollouts import forecast, power
 from dynlearn.experiment.build import load, network_of
 from dynlearn.experiment.calibration import calibrate, given_scale
 from dynlearn.experiment.limits import method_of, validation_size
 from dynlearn.experiment.onnx import export_onnx
-from dynlearn.experiment.pilot import explore
-from dynlearn.experiment.setup import build_system
-from dynlearn.experiment.trajectories import spread_evenly
+from dynlearn.experiment.pilot import Pilot, explore
+from dynlearn.experiment.setup import Experiment, build_system
+from dynlearn.experiment.trajectories import reference_diverged, simulate, spread_evenly
+from dynlearn.numerics.integrator import Integrator
 from dynlearn.progress import silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import write_model
 from dynlearn.systems.custom import Custom, TorchSimulator, UserFunction, known_part
 from dynlearn.systems.simulator import BlackBox, Scipy
-from dynlearn.systems.user import CallLog, start_state
+from dynlearn.systems.user import CallLog, CountedField, UserSystem, start_state
 from dynlearn.systems.user_code import count_matches, describe, load_function
 from tests.helpers import train
 
@@ -67,3 +72,49 @@ def test_functions_are_found_and_checked():
     with pytest.raises(ValueError, match=r"must take \(t, u\). Hint"):
         load_function("key", "math:sin", ("t", "u"), "Hint")
     assert describe(KeyError(1)) == "KeyError: 1"
+
+
+class Decay(CountedField):
+    def forward(self, u):
+        self.spend(u[..., 0].numel())
+        return -u
+
+
+def test_a_counted_field_of_ones_own_becomes_a_system():
+    system = UserSystem(field=Decay(dim=2, max_calls=100), u0=U[0], known=None, names=["p", "q"])
+    assert system(U).tolist() == [[-1, -2]] and system.cost()["calls"] == 1
+    assert system.names == ["p", "q"] and system.has_field and not system.reproducible
+    system.simulator.verify(U, U[:, None], period=1.0)
+    with pytest.raises(ValueError, match="autonomous"):
+        BlackBox(lambda t, u: u * np.cos(t), 2).verify(U, U[:, None], period=1.0)
+
+
+def test_helpers_take_a_field_and_a_solver():
+    config = compose(["system.scale=1", "system.transient=0.1", "data.duration=0.5"])
+    system, settings, solver = build_system(config), validate(config), Integrator("rk4", 0.01)
+    starts = torch.tensor([[1.0, 2, 20], [3, 1, 25]], dtype=torch.float64)
+    exact = solver.rollout(system, starts, 60)
+    paths = record(system, starts, solver, 60, 2, 3, lambda done: None)
+    np.testing.assert_allclose(paths, exact[:, ::2], rtol=1e-10)
+    training, validation = simulate(system, starts, solver, settings, silent)
+    torch.testing.assert_close(training.states[-1], exact[0, -1])
+    assert mean_divergence(system, exact)[0] == pytest.approx(-41 / 3)
+    assert "rk4 steps of 0.01" in str(reference_diverged(integrator=solver))
+    blocks = Workers().split(field=system, starts=starts, k=0)
+    assert Workers(2).map("Rows", system, lambda rows, tick: len(rows), blocks, 1) == [1, 1]
+    experiment = Experiment(config, settings, system, training, validation, torch.ones(3))
+    assert experiment.config is config and experiment.dtype == torch.float64
+
+
+def test_records_are_made_of_their_first_fields():
+    bounds = np.array([[-1.0], [1.0]])
+    wave = observed_ensemble(np.sin(np.arange(200.0))[:, None], bounds, 1.0).arrays()
+    ensemble = Ensemble(*list(wave.values())[:13])
+    limits = Limits(-2 * np.ones(1), 2 * np.ones(1), np.ones(1), 3 * np.ones(1), 1.0)
+    assert classify(ensemble, limits).collapsed == 1 and ensemble.trace.shape == (1, 200, 1)
+    assert Failures(1, 2, 3, 4, 10, np.zeros(10)).total == 10
+    assert Pilot(np.zeros((2, 1)), np.ones(1), 1.0, 2.0, False).settling == 2
+    rates, mean = torch.ones(1, 1, 1), torch.ones(1)
+    seen = torch.rand(2, 1, 2, dtype=torch.float64)
+    evidence = Evidence(Decay(2, None), rates, mean, mean, seen, 0, 0 * mean, False, None)
+    assert ["too short" in problem for problem in find_problems(evidence)] == [True]

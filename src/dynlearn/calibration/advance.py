@@ -12,6 +12,7 @@ from dynlearn.config.tree import Config
 from dynlearn.errors import UserError, notice
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.sampling import spread_evenly
+from dynlearn.simulators.counted import STEPS_A_PERIOD
 from dynlearn.systems.base import System, normal
 
 
@@ -26,7 +27,7 @@ def how_to_advance(
     whether it is learned as a field. `count` states are looked at."""
     keys, section, space = settings.automatic, settings.system, system.space
     scale, simulator = space.full_scale(torch.from_numpy(pilot.scale)), system.simulator
-    dt = pilot.period / 50 if "system.dt" in keys else section.dt
+    dt = pilot.period / STEPS_A_PERIOD if "system.dt" in keys else section.dt
     stiff = diagnoses.is_stiff(pilot, dt) if "system.stiff" in keys else section.stiff
     values: Config = {"system.stiff": stiff, "system.learn_as": "map" if stiff else "field"}
     if simulator is None:
@@ -38,9 +39,7 @@ def how_to_advance(
     elif section.learn_as == "map" and not system.is_map:
         system.stepped = True
     few = spread_evenly(torch.from_numpy(pilot.states), max(count // 8, 3))
-    simulator.verify(few, scale * normal(generator, len(few), 2, space.full))
-    for state in spread_evenly(few, 3):
-        simulator.check_time(state.numpy(), dt, again=True)
+    simulator.verify(few, scale * normal(generator, len(few), 2, space.full), STEPS_A_PERIOD * dt)
     if not system.stepped:
         return values
     time_scale, probes = pace(system, pilot, count)

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.stats import binomtest
 from torch import Tensor
 
-from dynlearn.diagnostics.ensemble import chunks, record
+from dynlearn.diagnostics.ensemble import chunks, thinned_paths
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow
@@ -101,7 +101,7 @@ def scan_captures(
         for _ in chunks(orbits, steps - tail, tick):
             pass
         stride, n = max(tail // TAIL_SAMPLES, 1), len(rule.scale)
-        return rule.captured(record(flow, orbits.z[:, 0], tail, stride, n, tick))
+        return rule.captured(thinned_paths(flow, orbits.z[:, 0], tail, stride, n, tick))
 
     displacements = sorted(map(float, displacements))
     starts = torch.cat([states + delta * directions.to(states) for delta in displacements])

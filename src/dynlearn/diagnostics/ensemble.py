@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -38,6 +38,10 @@ class Schedule:
     members: int | None = None  # samples are thinned as for so many, and so alike in each ensemble
 
 
+def _left_out() -> np.ndarray:
+    return np.empty((0, 0))
+
+
 @dataclass(frozen=True)
 class Ensemble:
     """One row a member, over the first n coordinates, after the transient."""
@@ -53,14 +57,20 @@ class Ensemble:
     overflow: np.ndarray  # [members, n, 2]: mean distance below and above the range
     samples: np.ndarray  # [members, time, n]: thinned, and including the transient
     times: np.ndarray  # [members, time], counted from the end of the transient
-    stretches: np.ndarray  # [members, WINDOWS]: λ₁ in each window; no columns without tangents
-    last: np.ndarray  # [members, d]: whole states, at the end
     # Of the first member of each block only:
     trace: np.ndarray  # [blocks, time, n]: its first states after the transient, unthinned
     snapshots: np.ndarray  # [blocks, time, d]: whole states, evenly spaced
+    # Of every member again. Left out, they have no columns:
+    stretches: np.ndarray = field(default_factory=_left_out)  # [members, WINDOWS]: λ₁ in each
+    last: np.ndarray = field(default_factory=_left_out)  # [members, d]: whole states, at the end
+
+    def __post_init__(self) -> None:
+        for name in ("stretches", "last"):
+            if not getattr(self, name).size:
+                object.__setattr__(self, name, np.empty((len(self.finite), 0)))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {x.name: getattr(self, x.name) for x in fields(self)}
 
     def of_members(self, chosen: np.ndarray) -> "Ensemble":
         own = {key: x[chosen] for key, x in self.arrays().items() if key not in OF_BLOCKS}
@@ -137,16 +147,18 @@ def _accumulate(
                 counts[member, i, int(min(max(x / width * BINS, 0.0), BINS - 1.0))] += 1
 
 
-def chunks(orbits: Orbits, steps: int, tick: Tick) -> Iterator[tuple[int, np.ndarray, Tensor]]:
+def chunks(flow: Orbits, steps: int, tick: Tick) -> Iterator[tuple[int, np.ndarray, Tensor]]:
     """Steps done before each chunk, its states `[time, members, d]`, and its tangents' growth."""
-    size = min(max(CHUNK_NUMBERS // orbits.z[:, 0].numel(), 1), 1000)
+    size = min(max(CHUNK_NUMBERS // flow.z[:, 0].numel(), 1), 1000)
     for done in range(0, steps, size):
-        states, growth = orbits.run(min(size, steps - done))
+        states, growth = flow.run(min(size, steps - done))
         yield done, states.cpu().numpy(), growth
         tick(len(states))
 
 
-def record(flow: Flow, starts: Tensor, steps: int, stride: int, n: int, tick: Tick) -> np.ndarray:
+def thinned_paths(
+    flow: Flow, starts: Tensor, steps: int, stride: int, n: int, tick: Tick
+) -> np.ndarray:
     """Every `stride`-th state's first n coordinates, from the start: `[members, time, n]`."""
     kept = [flow.space.wrap_(starts.clone())[None, :, :n].cpu().numpy()]
     for done, states, _ in chunks(Orbits(flow, starts), steps, tick):
@@ -222,7 +234,6 @@ def observed_ensemble(states: np.ndarray, bounds: np.ndarray, dt: float) -> Ense
         finite=np.ones(1, bool),
         samples=samples,
         times=(1 + np.arange(samples.shape[1]))[None] * stride * dt,
-        stretches=np.empty((1, 0)),
         last=states[-1:],
         trace=states[None, :10_000],
         snapshots=samples[:, :0],
@@ -253,3 +264,17 @@ def run_ensemble(
     schedule = Schedule(plan.transient, plan.steps, plan.k, plan.bounds, plan.scale)
     flow = Flow.plain(field, plan.integrator, starts.shape[1])
     return roll_ensemble(flow, starts, schedule, workers, label)
+
+
+def record(
+    field: Field,
+    starts: Tensor,
+    integrator: Integrator,
+    steps: int,
+    stride: int,
+    n: int,
+    tick: Tick,
+) -> np.ndarray:
+    """Release 0.1's `thinned_paths`."""
+    flow = Flow.plain(field, integrator, starts.shape[1])
+    return thinned_paths(flow, starts, steps, stride, n, tick)

@@ -115,9 +115,9 @@ class Failures:
     collapsed: int
     one_lobe: int
     inflated: int
-    escaped: int  # as one of those, or into regular motion, part of the way through
     total: int
     kinds: np.ndarray  # for each member, an index into KINDS, or -1
+    escaped: int = 0  # as one of the four kinds, or into regular motion, part of the way through
 
 
 def classify(ensemble: Ensemble, limits: Limits) -> Failures:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.diagnostics.ensemble import chunks
-from dynlearn.diagnostics.lyapunov_checks import Evidence, find_problems, mean_divergence
+from dynlearn.diagnostics.lyapunov_checks import Evidence, find_problems, volume_growth
 from dynlearn.errors import UserError, notice
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field, as_field, as_states
@@ -148,12 +148,13 @@ def lyapunov_spectrum(
                 + " nearer the attractor, and check that f is finite there."
             )
         visited = torch.from_numpy(np.concatenate(samples))[:, ~failed[:SAMPLED_MEMBERS]]
-        divergence = mean_divergence(flow, visited.to(starts.device)) if k == d else None
+        divergence = volume_growth(flow, visited.to(starts.device)) if k == d else None
         durations = torch.tensor(lengths, dtype=torch.float64) * dt
         stretches = torch.stack(growth).masked_fill(failed[:, None], torch.nan)
         result = _summarise(stretches, durations, failed)
         evidence = Evidence(
-            flow=flow,
+            field=flow.field,
+            space=flow.space,
             rates=(stretches / durations[:, None, None])[:, ~failed],
             mean=result.mean,
             mean_error=result.mean_error,

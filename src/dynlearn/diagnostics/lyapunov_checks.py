@@ -7,13 +7,16 @@ from torch import Tensor
 
 from dynlearn.diagnostics.derivatives import DENSE_UP_TO, pieces
 from dynlearn.diagnostics.statistics import serial_estimate
+from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow, Step
+from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.probe import Probe
+from dynlearn.numerics.space import Space
 
 
 @dataclass(frozen=True)
 class Evidence:
-    flow: Flow
+    field: Field
     rates: Tensor  # [stretches, members, k]
     mean: Tensor
     mean_error: Tensor
@@ -22,9 +25,10 @@ class Evidence:
     step_error: Tensor  # [k]
     unresolved: bool
     divergence: tuple[float, float] | None
+    space: Space | None = None  # of coordinates that have a further meaning
 
 
-def mean_divergence(flow: Flow, visited: Tensor) -> tuple[float, float] | None:
+def volume_growth(flow: Flow, visited: Tensor) -> tuple[float, float] | None:
     """The mean rate at which volume grows at these states, and its standard error.
 
     It is the Jacobian's trace or, for a map, the logarithm of the step's determinant.
@@ -41,14 +45,19 @@ def mean_divergence(flow: Flow, visited: Tensor) -> tuple[float, float] | None:
     return serial_estimate(torch.cat(rates).cpu().numpy())
 
 
-def _detached(flow: Flow, states: Tensor) -> bool:
+def mean_divergence(field: Field, visited: Tensor) -> tuple[float, float] | None:
+    """Release 0.1's `volume_growth`, of a field. Its solver plays no part."""
+    return volume_growth(Flow.plain(field, Integrator("rk4", 1.0), visited.shape[-1]), visited)
+
+
+def _detached(field: Field, space: Space, states: Tensor) -> bool:
     """Whether automatic derivatives miss part of the function."""
     u = states[torch.linspace(0, len(states) - 1, 9).long()]
     size = states.std(0) + 1e-3 * states.abs().amax(0) + 1e-30
     signs = torch.randn(u.shape, generator=torch.Generator().manual_seed(0)).to(u)
-    field, signs[:, flow.space.dim :] = flow.field, 0
+    signs[:, space.dim :] = 0
     w = 1e-2 * size * field.project(signs)
-    expected = flow.space.difference(field.forward(u + w), field.forward(u - w)) / 2
+    expected = space.difference(field.forward(u + w), field.forward(u - w)) / 2
     error = field.actions(u, w[:, None])[:, 0] - expected
     return bool(((error / size).norm(dim=1) / (expected / size).norm(dim=1)).nanmedian() > 0.1)
 
@@ -88,7 +97,8 @@ def find_problems(evidence: Evidence) -> list[str]:
                 "transient, or start on the attractor."
             )
     states = evidence.visited.flatten(0, 1)
-    if len(states) > 1 and _detached(evidence.flow, states):
+    space = evidence.space or Space.of(states.shape[1])
+    if len(states) > 1 and _detached(evidence.field, space, states):
         problems.append(
             "Automatic derivatives of f differ from finite differences. Keep f in PyTorch "
             "throughout, with no detach(), NumPy or rounding."

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow
 from dynlearn.progress import Progress, Tick, silent
 
@@ -30,19 +31,19 @@ class Workers:
         dist.broadcast_object_list(box)
         return box[0]
 
-    def split(self, flow: Flow, starts: torch.Tensor, k: int) -> Sequence[torch.Tensor]:
+    def split(self, field: Field | Flow, starts: torch.Tensor, k: int) -> Sequence[torch.Tensor]:
         """Blocks do not depend on the threads, so neither do results.
 
-        A flow that is not compiled pays Python's overhead for each block, and gets few.
+        What is not compiled pays Python's overhead for each block, and gets few.
         """
-        multiple = max(self.ranks, 2 if flow.compiled(starts) else 1)
+        multiple = max(self.ranks, 2 if field.compiled(starts) else 1)
         blocks = multiple * -(-starts.numel() * (1 + k) // (multiple * BLOCK_NUMBERS))
         return starts.tensor_split(min(blocks, len(starts)))
 
     def map(
         self,
         label: str,
-        flow: Flow,
+        field: Field | Flow,
         work: Callable[[torch.Tensor, Tick], T],
         blocks: Sequence[torch.Tensor],
         steps: int,
@@ -61,7 +62,7 @@ class Workers:
             def run(block: torch.Tensor) -> T:
                 return work(block, checked_tick)
 
-            if self.threads > 1 and flow.compiled(blocks[0]):
+            if self.threads > 1 and field.compiled(blocks[0]):
                 with ThreadPoolExecutor(self.threads) as pool:
                     try:
                         results = list(pool.map(run, own))

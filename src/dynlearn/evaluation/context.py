@@ -140,7 +140,7 @@ class Context:
             [torch.__version__, self.device.type, asdict(self.true_flow.integrator)],
             *key,
         ]
-        if box is None:
+        if system.reproducible:
             entries = [CacheEntry(digest([section.kind, section.parameters], *key))]
         else:
             store = box.simulator.store if isinstance(box, BlackBox) else Store(None)
@@ -167,7 +167,7 @@ class Context:
         def compute() -> Arrays:
             ensemble = roll_ensemble(flow, starts, plan, self.workers, label)
             if not ensemble.finite.all():
-                raise reference_diverged(flow)
+                raise reference_diverged(flow.integrator, flow.field)
             return ensemble.arrays()
 
         blocks = len(self.workers.split(flow, starts, k))

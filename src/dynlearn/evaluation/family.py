@@ -8,7 +8,7 @@ import torch
 from scipy.signal import argrelmax
 from torch import Tensor
 
-from dynlearn.diagnostics.ensemble import record
+from dynlearn.diagnostics.ensemble import thinned_paths
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
 from dynlearn.experiment.setup import Experiment
@@ -36,7 +36,7 @@ def _peaks(context: Context, flow: Flow, states: np.ndarray) -> np.ndarray:
     """`[members, PEAKS]`: maxima of the last coordinate, or a map's values, padded with NaN."""
     n, steps = context.space.compared, min(context.plan.steps, PEAK_STEPS)
     with context.system.unrecorded():
-        paths = record(flow, context.tensor(states), steps, 1, n, lambda done: None)[..., -1]
+        paths = thinned_paths(flow, context.tensor(states), steps, 1, n, lambda done: None)[..., -1]
     found = np.full((len(states), PEAKS), np.nan)
     for row, path in zip(found, paths, strict=True):
         peaks = path if context.experiment.settings.system.kind == "map" else path[argrelmax(path)]

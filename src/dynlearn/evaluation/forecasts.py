@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from dynlearn.diagnostics.ensemble import record
+from dynlearn.diagnostics.ensemble import thinned_paths
 from dynlearn.diagnostics.forecast import power_spectra, valid_prediction_time
 from dynlearn.diagnostics.statistics import root_ratio
 from dynlearn.evaluation.context import Context
@@ -21,7 +21,7 @@ def _recorded(
     context: Context, flow: Flow, starts: torch.Tensor, steps: int, stride: int, label: str
 ) -> np.ndarray:
     with context.workers.progress(label, steps) as tick, context.system.unrecorded():
-        return record(flow, starts, steps, stride, context.system.size, tick)
+        return thinned_paths(flow, starts, steps, stride, context.system.size, tick)
 
 
 def _observed(states: StateSet, steps: int, count: int) -> tuple[torch.Tensor, int]:

@@ -16,7 +16,7 @@ from dynlearn.config.tree import Config
 from dynlearn.experiment.build import build_model, build_system
 from dynlearn.experiment.measured import planned, shooting_for
 from dynlearn.experiment.optimizers import optimizer_for
-from dynlearn.experiment.trajectories import StateSet, hold_out, simulate
+from dynlearn.experiment.trajectories import StateSet, hold_out, state_sets
 from dynlearn.losses import Batch, Method, Objective, Units, answers
 from dynlearn.measurements.noise import estimate_noise
 from dynlearn.measurements.shooting import MultipleShooting
@@ -39,17 +39,14 @@ FREE_RESIDUALS, FREE_ANSWERS = 7500, 6000  # that are taken of a system whose ca
 
 @dataclass(frozen=True)
 class Experiment:
-    settings: Settings  # with nothing left at `auto`
+    config: Config  # with nothing left at `auto`
+    settings: Settings
     system: System
     training: StateSet
     validation: StateSet
     scale: Tensor  # of the coordinates that the learned part reads
     survey: Survey | None = None  # if there is one, the two sets of states are a model's
     factory: Any = None  # of the user's network, where it is not taken from its name
-
-    @property
-    def config(self) -> Config:
-        return self.settings.tree
 
     @property
     def dtype(self) -> torch.dtype:
@@ -219,14 +216,17 @@ def prepare(
         dtype = getattr(torch, settings.precision)
         training, validation = (StateSet.of([x.to(dtype)]) for x in found.state_sets())
     scale = _scale(system, settings, training)
-    experiment = Experiment(settings, system, training, validation, scale, found, factory)
+    experiment = Experiment(
+        settings.tree, settings, system, training, validation, scale, found, factory
+    )
     residuals = answers.residual_count(experiment.answers or {}, system.size)
     learned = build_model(system, settings, factory).learned
     values = optimizer_for(learned, settings, residuals, progress)
     chosen = _chosen(settings, values)
     if settings.system.region is None and system.size <= MOST_RECORDED:
         chosen["system.region"] = _region(experiment).tolist()
-    return replace(experiment, settings=resolved(settings, chosen))
+    settings = resolved(settings, chosen)
+    return replace(experiment, config=settings.tree, settings=settings)
 
 
 def _region(experiment: Experiment) -> Tensor:
@@ -270,7 +270,7 @@ def _trajectories(
             [system.space.with_spread_parameters(x, generator) for x in starts.chunk(2)]
         )
     flow = system.flow(advance.integrator_of(settings, long=True))
-    return simulate(flow, starts, settings, progress)
+    return state_sets(flow, starts, settings, progress)
 
 
 def _scale(system: System, settings: Settings, training: StateSet) -> Tensor:

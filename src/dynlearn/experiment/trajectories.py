@@ -8,8 +8,9 @@ from torch import Tensor
 
 from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError
+from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.integrator import BLACK_BOX_SOLVERS
+from dynlearn.numerics.integrator import BLACK_BOX_SOLVERS, Integrator
 from dynlearn.numerics.sampling import spread_evenly  # noqa: F401  (release 0.1 has it here)
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import Progress
@@ -40,9 +41,8 @@ class StateSet:
         return self.states[rows[:, None] + torch.arange(m + 1)]
 
 
-def reference_diverged(flow: Flow) -> UserError:
-    integrator = flow.integrator
-    error = flow.field.last_error() if isinstance(flow.field, System) else ""
+def reference_diverged(integrator: Integrator, field: Field | None = None) -> UserError:
+    error = field.last_error() if isinstance(field, System) else ""
     if error or integrator.solver in BLACK_BOX_SOLVERS:
         return UserError(
             "The simulator itself diverged or failed on a long run from beside its attractor. "
@@ -56,7 +56,7 @@ def reference_diverged(flow: Flow) -> UserError:
     )
 
 
-def simulate(
+def state_sets(
     flow: Flow, starts: Tensor, settings: Settings, progress: Progress
 ) -> tuple[StateSet, StateSet]:
     """The first half of the starts gives the training set, and the second the validation set."""
@@ -82,7 +82,7 @@ def simulate(
             steps = min(chunk, kept - first) * data.stride
             states = orbits.run(steps, data.stride)[0].transpose(0, 1)
             if not states.abs().max() < 1e15 * (1 + starts.abs().max()):
-                raise reference_diverged(flow)
+                raise reference_diverged(flow.integrator, flow.field)
             training[:, first : first + chunk] = states[:half]
             validation[:, first // thinning :][:, : chunk // thinning] = states[half:, ::thinning]
             tick(steps)
@@ -90,6 +90,13 @@ def simulate(
         StateSet(x.flatten(0, 1), (x.shape[1],) * half) for x in (training, validation)
     )
     return first_set, second_set
+
+
+def simulate(
+    system: System, starts: Tensor, integrator: Integrator, settings: Settings, progress: Progress
+) -> tuple[StateSet, StateSet]:
+    """Release 0.1's `state_sets`."""
+    return state_sets(Flow(system, integrator, system.space), starts, settings, progress)
 
 
 def hold_out(trajectories: list[Tensor], m: int) -> tuple[StateSet, StateSet]:

@@ -21,7 +21,11 @@ class Sensitivities:
 class Jet(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, z: Tensor, theta: Tensor, arguments: tuple[Any, ...], wanted: Sensitivities
+        ctx: Any,
+        z: Tensor,
+        theta: Tensor,
+        arguments: tuple[Any, ...],
+        wanted: Sensitivities | None = None,
     ) -> Tensor:
         sizes, _, index = arguments[:3]
         out = z.new_empty(len(z), arguments[-1].shape[2], len(index) * int(sizes[-1]))
@@ -37,7 +41,7 @@ class Jet(torch.autograd.Function):
         theta, stores = ctx.saved_tensors
         z_grad, theta_grad = theta.new_zeros(ctx.shape), torch.zeros_like(theta)
         arrays = (array(out_grad), array(theta), *ctx.constants, stores.numpy())
-        summed, rows = theta_grad.numpy(), ctx.wanted.rows
+        summed, rows = theta_grad.numpy(), ctx.wanted and ctx.wanted.rows
         targets = (summed, summed[:0, None]) if rows is None else (summed[:0], rows)
         kernels.backward(z_grad.numpy(), *arrays, *targets)
         return z_grad, theta_grad, None, None

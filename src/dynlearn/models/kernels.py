@@ -110,7 +110,7 @@ def backward(
     pairs: ndarray,
     stores: ndarray,
     theta_grad: ndarray,
-    by_owner: ndarray,
+    by_owner: ndarray | None = None,
 ) -> None:
     """The adjoint of `forward`: add to `z_grad` and `theta_grad`.
 
@@ -129,7 +129,7 @@ def backward(
                     line[r] = out_grad[member[r], column, site[r] * n_out + unit] * outputs[1, unit]
                 line[len(member) :] = 0
         backward_block(theta, sizes, by_panels, pairs, ones, stores[block], grad, theta_grad)
-        if by_owner.size:
+        if by_owner is not None and by_owner.size:
             share = len(z_grad) * len(index) // by_owner.shape[1]
             _add_by_owner(sizes, stores[block], grad, block * rows, len(member), share, by_owner)
         for unit in range(index.shape[1]):

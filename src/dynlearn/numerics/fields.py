@@ -83,6 +83,10 @@ class Field(nn.Module):
         """A compiled `push` for the current weights, without gradients, if there is one."""
         return None
 
+    def compiled(self, states: Tensor) -> bool:
+        """Whether it has a kernel for these `[batch, d]` states, and so gains from threads."""
+        return compilable(states) and self.kernel(states.dtype) is not None
+
     def formula(self) -> Formula | None:
         """The field with its current weights as data for the compiled loop, if it has that form."""
         return None

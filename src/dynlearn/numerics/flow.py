@@ -8,7 +8,6 @@ from torch import Tensor
 
 from dynlearn.numerics.fields import Field, hessian_by_differences
 from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.jit import compilable
 from dynlearn.numerics.space import Space
 
 
@@ -49,8 +48,7 @@ class Flow:
 
     def compiled(self, states: Tensor) -> bool:
         """Only such flows gain from threads, and a user's code may not be safe in them."""
-        explicit = self.integrator.solver != "lsoda"
-        return explicit and compilable(states) and self.field.kernel(states.dtype) is not None
+        return self.integrator.solver != "lsoda" and self.field.compiled(states)
 
 
 class Step(Field):

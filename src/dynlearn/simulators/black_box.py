@@ -28,7 +28,7 @@ class BlackBox(CountedField):
     def __init__(
         self, key: str, simulator: Simulator, space: Space, dt: float | None = None
     ) -> None:
-        super().__init__(key, space, simulator.ledger)
+        super().__init__(space.dim, key=key, space=space, ledger=simulator.ledger)
         self.simulator, self.steps = simulator, dt is not None
         self.extra_change = (dt or 1) * np.array(self.space.known_rates)
         self.function = simulator.code.calls["value"].function
@@ -87,7 +87,7 @@ class BlackBox(CountedField):
             found.append(hessian_by_differences(self, u, share * self.scale.to(u.device)))
         return found
 
-    def verify(self, u: Tensor, w: Tensor) -> None:
+    def check_derivatives(self, u: Tensor, w: Tensor) -> None:
         for given in self.given:
             error = self.disagreement(u, w, self._by(given, u, w))
             if not error <= AGREEMENT * (1 if self.rounding == DOUBLE else 20):

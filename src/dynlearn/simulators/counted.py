@@ -11,11 +11,13 @@ from torch import Tensor
 
 from dynlearn.errors import notice
 from dynlearn.numerics.fields import Field
+from dynlearn.numerics.sampling import spread_evenly
 from dynlearn.numerics.space import Space
 from dynlearn.simulators.ledger import Ledger
 from dynlearn.simulators.time_dependence import require_autonomous, require_periodic, suspect_times
 
 AGREEMENT = 1e-3  # between a given derivative and finite differences, in scaled coordinates
+STEPS_A_PERIOD = 50  # of a typical oscillation
 DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
 
 
@@ -24,12 +26,23 @@ class CountedField(Field):
 
     steps = False  # the value is the next state
 
-    def __init__(self, key: str, space: Space, ledger: Ledger) -> None:
+    def __init__(
+        self,
+        dim: int,
+        max_calls: int | None = None,
+        key: str = "system.field",
+        space: Space | None = None,
+        ledger: Ledger | None = None,
+    ) -> None:
         super().__init__()
+        space, ledger = space or Space.of(dim), ledger or Ledger(max_calls)
         self.key, self.space, self.ledger, self.dim = key, space, ledger, space.full
         self.scale = space.full_scale(torch.ones(space.dim, dtype=torch.float64))
         self.rounding = DOUBLE
-        self.log, self.spend = ledger, ledger.spend  # release 0.1's names
+        self.log, self.max_calls = ledger, ledger.max_calls  # release 0.1's names
+
+    def spend(self, calls: int) -> None:
+        self.ledger.spend(calls)
 
     def differences(self, u: Tensor, w: Tensor, with_values: bool = False) -> Tensor:
         """J·w by central differences, with a step that suits each coordinate's size and offset.
@@ -81,7 +94,7 @@ class CountedField(Field):
 
     def _at_time(self, state: np.ndarray) -> Callable[[Any], object] | None:
         """The user's function at this state as one of t, if it takes t."""
-        raise NotImplementedError
+        return None
 
     def _at_times(self, state: np.ndarray, times: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -94,8 +107,15 @@ class CountedField(Field):
         each = (time.perf_counter() - began) / max(self.ledger.calls - before, 1)
         self.ledger.seconds_a_call = min(self.ledger.seconds_a_call or each, each)
 
-    def verify(self, u: Tensor, w: Tensor) -> None:
-        """Raise if the user's functions contradict each other at these states and directions."""
+    def verify(self, u: Tensor, w: Tensor, period: float) -> None:
+        """Raise if t matters at these states, where `period` is a typical oscillation's, or if
+        the user's functions contradict each other in these directions."""
+        self.check_derivatives(u, w)
+        for state in spread_evenly(u, 3):
+            self.check_time(state.numpy(), period / STEPS_A_PERIOD, again=True)
+
+    def check_derivatives(self, u: Tensor, w: Tensor) -> None:
+        """Raise if a derivative that the user gave differs from finite differences."""
 
     def calls_per_push(self, k: int) -> int:
         """What k Jacobian actions at one state cost."""

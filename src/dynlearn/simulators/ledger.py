@@ -9,13 +9,14 @@ SPOT_CHECKS = 8  # of a store. They are always set aside, so that a store never 
 
 
 class Ledger:
+    calls = reused = failed = checks = 0
+    last_error: str | None = None
+
     def __init__(self, max_calls: int | None = None) -> None:
         valid = isinstance(max_calls, int | float) and max_calls >= 1
         if max_calls is not None and not valid:
             raise UserError(f"system.max_calls={max_calls}: use a positive number, or null.")
         self.max_calls = max_calls
-        self.calls = self.reused = self.failed = self.checks = 0
-        self.last_error: str | None = None
         self.seconds_a_call: float | None = None  # for messages alone; no result depends on it
         self.watcher: Callable[[int], object] | None = None  # told of answers as they come
 

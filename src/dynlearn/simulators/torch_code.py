@@ -123,7 +123,7 @@ class UserFunction(Field):
 
 class TorchSimulator(CountedField):
     def __init__(self, function: UserFunction, ledger: Ledger) -> None:
-        super().__init__(function.key, function.space, ledger)
+        super().__init__(function.space.dim, key=function.key, space=function.space, ledger=ledger)
         self.function = function
 
     def _attempt(self, rows: Tensor) -> Tensor:
@@ -141,7 +141,7 @@ class TorchSimulator(CountedField):
             values = values + u.new_tensor([0] * self.space.dim + self.space.known_rates)
         return values
 
-    def verify(self, u: Tensor, w: Tensor) -> None:
+    def check_derivatives(self, u: Tensor, w: Tensor) -> None:
         try:
             error = self.disagreement(u, w, self.function.actions(u, w))
         except Exception as failure:

@@ -63,7 +63,8 @@ class System(Dynamics):
     lobe_coordinate: int | None = None  # its sign tells which lobe a state is on
     limits: PublishedLimits | None = None
     capture: CaptureProtocol | None = None
-    recorded = False  # it has trajectories alone, and cannot be asked
+    has_field = True  # or else it has trajectories alone, and cannot be asked
+    reproducible = True  # its parameters determine it, so its rollouts may be cached
     calibrated = False  # its integrator has been fitted to its attractor
     wraps = False  # its steps jump by whole turns, to keep the angles in a range
     # A subclass may also set these as attributes of its own.
@@ -85,6 +86,10 @@ class System(Dynamics):
         self.whole = whole or Hybrid(known, target, self.space.full, self.space.read)
         self.solver = self.whole.solver
         self.simulator: CountedField | None = None  # the user's code, whose calls are counted
+
+    @property
+    def recorded(self) -> bool:
+        return not self.has_field
 
     @classmethod
     def for_stored_model(cls, parameters: Mapping[str, Any], dim: int, known: Any) -> "System":

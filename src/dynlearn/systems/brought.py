@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+
 from dynlearn.errors import UserError
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.simulators.black_box import BlackBox
@@ -40,7 +42,7 @@ class Custom(UserSystem):
         arguments, start = Arguments(args, tfirst, tuple(space.parameters)), full_start(flat, space)
         simulator = torch_simulator(function, arguments, space, layout, Ledger(max_calls))
         simulator.inspect(start, ASSUMED_STEP if dt is None else require_step(dt))
-        super().__init__(simulator, start, layout, known)
+        super().__init__(simulator, torch.from_numpy(start), known, layout=layout)
         self.integrator = None if dt is None else Integrator(self.solver, dt)
 
 
@@ -97,7 +99,7 @@ class NumPySystem(UserSystem):
         )
         start = full_start(flat, space)
         box.inspect(start, dt or ASSUMED_STEP)
-        super().__init__(box, start, layout, known)
+        super().__init__(box, torch.from_numpy(start), known, layout=layout)
         self.stepped = self.steps
         if dt is not None:
             self.integrator = Integrator("iterate" if self.steps else self.solver, dt)

@@ -28,7 +28,8 @@ class UserFunction(Field):
     def forward(self, u: Tensor) -> Tensor:
         return self.sized(u.shape[-1]).forward(u)
 
-    apply_to = forward
+    def apply_to(self, rows: Tensor) -> Tensor:
+        return self.forward(rows)
 
     def check(self, u0: Tensor) -> None:
         self.sized(len(u0)).check(u0)

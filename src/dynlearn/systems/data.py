@@ -13,7 +13,7 @@ from dynlearn.systems.base import Absent, System
 
 
 class Recorded(System):
-    recorded = True
+    has_field = reproducible = False
 
     def __init__(
         self,

@@ -57,15 +57,25 @@ def user_space(
 
 class UserSystem(System):
     simulator: CountedField
+    reproducible = False
 
     def __init__(
-        self, simulator: CountedField, start: np.ndarray, layout: Layout, known: Any = None
+        self,
+        field: CountedField,
+        u0: Tensor,
+        known: Any = None,
+        names: Any = None,
+        layout: Layout | None = None,
     ) -> None:
-        space, self.start, self.layout = simulator.space, start, layout
-        part = known_part(known, space, torch.from_numpy(start))
-        target = simulator if part is None else Difference(simulator, part)
-        super().__init__(target, space.dim, part, whole=simulator, space=space)
-        self.simulator, self.u0 = simulator, torch.from_numpy(start)
+        """`u0` is a full state. `names` replace those of the field's space."""
+        space, self.start = field.space, u0.numpy()
+        self.layout = layout or Layout((space.dim,), np.dtype(float))
+        part = known_part(known, space, u0)
+        target = field if part is None else Difference(field, part)
+        super().__init__(target, space.dim, part, whole=field, space=space)
+        self.simulator, self.u0 = field, u0
+        if names is not None:
+            self.names = user_space(space.dim, names).names
         self._check_angles()
 
     @classmethod
