@@ -18,6 +18,8 @@ def number(value: float | None, error: float | None = None) -> str:
         return f"{value:.3g}" if value == 0 or 1e-2 <= abs(value) < 1e3 else f"{value:.2e}"
     if not 1e-2 <= max(abs(value), 30 * error) < 1e5:
         return f"{value:.2e} ± {error:.0e}"
+    if error < 1e-6:  # six places would show it as zero
+        return f"{value:.6f} ± {error:.0e}"
     places = min(max(1 - math.floor(math.log10(error)), 0), 6)
     return f"{value:.{places}f} ± {error:.{places}f}"
 
