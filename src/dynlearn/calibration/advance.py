@@ -70,7 +70,7 @@ def field_steps(system: System, settings: Settings, step: float, period: float) 
     if system.stepped:
         return {"system.rollout_dt": None}
     keys, step = settings.automatic, min(step, (system.space.period or math.inf) / 12)
-    dt = min(step, period / 50) if "system.dt" in keys else settings.system.dt
+    dt = min(step, period / STEPS_A_PERIOD) if "system.dt" in keys else settings.system.dt
     substeps = math.ceil(dt / step - 1e-9)
     if "system.substeps" in keys and substeps > 8 and settings.recipe.name != "precise":
         notice(
