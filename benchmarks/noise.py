@@ -11,8 +11,8 @@ from benchmarks.published import publish
 from benchmarks.training import trained
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import evaluate
-from dynlearn.experiment.setup import generator_for
 from dynlearn.numerics.jit import limit_threads
+from dynlearn.pipeline.prepare import generator_for
 from dynlearn.training.module import NeuralODE
 
 KINDS = ("gaussian", "antithetic", "sobol")

@@ -138,7 +138,7 @@ class Planted(Field):
 
     @torch.no_grad()
     def forward(self, u: Tensor) -> Tensor:
-        return self.push(u.reshape(-1, 1, u.shape[-1])).reshape(u.shape)
+        return self.jvp(u.reshape(-1, 1, u.shape[-1])).reshape(u.shape)
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         second = (

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from dynlearn.config.compose import compose
-from dynlearn.experiment.setup import prepare
 from dynlearn.losses import Batch
+from dynlearn.pipeline.prepare import prepare
 from dynlearn.training.data import Segments
 from dynlearn.training.module import NeuralODE
 

@@ -21,7 +21,7 @@ from dynlearn.numerics.tangents import TangentFlow
 from dynlearn.systems.base import System
 from tests.helpers import ROOT, SMALL_EVALUATION, command, record, weights
 
-pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice", "ignore::DeprecationWarning")
 CODE = {
     "user": ("system.field=sim.py:cycle", "system.known=sim.py:known"),
     "interrupted": ("system.field=sim.py:cycle",),

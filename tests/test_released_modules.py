@@ -3,6 +3,16 @@
 import numpy as np
 import pytest
 import torch
+from dynlearn.experiment.build import load, network_of
+from dynlearn.experiment.calibration import calibrate, given_scale
+from dynlearn.experiment.limits import method_of, validation_size
+from dynlearn.experiment.onnx import export_onnx
+from dynlearn.experiment.pilot import Pilot, explore
+from dynlearn.experiment.setup import Experiment, build_system
+from dynlearn.experiment.trajectories import reference_diverged, simulate, spread_evenly
+from dynlearn.systems.custom import Custom, TorchSimulator, UserFunction, known_part
+from dynlearn.systems.simulator import BlackBox, Scipy
+from dynlearn.systems.user_code import count_matches, describe, load_function
 
 from dynlearn.config.checks import automatic_keys, validate
 from dynlearn.config.compose import compose
@@ -11,24 +21,14 @@ from dynlearn.diagnostics.failures import Failures, Limits, classify
 from dynlearn.diagnostics.lyapunov_checks import Evidence, find_problems, mean_divergence
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation.rollouts import forecast, power
-from dynlearn.experiment.build import load, network_of
-from dynlearn.experiment.calibration import calibrate, given_scale
-from dynlearn.experiment.limits import method_of, validation_size
-from dynlearn.experiment.onnx import export_onnx
-from dynlearn.experiment.pilot import Pilot, explore
-from dynlearn.experiment.setup import Experiment, build_system
-from dynlearn.experiment.trajectories import reference_diverged, simulate, spread_evenly
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.progress import silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import write_model
-from dynlearn.systems.custom import Custom, TorchSimulator, UserFunction, known_part
-from dynlearn.systems.simulator import BlackBox, Scipy
 from dynlearn.systems.user import CallLog, CountedField, UserSystem, start_state
-from dynlearn.systems.user_code import count_matches, describe, load_function
 from tests.helpers import train
 
-pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice", "ignore::DeprecationWarning")
 U = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
 
 

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dynlearn._compat.importer import install
 from dynlearn.errors import Notice, RunFailed, UserError
 
 if TYPE_CHECKING:
@@ -41,6 +42,8 @@ __all__ = [
     "rollout",
     "wasserstein",
 ]
+
+install()
 
 
 def __getattr__(name: str) -> Any:

@@ -12,7 +12,7 @@ import dynlearn
 from dynlearn.config.compose import compose
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import context
-from dynlearn.experiment.setup import prepare
+from dynlearn.pipeline.prepare import prepare
 from tests.helpers import SMALL_EVALUATION, command, config, contents, metrics, record, train
 
 

@@ -49,8 +49,8 @@ def test_a_delay_model_shifts_and_its_fast_paths_agree():
     z = torch.randn(50, 3, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     compiled = torch.empty_like(z)
     model.kernel(z.dtype)(z.numpy(), compiled.numpy())
-    torch.testing.assert_close(model.push(z), Field.push(model, z))
-    torch.testing.assert_close(model.push(z), compiled)
+    torch.testing.assert_close(model.jvp(z), Field.jvp(model, z))
+    torch.testing.assert_close(model.jvp(z), compiled)
     torch.testing.assert_close(flow.advance(z)[..., :4], z[..., 2:])
 
 

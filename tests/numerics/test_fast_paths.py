@@ -66,10 +66,10 @@ def test_values_actions_jacobians_and_hessians(name):
     u, jacobian = z[:, 0], vmap(jacfwd(field.forward))(z[:, 0])
     expected = torch.cat([field.forward(u)[:, None], z[:, 1:] @ jacobian.mT], 1)
     for rows in (1, 2, 4):
-        close(field.push(z[:, :rows]), expected[:, :rows])
+        close(field.jvp(z[:, :rows]), expected[:, :rows])
         with torch.no_grad():
-            close(field.push(z[:, :rows]), expected[:, :rows])
-            close(field.push(z[:, :rows].float()).double(), expected[:, :rows], 1e-3)
+            close(field.jvp(z[:, :rows]), expected[:, :rows])
+            close(field.jvp(z[:, :rows].float()).double(), expected[:, :rows], 1e-3)
     close(field.jacobian(u), jacobian)
     close(field.hessian(u[:2]), vmap(hessian(field.forward))(u[:2]))
 
@@ -80,7 +80,7 @@ def test_gradients(name):
     z = random(19, 3, field.dim).requires_grad_()
 
     def gradients(field, part):
-        outputs = [field.push(z), field.push(z[:, :1])]
+        outputs = [field.jvp(z), field.jvp(z[:, :1])]
         if name in LEARNED:
             for order in (1, 2):
                 outputs += part.derivatives(z[:, 0, : part.dim or size], order)
@@ -113,14 +113,14 @@ def test_stencil_bands_and_their_gradients_over_several_blocks(width, depth, ord
 def test_a_wide_network_gives_the_same_gradients_with_either_product(by_panels, monkeypatch):
     monkeypatch.setattr("dynlearn.models.network.panels_beat_blas", lambda: by_panels)
     field, z = FIELDS["wide mlp"](), random(19, 3, 2)
-    losses = [x.push(z).square().sum() for x in (field, FunctionField(field.forward))]
+    losses = [x.jvp(z).square().sum() for x in (field, FunctionField(field.forward))]
     close(*(torch.autograd.grad(loss, list(field.parameters())) for loss in losses))
 
 
 def test_kernels_saturate_and_pass_nan_on():
     field = FIELDS["mlp"]()
     u = torch.cat([1e4 * random(5, 3), torch.full((1, 3), torch.nan)])
-    values = field.push(u[:, None])[:, 0]
+    values = field.jvp(u[:, None])[:, 0]
     close(values[:5], field.forward(u[:5]))
     assert values[5].isnan().all()
 
@@ -129,9 +129,9 @@ def test_crossed_field_takes_values_from_one_and_tangents_from_the_other():
     driver, tangent, z = FIELDS["lorenz63"](), FIELDS["rossler"](), random(4, 3, 3)
     crossed, out = Crossed(driver, tangent), np.empty(z.shape)
     crossed.kernel(z.dtype)(z.numpy(), out)
-    for result in (crossed.push(z), torch.from_numpy(out)):
+    for result in (crossed.jvp(z), torch.from_numpy(out)):
         close(result[:, 0], driver(z[:, 0]))
-        close(result[:, 1:], tangent.push(z)[:, 1:])
+        close(result[:, 1:], tangent.jvp(z)[:, 1:])
 
 
 @given(st.integers(1, 40), st.integers(1, 40), st.sampled_from([7, 16, 48, 64]))

@@ -11,12 +11,12 @@ import torch
 import dynlearn
 from dynlearn import Notice, make_system, rollout
 from dynlearn.models import make_model
-from dynlearn.numerics.composite import Surrogate
 from dynlearn.numerics.fields import FunctionField
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import limit_threads
 from dynlearn.numerics.space import Space
+from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.numerics.tangents import Orbits
 from tests import zoo
 

@@ -64,14 +64,14 @@ def test_every_call_is_counted_and_allowed(name, allowed):
         return function(*given, **named)
 
     model, system, states = prepared(kind, watched, keys)
-    ledger, counts = system.simulator.ledger, []
+    call_count, counts = system.simulator.call_count, []
     for _ in range(1 + (allowed == 20)):
         seen.clear()
-        before = ledger.calls
+        before = call_count.calls
         found = measure_speed(model, system, states, allowed)
-        counts.append(ledger.calls - before)
+        counts.append(call_count.calls - before)
         assert counts[-1] == sum(seen) // np.prod(system.layout.shape) == counts[0]
-    assert min(allowed, 20) <= counts[0] <= allowed and not ledger.failed
+    assert min(allowed, 20) <= counts[0] <= allowed and not call_count.failed
     assert found["single"] > 0 and found["ensemble"] > 0
     assert (found["seconds_saved_per_time_unit"] > 0) == (found["single"] > 1)
 
@@ -83,7 +83,7 @@ def test_a_slow_simulator_is_timed_from_a_few_calls_within_its_cap():
 
     model, system, states = prepared("stepper", slow, {"max_calls": 30})
     found = measure_speed(model, system, states, 1000)
-    assert system.simulator.ledger.left == 0 and found["seconds_saved_per_time_unit"] > 0.015
+    assert system.simulator.call_count.left == 0 and found["seconds_saved_per_time_unit"] > 0.015
 
 
 def test_a_simulator_that_raises_is_still_counted():
@@ -93,9 +93,12 @@ def test_a_simulator_that_raises_is_still_counted():
         return zoo.cycle(t, u)
 
     model, system, states = prepared("scipy", fragile, {})
-    before = system.simulator.ledger.calls
+    before = system.simulator.call_count.calls
     assert measure_speed(model, system, states, 500)["single"] > 0
-    assert 0 < system.simulator.ledger.calls - before < 500 and system.simulator.ledger.failed == 1
+    assert (
+        0 < system.simulator.call_count.calls - before < 500
+        and system.simulator.call_count.failed == 1
+    )
 
 
 def test_a_built_in_system_has_nothing_to_time():

@@ -14,7 +14,7 @@ import torch
 import dynlearn
 from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose
-from dynlearn.experiment.connection import connected
+from dynlearn.pipeline.connection import connected
 from dynlearn.simulators.code import load_function
 from tests.helpers import command, config, contents, metrics, record, weights
 

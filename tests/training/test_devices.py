@@ -8,7 +8,7 @@ import torch
 from torch.utils._pytree import tree_leaves
 
 from dynlearn.config.tree import updated
-from dynlearn.experiment.setup import prepare
+from dynlearn.pipeline.prepare import prepare
 from dynlearn.runs.folder import RunFolder
 from dynlearn.training.loop import move_to, resumed_module
 from tests.helpers import TINY, command, config, train, weights

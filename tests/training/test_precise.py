@@ -35,7 +35,7 @@ def test_each_rows_derivative_in_the_weights():
         return f(torch.stack([f(u), u], 1).flatten(0, 1)).reshape(300, 6)
 
     found = np.zeros((6, len(network.vector()), 300))
-    network.sensitivities(twice(lambda x: field.push(x[:, None])[:, 0]), found)
+    network.sensitivities(twice(lambda x: field.jvp(x[:, None])[:, 0]), found)
     plain = jacrev(lambda p: twice(lambda x: functional_call(network, p, x)))(
         dict(network.named_parameters())
     )
@@ -48,8 +48,8 @@ def test_gauss_newton_recovers_a_network_from_its_own_values():
     teacher.initialise("he", torch.Generator().manual_seed(0))
     pupil.network.assign(teacher.network.vector() + 0.05)
     z = torch.randn(200, 1, 2, generator=torch.Generator().manual_seed(1)).double()
-    solver, wanted = GaussNewton(pupil.network), teacher.push(z).detach()
-    losses = [solver.step(lambda: [(pupil.push(z) - wanted)[:, 0]]) for _ in range(25)]
+    solver, wanted = GaussNewton(pupil.network), teacher.jvp(z).detach()
+    losses = [solver.step(lambda: [(pupil.jvp(z) - wanted)[:, 0]]) for _ in range(25)]
     assert losses == sorted(losses, reverse=True) and losses[-1] < 1e-20
 
 

@@ -34,7 +34,7 @@ def validation_size(settings: Settings) -> int:
 
 def too_few(system: System, needed: float) -> str:
     assert system.simulator is not None
-    cap = system.simulator.ledger.max_calls
+    cap = system.simulator.call_count.max_calls
     return f"system.max_calls={cap} is too few: this run needs about {needed:,.0f}. Raise it"
 
 
@@ -45,7 +45,7 @@ def too_few_to_learn(system: System, calls: float) -> str:
 
 def fresh_calls(system: System, stiff: bool = False) -> float:
     """What is set aside for checking a model against fresh answers."""
-    cap = system.simulator and system.simulator.ledger.max_calls
+    cap = system.simulator and system.simulator.call_count.max_calls
     wanted = FRESH_CALLS * (IMPLICIT_CALLS if stiff else 1) * len(system.space.trial_values())
     return min(wanted, VERDICT_SHARE * cap if cap else math.inf)
 
@@ -68,20 +68,20 @@ def training_calls(system: System, settings: Settings, usual: float | None = Non
     return int(calls)
 
 
-def calls_per_push(system: System, settings: Settings, k: int) -> float:
+def calls_per_jvp(system: System, settings: Settings, k: int) -> float:
     """What k Jacobian actions cost, of whatever is compared: the field, or the step."""
     if system.simulator is None:
         return 0
     if system.stepped and not system.is_map:
         return settings.system.substeps * calls_per_step(system, settings, k)
-    return system.simulator.calls_per_push(k)
+    return system.simulator.calls_per_jvp(k)
 
 
 def calls_per_step(system: System, settings: Settings, k: int = 0, running: bool = False) -> float:
     """What one solver step of the reference costs, with k tangents."""
     if system.simulator is None:
         return 0
-    cost = system.simulator.calls_per_push
+    cost = system.simulator.calls_per_jvp
     if settings.system.stiff:
         states = RUNNING_IMPLICIT_CALLS if running else IMPLICIT_CALLS
         return states / settings.system.substeps + (3 * cost(system.dim) if k else 0)
@@ -92,7 +92,7 @@ def calls_per_step(system: System, settings: Settings, k: int = 0, running: bool
 def _derivative_calls(system: System, settings: Settings, order: int) -> float:
     d = system.space.perturbed
     k = d if order == 2 else settings.method.directions or d
-    return (order > 0) * calls_per_push(system, settings, k) * (2 * d + 1 if order == 2 else 1)
+    return (order > 0) * calls_per_jvp(system, settings, k) * (2 * d + 1 if order == 2 else 1)
 
 
 def calls_per_answer(system: System, settings: Settings, order: int) -> float:
@@ -122,7 +122,7 @@ def affordable_terms(
 ) -> Config:
     """A call at a new perturbed state buys more than one that is spent on a difference."""
     assert system.simulator is not None
-    differenced = calls_per_push(system, settings, 1) > 1
+    differenced = calls_per_jvp(system, settings, 1) > 1
     if differenced and "method.alpha_mcjac" in automatic:
         tell(
             progress,
@@ -146,7 +146,7 @@ def evaluation_calls(system: System, settings: Settings) -> float:
     calls = long_run_calls(system, settings, evaluation.members, evaluation.exponents)
     calls += 1.35 * long_run_calls(system, settings, evaluation.members, 0)
     rollout = calls_per_step(system, settings) * settings.system.substeps * settings.m
-    local = (settings.m + 3) * calls_per_push(system, settings, d) + 2
+    local = (settings.m + 3) * calls_per_jvp(system, settings, d) + 2
     local += _derivative_calls(system, settings, 2) / 4 * (d <= 16 or not system.stepped)
     calls += evaluation.heldout * (rollout + local) + fresh_calls(system, settings.system.stiff)
     return len(system.space.trial_values()) * calls

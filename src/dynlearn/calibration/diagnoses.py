@@ -57,8 +57,10 @@ class AngleWatch:
 
 def _seems_conservative(system: UserSystem, walk: Walk) -> bool:
     """Only a message depends on it, so an accurate path is paid for where that is quick."""
-    calls = 500 * (8 + system.simulator.calls_per_push(system.dim))
-    quick = calls * (system.simulator.ledger.seconds_a_call or 0) < 10 and calls < system.calls_left
+    calls = 500 * (8 + system.simulator.calls_per_jvp(system.dim))
+    quick = (
+        calls * (system.simulator.call_count.seconds_a_call or 0) < 10 and calls < system.calls_left
+    )
     if not quick:
         return conserves_volume(system, walk, affordable_jacobians(system, 4))
     accurate = Walk(system, walk.path[-1])
@@ -70,9 +72,11 @@ def _seems_conservative(system: UserSystem, walk: Walk) -> bool:
 def affordable_jacobians(system: System, wanted: int) -> int:
     """How many a tenth of the cap pays for."""
     simulator = system.simulator
-    if simulator is None or simulator.ledger.max_calls is None:
+    if simulator is None or simulator.call_count.max_calls is None:
         return wanted
-    return min(wanted, int(simulator.ledger.max_calls / 10 / simulator.calls_per_push(system.dim)))
+    return min(
+        wanted, int(simulator.call_count.max_calls / 10 / simulator.calls_per_jvp(system.dim))
+    )
 
 
 def _growth_rates(dynamics: Dynamics, states: np.ndarray) -> tuple[np.ndarray, float]:

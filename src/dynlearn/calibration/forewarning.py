@@ -28,7 +28,7 @@ def _rounded(calls: float) -> str:
 
 def _wait(system: System, settings: Settings, calls: float) -> str:
     assert system.simulator is not None
-    each = system.simulator.ledger.seconds_a_call or 0
+    each = system.simulator.call_count.seconds_a_call or 0
     # An implicit solver's calls wait on each other.
     workers = 1 if settings.system.stiff else settings.system.workers
     seconds = calls * each / workers
@@ -44,7 +44,7 @@ def _wait(system: System, settings: Settings, calls: float) -> str:
 
 def _usual_long_run(system: System, settings: Settings) -> float:
     assert system.simulator is not None
-    tangents = system.simulator.calls_per_push(min(system.dim, 20))
+    tangents = system.simulator.calls_per_jvp(min(system.dim, 20))
     return USUAL_LONG_RUN * (2.3 + tangents) if settings.evaluation.diagnostics else 0
 
 
@@ -57,7 +57,7 @@ def announce(system: System, settings: Settings, progress: Progress) -> None:
     elif settings.recipe.name == "precise":
         training = budget.training_calls(system, settings)
     else:
-        tangents = system.simulator.calls_per_push(min(system.dim, 3))
+        tangents = system.simulator.calls_per_jvp(min(system.dim, 3))
         training = 32_768 * (8 + 2 * tangents) if settings.data.pool else 1e7
     training, judging = min(training, budget.spare_calls(system)), _usual_long_run(system, settings)
     if judging >= system.calls_left - training:

@@ -16,11 +16,11 @@ from dynlearn.losses.gauss_newton import GaussNewton
 from dynlearn.models import make_model
 from dynlearn.models.base import Sample
 from dynlearn.models.scaling import fit_scaling
-from dynlearn.numerics.composite import Surrogate
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.sampling import spread_evenly
+from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import silent
 from dynlearn.systems.base import System

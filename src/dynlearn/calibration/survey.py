@@ -224,12 +224,12 @@ def _survey(system: System, settings: Settings, calls: int, progress: Progress) 
 def survey(system: System, settings: Settings, progress: Progress) -> Survey:
     """Choose the answers to train on, and ask for them."""
     assert system.simulator is not None
-    calls, ledger = budget.training_calls(system, settings), system.simulator.ledger
-    with progress("Asking the simulator", calls) as ledger.watcher:
+    calls, call_count = budget.training_calls(system, settings), system.simulator.call_count
+    with progress("Asking the simulator", calls) as call_count.watcher:
         try:
             return _survey(system, settings, calls, progress)
         finally:
-            ledger.watcher = None
+            call_count.watcher = None
 
 
 @torch.no_grad()

@@ -118,6 +118,7 @@ class TrainerSettings(Section):
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
     devices: Count
     checkpoint_seconds: NonNegative
+    max_time: Positive | None = None  # seconds of training
 
 
 class LimitSettings(Section):

@@ -29,7 +29,7 @@ def small_dt_ratio(
     n, u = directions.shape[1], states.double()
     tangents = pad(directions.to(u), (0, u.shape[1] - n)).expand(len(u), -1, -1)
     z = torch.cat([u[:, None], tangents], 1)
-    field_mismatch = squares((model.push(z) - system.push(z))[:, 1:, :n])
+    field_mismatch = squares((model.jvp(z) - system.jvp(z))[:, 1:, :n])
     intervals, found = [multiple * integrator.dt for multiple in MULTIPLES], []
     for dt in intervals:
         step = replace(integrator, dt=dt)

@@ -10,9 +10,9 @@ from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.family import judge_family
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.verdict import reach_verdict
-from dynlearn.experiment.setup import Experiment
 from dynlearn.measurements.shooting import MultipleShooting
-from dynlearn.numerics.composite import Surrogate
+from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.pipeline.prepare import Run
 
 # What each name in `evaluation.diagnostics` runs, and what it needs of the reference. The verdict's
 # comes first, so that no other can spend its calls.
@@ -40,28 +40,28 @@ def _offers(context: Context) -> set[str]:
 
 
 def _measure(context: Context, fit: MultipleShooting | None = None) -> Results:
-    experiment, system = context.experiment, context.system
+    run, system = context.run, context.system
     results = Results(names=system.names, lattice=system.lattice)
-    if experiment.settings.shoots:
+    if run.settings.shoots:
         fit = fit or measured.refitted(context)
         measured.start_from_fitted_states(context, fit)
     for name, (measure, needs) in DIAGNOSTICS.items():
-        if name in experiment.settings.evaluation.diagnostics and needs in _offers(context):
+        if name in run.settings.evaluation.diagnostics and needs in _offers(context):
             try:
                 measure(context, results)
             except BudgetSpent:
                 notice(f"system.max_calls leaves no calls for the {name} diagnostic.")
     if fit is not None:
         measured.add_fit(context, results, fit)
-    results.verdict = reach_verdict(results.metrics, experiment.config, system.names)
+    results.verdict = reach_verdict(results.metrics, run.config, system.names)
     return results
 
 
 def evaluate(
-    experiment: Experiment, model: Surrogate, workers: Workers, fit: MultipleShooting | None = None
+    run: Run, model: Surrogate, workers: Workers, fit: MultipleShooting | None = None
 ) -> Results:
     """`fit` is the one that has just given this model, if it was fitted by shooting."""
-    context, system = Context(experiment, model, workers), experiment.system
+    context, system = Context(run, model, workers), run.system
     # A diverged rollout is counted and reported, so NumPy need not warn about its NaNs.
     with torch.no_grad(), np.errstate(all="ignore"):
         results = (

@@ -18,10 +18,10 @@ from dynlearn.calibration.budget import affords_long_run
 from dynlearn.diagnostics.ensemble import Ensemble, Schedule, observed_ensemble, roll_ensemble
 from dynlearn.diagnostics.failures import Limits, Tolerances, typical_half
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.experiment.setup import Experiment
-from dynlearn.experiment.trajectories import reference_diverged
-from dynlearn.numerics.composite import Surrogate
 from dynlearn.numerics.sampling import generator_for
+from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.pipeline.prepare import Run
+from dynlearn.pipeline.trajectories import reference_diverged
 from dynlearn.runs.arrays import Arrays
 from dynlearn.runs.cache import CacheEntry, digest
 from dynlearn.simulators.black_box import BlackBox
@@ -44,24 +44,24 @@ def _source_digest(system_file: str) -> str:
 
 @dataclass
 class Context:
-    experiment: Experiment
+    run: Run
     model: Surrogate
     workers: Workers
     long_run: InitVar[bool | None] = None  # make the reference's; by default, if it can be made
 
     def __post_init__(self, long_run: bool | None) -> None:
-        system, settings = self.experiment.system, self.experiment.settings
+        system, settings = self.run.system, self.run.settings
         self.system, self.settings, self.device = system, settings.evaluation, self.model.device
-        self.space, objective = system.space, self.experiment.objective(self.model)
-        self.scale = self.experiment.scale[: self.space.compared].numpy()
+        self.space, objective = system.space, self.run.objective(self.model)
+        self.scale = self.run.scale[: self.space.compared].numpy()
         self.compared, self.probe = objective.compared, objective.probe
         if self.space.parameters:  # they stand still in an evaluation
             self.probe = replace(self.probe, size=self.space.compared)
         # A model of data is looked at when the data were.
-        integrator = objective.integrator if system.recorded else self.experiment.rollout_integrator
+        integrator = objective.integrator if system.recorded else self.run.rollout_integrator
         self.learned_flow, self.true_flow = (x.flow(integrator) for x in (self.model, system))
         self.dt = integrator.dt
-        self.settled_states = self.experiment.validation.states  # from which rollouts start
+        self.settled_states = self.run.validation.states  # from which rollouts start
         self.measured = affords_long_run(system, settings) if long_run is None else long_run
 
     @property
@@ -71,7 +71,7 @@ class Context:
 
     def generator(self, stream: int) -> torch.Generator:
         """The same for every training seed, so that models meet the same trials."""
-        return generator_for(self.experiment.settings.data.seed, stream)
+        return generator_for(self.run.settings.data.seed, stream)
 
     def tensor(self, states: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(states)).to(self.device)
@@ -87,18 +87,18 @@ class Context:
         order = torch.randperm(len(states), generator=self.generator(STARTS))
         laps, places = np.divmod(2 * np.arange(first, first + count) + second_set, len(order))
         others = states[order[(-1 - places - laps) % len(order)]]
-        scouted = self.experiment.survey is not None and self.experiment.survey.answers
+        scouted = self.run.survey is not None and self.run.survey.answers
         share = SCOUTS_NUDGE if scouted and not laps.any() else NUDGE
         return self.space.towards(states[order[places]], others, share).to(self.device)
 
     def cold_states(self, second_set: bool = False) -> Tensor:
         states = self.system.initial_states(2 * self.settings.members, self.generator(COLD_STARTS))
-        return states[int(second_set) :: 2].to(self.device, self.experiment.dtype)
+        return states[int(second_set) :: 2].to(self.device, self.run.dtype)
 
     @cached_property
     def extent(self) -> np.ndarray:
         """`[2, n]`: the range that the training and validation states cover."""
-        sets = (self.experiment.training, self.experiment.validation)
+        sets = (self.run.training, self.run.validation)
         ends = torch.stack([end for x in sets for end in x.states.aminmax(dim=0)])
         extent = torch.stack(ends[:, : self.system.size].aminmax(dim=0)).double().numpy()
         if self.space.lattice:
@@ -111,13 +111,13 @@ class Context:
         margin = 0.15 * np.maximum(self.extent[1] - self.extent[0], self.scale)
         bounds = self.extent + np.outer([-1, 1], margin)
         bounds[:, angles] = bounds[:, angles].clip(-math.pi, math.pi)
-        scaled = self.experiment.settings.data.standardize and system.size == system.dim
+        scaled = self.run.settings.data.standardize and system.size == system.dim
         return Schedule(
             transient=round(self.settings.transient / self.dt),
             steps=max(round(self.settings.duration / self.dt), 1),
             k=min(self.settings.exponents, system.dim),
             bounds=bounds,
-            scale=self.experiment.scale if scaled else None,
+            scale=self.run.scale if scaled else None,
             members=max(self.settings.members, WATCHED),
         )
 
@@ -133,7 +133,7 @@ class Context:
     def remembered(self, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
         """What a long run of the reference gives. A built-in system's is cached. A black box's is
         kept with its answers, in the place of its millions of calls."""
-        system, box, section = self.system, self.system.simulator, self.experiment.settings.system
+        system, box, section = self.system, self.system.simulator, self.run.settings.system
         source = _source_digest(inspect.getfile(type(system)))
         key = [
             source,
@@ -152,7 +152,7 @@ class Context:
             if (stored := self.workers.from_first_rank(found)) is not None:
                 calls = int(stored.pop("calls"))
                 if box is not None:
-                    box.ledger.reuse(calls)
+                    box.call_count.reuse(calls)
                 return stored
             before = system.calls_asked
             with system.unrecorded():
@@ -184,7 +184,7 @@ class Context:
         """The true system from the same starts; or else the path on which it was seen."""
         if self.measured:
             return self.reference_ensemble(self.starts, self.plan.k, "Reference spectrum")
-        return self._observed(self.experiment.seen)
+        return self._observed(self.run.seen)
 
     @cached_property
     def second_reference(self) -> Ensemble:
@@ -192,7 +192,7 @@ class Context:
         if self.measured:
             starts = self.attractor_states(self.settings.members, second_set=True)
             return self.reference_ensemble(starts, 0, "Noise floor")
-        return self._observed(self.experiment.training.states)
+        return self._observed(self.run.training.states)
 
     def _observed(self, states: Tensor) -> Ensemble:
         return observed_ensemble(states[:, : self.space.read].numpy(), self.plan.bounds, self.dt)

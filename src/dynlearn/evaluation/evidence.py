@@ -86,7 +86,7 @@ def weigh(context: Context, results: Results, learned: Ensemble, reference: Ense
 
 def _recorded_runs(context: Context, stride: int) -> tuple[list[np.ndarray], np.ndarray]:
     """All the data in blocks, thinned as the rollouts are, and each block's histograms."""
-    sets = (context.experiment.training, context.experiment.validation)
+    sets = (context.run.training, context.run.validation)
     pieces = [x.numpy() for states in sets for x in states.states.split(states.lengths)]
     length = sum(map(len, pieces)) / DATA_BLOCKS
     longest = max(map(len, pieces))
@@ -119,7 +119,7 @@ def _agreement(context: Context, results: Results, learned: Ensemble, reference:
     joint = agreement.joint_gap(ours, true)
     period = fastest_period(context, reference)
     lag = max(round(period / 8 / interval), 1) if np.isfinite(period) else 1
-    noise = float(np.square(context.experiment.noise / scale).sum())
+    noise = float(np.square(context.run.noise / scale).sum())
     pace, pace_error = agreement.pace_ratio(ours, true, lag, noise)
     results.add(
         "agreement/",

@@ -11,25 +11,25 @@ from torch import Tensor
 from dynlearn.diagnostics.ensemble import thinned_paths
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
-from dynlearn.experiment.setup import Experiment
-from dynlearn.experiment.trajectories import StateSet
 from dynlearn.numerics.flow import Flow
+from dynlearn.pipeline.prepare import Run
+from dynlearn.pipeline.trajectories import StateSet
 
 WORST_FIRST = ("lost", "differs", "unknown", "consistent", "kept")
 SWEPT, PEAKS, PEAK_STEPS = 120, 60, 4000
 NEIGHBOURS = 0.12  # the share of the states, nearest in the parameters, that a value starts from
 
 
-def at_values(experiment: Experiment, values: Tensor) -> Experiment:
+def at_values(run: Run, values: Tensor) -> Run:
     """With validation states whose parameters all have these values."""
-    space, states = experiment.system.space, experiment.validation.states
+    space, states = run.system.space, run.validation.states
     own = slice(space.dim, space.dim + len(values))
-    distance = ((states[:, own] - values) / experiment.scale[own]).square().sum(1)
+    distance = ((states[:, own] - values) / run.scale[own]).square().sum(1)
     nearest = states[
         distance.argsort(stable=True)[: max(int(NEIGHBOURS * len(states)), 2)].sort().values
     ]
     nearest[:, own] = values.to(nearest)
-    return replace(experiment, validation=StateSet.of([nearest]))
+    return replace(run, validation=StateSet.of([nearest]))
 
 
 def _peaks(context: Context, flow: Flow, states: np.ndarray) -> np.ndarray:
@@ -39,7 +39,7 @@ def _peaks(context: Context, flow: Flow, states: np.ndarray) -> np.ndarray:
         paths = thinned_paths(flow, context.tensor(states), steps, 1, n, lambda done: None)[..., -1]
     found = np.full((len(states), PEAKS), np.nan)
     for row, path in zip(found, paths, strict=True):
-        peaks = path if context.experiment.settings.system.kind == "map" else path[argrelmax(path)]
+        peaks = path if context.run.settings.system.kind == "map" else path[argrelmax(path)]
         peaks = peaks[-PEAKS:] if len(peaks) else path[-1:]
         row[: len(peaks)] = peaks
     return found
@@ -51,9 +51,7 @@ def _sweep(context: Context, results: Results) -> None:
     swept = torch.linspace(*next(iter(space.parameters.values())), SWEPT, dtype=torch.float64)
     starts = []
     for i, value in enumerate(swept):
-        states = at_values(
-            context.experiment, torch.cat([value[None], middle[1:]])
-        ).validation.states
+        states = at_values(context.run, torch.cat([value[None], middle[1:]])).validation.states
         starts.append(states[i * 37 % len(states)])
     rollouts = context.learned_ensemble(
         torch.stack(starts).to(context.device), 1, "Bifurcation diagram"
@@ -69,9 +67,7 @@ def judge_family(whole: Context, measure: Callable[[Context], Results]) -> Resul
     """`measure` gives the results and the verdict at one set of values."""
     space, found, spots = whole.space, [], []
     for values in space.trial_values():
-        context = Context(
-            at_values(whole.experiment, values), whole.model, whole.workers, whole.measured
-        )
+        context = Context(at_values(whole.run, values), whole.model, whole.workers, whole.measured)
         found.append(measure(context))
         peaks = np.full(PEAKS, np.nan)
         if context.measured and found[-1].metrics["lyapunov/reference"]:

@@ -10,9 +10,9 @@ from dynlearn.diagnostics.forecast import power_spectra, valid_prediction_time
 from dynlearn.diagnostics.statistics import root_ratio
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
-from dynlearn.experiment.trajectories import StateSet
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.sampling import spread_evenly
+from dynlearn.pipeline.trajectories import StateSet
 
 SHORT_FORECASTS = 400
 
@@ -37,12 +37,12 @@ def forecast(context: Context, results: Results) -> None:
     rate = leading[0] if leading[0] > 5 / duration else 0
     horizon = max(duration / 10, min(20 / rate, duration / 3) if rate else 0)
     observed = context.system.recorded
-    experiment = context.experiment
+    run = context.run
     flow = context.learned_flow
     steps = math.ceil(horizon / flow.dt)
     stride = math.ceil(steps * max(context.system.size / 64, 1) / 2000)
     if observed:
-        segments, steps = _observed(experiment.validation, steps, members)
+        segments, steps = _observed(run.validation, steps, members)
         starts, true = segments[:, 0].to(context.device), segments[:, ::stride].numpy()
     else:
         starts = context.attractor_states(members)
@@ -64,7 +64,7 @@ def forecast(context: Context, results: Results) -> None:
 
 
 def power(context: Context, results: Results) -> None:
-    experiment, members = context.experiment, min(context.settings.members, 16)
+    run, members = context.run, min(context.settings.members, 16)
     steps = min(context.plan.steps, 2**14, 2**23 // (members * context.system.size))
     if not context.system.recorded:
         starts = context.attractor_states(members)
@@ -73,9 +73,9 @@ def power(context: Context, results: Results) -> None:
             for x in (starts, context.attractor_states(members, second_set=True))
         )
     else:
-        segments, steps = _observed(experiment.validation, steps, members)
+        segments, steps = _observed(run.validation, steps, members)
         starts, true = segments[:, 0].to(context.device), segments.numpy()
-        again = _observed(experiment.training, steps, members)[0].numpy()
+        again = _observed(run.training, steps, members)[0].numpy()
     flow = context.learned_flow
     ours = _recorded(context, flow, starts, steps, 1, "Learned power spectra")
     results.add("power/", power_spectra(ours, true, again, flow.dt, context.system.lattice))
@@ -84,7 +84,7 @@ def power(context: Context, results: Results) -> None:
 def short_forecasts(context: Context, results: Results, period: float) -> None:
     """Of held-out data, over a quarter of an oscillation: their error, over that of no change."""
     steps = max(round(period / 4 / context.dt), 1) if np.isfinite(period) else 1
-    segments, steps = _observed(context.experiment.validation, steps, SHORT_FORECASTS)
+    segments, steps = _observed(context.run.validation, steps, SHORT_FORECASTS)
     with torch.no_grad():
         ends = context.learned_flow.rollout(segments[:, 0].to(context.device), steps)[:, -1].cpu()
     errors, moves = (

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.calibration.budget import calls_per_answer, calls_per_push, fresh_calls
+from dynlearn.calibration.budget import calls_per_answer, calls_per_jvp, fresh_calls
 from dynlearn.diagnostics.agreement import features
 from dynlearn.diagnostics.coverage import most_unusual, uncovered_share
 from dynlearn.diagnostics.derivatives import change_at, squares
@@ -26,14 +26,14 @@ def _values(context: Context, states: Tensor) -> tuple[np.ndarray, np.ndarray]:
     n, space = context.space.compared, context.space
     ours, true = (change_at(field, states) for field in context.compared)
     error = space.difference(ours, true) if context.system.stepped else ours - true
-    scale = context.experiment.scale[:n].to(states)
+    scale = context.run.scale[:n].to(states)
     return squares(error[:, :n] / scale), squares(true[:, :n] / scale)
 
 
 def _derivatives(context: Context, states: Tensor, whole: bool) -> list[Tensor]:
     """The model's and the reference's Jacobians, or their actions, in scales."""
     probe, n = context.probe, context.space.compared
-    scale = context.experiment.scale[:n].to(states)
+    scale = context.run.scale[:n].to(states)
     if whole:
         return [
             probe.standardise(probe.derivatives(x, states, 1)[0], scale) for x in context.compared
@@ -53,7 +53,7 @@ def _volume_error(context: Context, ours: Tensor, true: Tensor) -> float:
 
 def ask_along(context: Context, results: Results, rollouts: Ensemble) -> None:
     """The errors at ordinary states, at the most unusual ones, and on the reference's own path."""
-    system, settings, space = context.system, context.experiment.settings, context.space
+    system, settings, space = context.system, context.run.settings, context.space
     calls = fresh_calls(system, settings.system.stiff) / len(space.trial_values())
     calls = min(calls, system.calls_left)
     each = max(calls_per_answer(system, settings, 0), 1)
@@ -62,7 +62,7 @@ def ask_along(context: Context, results: Results, rollouts: Ensemble) -> None:
     sane = (abs(along[..., : space.compared] - context.extent.mean(0)) < 1e3 * context.scale).all(2)
     if not sane.any() or min(counts.values()) < 1:
         return
-    states, seen = torch.from_numpy(along[sane]), context.experiment.seen[:, : space.read].double()
+    states, seen = torch.from_numpy(along[sane]), context.run.seen[:, : space.read].double()
 
     def placed(x: Tensor) -> np.ndarray:
         return features(x.numpy(), space, context.scale)
@@ -76,7 +76,7 @@ def ask_along(context: Context, results: Results, rollouts: Ensemble) -> None:
     found = {key: _values(context, x.to(context.device)) for key, x in groups.items()}
 
     whole = space.compared <= WHOLE_JACOBIANS_UP_TO and context.probe.radius is None
-    cost = max(calls_per_push(system, settings, space.read if whole else 1), 2)
+    cost = max(calls_per_jvp(system, settings, space.read if whole else 1), 2)
     count = int(min(SHARES["derivatives"] * calls, system.calls_left) / cost / 1.02)
     where = spread_evenly(states.flip(0), count).to(context.device)
     ours, true = _derivatives(context, where, whole) if count else (where, where)

@@ -17,19 +17,19 @@ from dynlearn.numerics.sampling import spread_evenly
 
 
 def _rows(context: Context, most: int | None = None) -> Tensor:
-    experiment, count = context.experiment, context.settings.heldout
-    return spread_evenly(experiment.segment_rows(experiment.validation), min(count, most or count))
+    run, count = context.run, context.settings.heldout
+    return spread_evenly(run.segment_rows(run.validation), min(count, most or count))
 
 
 def _states(context: Context, most: int | None = None) -> Tensor:
-    return context.experiment.validation.states[_rows(context, most)].to(context.device)
+    return context.run.validation.states[_rows(context, most)].to(context.device)
 
 
 def _mean_losses(
     context: Context, objective: Objective, label: str
 ) -> dict[str, tuple[float, float]]:
     """Each term and the `total`, with its standard error over long runs of segments."""
-    experiment, size = context.experiment, context.system.size
+    run, size = context.run, context.system.size
     order = objective.method.highest_order
     width = objective.probe.width(size)
     if order == 2 and (width > errors.DENSE_UP_TO or not context.has_hessians):
@@ -46,9 +46,7 @@ def _mean_losses(
         for group in groups:
             sums: dict[str, float] = {}
             for piece in group.split(max(errors.PIECE_NUMBERS // numbers, 1)):
-                terms = objective.terms(
-                    experiment.batch(objective, experiment.validation, piece, generator)
-                )
+                terms = objective.terms(run.batch(objective, run.validation, piece, generator))
                 for name, value in (terms | {"total": objective.total(terms)}).items():
                     sums[name] = sums.get(name, 0) + float(value) * len(piece) / len(group)
                 tick(len(piece))
@@ -64,7 +62,7 @@ def _mean_losses(
 def heldout(context: Context, results: Results, prefix: str = "heldout/") -> None:
     """In physical coordinates, whatever units the training used."""
     method = Method(alpha_jac=float(not context.system.recorded))
-    objective = replace(context.experiment.objective(context.model, method), units=None)
+    objective = replace(context.run.objective(context.model, method), units=None)
     for name, (value, error) in _mean_losses(context, objective, "Held-out losses").items():
         if name != "total":
             results.add(prefix, {name: value, f"{name}_se": error})
@@ -74,7 +72,7 @@ def cross_loss(context: Context, results: Results) -> None:
     """The model under each method's whole objective."""
     chosen = {name: Method(**x.model_dump()) for name, x in context.settings.objectives.items()}
     for name, method in ({"naive": Method()} | chosen).items():
-        objective = context.experiment.objective(context.model, method)
+        objective = context.run.objective(context.model, method)
         try:
             value, error = _mean_losses(context, objective, f"Cross loss: {name}")["total"]
         except RunFailed as failure:
@@ -86,7 +84,7 @@ def cross_loss(context: Context, results: Results) -> None:
 def derivatives(context: Context, results: Results) -> None:
     fields, probe = context.compared, context.probe
     states = _states(context, 20_000)[:, : context.space.read]
-    scale = context.experiment.scale.to(context.device)
+    scale = context.run.scale.to(context.device)
     few = states if context.system.simulator is None else states[::8]
     with context.workers.progress("Derivative errors", 3) as tick:
         results.add("", errors.jacobian_errors(*fields, states, probe, scale))
@@ -104,5 +102,5 @@ def small_dt(context: Context, results: Results) -> None:
         torch.eye(min(system.size, 64), system.size, dtype=torch.float64)
     )
     states = _states(context, min(20_000, max(2_000_000 // (len(directions) * system.dim), 1)))
-    integrator = context.experiment.objective(context.model).integrator
+    integrator = context.run.objective(context.model).integrator
     results.add("small_dt/", small_dt_ratio(context.model, system, states, integrator, directions))

@@ -7,19 +7,19 @@ import torch
 
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
-from dynlearn.experiment.measured import rows_of
 from dynlearn.measurements.determinism import chaos_evidence
 from dynlearn.measurements.series import embed
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.measurements.uncertainty import exponent_uncertainty
+from dynlearn.pipeline.measured import rows_of
 
 SHOWN_ROWS = 2000
 
 
 def refitted(context: Context) -> MultipleShooting:
     """A stored model has no fitted states. A copy of it finds them again."""
-    experiment, model = context.experiment, copy.deepcopy(context.model).cpu().requires_grad_()
-    fit = experiment.shooting(model)
+    run, model = context.run, copy.deepcopy(context.model).cpu().requires_grad_()
+    fit = run.shooting(model)
     with context.workers.progress("Fitting the states", fit.max_steps) as tick:
         while not fit.finished:
             fit.step()
@@ -43,9 +43,9 @@ def add_fit(context: Context, results: Results, fit: MultipleShooting) -> None:
     results.add("data/", levels | {"delays": fit.delays})
     if not (learned := results.metrics.get("lyapunov/learned")):
         return
-    seed, progress = context.experiment.settings.seed, context.workers.progress
+    seed, progress = context.run.settings.seed, context.workers.progress
     found = exponent_uncertainty(fit, len(learned), seed=seed, progress=progress)
-    evidence = chaos_evidence(fit, rows_of(context.experiment.validation, len(fit.scale)), found)
+    evidence = chaos_evidence(fit, rows_of(context.run.validation, len(fit.scale)), found)
     if own and found.bounded:  # these come from more and longer rollouts
         results.add("lyapunov/", {"learned": found.exponents.tolist()})
         sampling = found.sampling_error

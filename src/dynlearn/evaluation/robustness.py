@@ -100,17 +100,17 @@ def _scan(
 
 def directional_capture(context: Context, results: Results) -> None:
     """The paper's scan, for a system that says where it is weakest."""
-    protocol, experiment = context.system.capture, context.experiment
+    protocol, run = context.system.capture, context.run
     if protocol is None:
         return
-    pool = experiment.validation.states
+    pool = run.validation.states
     states = spread_evenly(
         pool[pool[:, protocol.coordinate] < protocol.below], context.settings.capture.states
     )
     if not len(states):
         return
     size = context.system.size
-    support = KDTree(experiment.training.states[:, :size].numpy())
+    support = KDTree(run.training.states[:, :size].numpy())
     rule = CaptureRule(support, np.ones(size), protocol.localised_radius, protocol.support_distance)
     down = -torch.eye(size)[protocol.coordinate]
     _scan(
@@ -126,11 +126,11 @@ def directional_capture(context: Context, results: Results) -> None:
 
 def random_capture(context: Context, results: Results) -> None:
     """Random states and directions. A displacement is an RMS over the scaled coordinates."""
-    experiment, size, scale = context.experiment, context.system.size, context.scale
+    run, size, scale = context.run, context.system.size, context.scale
     count = context.settings.capture.states
     noise = context.probe.along(normal(context.generator(CAPTURE), count, size))
-    directions = noise / noise.square().mean(1, keepdim=True).sqrt() * experiment.scale[:size]
-    sets = (experiment.training, max(1_000_000 // size**2, 2000)), (experiment.validation, 1000)
+    directions = noise / noise.square().mean(1, keepdim=True).sqrt() * run.scale[:size]
+    sets = (run.training, max(1_000_000 // size**2, 2000)), (run.validation, 1000)
     known, held_out = (spread_evenly(x.states, n)[:, :size].numpy() / scale for x, n in sets)
     support = KDTree(known)
     at_rest = (context.typical.std < 0.05 * scale).all()

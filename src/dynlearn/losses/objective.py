@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 
 from dynlearn.errors import RunFailed
 from dynlearn.losses.method import TERMS, Method, draw_directions, draw_noise
-from dynlearn.numerics.composite import Surrogate
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Step
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.probe import Probe
+from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.systems.base import System
 
 # One row a segment. "nominal" and "perturbed" hold reference states [rows, m + 1, d]; keys such

@@ -9,8 +9,8 @@ from dynlearn.models.delayed import Delayed
 from dynlearn.models.embedded import Embedded, Features
 from dynlearn.models.mlp import MLP
 from dynlearn.models.quadratic import Quadratic
-from dynlearn.models.spectral import spectral_for
-from dynlearn.models.stencil import stencil_for
+from dynlearn.models.spectral import Spectral, spectral_for
+from dynlearn.models.stencil import StencilNetwork, stencil_for
 from dynlearn.numerics.space import Space
 
 
@@ -52,6 +52,18 @@ MODELS: dict[str, Callable[..., Model]] = {
     "spectral": spectral_for,
     "custom": _custom_for,
 }
+
+
+def model_class(name: str) -> type[Model]:
+    """The class that states the traits of this option of the `model` group."""
+    classes: dict[str, type[Model]] = {
+        "mlp": MLP,
+        "stencil": StencilNetwork,
+        "quadratic": Quadratic,
+        "spectral": Spectral,
+        "custom": UsersModel,
+    }
+    return classes[name]
 
 
 def make_model(space: Space, name: str, **keys: Any) -> Model:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -41,6 +41,9 @@ class Sample:
 class Model(Field):
     """The learned part of a field."""
 
+    local: ClassVar[bool] = False  # one set of weights serves every site of a grid
+    linear_in_weights: ClassVar[bool] = False  # least squares fit it, or its leading part
+    dense: ClassVar[bool] = False  # its weights are one dense network's, as Gauss–Newton needs
     network: Network
 
     @property

@@ -43,9 +43,9 @@ class Delayed(Model):
     def forward(self, u: Tensor) -> Tensor:
         return self._rates(u, self._pressed(u[..., -self.columns :] + self.dt * self.network(u)))
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         if not compilable(z):
-            return super().push(z)
+            return super().jvp(z)
         jet = z[..., -self.columns :] + self.dt * self.network.jet(z)
         low, high = self.limits.to(z)
         rows, tangents = jet[:, :1], jet[:, 1:]

@@ -41,7 +41,7 @@ class Features(nn.Module):
         gains = features.new_tensor(self.gains)
         return torch.cat([torch.ones_like(plain), gains * cosines, -gains * sines], -1)
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         features = self.forward(z[:, :1])
         return torch.cat([features, z[:, 1:, self.sources] * self.slopes(features)], 1)
 
@@ -55,7 +55,7 @@ def embed(
     rates: np.ndarray,
     gains: np.ndarray,
 ) -> None:
-    """`Features.push`, written into `out`."""
+    """`Features.jvp`, written into `out`."""
     for m in range(len(z)):
         for row in range(z.shape[1]):
             for i in range(len(plain)):
@@ -117,9 +117,9 @@ class Embedded(Model):
     def forward(self, u: Tensor) -> Tensor:
         return self._padded(self.inner.forward(self.features(u))) + u.new_tensor(self.motion)
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         motion = pad(z.new_tensor([self.motion]), (0, 0, 0, z.shape[1] - 1))
-        return self._padded(self.inner.push(self.features.push(z))) + motion
+        return self._padded(self.inner.jvp(self.features.jvp(z))) + motion
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         """By the chain rule. Each feature depends on one coordinate."""

@@ -11,6 +11,8 @@ from dynlearn.numerics.jit import Kernel, compilable
 
 
 class MLP(Model):
+    dense = True
+
     def __init__(self, dim: int, width: int, depth: int, outputs: int | None = None) -> None:
         super().__init__()
         self.dim = dim
@@ -19,8 +21,8 @@ class MLP(Model):
     def forward(self, u: Tensor) -> Tensor:
         return self.network(u)
 
-    def push(self, z: Tensor) -> Tensor:
-        return self.network.jet(z) if compilable(z) else super().push(z)
+    def jvp(self, z: Tensor) -> Tensor:
+        return self.network.jet(z) if compilable(z) else super().jvp(z)
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         if not compilable(u):

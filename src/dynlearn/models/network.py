@@ -140,7 +140,7 @@ class Network(nn.Module):
         return _aligned((count, int(self.sizes.sum()), columns, rows), z.dtype)
 
     def jet(self, z: Tensor, order: int = 0) -> Tensor:
-        """`Field.push` for a CPU tensor, differentiable once.
+        """`Field.jvp` for a CPU tensor, differentiable once.
 
         With an `order`, z is `[batch, 1, d]`, and the rows returned are the value, the derivative
         in each input and, at order 2, the upper triangle of second derivatives.

@@ -43,6 +43,7 @@ def push_quadratic(
 class Quadratic(Model):
     """Output o is xᵀ·form[:, :, o]·x, where x is a one followed by the scaled inputs."""
 
+    dense = linear_in_weights = True
     form: Tensor
     shift: Tensor
     scale: Tensor
@@ -116,8 +117,8 @@ class Quadratic(Model):
         tangents = torch.nn.functional.pad(2 * z[:, 1:] / self.scale.to(z), (1, 0))
         return torch.cat([x[:, None], tangents], 1) @ self._halves(x)
 
-    def push(self, z: Tensor) -> Tensor:
-        return self._push_terms(z) + self.rest.push(z) if self._has_rest else self._push_terms(z)
+    def jvp(self, z: Tensor) -> Tensor:
+        return self._push_terms(z) + self.rest.jvp(z) if self._has_rest else self._push_terms(z)
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         scale = self.scale.to(u)

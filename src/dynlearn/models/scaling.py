@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from dynlearn.models.base import Sample
-from dynlearn.numerics.composite import Surrogate
 from dynlearn.numerics.dynamics import Dynamics
+from dynlearn.numerics.surrogate import Surrogate
 
 CORRECTIONS = 12
 

@@ -29,8 +29,8 @@ class ZeroMean(Field):
         values = self.inner.forward(u)
         return values - values.mean(-1, keepdim=True)
 
-    def push(self, z: Tensor) -> Tensor:
-        values = self.inner.push(z)
+    def jvp(self, z: Tensor) -> Tensor:
+        values = self.inner.jvp(z)
         return values - values.mean(-1, keepdim=True)
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
@@ -40,7 +40,7 @@ class ZeroMean(Field):
 class Spectral(Model):
     """The symbol, as real and imaginary parts, is `start + reach·change`."""
 
-    solver = "etdrk4"
+    local, solver = True, "etdrk4"
     start: Tensor
     reach: Tensor
 
@@ -88,9 +88,9 @@ class Spectral(Model):
     def forward(self, u: Tensor) -> Tensor:
         return u @ self.matrix().to(u).T + self.rest.forward(u)
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         modes = torch.complex(*self._symbol().to(z)) * torch.fft.rfft(z)
-        return torch.fft.irfft(modes, self.points) + self.rest.push(z)
+        return torch.fft.irfft(modes, self.points) + self.rest.jvp(z)
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         jacobian, *higher = self.rest.derivatives(u, order)

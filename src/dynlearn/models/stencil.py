@@ -18,6 +18,7 @@ from dynlearn.numerics.stencil import StencilField, window_index
 
 
 class StencilNetwork(StencilField, Model):
+    local = True
     index: Tensor
 
     def __init__(self, sites: int, radius: int, width: int, depth: int) -> None:
@@ -28,10 +29,10 @@ class StencilNetwork(StencilField, Model):
     def forward(self, u: Tensor) -> Tensor:
         return self.network(u[..., self.index])[..., 0]
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         if compilable(z) and torch.is_grad_enabled():
             return self.network.jet(z)
-        return super().push(z)
+        return super().jvp(z)
 
     def bands(self, u: Tensor, order: int) -> list[Tensor]:
         if compilable(u):
@@ -82,8 +83,8 @@ class FeatureStencil(Model):
     def forward(self, u: Tensor) -> Tensor:
         return self.network(u[..., self.index])[..., 0]
 
-    def push(self, z: Tensor) -> Tensor:
-        return self.network.jet(z) if compilable(z) else super().push(z)
+    def jvp(self, z: Tensor) -> Tensor:
+        return self.network.jet(z) if compilable(z) else super().jvp(z)
 
     def kernel(self, dtype: torch.dtype) -> Kernel:
         return self.network.kernel(dtype)

@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.formula import Formula
 from dynlearn.numerics.jit import Kernel, jit
-from dynlearn.numerics.space import Space
 
 
 class Hybrid(Field):
@@ -43,10 +41,10 @@ class Hybrid(Field):
             return self.part.forward(u)
         return self._sum(self.known.forward(u), self.part.forward(u[..., : self.size]))
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         if self.known is None:
-            return self.part.push(z)
-        return self._sum(self.known.push(z), self.part.push(z[..., : self.size]))
+            return self.part.jvp(z)
+        return self._sum(self.known.jvp(z), self.part.jvp(z[..., : self.size]))
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         if self.known is None:
@@ -100,7 +98,7 @@ class Linear(Field):
     def forward(self, u: Tensor) -> Tensor:
         return u @ self.matrix.to(u).T
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         return self.forward(z)
 
 
@@ -139,8 +137,8 @@ class Filtered(Field):
     def forward(self, u: Tensor) -> Tensor:
         return self.project(self.inner.forward(self.project(u)))
 
-    def push(self, z: Tensor) -> Tensor:
-        return self.project(self.inner.push(self.project(z)))
+    def jvp(self, z: Tensor) -> Tensor:
+        return self.project(self.inner.jvp(self.project(z)))
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         filtered = []
@@ -166,8 +164,8 @@ class Crossed(Field):
     def forward(self, u: Tensor) -> Tensor:
         return self.driver.forward(u)
 
-    def push(self, z: Tensor) -> Tensor:
-        return torch.cat([self.driver.push(z[:, :1]), self.tangent.push(z)[:, 1:]], 1)
+    def jvp(self, z: Tensor) -> Tensor:
+        return torch.cat([self.driver.jvp(z[:, :1]), self.tangent.jvp(z)[:, 1:]], 1)
 
     def kernel(self, dtype: torch.dtype) -> Kernel | None:
         driver, tangent = self.driver.kernel(dtype), self.tangent.kernel(dtype)
@@ -191,11 +189,3 @@ class Crossed(Field):
 
     def project(self, w: Tensor) -> Tensor:
         return self.tangent.project(w)
-
-
-class Surrogate(Dynamics, Hybrid):
-    """A system with a learned part in the place of its unknown one."""
-
-    def __init__(self, known: Field | None, part: Field, space: Space) -> None:
-        super().__init__(known, part, space.full, space.read)
-        self.space, self.dim = space, space.dim

@@ -18,20 +18,29 @@ from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.loop import Loop
 from dynlearn.numerics.snapshot import SNAPSHOTS, Snapshot
 from dynlearn.numerics.space import Space
+from dynlearn.numerics.stepping import FieldStepping, MapStepping, Stepping
 
 PRECISIONS = {np.dtype(np.float32), np.dtype(np.float64)}
 
 
 class Dynamics(Field):
-    """`forward`, `push` and `derivatives` take full states; the methods here take the user's."""
+    """`forward`, `jvp` and `derivatives` take full states; the methods here take the user's."""
 
     space: Space
     integrator: Integrator | None = None  # what `step` does by default
-    stepped = False  # it is known by its steps, or was learned from steps
+    stepping: Stepping = FieldStepping()
     insists_on_solver = False  # it has a stiff linear part that the reference need not have
     region: Tensor | None = None  # [2, compared]: the least and greatest values that were learned
     fixed: Mapping[str, float] = MappingProxyType({})  # values of its varied parameters
     dim: int
+
+    @property
+    def stepped(self) -> bool:
+        return self.stepping.discrete
+
+    @stepped.setter
+    def stepped(self, value: bool) -> None:
+        self.stepping = MapStepping() if value else FieldStepping()
 
     @property
     def is_map(self) -> bool:

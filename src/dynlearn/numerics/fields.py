@@ -17,7 +17,7 @@ class Field(nn.Module):
     """Maps states `[..., d]` to time derivatives `[..., d]`.
 
     A subclass needs only `forward`; the rest follows by automatic differentiation. One that knows
-    a faster formula overrides `push`, `derivatives`, `kernel` or `formula`.
+    a faster formula overrides `jvp`, `derivatives`, `kernel` or `formula`.
     """
 
     solver = "tsit5"
@@ -39,7 +39,7 @@ class Field(nn.Module):
         with torch.no_grad():
             return self.forward(as_states(u)[None])[0].numpy()
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         """Map `[batch, 1 + k, d]` rows (u, w₁…w_k) to the rows (f(u), J·w₁…J·w_k)."""
         kernel = None if torch.is_grad_enabled() or not compilable(z) else self.kernel(z.dtype)
         if kernel is not None:
@@ -56,7 +56,7 @@ class Field(nn.Module):
 
     def actions(self, u: Tensor, w: Tensor) -> Tensor:
         """J(u)·w for `[batch, k, d]` directions."""
-        return self.push(torch.cat([u[:, None], w], 1))[:, 1:]
+        return self.jvp(torch.cat([u[:, None], w], 1))[:, 1:]
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         """The Jacobian `[batch, i, j]` and, at order 2, the Hessian `[batch, i, j, k]`."""
@@ -80,7 +80,7 @@ class Field(nn.Module):
         return self.derivatives(u, 2)[1]
 
     def kernel(self, dtype: torch.dtype) -> Kernel | None:
-        """A compiled `push` for the current weights, without gradients, if there is one."""
+        """A compiled `jvp` for the current weights, without gradients, if there is one."""
         return None
 
     def compiled(self, states: Tensor) -> bool:

@@ -65,7 +65,7 @@ class Step(Field):
     def forward(self, u: Tensor) -> Tensor:
         return self.flow.advance(u.reshape(-1, 1, u.shape[-1])).reshape(u.shape)
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         return self.flow.advance(z)
 
     def actions(self, u: Tensor, w: Tensor) -> Tensor:

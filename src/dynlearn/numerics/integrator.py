@@ -52,24 +52,24 @@ class Integrator:
         return replace(self, dt=dt, substeps=finer * whole)
 
     def advance(self, field: Field, z: Tensor) -> Tensor:
-        """One interval for the `[batch, 1 + k, d]` rows of `Field.push`. Differentiable."""
+        """One interval for the `[batch, 1 + k, d]` rows of `Field.jvp`. Differentiable."""
         if self.solver == "lsoda":
             return implicit.step(field, z, self.dt, self.substeps, (self.rtol, self.atol))
         h = self.dt / self.substeps
         split = field.stiff_split() if self.solver == "etdrk4" else None
         for _ in range(self.substeps):
             if split is not None:
-                z = exponential.step(split[0], split[1].push, z, h)
+                z = exponential.step(split[0], split[1].jvp, z, h)
             elif self.solver == "iterate":
-                z = field.push(z)
+                z = field.jvp(z)
             elif self.solver in adaptive.METHODS:
                 assert not isinstance(self.atol, tuple)
-                z = adaptive.step(self.solver, field.push, z, h, self.rtol, self.atol)
+                z = adaptive.step(self.solver, field.jvp, z, h, self.rtol, self.atol)
             else:
                 if self.solver == "etdrk4":
                     notice(NO_LINEAR_PART)
                 tableau = runge_kutta.TABLEAUS.get(self.solver, runge_kutta.TABLEAUS["rk4"])
-                z = runge_kutta.step(tableau, field.push, z, h)
+                z = runge_kutta.step(tableau, field.jvp, z, h)
         return z
 
     def rollout(self, field: Field, u: Tensor, steps: int) -> Tensor:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from dynlearn.numerics.kernel_cache import KernelCache
 from dynlearn.progress import compiling
 
-# kernel(z, out) is `Field.push` on contiguous arrays, written into `out`.
+# kernel(z, out) is `Field.jvp` on contiguous arrays, written into `out`.
 Kernel = Callable[[np.ndarray, np.ndarray], None]
 
 

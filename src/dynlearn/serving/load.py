@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from dynlearn.config.checks import resolved, validate
 from dynlearn.errors import UserError
-from dynlearn.experiment.build import restore
-from dynlearn.numerics.composite import Surrogate
+from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.pipeline.build import restore
 from dynlearn.runs.folder import RunFolder
 from dynlearn.systems import system_class
 from dynlearn.systems.family import ranges_of

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dynlearn.errors import RunFailed, UserError, notice
-from dynlearn.numerics.composite import Surrogate
+from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.runs.atomic import write_atomically
 from dynlearn.runs.folder import RunFolder
 from dynlearn.serving.load import load

@@ -169,10 +169,10 @@ def _simulator_seconds(
         elif allowed:
             trial.solving(dt, "LSODA" if stiff else "RK45", atol)
     except Exception:  # the user's code may raise anywhere
-        box.ledger.failed += 1
-    box.ledger.spend(trial.calls)
+        box.call_count.failed += 1
+    box.call_count.spend(trial.calls)
     call, pace = trial.seconds_a_call, trial.calls_a_unit
-    call = (box.ledger.seconds_a_call or math.nan) if math.isnan(call) else call
+    call = (box.call_count.seconds_a_call or math.nan) if math.isnan(call) else call
     if math.isnan(pace) and not box.steps and not model.is_map:
         # The solver takes much the same steps on the learned field, whose calls are free.
         free = _Trial(_Original(lambda t, u: model.at(u), state, 0, False), FREE_CALLS)
@@ -226,7 +226,7 @@ def measure_speed(
     box, dt = system.simulator, model.dt
     if box is None or dt is None:
         return dict.fromkeys(names)
-    allowed = int(max(min(calls_allowed, box.ledger.left, MOST_CALLS), 0))
+    allowed = int(max(min(calls_allowed, box.call_count.left, MOST_CALLS), 0))
     states = states.detach().cpu()[torch.linspace(0, len(states) - 1, MEMBERS).long()]
     with limit_threads(1), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")

@@ -28,7 +28,7 @@ class BlackBox(CountedField):
     def __init__(
         self, key: str, simulator: Simulator, space: Space, dt: float | None = None
     ) -> None:
-        super().__init__(space.dim, key=key, space=space, ledger=simulator.ledger)
+        super().__init__(space.dim, key=key, space=space, call_count=simulator.call_count)
         self.simulator, self.steps = simulator, dt is not None
         self.extra_change = (dt or 1) * np.array(self.space.known_rates)
         self.function = simulator.code.calls["value"].function
@@ -46,14 +46,14 @@ class BlackBox(CountedField):
         return np.concatenate([values, extras], -1)
 
     def at(self, u: np.ndarray) -> np.ndarray:
-        return self._completed(u, self.simulator.value(u))
+        return self._completed(u, self.simulator.value(u, self.serial))
 
     def forward(self, u: Tensor) -> Tensor:
         rows = np.asarray(u.detach().cpu(), float).reshape(-1, u.shape[-1])
         values = self._completed(rows, self.simulator.ask("value", rows))
         return torch.from_numpy(values).to(u).reshape(u.shape)
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         if z.shape[1] > 1 and not self.given:
             return self.differences(z[:, 0], z[:, 1:], with_values=True).to(z)
         values = self.forward(z[:, :1])
@@ -76,7 +76,7 @@ class BlackBox(CountedField):
     def actions(self, u: Tensor, w: Tensor) -> Tensor:
         return self._by(self.given[0], u, w) if self.given else self.differences(u, w).to(u)
 
-    def calls_per_push(self, k: int) -> int:
+    def calls_per_jvp(self, k: int) -> int:
         in_parameters = 2 * k * bool(self.space.parameters)
         return (1 if "jac" in self.given else k) + in_parameters if self.given else 2 * k
 
@@ -135,7 +135,7 @@ class BlackBox(CountedField):
         if (change <= 4 * DOUBLE * abs(here)).all() or (here == here.astype(np.float32)).all():
             self.rounding = SINGLE
         elif (change > 1e-7 * abs(here)).any():
-            self.ledger.spend(1)
+            self.call_count.spend(1)
             again = self.simulator.code.answer("value", state[None])[0][0]
             if (abs(again - here) > 1e-9 * abs(here)).any():
                 raise UserError(
@@ -145,7 +145,7 @@ class BlackBox(CountedField):
 
     def _require_rows_apart(self, states: np.ndarray, first: np.ndarray) -> None:
         code = self.simulator.code
-        self.ledger.spend(2)
+        self.call_count.spend(2)
         try:
             together = code.layout.flat(code.raw("value", states), (2,))[0]
         except Exception as error:
@@ -161,7 +161,7 @@ class BlackBox(CountedField):
         )
 
     def _try(self, key: str, question: str, row: np.ndarray) -> np.ndarray:
-        self.ledger.spend(1)
+        self.call_count.spend(1)
         try:
             with np.errstate(all="ignore"):
                 value = self.simulator.code.raw(question, row)

@@ -1,9 +1,10 @@
 """What the user's NumPy and PyTorch functions share as fields: a ledger, and finite differences."""
 
+import copy
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from dynlearn.errors import notice
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.sampling import spread_evenly
 from dynlearn.numerics.space import Space
-from dynlearn.simulators.ledger import Ledger
+from dynlearn.simulators.call_count import CallCount
 from dynlearn.simulators.time_dependence import require_autonomous, require_periodic, suspect_times
 
 AGREEMENT = 1e-3  # between a given derivative and finite differences, in scaled coordinates
@@ -25,6 +26,7 @@ class CountedField(Field):
     """A user's function of full states. It gives NaN at states where the user's code raises."""
 
     steps = False  # the value is the next state
+    serial = False
 
     def __init__(
         self,
@@ -32,22 +34,34 @@ class CountedField(Field):
         max_calls: int | None = None,
         key: str = "system.field",
         space: Space | None = None,
-        ledger: Ledger | None = None,
+        call_count: CallCount | None = None,
     ) -> None:
         super().__init__()
-        space, ledger = space or Space.of(dim), ledger or Ledger(max_calls)
-        self.key, self.space, self.ledger, self.dim = key, space, ledger, space.full
+        space, call_count = space or Space.of(dim), call_count or CallCount(max_calls)
+        self.key, self.space, self.call_count, self.dim = key, space, call_count, space.full
         self.scale = space.full_scale(torch.ones(space.dim, dtype=torch.float64))
         self.rounding = DOUBLE
-        self.log, self.max_calls = ledger, ledger.max_calls  # release 0.1's names
+        self.log, self.max_calls = call_count, call_count.max_calls  # release 0.1's names
+
+    def tuned(self, scale: Tensor, serial: bool = False) -> Self:
+        """A copy that shares this one's calls.
+
+        Args:
+            scale: Each coordinate's spread, `[full]`, which sets the finite differences' steps.
+            serial: Its single calls wait on each other, as an implicit solver's do, and so are not
+                sent to workers.
+        """
+        field = copy.copy(self)
+        field.scale, field.serial = scale, serial
+        return field
 
     def spend(self, calls: int) -> None:
-        self.ledger.spend(calls)
+        self.call_count.spend(calls)
 
     def differences(self, u: Tensor, w: Tensor, with_values: bool = False) -> Tensor:
         """J·w by central differences, with a step that suits each coordinate's size and offset.
 
-        `with_values`, the rows are those of `push`. NumPy is the quicker on arrays this small.
+        `with_values`, the rows are those of `jvp`. NumPy is the quicker on arrays this small.
         """
         states, directions = (np.asarray(x.detach().cpu(), float) for x in (u[:, None], w))
         scale, k, n = self.scale.numpy(), w.shape[1], self.space.perturbed
@@ -80,7 +94,7 @@ class CountedField(Field):
         if at_time is None or (again and self.space.forced):
             times = np.empty(0)
         else:
-            self.ledger.spend(1)
+            self.call_count.spend(1)
             times = suspect_times(at_time, dt)[:: 8 if again else 1]
 
         def timed(times: np.ndarray) -> np.ndarray:
@@ -102,10 +116,10 @@ class CountedField(Field):
     @contextmanager
     def timing(self) -> Iterator[None]:
         """Note how long a call takes, from the quickest such block: the first may compile."""
-        began, before = time.perf_counter(), self.ledger.calls
+        began, before = time.perf_counter(), self.call_count.calls
         yield
-        each = (time.perf_counter() - began) / max(self.ledger.calls - before, 1)
-        self.ledger.seconds_a_call = min(self.ledger.seconds_a_call or each, each)
+        each = (time.perf_counter() - began) / max(self.call_count.calls - before, 1)
+        self.call_count.seconds_a_call = min(self.call_count.seconds_a_call or each, each)
 
     def verify(self, u: Tensor, w: Tensor, period: float) -> None:
         """Raise if t matters at these states, where `period` is a typical oscillation's, or if
@@ -117,7 +131,7 @@ class CountedField(Field):
     def check_derivatives(self, u: Tensor, w: Tensor) -> None:
         """Raise if a derivative that the user gave differs from finite differences."""
 
-    def calls_per_push(self, k: int) -> int:
+    def calls_per_jvp(self, k: int) -> int:
         """What k Jacobian actions at one state cost."""
         return k
 

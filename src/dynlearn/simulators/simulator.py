@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from dynlearn.errors import UserError
+from dynlearn.simulators.call_count import SPOT_CHECKS, CallCount
 from dynlearn.simulators.calling import Code
 from dynlearn.simulators.code import describe
-from dynlearn.simulators.ledger import SPOT_CHECKS, Ledger
 from dynlearn.simulators.pool import Pool, Reply
 from dynlearn.simulators.store import Store, read_answers
 
@@ -18,8 +18,8 @@ QUICK_CALL = 1e-3  # seconds. Such calls are sent to a worker many at a time
 
 
 class Simulator:
-    def __init__(self, code: Code, ledger: Ledger) -> None:
-        self.code, self.ledger = code, ledger
+    def __init__(self, code: Code, call_count: CallCount) -> None:
+        self.code, self.call_count = code, call_count
         self.store = Store(None)
         self.pool: Pool | None = None
         self.solves_here = False  # an implicit solver's calls wait on each other, and stay at home
@@ -29,13 +29,13 @@ class Simulator:
         """`Code.answer`. A row that is not finite costs nothing, and gives NaN."""
         out = np.full((len(rows), self.code.width(question)), np.nan)
         open_rows = np.flatnonzero(np.isfinite(rows).all(1))
-        self.ledger.require(len(open_rows))
+        self.call_count.require(len(open_rows))
         if self._recording and self.store.knows(question):
             found = [self.store.find(question, rows[i]) for i in open_rows]
             known = np.array([x is not None for x in found], bool)
             if known.any():
                 out[open_rows[known]] = [x for x in found if x is not None]
-                self.ledger.reuse(int(known.sum()))
+                self.call_count.reuse(int(known.sum()))
             open_rows = open_rows[~known]
         if len(open_rows):
             self._call(question, rows, self._pieces(open_rows), out)
@@ -43,12 +43,12 @@ class Simulator:
 
     def _pieces(self, index: np.ndarray) -> list[np.ndarray]:
         """Small enough that a kill, a crash or a hang loses little."""
-        ledger, pool = self.ledger, self.pool
-        quick = (ledger.seconds_a_call or 0) < QUICK_CALL
-        if self.code.vectorized or (quick and pool is not None and ledger.max_calls is None):
+        call_count, pool = self.call_count, self.pool
+        quick = (call_count.seconds_a_call or 0) < QUICK_CALL
+        if self.code.vectorized or (quick and pool is not None and call_count.max_calls is None):
             size = math.ceil(len(index) / (1 if pool is None else pool.size))
         else:
-            size = 1 + ledger.calls // 100 if quick and pool is None else 1
+            size = 1 + call_count.calls // 100 if quick and pool is None else 1
         return [index[first : first + size] for first in range(0, len(index), size)]
 
     def _call(
@@ -62,33 +62,36 @@ class Simulator:
         again, errors = [], {}
         for i, (answers, error) in replies:
             piece = pieces[i]
-            self.ledger.spend(len(piece))
+            self.call_count.spend(len(piece))
             if answers is None and len(piece) > 1:  # one row has cost the others their answers
                 again += np.array_split(piece, len(piece))
                 continue
             out[piece] = np.nan if answers is None else answers
             if error is not None:
                 errors[i] = error
-                self.ledger.failed += int(np.isnan(out[piece]).all(1).sum())
+                self.call_count.failed += int(np.isnan(out[piece]).all(1).sum())
             if self._recording and self.store.has_room:
                 self.store.add(question, rows[piece], out[piece])
-        self.ledger.last_error = errors[max(errors)] if errors else self.ledger.last_error
-        if again and len(again) <= self.ledger.left:
+        self.call_count.last_error = errors[max(errors)] if errors else self.call_count.last_error
+        if again and len(again) <= self.call_count.left:
             self._call(question, rows, again, out)
 
-    def value(self, row: np.ndarray) -> np.ndarray:
+    def value(self, row: np.ndarray, serial: bool = False) -> np.ndarray:
         """At one full state, with as few operations as possible: solvers are made of these."""
         store = self.store if self._recording else None
         if store and store.knows("value") and (known := store.find("value", row)) is not None:
-            self.ledger.reuse(1)
+            self.call_count.reuse(1)
             return known.copy()
-        if self.pool is not None and not self.solves_here:
+        if self.pool is not None and not (serial or self.solves_here):
             return self.ask("value", row[None])[0]
-        self.ledger.spend(1)
+        self.call_count.spend(1)
         try:
             value = self.code.one("value", row)
         except Exception as error:
-            self.ledger.last_error, self.ledger.failed = describe(error), self.ledger.failed + 1
+            self.call_count.last_error, self.call_count.failed = (
+                describe(error),
+                self.call_count.failed + 1,
+            )
             value = np.full(self.code.layout.dim, np.nan)
         if store and store.has_room:
             store.add("value", row[None], value[None])
@@ -118,7 +121,7 @@ class Simulator:
         tables = {question: np.concatenate(arrays) for question, arrays in stored.items()}
         for question, count in (("value", 3), ("jac", 1), ("tangent", 1), ("value", 3)):
             if question in tables and question in self.code.calls:
-                count = min(count, SPOT_CHECKS - self.ledger.checks)
+                count = min(count, SPOT_CHECKS - self.call_count.checks)
                 if not self._agrees(question, tables[question], count, rounding):
                     raise changed
         for question, table in tables.items():
@@ -129,10 +132,10 @@ class Simulator:
         width, table = self.code.width(question), table[np.isfinite(table).all(1)]
         if not len(table) or count < 1:
             return True
-        places = (self.ledger.checks + 1 + np.arange(count)) * 0.618034 % 1
+        places = (self.call_count.checks + 1 + np.arange(count)) * 0.618034 % 1
         chosen = table[(places * len(table)).astype(int)]
-        self.ledger.calls += count
-        self.ledger.checks += count
+        self.call_count.calls += count
+        self.call_count.checks += count
         found: np.ndarray | None
         if self.pool is None:
             found = self.code.answer(question, chosen[:, :-width])[0]

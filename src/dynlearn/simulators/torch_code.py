@@ -14,9 +14,9 @@ from torch.nn.functional import pad
 from dynlearn.errors import UserError
 from dynlearn.numerics.fields import Field, isolate_failures
 from dynlearn.numerics.space import Space
+from dynlearn.simulators.call_count import CallCount
 from dynlearn.simulators.code import describe, load_function
 from dynlearn.simulators.counted import AGREEMENT, CountedField, generic_state
-from dynlearn.simulators.ledger import Ledger
 from dynlearn.simulators.signature import Arguments, Call, Given, accepts
 from dynlearn.simulators.states import Layout
 
@@ -122,20 +122,22 @@ class UserFunction(Field):
 
 
 class TorchSimulator(CountedField):
-    def __init__(self, function: UserFunction, ledger: Ledger) -> None:
-        super().__init__(function.space.dim, key=function.key, space=function.space, ledger=ledger)
+    def __init__(self, function: UserFunction, call_count: CallCount) -> None:
+        super().__init__(
+            function.space.dim, key=function.key, space=function.space, call_count=call_count
+        )
         self.function = function
 
     def _attempt(self, rows: Tensor) -> Tensor:
         try:
             return self.function.forward(rows)
         except Exception as error:
-            self.ledger.last_error = describe(error)
+            self.call_count.last_error = describe(error)
             raise
 
     def forward(self, u: Tensor) -> Tensor:
         rows = u.reshape(-1, u.shape[-1])
-        self.ledger.spend(len(rows))
+        self.call_count.spend(len(rows))
         values = isolate_failures(self._attempt, rows, Exception).reshape(u.shape)
         if self.space.forced:
             values = values + u.new_tensor([0] * self.space.dim + self.space.known_rates)
@@ -165,14 +167,14 @@ class TorchSimulator(CountedField):
     def _at_times(self, state: np.ndarray, times: np.ndarray) -> np.ndarray:
         at_time = self._at_time(state)
         assert at_time is not None
-        self.ledger.spend(len(times))
+        self.call_count.spend(len(times))
         values = torch.stack([at_time(t).flatten() for t in torch.from_numpy(times)])
         return (torch.view_as_real(values).flatten(1) if values.is_complex() else values).numpy()
 
     def inspect(self, start: np.ndarray, dt: float) -> None:
         """The first few calls: whether they work, and whether t matters."""
         with self.timing():
-            self.ledger.spend(self.function.check(torch.from_numpy(start)))
+            self.call_count.spend(self.function.check(torch.from_numpy(start)))
         self.check_time(generic_state(start, self.space), dt)
 
 
@@ -210,7 +212,7 @@ def for_numpy(call: Call) -> Call:
 
 
 def torch_simulator(
-    spec: Any, arguments: Arguments, space: Space, layout: Layout, ledger: Ledger
+    spec: Any, arguments: Arguments, space: Space, layout: Layout, call_count: CallCount
 ) -> TorchSimulator:
     call = arguments.of_tensors("system.field", load_function("system.field", spec))
-    return TorchSimulator(UserFunction("system.field", call, space, layout), ledger)
+    return TorchSimulator(UserFunction("system.field", call, space, layout), call_count)

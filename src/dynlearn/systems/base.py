@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import UserError
-from dynlearn.numerics.composite import Hybrid, Surrogate
+from dynlearn.numerics.composite import Hybrid
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.formula import Formula
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import Kernel
 from dynlearn.numerics.space import Space
+from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.simulators.black_box import BlackBox
 from dynlearn.simulators.counted import CountedField
 
@@ -115,16 +116,16 @@ class System(Dynamics):
 
     def cost(self) -> dict[str, int]:
         """Calls spent so far, for a system whose calls are counted."""
-        return {} if self.simulator is None else self.simulator.ledger.counts()
+        return {} if self.simulator is None else self.simulator.call_count.counts()
 
     @property
     def calls_left(self) -> float:
-        return math.inf if self.simulator is None else self.simulator.ledger.left
+        return math.inf if self.simulator is None else self.simulator.call_count.left
 
     @property
     def calls_asked(self) -> int:
         """Those that were made or reused, which is the same whatever a store holds."""
-        return 0 if self.simulator is None else self.simulator.ledger.asked
+        return 0 if self.simulator is None else self.simulator.call_count.asked
 
     @property
     def called_elsewhere(self) -> bool:
@@ -141,7 +142,7 @@ class System(Dynamics):
 
     def last_error(self) -> str:
         """For the end of a message: what the user's code last raised, if anything."""
-        return "" if self.simulator is None else self.simulator.ledger.explanation()
+        return "" if self.simulator is None else self.simulator.call_count.explanation()
 
     def forward(self, u: Tensor) -> Tensor:
         return self.whole.forward(u)
@@ -149,8 +150,8 @@ class System(Dynamics):
     def at(self, u: np.ndarray) -> np.ndarray:
         return self.whole.at(u)
 
-    def push(self, z: Tensor) -> Tensor:
-        return self.whole.push(z)
+    def jvp(self, z: Tensor) -> Tensor:
+        return self.whole.jvp(z)
 
     def actions(self, u: Tensor, w: Tensor) -> Tensor:
         return self.whole.actions(u, w)

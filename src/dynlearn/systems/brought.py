@@ -7,9 +7,9 @@ import torch
 from dynlearn.errors import UserError
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.simulators.black_box import BlackBox
+from dynlearn.simulators.call_count import CallCount
 from dynlearn.simulators.calling import Code
 from dynlearn.simulators.code import load_function
-from dynlearn.simulators.ledger import Ledger
 from dynlearn.simulators.signature import Arguments, Call
 from dynlearn.simulators.simulator import Simulator
 from dynlearn.simulators.states import start_state
@@ -40,7 +40,7 @@ class Custom(UserSystem):
         function, (flat, layout) = load_function("system.field", field), start_state(u0)
         space = user_space(layout.dim, names or layout.names(), angles, period, vary)
         arguments, start = Arguments(args, tfirst, tuple(space.parameters)), full_start(flat, space)
-        simulator = torch_simulator(function, arguments, space, layout, Ledger(max_calls))
+        simulator = torch_simulator(function, arguments, space, layout, CallCount(max_calls))
         simulator.inspect(start, ASSUMED_STEP if dt is None else require_step(dt))
         super().__init__(simulator, torch.from_numpy(start), known, layout=layout)
         self.integrator = None if dt is None else Integrator(self.solver, dt)
@@ -95,7 +95,7 @@ class NumPySystem(UserSystem):
             vectorized,
         )
         box = BlackBox(
-            self.key, Simulator(code, Ledger(max_calls)), space, dt if self.steps else None
+            self.key, Simulator(code, CallCount(max_calls)), space, dt if self.steps else None
         )
         start = full_start(flat, space)
         box.inspect(start, dt or ASSUMED_STEP)

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import UserError
-from dynlearn.numerics.composite import Filtered, Hybrid, Linear, Surrogate
+from dynlearn.numerics.composite import Filtered, Hybrid, Linear
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.space import Space
+from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.systems.base import System, normal, require_count
 
 SMOOTHING_WAVENUMBER = 1.5  # perturbations fade beyond it, as the attractor's own spectrum does
@@ -31,7 +32,7 @@ class Burgers(Field):
     def forward(self, u: Tensor) -> Tensor:
         return self.derivative.forward(-0.5 * u * u)
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         u = z[:, :1]
         return self.derivative.forward(-u * torch.cat([0.5 * u, z[:, 1:]], 1))
 

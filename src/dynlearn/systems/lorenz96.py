@@ -37,10 +37,10 @@ class TwoScalePhysics(Field):
     def kernel(self, dtype: torch.dtype) -> Kernel:
         return lambda z, out: _push(z, out, *self.constants)
 
-    def push(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         if z.shape[1] == 1 and z.requires_grad and compilable(z):
             return _Values.apply(z, self.constants)
-        return super().push(z)
+        return super().jvp(z)
 
 
 class _Values(torch.autograd.Function):

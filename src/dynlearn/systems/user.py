@@ -15,15 +15,15 @@ from dynlearn.numerics.given import positive_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.space import TURN, Space
 from dynlearn.simulators import states
+from dynlearn.simulators.call_count import CallCount
 from dynlearn.simulators.counted import DOUBLE, CountedField, generic_state
-from dynlearn.simulators.ledger import Ledger
 from dynlearn.simulators.states import Layout, as_plain
 from dynlearn.simulators.torch_code import known_part
 from dynlearn.systems.base import Absent, System, normal
 from dynlearn.systems.family import ranges_of
 
 STIFF_STEPS = 50  # explicit steps in one interval, beyond which an implicit solver is the quicker
-CallLog = Ledger  # release 0.1's name
+CallLog = CallCount  # release 0.1's name
 
 
 def user_space(

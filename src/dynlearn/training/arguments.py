@@ -14,9 +14,9 @@ from dynlearn.config.sizes import require_room
 from dynlearn.config.stored import CODE_KEYS
 from dynlearn.config.tree import Config, flatten, updated
 from dynlearn.errors import UserError
-from dynlearn.experiment.build import build_system
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
+from dynlearn.pipeline.build import build_system
 from dynlearn.simulators.signature import TIME_NAMES, accepts, parameter_names
 from dynlearn.simulators.states import as_plain, start_state
 from dynlearn.systems.base import System

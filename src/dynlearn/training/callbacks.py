@@ -107,46 +107,46 @@ class Evaluation(Callback):
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self.before()
-        experiment, state, system = module.experiment, module.state, module.experiment.system
+        run, state, system = module.run, module.state, module.run.system
         training = Results(system.names, system.lattice, metrics={})
         if system.simulator is not None:
             training.add("simulator/", {"training_calls": system.cost()["calls"]})
         if state.best_weights is not None:
-            wanted = "heldout" in experiment.settings.evaluation.diagnostics
-            if wanted and experiment.answers is None and system.simulator is None:
+            wanted = "heldout" in run.settings.evaluation.diagnostics
+            if wanted and run.answers is None and system.simulator is None:
                 with torch.no_grad():
                     local.heldout(
-                        Context(experiment, module.model, self.workers), training, "heldout/last_"
+                        Context(run, module.model, self.workers), training, "heldout/last_"
                     )
             module.model.learned.load_tensors(state.best_weights)
         if self.folder is not None:
             write_model(self.folder, module.model.learned.tensors())
         training.add("time/", {"train": state.seconds})
-        if experiment.answers is not None:
+        if run.answers is not None:
             terms = [
                 x for branch in TERMS.values() for x in branch if module.objective.method.weight(x)
             ]
             training.add("training/", {"terms": terms, "steps": state.step})
         if state.perturbed:
             training.add("perturbations/", {"drawn": state.perturbed, "dropped": state.dropped})
-        self.results = evaluate(experiment, module.model, self.workers, module.shooting)
+        self.results = evaluate(run, module.model, self.workers, module.shooting)
         self.results.metrics |= training.metrics
         self.results.add("history/", state.curves())
-        if system.simulator is not None and experiment.settings.evaluation.diagnostics:
+        if system.simulator is not None and run.settings.evaluation.diagnostics:
             _add_speed(self.results, module)
 
 
 def _add_speed(results: Results, module: NeuralODE) -> None:
     """Only a run that has just made the reference's long run spends more than a few calls on it."""
-    system, metrics = module.experiment.system, results.metrics
+    system, metrics = module.run.system, results.metrics
     assert system.simulator is not None
-    ledger, workers = system.simulator.ledger, module.settings.system.workers
-    lavish = metrics.get("reference/measured") and not ledger.reused
+    call_count, workers = system.simulator.call_count, module.settings.system.workers
+    lavish = metrics.get("reference/measured") and not call_count.reused
     # Calls that were kept away from this process, in case they crash or hang, stay away.
     allowed = 0 if system.called_elsewhere else 3000 if lavish else 20
-    speed = measure_speed(module.model, system, module.experiment.validation.states, allowed)
+    speed = measure_speed(module.model, system, module.run.validation.states, allowed)
     saved = speed.pop("seconds_saved_per_time_unit") or 0
-    waited = (ledger.seconds_a_call or 0) * metrics["simulator/training_calls"] / workers
+    waited = (call_count.seconds_a_call or 0) * metrics["simulator/training_calls"] / workers
     speed["repaid_after"] = (module.state.seconds + waited) / saved if saved > 0 else None
     results.add("speed/", speed)
     results.add("simulator/", system.cost())

@@ -13,9 +13,9 @@ from torch import nn
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
-from dynlearn.experiment.candidates import require_comparable
-from dynlearn.numerics.composite import Surrogate
 from dynlearn.numerics.dynamics import Dynamics
+from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.pipeline.candidates import require_comparable
 from dynlearn.progress import bars, heartbeat, silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.systems import make_system

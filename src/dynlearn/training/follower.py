@@ -24,10 +24,10 @@ def main() -> None:
 
     from dynlearn.calibration.survey import read_survey
     from dynlearn.config.checks import validate
-    from dynlearn.experiment.build import build_system
-    from dynlearn.experiment.connection import connected
-    from dynlearn.experiment.setup import prepare
     from dynlearn.numerics.jit import limit_threads
+    from dynlearn.pipeline.build import build_system
+    from dynlearn.pipeline.connection import connected
+    from dynlearn.pipeline.prepare import prepare
     from dynlearn.runs.folder import RunFolder
     from dynlearn.training.loop import assess, make_workers, resumed_module, train
     from dynlearn.training.ranks import joined
@@ -37,13 +37,13 @@ def main() -> None:
         settings, folder = validate(config), RunFolder(order["folder"])
         system = build_system(settings)
         stack.enter_context(connected(system, settings, folder))
-        experiment = prepare(settings, system=system, earlier=read_survey(folder))
-        workers = make_workers(experiment.settings, rank=rank)
-        module = None if experiment.settings.source else resumed_module(experiment, folder)
+        run = prepare(settings, system=system, earlier=read_survey(folder))
+        workers = make_workers(run.settings, rank=rank)
+        module = None if run.settings.source else resumed_module(run, folder)
         print("ready", file=answer, flush=True)
         with joined(rank, workers.ranks, order["port"]):
             if module is None:
-                assess(experiment, folder, workers)
+                assess(run, folder, workers)
             else:
                 train(module, workers)
 

@@ -16,13 +16,13 @@ from dynlearn.config.tree import Config, updated
 from dynlearn.errors import RunFailed, UserError
 from dynlearn.evaluation import evaluate
 from dynlearn.evaluation.results import Results
-from dynlearn.experiment.build import build_system, restore
-from dynlearn.experiment.candidates import as_model
-from dynlearn.experiment.connection import connected
-from dynlearn.experiment.setup import Experiment, prepare
-from dynlearn.numerics.composite import Surrogate
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.jit import limit_threads
+from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.pipeline.build import build_system, restore
+from dynlearn.pipeline.candidates import as_model
+from dynlearn.pipeline.connection import connected
+from dynlearn.pipeline.prepare import Run, prepare
 from dynlearn.progress import Progress, silent
 from dynlearn.report.findings import Findings
 from dynlearn.report.run_report import write_report
@@ -77,14 +77,14 @@ class Job:
                 connected(system, settings, folder, handed.executor),
             ):
                 earlier = self._earlier_survey(settings, system)
-                experiment = prepare(
+                run = prepare(
                     settings, self.progress, system, earlier, handed.factory, handed.candidate
                 )
-                model = self._existing_model(experiment, handed)
+                model = self._existing_model(run, handed)
                 ready()
-                announce_long_run(system, experiment.settings, self.progress)
-                results, model = self._work(experiment, model, stop)
-        results.config = experiment.config
+                announce_long_run(system, run.settings, self.progress)
+                results, model = self._work(run, model, stop)
+        results.config = run.config
         return results, model
 
     def _identified(self) -> Config:
@@ -104,8 +104,8 @@ class Job:
             with folder.locked(), _recording_failure(folder, lambda: not checks or not self.resume):
                 yield checks.clear
         except (UserError, RunFailed, MemoryError):
-            ledger = system.simulator and system.simulator.ledger
-            spent = ledger.calls * (ledger.seconds_a_call or 0) if ledger else 0
+            call_count = system.simulator and system.simulator.call_count
+            spent = call_count.calls * (call_count.seconds_a_call or 0) if call_count else 0
             if made is not None and checks and spent < WORTH_KEEPING:
                 folder.discard(made)
             raise
@@ -115,11 +115,11 @@ class Job:
         if settings.source is not None:
             return own or read_survey(RunFolder(settings.source.run))
         if own is not None and system.simulator is not None:
-            system.simulator.ledger.reuse(own.calls)
+            system.simulator.call_count.reuse(own.calls)
         return own
 
-    def _existing_model(self, experiment: Experiment, handed: Handed) -> Surrogate | None:
-        system, settings, folder = experiment.system, experiment.settings, self.folder
+    def _existing_model(self, run: Run, handed: Handed) -> Surrogate | None:
+        system, settings, folder = run.system, run.settings, self.folder
         if handed.candidate is not None:
             return as_model(handed.candidate, system, settings)
         if settings.source is None:
@@ -130,18 +130,18 @@ class Job:
         )
 
     def _work(
-        self, experiment: Experiment, model: Surrogate | None, stop: StopRequest
+        self, run: Run, model: Surrogate | None, stop: StopRequest
     ) -> tuple[Results, Surrogate]:
-        folder, config, settings = self.folder, experiment.config, experiment.settings
+        folder, config, settings = self.folder, run.config, run.settings
         workers = make_workers(settings, self.progress, jobs=self.side_by_side)
-        module = None if model else resumed_module(experiment, folder)
+        module = None if model else resumed_module(run, folder)
         model = module.model if module else model
         assert model is not None
         if folder is None:
-            results = train(module, workers) if module else evaluate(experiment, model, workers)
+            results = train(module, workers) if module else evaluate(run, model, workers)
             return results, model
-        if experiment.survey is not None:
-            write_survey(folder, experiment.survey)
+        if run.survey is not None:
+            write_survey(folder, run.survey)
         folder.write_config(config)
         if folder.status() != "finished":
             folder.write_record("interrupted")
@@ -152,20 +152,20 @@ class Job:
                 if module is not None:
                     results = train(module, workers, folder, logger, stop)
                 elif settings.source is not None:
-                    results = assess(experiment, folder, workers)
+                    results = assess(run, folder, workers)
                 else:
-                    results = evaluate(experiment, model, workers)
-            self._write_results(folder, experiment, results)
+                    results = evaluate(run, model, workers)
+            self._write_results(folder, run, results)
             publish(logger, folder, results.metrics, results.verdict)
         return results, model
 
-    def _write_results(self, folder: RunFolder, experiment: Experiment, results: Results) -> None:
+    def _write_results(self, folder: RunFolder, run: Run, results: Results) -> None:
         """`finished` is written last, so that it vouches for all the other files."""
         layout = {"names": np.array(results.names), "lattice": np.array(results.lattice)}
-        layout["angles"] = np.array(experiment.system.space.angles, int)
+        layout["angles"] = np.array(run.system.space.angles, int)
         arrays = results.arrays | layout
         write_arrays(folder.arrays, arrays)
-        findings = Findings(experiment.config, results.metrics, arrays)
+        findings = Findings(run.config, results.metrics, arrays)
         write_report(folder, findings, results.verdict, self.progress)
         folder.write_record("finished", results.metrics, verdict=results.verdict)
 

@@ -19,8 +19,8 @@ from dynlearn.diagnostics.workers import Workers
 from dynlearn.errors import UserError
 from dynlearn.evaluation import evaluate
 from dynlearn.evaluation.results import Results
-from dynlearn.experiment.build import restore
-from dynlearn.experiment.setup import Experiment
+from dynlearn.pipeline.build import restore
+from dynlearn.pipeline.prepare import Run
 from dynlearn.progress import Progress, silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import bad_checkpoint, read_checkpoint
@@ -41,8 +41,8 @@ def make_workers(
     )
 
 
-def resumed_module(experiment: Experiment, folder: RunFolder | None) -> NeuralODE:
-    module = NeuralODE(experiment)
+def resumed_module(run: Run, folder: RunFolder | None) -> NeuralODE:
+    module = NeuralODE(run)
     if folder is not None and (snapshot := read_checkpoint(folder)) is not None:
         try:
             module.restore(snapshot)
@@ -117,7 +117,7 @@ def train(
     """Take the steps that remain, then evaluate. Files are written only if there is a `folder`."""
     settings, stop, handlers = module.settings, stop or StopRequest(), current_handlers()
     remaining = 0 if module.finished else settings.trainer.max_steps - module.state.step
-    segments = Segments(module.experiment, module.objective, module.state.step, workers.progress)
+    segments = Segments(module.run, module.objective, module.state.step, workers.progress)
     with _quiet_lightning(), ExitStack() as bar:
         evaluation = Evaluation(folder, workers, before=bar.close)
         monitor = Monitor(
@@ -142,9 +142,9 @@ def train(
     return evaluation.results
 
 
-def assess(experiment: Experiment, folder: RunFolder, workers: Workers) -> Results:
+def assess(run: Run, folder: RunFolder, workers: Workers) -> Results:
     """Evaluate the model that the folder holds."""
     with _quiet_lightning():
-        device = _trainer(experiment.settings, logger=False).strategy.root_device
-    model = restore(experiment.system, experiment.settings, folder).to(device)
-    return evaluate(experiment, model, workers)
+        device = _trainer(run.settings, logger=False).strategy.root_device
+    model = restore(run.system, run.settings, folder).to(device)
+    return evaluate(run, model, workers)

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from dynlearn.config.schema import OptimizerSettings
 from dynlearn.errors import RunFailed, notice
-from dynlearn.experiment.measured import rows_of
-from dynlearn.experiment.optimizers import effort_for
-from dynlearn.experiment.setup import Experiment
 from dynlearn.losses import Batch
 from dynlearn.losses.answers import residual_count, select
 from dynlearn.losses.gauss_newton import GaussNewton
 from dynlearn.measurements.shooting import MultipleShooting
+from dynlearn.pipeline.measured import rows_of
+from dynlearn.pipeline.optimizers import effort_for
+from dynlearn.pipeline.prepare import Run
 from dynlearn.runs.cache import digest
 
 RESIDUALS_A_WEIGHT, THINNED_SHARE = 3.5, 0.7
@@ -61,13 +61,13 @@ def learning_rate(settings: OptimizerSettings, step: int, max_steps: int) -> flo
 
 
 class NeuralODE(lightning.LightningModule):
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, run: Run) -> None:
         super().__init__()
         self.automatic_optimization = False  # its hooks would add a tenth to a small step
-        self.experiment, self.settings = experiment, experiment.settings
-        self.model = experiment.new_model()
-        self.objective = experiment.training_objective(self.model)
-        self.state = TrainingState(fingerprint=digest(experiment.training.states[::97].numpy()))
+        self.run, self.settings = run, run.settings
+        self.model = run.new_model()
+        self.objective = run.training_objective(self.model)
+        self.state = TrainingState(fingerprint=digest(run.training.states[::97].numpy()))
         self.last_terms: dict[str, Tensor] = {}
         self._trained = [x for x in self.model.learned.parameters() if x.requires_grad]
         self.optimizer = self._new_optimizer()
@@ -75,7 +75,7 @@ class NeuralODE(lightning.LightningModule):
     def _new_optimizer(self) -> torch.optim.Optimizer:
         section = self.settings.optimizer
         if self.settings.shoots:
-            return self.experiment.shooting(self.model)
+            return self.run.shooting(self.model)
         if section.name == "gauss_newton":
             return GaussNewton(self.network, section.weight_penalty)
         return make_optimizer(self._trained, section)
@@ -105,7 +105,7 @@ class NeuralODE(lightning.LightningModule):
     def validation_losses(self, batch: Batch) -> dict[str, Tensor]:
         if self.shooting is None:
             return self.losses(batch)
-        heldout = rows_of(self.experiment.validation, len(self.shooting.scale))
+        heldout = rows_of(self.run.validation, len(self.shooting.scale))
         return dict.fromkeys(("data", "total"), torch.tensor(self.shooting.heldout_loss(heldout)))
 
     def training_loss(self, batch: Batch) -> Tensor:

@@ -33,7 +33,7 @@ def connected(
         require_writable(home, "system.answers")
     with ExitStack() as stack:
         if executor or section.dask or section.workers > 1 or section.timeout:
-            usual = max(LEAST_TIMEOUT, TIMEOUT_CALLS * (box.ledger.seconds_a_call or 0))
+            usual = max(LEAST_TIMEOUT, TIMEOUT_CALLS * (box.call_count.seconds_a_call or 0))
             workers = (section.workers, section.dask, executor, section.timeout or usual)
             simulator.pool = stack.enter_context(open_pool(simulator.code, *workers))
             stack.callback(setattr, simulator, "pool", None)

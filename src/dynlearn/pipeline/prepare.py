@@ -1,5 +1,6 @@
 """Everything that training and evaluation need, made from a configuration."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,20 +14,20 @@ from dynlearn.calibration.survey import Survey, glance, survey
 from dynlearn.config.checks import resolved, validate
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
-from dynlearn.experiment.build import build_model, build_system
-from dynlearn.experiment.measured import planned, shooting_for
-from dynlearn.experiment.optimizers import optimizer_for
-from dynlearn.experiment.trajectories import StateSet, hold_out, state_sets
 from dynlearn.losses import Batch, Method, Objective, Units, answers
 from dynlearn.measurements.noise import estimate_noise
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.models.base import Sample
 from dynlearn.models.quadratic import term_count
 from dynlearn.models.scaling import fit_scaling
-from dynlearn.numerics.composite import Surrogate
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.sampling import generator_for, spread_evenly
+from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.pipeline.build import build_model, build_system
+from dynlearn.pipeline.measured import planned, shooting_for
+from dynlearn.pipeline.optimizers import optimizer_for
+from dynlearn.pipeline.trajectories import StateSet, hold_out, state_sets
 from dynlearn.progress import Progress, silent
 from dynlearn.systems.base import System
 from dynlearn.systems.data import Recorded
@@ -38,7 +39,7 @@ FREE_RESIDUALS, FREE_ANSWERS = 7500, 6000  # that are taken of a system whose ca
 
 
 @dataclass(frozen=True)
-class Experiment:
+class Run:
     config: Config  # with nothing left at `auto`
     settings: Settings
     system: System
@@ -71,6 +72,20 @@ class Experiment:
     def seen(self) -> Tensor:
         """States that the reference itself went through, in order."""
         return self.validation.states if self.survey is None else self.survey.seen
+
+    def batches(
+        self, objective: Objective, first_step: int, rank: int, whole: bool, progress: Progress
+    ) -> Iterator[Batch]:
+        """The training batches from `first_step` on. With `whole`, each holds all the samples."""
+        from dynlearn.pipeline.batches import Batches
+
+        return Batches(self, objective, first_step, whole, progress).batches(rank)
+
+    def validation_batch(self, objective: Objective) -> Batch:
+        """The held-out samples, on the model's device."""
+        from dynlearn.pipeline.batches import Batches
+
+        return Batches(self, objective, 0, False).validation_batch()
 
     def objective(self, model: Surrogate, method: Method | None = None) -> Objective:
         """On segments of `system.dt`: the run's own method, or another in the same units."""
@@ -180,7 +195,7 @@ def prepare(
     earlier: Survey | None = None,
     factory: Any = None,
     candidate: Dynamics | None = None,
-) -> Experiment:
+) -> Run:
     """Check the system, work out what is `auto`, and find states on its attractor.
 
     Args:
@@ -216,26 +231,24 @@ def prepare(
         dtype = getattr(torch, settings.precision)
         training, validation = (StateSet.of([x.to(dtype)]) for x in found.state_sets())
     scale = _scale(system, settings, training)
-    experiment = Experiment(
-        settings.tree, settings, system, training, validation, scale, found, factory
-    )
-    residuals = answers.residual_count(experiment.answers or {}, system.size)
+    run = Run(settings.tree, settings, system, training, validation, scale, found, factory)
+    residuals = answers.residual_count(run.answers or {}, system.size)
     learned = build_model(system, settings, factory).learned
     values = optimizer_for(learned, settings, residuals, progress)
     chosen = _chosen(settings, values)
     if settings.system.region is None and system.size <= MOST_RECORDED:
-        chosen["system.region"] = _region(experiment).tolist()
+        chosen["system.region"] = _region(run).tolist()
     settings = resolved(settings, chosen)
-    return replace(experiment, config=settings.tree, settings=settings)
+    return replace(run, config=settings.tree, settings=settings)
 
 
-def _region(experiment: Experiment) -> Tensor:
+def _region(run: Run) -> Tensor:
     """The box round the training states, with room for their perturbations and rarer excursions."""
-    n, space = experiment.system.size, experiment.system.space
-    low, high = experiment.training.states[:, :n].double().aminmax(dim=0)
+    n, space = run.system.size, run.system.space
+    low, high = run.training.states[:, :n].double().aminmax(dim=0)
     if space.lattice:
         low, high = low.min().expand(n), high.max().expand(n)
-    return torch.stack([low - experiment.scale[:n], high + experiment.scale[:n]])
+    return torch.stack([low - run.scale[:n], high + run.scale[:n]])
 
 
 def _survey(

@@ -6,8 +6,8 @@ import numpy as np
 
 from dynlearn.numerics.space import Space
 from dynlearn.simulators import black_box
+from dynlearn.simulators.call_count import CallCount
 from dynlearn.simulators.calling import Code
-from dynlearn.simulators.ledger import Ledger
 from dynlearn.simulators.signature import Arguments
 from dynlearn.simulators.simulator import Simulator
 from dynlearn.simulators.states import Layout
@@ -34,4 +34,4 @@ class BlackBox(black_box.BlackBox):
             if function is not None
         }
         code = Code(calls, Layout((dim,), np.dtype(float)), vectorized=vectorized)
-        super().__init__("system.field", Simulator(code, Ledger(max_calls)), Space.of(dim))
+        super().__init__("system.field", Simulator(code, CallCount(max_calls)), Space.of(dim))

@@ -7,11 +7,11 @@ from dynlearn.config.checks import resolved
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.errors import notice
-from dynlearn.experiment.trajectories import StateSet, hold_out
 from dynlearn.measurements.choice import plan_fit
 from dynlearn.measurements.noise import NOISY, noise_share
 from dynlearn.measurements.shooting import MultipleShooting
-from dynlearn.numerics.composite import Surrogate
+from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.pipeline.trajectories import StateSet, hold_out
 from dynlearn.progress import Progress, tell
 from dynlearn.systems.data import Recorded
 

@@ -13,7 +13,7 @@ from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
 from dynlearn.models import make_model
 from dynlearn.models.network import Network
-from dynlearn.numerics.composite import Surrogate
+from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.runs.folder import RunFolder, damaged
 from dynlearn.runs.weights import read_model
 from dynlearn.systems import make_system

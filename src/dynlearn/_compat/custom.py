@@ -4,13 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
+from dynlearn._compat.user_code import load_function
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.space import Space
 from dynlearn.simulators import torch_code
-from dynlearn.simulators.ledger import Ledger
+from dynlearn.simulators.call_count import CallCount
 from dynlearn.simulators.signature import Call, Given
 from dynlearn.systems.brought import Custom
-from dynlearn.systems.user_code import load_function
 
 __all__ = ["Custom", "TorchSimulator", "UserFunction", "known_part"]
 
@@ -39,7 +39,7 @@ class TorchSimulator(torch_code.TorchSimulator):
     """Counts the calls of `function` on `[dim]` states, up to `max_calls`."""
 
     def __init__(self, function: UserFunction, dim: int, max_calls: int | None) -> None:
-        super().__init__(function.sized(dim), Ledger(max_calls))
+        super().__init__(function.sized(dim), CallCount(max_calls))
 
 
 def known_part(spec: Any, u0: Tensor | None = None) -> UserFunction | None:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from dynlearn.calibration.advance import integrator_of
 from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError
-from dynlearn.numerics.composite import Surrogate
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.space import Space
+from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.systems.base import System
 
 

@@ -8,7 +8,7 @@ from dynlearn.errors import BudgetSpent, UserError
 SPOT_CHECKS = 8  # of a store. They are always set aside, so that a store never changes the plan
 
 
-class Ledger:
+class CallCount:
     calls = reused = failed = checks = 0
     last_error: str | None = None
 
