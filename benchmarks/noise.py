@@ -21,7 +21,7 @@ STEPS, DRAWS = 1500, 200
 
 def gradient_variance(module: NeuralODE, kind: str) -> float:
     """Summed over the weights, across fresh batches of states and perturbations."""
-    experiment, objective = module.experiment, module.objective
+    experiment, objective = module.run, module.objective
     objective = replace(objective, method=replace(objective.method, noise=kind))
     gradients, states = [], experiment.training.states
     for draw in range(DRAWS):
@@ -39,7 +39,7 @@ def main() -> None:
         common = (f"seed={seed}", f"trainer.max_steps={STEPS}", "evaluation.diagnostics=[heldout]")
         modules = {kind: trained(*common, f"method.noise={kind}") for kind in KINDS}
         for kind, module in modules.items():
-            metrics = evaluate(module.experiment, module.model, Workers()).metrics
+            metrics = evaluate(module.run, module.model, Workers()).metrics
             # All three are measured on one model, so that only the noise differs.
             variance = gradient_variance(modules["gaussian"], kind)
             losses = {key: metrics[key] for key in ("heldout/data", "heldout/jac")}

@@ -29,7 +29,7 @@ PRECISE = ("model.width=24", "model.depth=2", "precision=float64", "trainer.max_
 def lorenz_model() -> tuple[Any, torch.Tensor]:
     """Of the size that `recipe=precise` gives three variables, with 1,000 starts."""
     module = trained(*PRECISE)
-    states = module.experiment.validation.states
+    states = module.run.validation.states
     return module.model, states[torch.linspace(0, len(states) - 1, 1000).long()].double()
 
 

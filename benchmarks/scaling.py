@@ -29,7 +29,7 @@ def steps(*overrides: str) -> Work:
 
 def main() -> None:
     module = trained("trainer.max_steps=200")
-    states, integrator = module.experiment.validation.states, module.experiment.rollout_integrator
+    states, integrator = module.run.validation.states, module.run.rollout_integrator
     bounds = states.aminmax(dim=0)
 
     def rollouts(members: int, length: int) -> Work:

@@ -46,7 +46,7 @@ WORKS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
 def describe(overrides: tuple[str, ...], spectrum: dict[str, Any]) -> Problem:
     """All that a peer needs to do the same work: weights, states and constants."""
     module = trained(*overrides) if spectrum else build(*overrides)
-    settings, network, size = module.settings, module.network, module.experiment.system.size
+    settings, network, size = module.settings, module.network, module.run.system.size
     inputs = int(network.sizes[0])
     problem = network_problem(network) | {
         "overrides": overrides,
@@ -60,7 +60,7 @@ def describe(overrides: tuple[str, ...], spectrum: dict[str, Any]) -> Problem:
     sites = len(network.index)
     row_flops = 2 * sum(weight.numel() for weight in network.weights)
     if spectrum:
-        starts = module.experiment.validation.states[::37][: spectrum["members"]]
+        starts = module.run.validation.states[::37][: spectrum["members"]]
         flow = module.model.flow(Integrator("tsit5", spectrum["dt"]))
         tangents = Orbits(flow, starts, spectrum["k"]).z[:, 1:]
         rows = 6 * spectrum["steps"] * len(starts) * (2 * sites if sites > 1 else 1 + spectrum["k"])

@@ -14,7 +14,7 @@ def build(*overrides: str) -> NeuralODE:
 
 
 def batches(module: NeuralODE) -> Iterator[Batch]:
-    return Segments(module.experiment, module.objective, first_step=0).batches(rank=0)
+    return Segments(module.run, module.objective, first_step=0).batches(rank=0)
 
 
 def trained(*overrides: str) -> NeuralODE:

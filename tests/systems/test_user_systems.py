@@ -158,7 +158,7 @@ def test_perturbations_that_leave_the_domain_are_counted_and_too_many_fail():
 
 def test_only_what_the_known_part_leaves_is_learned():
     module = build(*TINY, *CUSTOM, "system.known=sim.py:known")
-    u, system = torch.tensor([[0.6, 0.8]]).double(), module.experiment.system
+    u, system = torch.tensor([[0.6, 0.8]]).double(), module.run.system
     np.testing.assert_allclose(system.target(u), [[-1.4, -0.2]], atol=1e-7)
     torch.testing.assert_close(module.model(u), module.model.part(u) + u)
 

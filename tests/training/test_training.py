@@ -40,7 +40,7 @@ def test_the_seed_decides_the_weights():
 
 
 def test_training_and_validation_share_no_state():
-    experiment = build(*TINY).experiment
+    experiment = build(*TINY).run
     assert (
         torch.cdist(
             experiment.training.states.double(), experiment.validation.states.double()
