@@ -1,7 +1,9 @@
 """A NumPy right-hand side or step, as a field."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,8 @@ class BlackBox(CountedField):
     With a `dt`, its value is the state that much later.
     """
 
+    differentiable = False
+
     def __init__(
         self, key: str, simulator: Simulator, space: Space, dt: float | None = None
     ) -> None:
@@ -33,6 +37,22 @@ class BlackBox(CountedField):
         self.extra_change = (dt or 1) * np.array(self.space.known_rates)
         self.function = simulator.code.calls["value"].function
         self.given = [name for name in ("jac", "tangent") if name in simulator.code.calls]
+
+    @property
+    def batched(self) -> bool:
+        return self.simulator.code.vectorized
+
+    @property
+    def called_elsewhere(self) -> bool:
+        return self.simulator.pool is not None
+
+    @property
+    def store_folders(self) -> list[Path]:
+        store = self.simulator.store
+        return [] if store.folder is None else [store.folder, *store.sources]
+
+    def unrecorded(self) -> AbstractContextManager[None]:
+        return self.simulator.unrecorded()
 
     def _ask(self, question: str, rows: Tensor) -> Tensor:
         answers = self.simulator.ask(question, np.asarray(rows.detach().cpu(), float))

@@ -3,7 +3,8 @@
 import copy
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +28,7 @@ class CountedField(Field):
 
     steps = False  # the value is the next state
     serial = False
+    differentiable = True  # autograd sees into it
 
     def __init__(
         self,
@@ -54,6 +56,25 @@ class CountedField(Field):
         field = copy.copy(self)
         field.scale, field.serial = scale, serial
         return field
+
+    @property
+    def batched(self) -> bool:
+        """Whether one call takes many states."""
+        return True
+
+    @property
+    def called_elsewhere(self) -> bool:
+        """Whether workers make the calls."""
+        return False
+
+    @property
+    def store_folders(self) -> list[Path]:
+        """The folder to which new samples go, then those whose samples are reused."""
+        return []
+
+    def unrecorded(self) -> AbstractContextManager[None]:
+        """A block whose calls neither use the store nor add to it, as for a long run."""
+        return nullcontext()
 
     def spend(self, calls: int) -> None:
         self.call_count.spend(calls)
