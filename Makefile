@@ -17,7 +17,7 @@ define install
 	@touch $@
 endef
 
-.PHONY: train test pytest lint bench docs install lowest
+.PHONY: train test test-all pytest lint bench docs install lowest
 
 train: install
 	$(BIN)/python -m dynlearn.train method=mcjac system=lorenz63 seed=32
@@ -25,10 +25,13 @@ train: install
 install: $(VENV)/.product
 
 test: $(VENV)/.test
+	$(MAKE) --jobs=2 lint pytest SELECT='-m "not slow"'
+
+test-all: $(VENV)/.test
 	$(MAKE) --jobs=2 lint pytest
 
 pytest: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(SELECT)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -4,6 +4,9 @@ recipe:
   name: fast
   systems: null
 
+data:
+  sampler: segments
+
 trainer:
   max_steps: 5000
   validate_every: 100

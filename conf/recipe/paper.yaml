@@ -7,6 +7,9 @@ recipe:
   name: paper
   systems: [lorenz63, lorenz96]
 
+data:
+  sampler: segments
+
 trainer:
   max_steps: 10000
   validate_every: 50

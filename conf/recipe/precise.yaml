@@ -19,6 +19,7 @@ optimizer:
   weight_penalty: 0
 
 data:
+  sampler: active
   calls: auto         # to learn from
 
 tables:

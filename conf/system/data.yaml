@@ -10,3 +10,5 @@ system:
   decimal: null
   delays: auto        # rows in a state: auto chooses for one column, and `choose` for several too
   learn_as: auto      # field, or map where the rows are too far apart for one
+
+data: {sampler: recorded}

@@ -73,8 +73,7 @@ class SweepJob:
         given = {
             key: x
             for key, x in flatten(config).items()
-            if key.startswith(("system.", "model.", "trainer.accelerator"))
-            and matches(key, INCIDENTAL)
+            if key.startswith(("system.", "model.", "trainer.")) and matches(key, INCIDENTAL)
         }
         return JobPlan(updated(stored, given), folder, resume=True)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from dynlearn._compat.config import upgraded
 from dynlearn.config.schema import MethodSettings, Settings
 from dynlearn.config.sizes import require_within_limits
 from dynlearn.config.tree import Config, flatten, is_open, matches, updated
@@ -48,6 +49,7 @@ def automatic_keys(config: Config) -> list[str]:
 
 def validate(config: Config) -> Settings:
     """The typed settings."""
+    config = upgraded(config)
     automatic = tuple(automatic_keys(config))
     try:
         settings = Settings.model_validate(

@@ -8,7 +8,7 @@ from dynlearn.errors import notice
 BLACK_BOXES = ("scipy", "stepper", "map", "dysts")
 # Whoever sets one of these means training by gradient steps on segments.
 SEGMENT_TRAINING = (
-    *("optimizer", "trainer", "precision", "m", "tables"),
+    *("optimizer", "trainer.max_steps", "trainer.keep", "precision", "m", "tables"),
     *(f"data.{key}" for key in ("pool", "batch_size", "trajectories", "duration", "stride")),
 )
 LARGE_NETWORK = 2500  # weights between hidden layers

@@ -73,7 +73,7 @@ class MethodSettings(Weights):
 
 
 class ModelSettings(Section):
-    name: Literal["mlp", "stencil", "quadratic", "spectral", "custom"]
+    name: str
     width: Count = 1
     depth: Count = 1
     input_scale: Positive | None
@@ -99,10 +99,11 @@ class DataSettings(Section):
     pool: Count | None
     standardize: bool
     calls: Count | None = None
+    sampler: str = "segments"
 
 
 class OptimizerSettings(Section):
-    name: Literal["soap", "adam", "gauss_newton"]
+    name: str
     lr: Positive
     betas: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], Field(min_length=2, max_length=2)]
     warmup_steps: Annotated[int, Field(ge=0)]

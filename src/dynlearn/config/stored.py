@@ -1,5 +1,6 @@
 """Overrides on top of a stored configuration, for `resume=` and `run=`."""
 
+from dynlearn._compat.config import upgraded
 from dynlearn.config.compose import GROUPS, compose, parse, unknown_key
 from dynlearn.config.implied import BLACK_BOXES
 from dynlearn.config.tree import Config, flatten, is_open, matches, updated
@@ -24,6 +25,7 @@ INCIDENTAL = (
     *(f"system.{key}" for key in ("path", "answers", "workers", "dask", "timeout")),
     "trainer.accelerator",
     "trainer.checkpoint_seconds",
+    "trainer.max_time",
 )
 # These may differ when a model is evaluated, as may parameters of the known physics.
 EVALUATION_KEYS = (
@@ -41,7 +43,7 @@ LATER_KEYS = ("system.answers", "system.workers", "system.dask", "system.timeout
 
 def overlay(stored: Config, overrides: list[str]) -> Config:
     """Apply overrides without letting Hydra interpolate or instantiate anything stored."""
-    parsed = parse(overrides)
+    stored, parsed = upgraded(stored), parse(overrides)
     chosen = {o.key_or_group: o.value() for o in parsed if o.key_or_group in GROUPS}
     names = {group: stored[group]["name"] for group in ("recipe", "method", "model")}
     names["system"] = stored["system"]["kind"]
@@ -85,7 +87,7 @@ def require_code(stored: Config, overrides: list[str], keys: tuple[str, ...] = C
 
 def differences(stored: Config, wanted: Config, ignored: tuple[str, ...]) -> dict[str, str]:
     """Keys that differ, each with a description. `auto` agrees with any stored value."""
-    before, after = flatten(stored), flatten(wanted)
+    before, after = flatten(upgraded(stored)), flatten(upgraded(wanted))
     if isinstance(after.get("system.u0"), str):  # a file, of which the run holds the numbers
         del after["system.u0"]
     return {

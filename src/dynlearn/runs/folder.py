@@ -13,6 +13,7 @@ from typing import Any
 import yaml
 from filelock import Timeout
 
+from dynlearn._compat.config import upgraded
 from dynlearn.config.checks import validate
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError, notice
@@ -152,7 +153,7 @@ class RunFolder:
     def read_config(self) -> Config:
         """Plain data: nothing in it is interpolated, instantiated or imported."""
         self.status()  # refuses a newer format
-        return self._read(self.config, _parse_yaml)
+        return upgraded(self._read(self.config, _parse_yaml))
 
     def stored_config(self) -> Config:
         """`read_config`, checked against the schema."""

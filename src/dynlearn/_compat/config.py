@@ -1,0 +1,18 @@
+"""Configurations and overrides of earlier releases."""
+
+from dynlearn.config.tree import Config
+
+
+def upgraded(config: Config) -> Config:
+    """The configuration with the keys that earlier releases lacked, set as those behaved.
+
+    A section that is damaged is left for the schema to refuse.
+    """
+    system, recipe, data, trainer = map(config.get, ("system", "recipe", "data", "trainer"))
+    if isinstance(data, dict) and isinstance(system, dict) and isinstance(recipe, dict):
+        sampler = "active" if recipe.get("name") == "precise" else "segments"
+        sampler = "recorded" if system.get("kind") == "data" else sampler
+        config = config | {"data": data | {"sampler": data.get("sampler", sampler)}}
+    if isinstance(trainer, dict):
+        config = config | {"trainer": trainer | {"max_time": trainer.get("max_time")}}
+    return config
