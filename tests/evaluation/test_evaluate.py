@@ -96,23 +96,33 @@ def test_a_model_that_diverges_is_counted_and_shown(lorenz96_run):
     assert metrics("out")["w1/sites"] is None and Path("out/figures/outlier.png").exists()
 
 
-@pytest.mark.renders
-def test_outliers_are_also_given_in_the_means(lorenz63_run):
-    def evaluated(name, *arguments):
-        sizes = ("evaluation.members=4", "evaluation.duration=10", f"hydra.run.dir={name}")
-        sizes += ("evaluation.most_members=4",)
-        return command("evaluate", f"run={lorenz63_run}", *sizes, *arguments).succeeds().out
+def judged_circles(folder, diagnostic, tolerance):
+    """The candidate circles at radius 1.05, and the reference at 1. Neither is chaotic."""
 
-    strict = "evaluation.limits.lambda1=1e-9"
-    evaluated("lax", "evaluation.diagnostics=[rollouts]", "evaluation.limits.lambda1=100")
-    evaluated("strict", "evaluation.diagnostics=[rollouts]", strict)
-    assert metrics("strict")["lyapunov/outliers"] == 48 and metrics("strict")["w1/paired"] is None
-    assert "with_outliers/w1/paired" not in metrics("lax")
+    def circling(u, radius=1.0):
+        growth = radius**2 - u.square().sum(-1, keepdim=True)
+        return growth * u + torch.stack([-u[..., 1], u[..., 0]], -1)
+
+    sizes = {"members": 4, "most_members": 4, "duration": 8, "transient": 1, "heldout": 16}
+    keys = sizes | {"diagnostics": [diagnostic], "limits.lambda1": tolerance}
+    overrides = {f"evaluation.{key}": value for key, value in keys.items()}
+    overrides |= {"system": "custom", "data.duration": 10, "data.trajectories": 2}
+    trial = (lambda u: circling(u, 1.05), lambda u: circling(u), [1.0, 0.0], 0.1)
+    return dynlearn.judge(*trial, overrides=overrides, folder=folder, progress=False)
+
+
+@pytest.mark.filterwarnings("ignore::dynlearn.Notice")
+def test_outliers_are_also_given_in_the_means():
+    """A tolerance for λ₁ that no rollout meets makes an outlier of each."""
+    lax = judged_circles("lax", "rollouts", 100).metrics
+    strict = judged_circles("strict", "rollouts", 1e-300).metrics
+    assert lax["lyapunov/outliers"] == 0 and "with_outliers/w1/paired" not in lax
+    assert strict["lyapunov/outliers"] == 48 and strict["w1/paired"] is None
     for key in ("w1/paired", "lyapunov/mse"):
-        assert metrics("strict")[f"with_outliers/{key}"] == metrics("lax")[key] > 0
+        assert strict[f"with_outliers/{key}"] == lax[key] > 0
     assert "With the outliers in the means" in Path("strict/report.html").read_text("utf-8")
-    said = evaluated("cold", "evaluation.diagnostics=[off_attractor]", strict)
-    assert "4 of 4 rollouts are outliers" in said and Path("cold/figures/lambda1.png").exists()
+    cold = judged_circles("cold", "off_attractor", 1e-300).verdict["text"]
+    assert "4 of 4 rollouts are outliers" in cold and Path("cold/figures/lambda1.png").exists()
 
 
 @pytest.mark.parametrize(
