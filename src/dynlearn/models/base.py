@@ -1,9 +1,10 @@
-"""What every kind of model owns: its weights, its scaling and how it is saved."""
+"""The abstract `Model`, and the data from which a new one takes its scaling."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from dynlearn.numerics.fields import Field
 
 
 @dataclass(frozen=True)
-class Sample:
+class ScalingData:
     """States of the attractor and the rates to be learned there, from which scaling is taken."""
 
     states: Tensor  # [n, inputs]
@@ -38,13 +39,67 @@ class Sample:
             buffer.copy_(value.mean() if shared else value)
 
 
-class Model(Field):
-    """The learned part of a field."""
+Sample = ScalingData
 
-    local: ClassVar[bool] = False  # one set of weights serves every site of a grid
-    linear_in_weights: ClassVar[bool] = False  # least squares fit it, or its leading part
-    dense: ClassVar[bool] = False  # its weights are one dense network's, as Gauss–Newton needs
+
+class Model(Field, ABC):
+    """The learned part of a field: a PyTorch module from `[..., inputs]` to `[..., outputs]`.
+
+    A subclass needs `forward`, and a constructor that takes `(inputs, outputs)` or a `build` of
+    its own. `MODELS["mine"] = Mine` then makes it `model.name=mine`. Its derivatives come from
+    automatic differentiation, and its `state_dict` is what a run folder stores.
+
+    The rest is optional. `adapt` scales it to the data before training. `formula` describes it as
+    data, from which its compiled step and tangent follow. The class attributes are its traits,
+    which the rest of the package asks in place of its name.
+
+    Attributes:
+        local: One set of weights serves every site of a grid.
+        linear_in_weights: Least squares fit it, or its leading part, through `absorb`.
+        dense: Its trained weights are those of one dense `Network`, as Gauss–Newton needs.
+        has_linear_part: It learns a stiff linear part. That needs the system's growth rates in
+            `ScalingData.linear`, smooth perturbations, and the exponential solver in `solver`.
+        user_defined: It runs the user's code, which `load` must be given again.
+        batch_sites: For a local model, how many sites make one batch.
+        first_order_steps: How many steps SOAP or Adam take by default, on a fixed set of samples.
+    """
+
+    local: ClassVar[bool] = False
+    linear_in_weights: ClassVar[bool] = False
+    dense: ClassVar[bool] = False
+    has_linear_part: ClassVar[bool] = False
+    user_defined: ClassVar[bool] = False
+    batch_sites: ClassVar[int] = 640
+    first_order_steps: ClassVar[int] = 5000
     network: Network
+
+    @classmethod
+    def build(cls, inputs: int, outputs: int, **keys: Any) -> "Model":
+        """Return an untrained model.
+
+        Args:
+            inputs: How many numbers it reads: the learned coordinates, or their features.
+            outputs: How many rates it gives.
+            **keys: The keys of the `model` group, such as `width` and `depth`; the `space`; and
+                its `features`, or None if the coordinates are read as they are.
+        """
+        return cls(inputs, outputs)
+
+    @abstractmethod
+    def forward(self, u: Tensor) -> Tensor:
+        """Return the rates `[..., outputs]` at `[..., inputs]`, in physical units and u's dtype."""
+
+    def to_precision(self, dtype: torch.dtype) -> Self:
+        """Cast the weights to a real `dtype`. Complex ones get parts of that precision."""
+        return self.to(dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Every cast passes through here. PyTorch's own would drop imaginary parts."""
+
+        def by_parts(x: Tensor) -> Tensor:
+            return torch.view_as_complex(fn(torch.view_as_real(x))) if x.is_complex() else fn(x)
+
+        return super()._apply(by_parts, recurse)
 
     @property
     def learned(self) -> "Model":
@@ -67,14 +122,17 @@ class Model(Field):
         for network in self.networks:
             network.initialise(scheme, generator)
 
-    def adapt(self, sample: Sample, input_scale: float) -> None:
+    def adapt(self, sample: ScalingData, input_scale: float) -> None:
         """Scale inputs to `input_scale` spreads, and outputs to the rates."""
-        sample.scale_(self.network, input_scale, sample.alike or len(self.network.index) > 1)
+        for network in self.networks:
+            sample.scale_(network, input_scale, sample.alike or len(network.index) > 1)
 
     def extent(self) -> tuple[Tensor, Tensor]:
-        """The middle of each input's range, and its scale."""
+        """The middle of each input's range, and its scale, both `[inputs]`."""
         assert self.dim is not None
-        network = self.network
+        if not self.networks:
+            return torch.zeros(self.dim), torch.ones(self.dim)
+        network = self.networks[0]
         own = slice(None) if len(network.index) == 1 else slice(1)
         return network.input_shift[own].expand(self.dim), network.input_scale[own].expand(self.dim)
 

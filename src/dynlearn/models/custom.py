@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dynlearn.errors import UserError
-from dynlearn.models.base import Model, Sample
+from dynlearn.models.base import Model, ScalingData
 from dynlearn.simulators.code import describe, load_function
 
 KEY = "model.factory"
@@ -31,6 +31,7 @@ def _built(factory: Any, dim: int, seed: int) -> nn.Module:
 class UsersModel(Model):
     """With angles or a forcing the module gets their features, and its spare outputs go unused."""
 
+    user_defined = True
     input_shift: Tensor
     input_scale: Tensor
     output_shift: Tensor
@@ -40,11 +41,15 @@ class UsersModel(Model):
         super().__init__()
         self.dim, self.outputs = dim, outputs
         # A field is a function of its state alone: no dropout, and no statistics of a batch.
-        self.module = _built(factory, dim, seed).float().cpu().eval()
+        self.module = _built(factory, dim, seed).cpu().eval()
         for side, size in (("input", dim), ("output", outputs)):
             self.register_buffer(f"{side}_shift", torch.zeros(size))
             self.register_buffer(f"{side}_scale", torch.ones(size))
-        self._check(dim)
+        self.float()._check(dim)
+
+    @classmethod
+    def build(cls, inputs: int, outputs: int, **keys: Any) -> Model:
+        return cls(keys["factory"], inputs, outputs, keys["seed"])
 
     def _check(self, dim: int) -> None:
         rows = torch.linspace(-1, 1, (dim + 1) * dim).reshape(-1, dim)
@@ -69,7 +74,7 @@ class UsersModel(Model):
     def train(self, mode: bool = True) -> "UsersModel":
         return super().train(False)
 
-    def adapt(self, sample: Sample, input_scale: float) -> None:
+    def adapt(self, sample: ScalingData, input_scale: float) -> None:
         sample.scale_(self, input_scale, sample.alike)
 
     def extent(self) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.models.base import Model, Sample
+from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.network import Network
 from dynlearn.numerics.jit import Kernel, array, compilable, jit
 
@@ -52,7 +52,7 @@ class Delayed(Model):
         tangents = torch.where((rows < low) | (rows > high), LEAK * tangents, tangents)
         return self._rates(z, torch.cat([self._pressed(rows), tangents], 1))
 
-    def adapt(self, sample: Sample, input_scale: float) -> None:
+    def adapt(self, sample: ScalingData, input_scale: float) -> None:
         """Scale inputs to `input_scale` spreads, and outputs to the newest row's rates."""
         network, newest = self.network, slice(-self.columns, None)
         network.input_shift.copy_(sample.states.mean(0))

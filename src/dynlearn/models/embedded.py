@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from dynlearn.models.base import Model, Sample
+from dynlearn.models.base import Model, ScalingData
 from dynlearn.numerics.formula import COSINE, ONE, PLAIN, SINE, Formula
 from dynlearn.numerics.jit import Kernel, jit
 from dynlearn.numerics.space import Space
@@ -93,7 +93,7 @@ class Embedded(Model):
     def initialise(self, scheme: str, generator: torch.Generator) -> None:
         self.inner.initialise(scheme, generator)
 
-    def adapt(self, sample: Sample, input_scale: float) -> None:
+    def adapt(self, sample: ScalingData, input_scale: float) -> None:
         states, plain, d = self.features(sample.states), len(self.features.plain), self.space.dim
         scale = sample.scale[self.features.sources]
         # A feature's own spread would magnify the cosine of an angle that stays near zero.

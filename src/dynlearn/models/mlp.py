@@ -1,9 +1,12 @@
 """A dense network as a field: it assumes no structure."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from dynlearn.models.base import Model
+from dynlearn.models.delayed import Delayed
 from dynlearn.models.network import Network
 from dynlearn.numerics.fields import unpack_symmetric
 from dynlearn.numerics.formula import Formula
@@ -12,11 +15,19 @@ from dynlearn.numerics.jit import Kernel, compilable
 
 class MLP(Model):
     dense = True
+    first_order_steps = 10_000
 
     def __init__(self, dim: int, width: int, depth: int, outputs: int | None = None) -> None:
         super().__init__()
         self.dim = dim
         self.network = Network(torch.arange(dim)[None], width, depth, outputs or dim)
+
+    @classmethod
+    def build(cls, inputs: int, outputs: int, **keys: Any) -> Model:
+        width, depth = keys["width"], keys["depth"]
+        if delays := keys.get("delays"):
+            return Delayed(outputs // delays, delays, width, depth, keys.get("dt", 1.0))
+        return cls(inputs, width, depth, outputs)
 
     def forward(self, u: Tensor) -> Tensor:
         return self.network(u)

@@ -1,11 +1,13 @@
 """Constant, linear and quadratic terms by least squares, and a network for what they leave."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from dynlearn.errors import UserError
-from dynlearn.models.base import Model, Sample
+from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.mlp import MLP
 from dynlearn.numerics.formula import TERM, Formula, plain_inputs
 from dynlearn.numerics.jit import Kernel, array, compilable, jit
@@ -61,6 +63,10 @@ class Quadratic(Model):
         self.register_buffer("scale", torch.ones(dim))
         self._rate_scale, self._has_rest = torch.ones(outputs), True
 
+    @classmethod
+    def build(cls, inputs: int, outputs: int, **keys: Any) -> Model:
+        return cls(inputs, keys["width"], keys["depth"], outputs)
+
     @property
     def trainable(self) -> bool:
         return self._has_rest
@@ -69,11 +75,8 @@ class Quadratic(Model):
         super().load_tensors(tensors)
         self._has_rest = bool(self.rest.network.output_scale.any())
 
-    def extent(self) -> tuple[Tensor, Tensor]:
-        return self.rest.extent()
-
     @torch.no_grad()
-    def adapt(self, sample: Sample, input_scale: float) -> None:
+    def adapt(self, sample: ScalingData, input_scale: float) -> None:
         self.rest.adapt(sample, input_scale)
         network = self.rest.network
         for part in (network.weights[-1], network.biases[-1], network.output_shift, self.form):

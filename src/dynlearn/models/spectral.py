@@ -10,11 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from dynlearn.errors import UserError
-from dynlearn.models.base import Model, Sample
-from dynlearn.models.embedded import Features
+from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.stencil import StencilNetwork
 from dynlearn.numerics.fields import Field
-from dynlearn.numerics.space import Space
 
 MOST_POINTS = 4096
 FREEDOM = 0.3  # how far a unit of weight moves a growth rate, relative to its size
@@ -40,7 +38,10 @@ class ZeroMean(Field):
 class Spectral(Model):
     """The symbol, as real and imaginary parts, is `start + reach·change`."""
 
-    local, solver = True, "etdrk4"
+    local = has_linear_part = True
+    solver = "etdrk4"
+    batch_sites = 1280
+    first_order_steps = 3000
     start: Tensor
     reach: Tensor
 
@@ -53,15 +54,17 @@ class Spectral(Model):
         self.register_buffer("start", torch.zeros(2, modes))
         self.register_buffer("reach", torch.zeros(2, modes))
 
-    @property
-    def _stencil(self) -> Any:
-        return self.rest.inner if self.keeps_mean else self.rest
-
-    def extent(self) -> tuple[Tensor, Tensor]:
-        return self._stencil.extent()
+    @classmethod
+    def build(cls, inputs: int, outputs: int, **keys: Any) -> Model:
+        if keys["features"] is not None or inputs > MOST_POINTS:
+            raise UserError(
+                f"model=spectral takes a periodic grid of up to {MOST_POINTS:,} points, with no "
+                "angles, forcing or varied parameters. Use model=stencil."
+            )
+        return cls(inputs, keys["radius"], keys["width"], keys["depth"], keys["keeps_mean"])
 
     @torch.no_grad()
-    def adapt(self, sample: Sample, input_scale: float) -> None:
+    def adapt(self, sample: ScalingData, input_scale: float) -> None:
         assert sample.linear is not None
         pace = float(sample.rate_scale.mean() / sample.scale.mean())
         self.start.copy_(torch.view_as_real(sample.linear).T)
@@ -71,7 +74,7 @@ class Spectral(Model):
             part[1, [0, -1] if self.points % 2 == 0 else [0]] = 0
             part[:, 0] *= not self.keeps_mean
         left = sample.rates - sample.states @ self.matrix().to(sample.states).T
-        self._stencil.adapt(replace(sample, rates=left), input_scale)
+        super().adapt(replace(sample, rates=left), input_scale)
 
     def _symbol(self) -> Tensor:
         return self.start + self.reach * self.change
@@ -98,20 +101,3 @@ class Spectral(Model):
 
     def stiff_split(self) -> tuple[Tensor, Field]:
         return torch.complex(*self._symbol()), self.rest
-
-
-def spectral_for(
-    space: Space,
-    features: Features | None,
-    width: int,
-    depth: int,
-    radius: int,
-    keeps_mean: bool,
-    **_: Any,
-) -> Model:
-    if features is not None or space.read > MOST_POINTS:
-        raise UserError(
-            f"model=spectral takes a periodic grid of up to {MOST_POINTS:,} points, with no "
-            "angles, forcing or varied parameters. Use model=stencil."
-        )
-    return Spectral(space.read, radius, width, depth, keeps_mean)

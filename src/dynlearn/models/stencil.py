@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.func import grad, hessian, vmap
 
 from dynlearn.errors import UserError
-from dynlearn.models.base import Model, Sample
+from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.embedded import Features
 from dynlearn.models.mlp import split_jet
 from dynlearn.models.network import Network
@@ -19,12 +19,20 @@ from dynlearn.numerics.stencil import StencilField, window_index
 
 class StencilNetwork(StencilField, Model):
     local = True
+    first_order_steps = 4000
     index: Tensor
 
     def __init__(self, sites: int, radius: int, width: int, depth: int) -> None:
         super().__init__(sites, radius)
         self.register_buffer("index", window_index(sites, radius), persistent=False)
         self.network = Network(self.index, width, depth, outputs=1)
+
+    @classmethod
+    def build(cls, inputs: int, outputs: int, **keys: Any) -> Model:
+        size = keys["radius"], keys["width"], keys["depth"]
+        if keys["features"] is None:
+            return cls(inputs, *size)
+        return FeatureStencil(keys["space"], keys["features"], *size)
 
     def forward(self, u: Tensor) -> Tensor:
         return self.network(u[..., self.index])[..., 0]
@@ -75,7 +83,7 @@ class FeatureStencil(Model):
         self.register_buffer("index", index, persistent=False)
         self.dim, self.network = len(features), Network(index, width, depth, outputs=1)
 
-    def adapt(self, sample: Sample, input_scale: float) -> None:
+    def adapt(self, sample: ScalingData, input_scale: float) -> None:
         super().adapt(sample, input_scale)
         self.network.input_shift.copy_(sample.states.mean(0)[self.index].mean(0))
         self.network.input_scale.copy_(input_scale * sample.scale[self.index].mean(0))
@@ -91,11 +99,3 @@ class FeatureStencil(Model):
 
     def formula(self) -> Formula | None:
         return self.network.formula()
-
-
-def stencil_for(
-    space: Space, features: Features | None, width: int, depth: int, radius: int, **_: Any
-) -> Model:
-    if features is None:
-        return StencilNetwork(space.read, radius, width, depth)
-    return FeatureStencil(space, features, radius, width, depth)

@@ -1,4 +1,4 @@
-"""A solver together with its step: what turns a field into a flow."""
+"""The solvers by name, and the `Integrator`: a solver with its step, which makes a field a flow."""
 
 import math
 from collections.abc import Callable
@@ -11,66 +11,142 @@ from dynlearn.errors import UserError, notice
 from dynlearn.numerics import adaptive, exponential, implicit, runge_kutta
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.jit import compilable
+from dynlearn.numerics.runge_kutta import TABLEAUS, Tableau
 
-SOLVERS = ("rk4", "tsit5", "etdrk4", *adaptive.METHODS)
-# For references alone. Under `iterate`, the field's value is the next state.
-BLACK_BOX_SOLVERS = ("lsoda", "iterate")
+UNKNOWN_STAGES = 14  # what budgets allow a solver without a tableau: dopri8's, the most of any
 NO_LINEAR_PART = (
     "solver=etdrk4 has no linear part to treat exactly here, so its steps are those of rk4, which "
     "a stiff system does not survive. model=spectral learns a linear part."
 )
 
 
+def _explicit(own: "Integrator", field: Field, z: Tensor) -> Tensor:
+    assert own.tableau is not None
+    for _ in range(own.substeps):
+        z = runge_kutta.step(own.tableau, field.jvp, z, own.h)
+    return z
+
+
+def _exponential(own: "Integrator", field: Field, z: Tensor) -> Tensor:
+    if (split := field.stiff_split()) is None:
+        notice(NO_LINEAR_PART)
+        return replace(own, solver="rk4").advance(field, z)
+    for _ in range(own.substeps):
+        z = exponential.step(split[0], split[1].jvp, z, own.h)
+    return z
+
+
+def _adaptive(own: "Integrator", field: Field, z: Tensor) -> Tensor:
+    assert not isinstance(own.atol, tuple)
+    for _ in range(own.substeps):
+        z = adaptive.step(own.solver, field.jvp, z, own.h, own.rtol, own.atol)
+    return z
+
+
+def _implicit(own: "Integrator", field: Field, z: Tensor) -> Tensor:
+    return implicit.step(field, z, own.dt, own.substeps, (own.rtol, own.atol))
+
+
+def _iterate(own: "Integrator", field: Field, z: Tensor) -> Tensor:
+    for _ in range(own.substeps):
+        z = field.jvp(z)
+    return z
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A way to advance a field, and its traits, which `Integrator` explains."""
+
+    advance: Callable[["Integrator", Field, Tensor], Tensor]
+    tableau: Tableau | None = None
+    is_map: bool = False
+    iterates: bool = False
+    implicit: bool = False
+    exponential: bool = False
+
+
+REGISTRY = {
+    "rk4": Solver(_explicit, TABLEAUS["rk4"]),
+    "tsit5": Solver(_explicit, TABLEAUS["tsit5"]),
+    "etdrk4": Solver(_exponential, exponential=True),
+    **dict.fromkeys(adaptive.METHODS, Solver(_adaptive)),
+    "increment": Solver(_explicit, TABLEAUS["increment"], is_map=True),
+    "iterate": Solver(_iterate, is_map=True, iterates=True),
+    "lsoda": Solver(_implicit, implicit=True),
+}
+# Those that a user may choose. The others follow from the kind of system.
+SOLVERS = tuple(name for name, x in REGISTRY.items() if not (x.is_map or x.implicit))
+BLACK_BOX_SOLVERS = tuple(name for name, x in REGISTRY.items() if x.iterates or x.implicit)
+
+
 @dataclass(frozen=True)
 class Integrator:
-    """Advances by the sampling interval `dt`, in `substeps` steps of the solver."""
+    """Advances a field by one sampling interval.
+
+    Args:
+        solver: A name in `REGISTRY`.
+        dt: The sampling interval.
+        substeps: How many equal steps of the solver make one interval.
+        rtol: The relative tolerance of a solver that chooses its own steps.
+        atol: Its absolute tolerance. An implicit solver takes one for each coordinate.
+    """
 
     solver: str
     dt: float
     substeps: int = 1
     rtol: float = 1e-6
-    atol: float | tuple[float, ...] = 1e-8  # `lsoda` takes one for each coordinate
+    atol: float | tuple[float, ...] = 1e-8
 
     def __post_init__(self) -> None:
-        if self.solver not in (*SOLVERS, *BLACK_BOX_SOLVERS, "increment"):
+        if self.solver not in REGISTRY:
             raise UserError(f"Unknown solver {self.solver!r}. Choose from {', '.join(SOLVERS)}.")
+
+    @property
+    def h(self) -> float:
+        """The length of one step of the solver."""
+        return self.dt / self.substeps
+
+    @property
+    def tableau(self) -> Tableau | None:
+        """The coefficients of an explicit fixed-step method. Only those have compiled steps."""
+        return REGISTRY[self.solver].tableau
 
     @property
     def is_map(self) -> bool:
         """Whether the steps define the motion, and approximate no field's."""
-        return self.solver in ("increment", "iterate")
+        return REGISTRY[self.solver].is_map
+
+    @property
+    def iterates(self) -> bool:
+        """Whether the field's value is the next state itself, as with a user's stepper."""
+        return REGISTRY[self.solver].iterates
+
+    @property
+    def implicit(self) -> bool:
+        """Whether SciPy's stiff solvers take the steps: a state at a time, with no gradients."""
+        return REGISTRY[self.solver].implicit
+
+    @property
+    def exponential(self) -> bool:
+        """Whether the field's stiff linear part is integrated exactly."""
+        return REGISTRY[self.solver].exponential
+
+    @property
+    def stages(self) -> int:
+        """The evaluations of the field to allow for one step of the solver."""
+        return 1 if self.is_map else len(self.tableau or ()) or UNKNOWN_STAGES
 
     def over(self, dt: float, finer: int = 1) -> "Integrator":
-        """For another interval, with solver steps that are no longer."""
+        """The same solver for the interval `dt`, with steps at least `finer` times shorter."""
         count = dt / self.dt * self.substeps
         if self.is_map and (abs(count - round(count)) > 1e-6 * count or round(count) < 1):
-            raise UserError(
-                f"dt={dt:g}: a map only takes whole multiples of its step, "
-                f"{self.dt / self.substeps:g}."
-            )
+            raise UserError(f"dt={dt:g}: a map only takes whole multiples of its step, {self.h:g}.")
         whole = round(count) if self.is_map else max(math.ceil(count - 1e-9), 1)
         return replace(self, dt=dt, substeps=finer * whole)
 
     def advance(self, field: Field, z: Tensor) -> Tensor:
         """One interval for the `[batch, 1 + k, d]` rows of `Field.jvp`. Differentiable."""
-        if self.solver == "lsoda":
-            return implicit.step(field, z, self.dt, self.substeps, (self.rtol, self.atol))
-        h = self.dt / self.substeps
-        split = field.stiff_split() if self.solver == "etdrk4" else None
-        for _ in range(self.substeps):
-            if split is not None:
-                z = exponential.step(split[0], split[1].jvp, z, h)
-            elif self.solver == "iterate":
-                z = field.jvp(z)
-            elif self.solver in adaptive.METHODS:
-                assert not isinstance(self.atol, tuple)
-                z = adaptive.step(self.solver, field.jvp, z, h, self.rtol, self.atol)
-            else:
-                if self.solver == "etdrk4":
-                    notice(NO_LINEAR_PART)
-                tableau = runge_kutta.TABLEAUS.get(self.solver, runge_kutta.TABLEAUS["rk4"])
-                z = runge_kutta.step(tableau, field.jvp, z, h)
-        return z
+        return REGISTRY[self.solver].advance(self, field, z)
 
     def rollout(self, field: Field, u: Tensor, steps: int) -> Tensor:
         """The start and the next `steps` states, `[batch, steps + 1, d]`. Differentiable."""
@@ -88,9 +164,9 @@ class Integrator:
 
     def stepper(self, field: Field, z: Tensor) -> Callable[[], None]:
         """A function that advances the contiguous `z` by one interval, in place."""
-        if self.solver == "lsoda":
+        if self.implicit:
             return implicit.stepper(field, z, self.dt, self.substeps, (self.rtol, self.atol))
-        tableau = runge_kutta.TABLEAUS.get(self.solver)
+        tableau = self.tableau
         kernel = field.kernel(z.dtype) if tableau and compilable(z) else None
         if tableau is None or kernel is None:
 
@@ -100,7 +176,7 @@ class Integrator:
 
             return plain
 
-        substep = runge_kutta.InPlaceStep(tableau, kernel, z.numpy(), self.dt / self.substeps)
+        substep = runge_kutta.InPlaceStep(tableau, kernel, z.numpy(), self.h)
 
         def compiled() -> None:
             for _ in range(self.substeps):
