@@ -1,5 +1,7 @@
 """The sampling interval, timestamps, and where trajectories are split."""
 
+from datetime import date, timedelta
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,6 +112,21 @@ def test_id_column_option(read):
 def test_timestamps(read, pattern):
     data = read(pd.date_range("2024-03-01 23:00", periods=9, freq="15min").strftime(pattern))
     assert (data.dt, lengths(data)) == (900, [9])
+
+
+@pytest.mark.parametrize("start", [900, 1600, 1700, 2190])
+@pytest.mark.parametrize("pattern", ["{0.year:04}-{0:%m-%d}", "{0:%d.%m}.{0.year:04} 12:00"])
+def test_dates_of_any_century(read, start, pattern):
+    days = [date(start, 1, 20) + timedelta(days=400 * i) for i in range(300)]
+    data = read([pattern.format(day) for day in days])
+    assert (data.dt, lengths(data)) == (400 * 86_400, [300])
+
+
+@pytest.mark.parametrize("unit", ["D", "s", "us", "ns"])
+def test_stored_dates_in_any_unit(unit):
+    days = np.datetime64("1700-01-01") + 400 * np.arange(300)
+    np.savez("run.npz", t=days.astype(f"M8[{unit}]"), x=np.sin(np.arange(300)))
+    assert read_trajectories("run.npz").dt == 400 * 86_400
 
 
 @pytest.mark.filterwarnings("ignore::dynlearn.errors.Notice")

@@ -2,11 +2,12 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pandas.tseries.api import guess_datetime_format
 
 from dynlearn.errors import UserError
@@ -14,11 +15,19 @@ from dynlearn.readers.cells import MISSING, is_moment
 from dynlearn.readers.table import Floats, Sheet
 
 _DAY = 86_400
+_CALENDAR_CYCLE = 146_097 * _DAY  # the Gregorian calendar repeats every 400 years
+_YEAR = re.compile(r"[^:]*?(?<!\d)(\d{4})(?!\d)")
 _OTHER_FORMATS = ["%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%y", ""]
 
 
 def to_seconds(table: Sheet, values: NDArray[Any], column: int | None) -> Floats:
-    """Return the seconds since the first moment, with NaN where one is missing."""
+    """Return the seconds since the first moment, with NaN where one is missing.
+
+    Args:
+        table: The file, which messages name.
+        values: Dates, times of day or durations, as text or as NumPy's types, `[rows]`.
+        column: Where they are in the table, if they are.
+    """
     if values.dtype.kind in "mM":
         return _elapsed(pd.Series(values))
     cells = pd.Series([_clean(cell) for cell in values], dtype=object)
@@ -66,28 +75,43 @@ def _past_midnight(seconds: Floats) -> Floats:
     return np.round(seconds + _DAY * np.cumsum(steps < -_DAY / 2), 9)
 
 
+def _into_range(cell: str | None) -> tuple[str | None, int]:
+    """Move a date by whole calendar cycles into 1800 to 2199, which pandas can hold in any unit.
+
+    Returns the new text, and the seconds by which the date was later than that.
+    """
+    if not (match := _YEAR.match(cell or "")):
+        return cell, 0
+    cycles, year = divmod(int(match[1]) - 1800, 400)
+    return match.string.replace(match[1], str(1800 + year), 1), cycles * _CALENDAR_CYCLE
+
+
 def _dates(cells: pd.Series, first: str) -> list[Floats]:
-    def parse(pattern: str, some: pd.Series = cells) -> pd.Series:
-        return pd.to_datetime(some, format=pattern, utc=True, errors="coerce")
+    texts, offsets = zip(*map(_into_range, cells), strict=True)
+    first = _into_range(first)[0] or ""
+
+    def parse(pattern: str, some: Sequence[str] = texts) -> pd.Series:
+        return pd.to_datetime(pd.Series(some), format=pattern, utc=True, errors="coerce")
 
     if not first or re.match(r"\d{4}-", first):
-        return [_elapsed(parse("ISO8601"))]
+        return [_elapsed(parse("ISO8601"), offsets)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandas objects when the order asked for is impossible
         orders = [False] if first[:4].isdigit() else [False, True]
         patterns = [guess_datetime_format(first, dayfirst=order) for order in orders]
     clocks = ["", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"]
     patterns += [(date + clock).strip() for date in _OTHER_FORMATS for clock in clocks]
-    probe = pd.Series([first])
-    fitting = [p for p in dict.fromkeys(patterns) if p and parse(p, probe).notna().all()]
-    return [_elapsed(parse(pattern)) for pattern in fitting or ["ISO8601"]]
+    fitting = [p for p in dict.fromkeys(patterns) if p and parse(p, [first]).notna().all()]
+    return [_elapsed(parse(pattern), offsets) for pattern in fitting or ["ISO8601"]]
 
 
-def _elapsed(moments: pd.Series) -> Floats:
-    known = moments.dropna()
-    if known.empty:
-        return np.full(len(moments), np.nan)
-    return np.asarray((moments - known.iloc[0]) / pd.Timedelta(seconds=1), dtype=np.float64)
+def _elapsed(moments: pd.Series, offsets: ArrayLike = 0) -> Floats:
+    """Seconds since the first moment. Whole seconds are kept apart: 292 years overflow in ns."""
+    values, first = np.asarray(moments.values), moments.notna().argmax()
+    whole = values.astype(f"{values.dtype.kind}8[s]")
+    seconds = (whole - whole[first]) / np.timedelta64(1, "s") + offsets
+    nanoseconds = (values - whole) / np.timedelta64(1, "ns")
+    return ((seconds - seconds[first]) * 1e9 + (nanoseconds - nanoseconds[first])) / 1e9
 
 
 def _spacing(seconds: Floats) -> tuple[int, float]:
