@@ -11,10 +11,10 @@ from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance
 
 from dynlearn import make_system, wasserstein
-from dynlearn.diagnostics.capture import CaptureRule, capture_scan, summarise_scan
+from dynlearn.diagnostics.capture import CaptureRule, scan_captures, summarise_scan
 from dynlearn.diagnostics.curvature import curvature_lengths
 from dynlearn.diagnostics.derivatives import hessian_errors, jacobian_errors, spectral_radii
-from dynlearn.diagnostics.ensemble import Ensemble, Plan, observed_ensemble, run_ensemble
+from dynlearn.diagnostics.ensemble import Ensemble, Schedule, observed_ensemble, roll_ensemble
 from dynlearn.diagnostics.failures import KINDS, Limits, classify
 from dynlearn.diagnostics.forecast import power_spectra, valid_prediction_time
 from dynlearn.diagnostics.small_dt import small_dt_ratio
@@ -22,6 +22,7 @@ from dynlearn.diagnostics.spectrum import compare_spectra, kaplan_yorke
 from dynlearn.diagnostics.wasserstein import marginal_distances, noise_floor
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.numerics.fields import FunctionField
+from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.probe import Probe
 
@@ -79,8 +80,8 @@ def test_the_pooled_floor_is_the_expected_distance_and_not_one_draw():
 def test_ensemble_statistics_match_the_rollout_on_any_number_of_threads():
     starts, integrator = torch.tensor(normal(5, 3) + [1, 1, 20]), Integrator("rk4", 0.01)
     starts[4] = 1e8
-    plan = Plan(integrator, transient=10, steps=200, k=3, bounds=BOUNDS)
-    alone, shared = (run_ensemble(LORENZ, starts, plan, Workers(n)) for n in (1, 2))
+    flow, plan = Flow.plain(LORENZ, integrator, 3), Schedule(10, 200, k=3, bounds=BOUNDS)
+    alone, shared = (roll_ensemble(flow, starts, plan, Workers(n)) for n in (1, 2))
     states = integrator.rollout(LORENZ, starts[:4], 210)[:, 11:].numpy()
     assert alone.finite.tolist() == [True] * 4 + [False]
     np.testing.assert_allclose(alone.mean[:4], states.mean(1), atol=1e-8)
@@ -157,9 +158,8 @@ def test_capture_scan_finds_the_edge_of_a_basin():
     field = FunctionField(lambda u: -u * (u - 1) * (u - 2))
     rule = CaptureRule(KDTree([[0.0]]), np.ones(1), localised_radius=0, support_distance=0.5)
     states = torch.linspace(-0.095, 0.095, 20).double()[:, None]
-    scan = capture_scan(
-        field, states, torch.ones(1), [0.5, 1, 1.5], Integrator("rk4", 0.1), 200, rule, Workers()
-    )
+    flow = Flow.plain(field, Integrator("rk4", 0.1), 1)
+    scan = scan_captures(flow, states, torch.ones(1), [0.5, 1, 1.5], 200, rule, Workers())
     assert scan.captured == [0, 10, 20] and scan.threshold == pytest.approx(0.51)
     assert not scan.threshold_is_lower_bound
 

@@ -1,4 +1,4 @@
-"""Whether two sets of independent runs agree in distribution and in pace, beyond their noise."""
+"""Tests of whether two sets of independent rollouts have the same distribution and speed."""
 
 import math
 from dataclasses import dataclass
@@ -10,27 +10,37 @@ from dynlearn.numerics.space import Space
 
 BINS, REACH = 128, 5.0  # of a projection's histogram, in its standard deviations
 RANDOM_DIRECTIONS, PRINCIPAL_DIRECTIONS = 12, 3
-RESAMPLES, NOISE_DEVIATIONS = 100, 5
-THINNEST = 0.2  # a direction counts as at least so many scales wide
-MOST_SAMPLES = 1500  # of a run
+RESAMPLES = 100
+NOISE_DEVIATIONS = 5  # so far above its mean, sampling noise all but never raises a false alarm
+THINNEST = 0.2  # in scales; across a thinner attractor, a tiny shift would count as a large one
+MOST_SAMPLES = 1500  # of a rollout
+FEWEST_ROLLOUTS = 8  # fewer cannot show their own scatter
 
 
 @dataclass(frozen=True)
 class Gap:
+    """The largest distance between two distributions, over some one-dimensional projections."""
+
     distance: float  # the largest W¹ of the projections, in the reference's standard deviations
     noise: float  # what sampling alone would all but never exceed
     where: int  # which projection
 
 
 def largest_gap(ours: np.ndarray, true: np.ndarray) -> Gap:
-    """Both are `[runs, projections, bins]` cumulative distributions, times the bins' width.
+    """Find the projection in which two sets of rollouts differ most.
 
-    The noise comes from turning round each run's departure from its own side's mean.
+    The noise level comes from a multiplier bootstrap of each rollout's departure from the mean
+    of its own set.
+
+    Args:
+        ours: The model's cumulative distributions times the bin width,
+            `[rollouts, projections, bins]`.
+        true: The same for the reference, which may have another number of rollouts.
     """
     distances = abs(ours.mean(0) - true.mean(0)).sum(1)
     rng, noise = np.random.default_rng(0), []
     sides = [(x - x.mean(0)) / math.sqrt(len(x) * max(len(x) - 1, 1)) for x in (ours, true)]
-    if len(true) < min(8, len(ours)):  # too few to show their own scatter
+    if len(true) < min(FEWEST_ROLLOUTS, len(ours)):
         sides[1] = sides[0] * math.sqrt(len(ours) / len(true))
     for _ in range(RESAMPLES):
         gap = sum(np.tensordot(rng.normal(size=len(x)).astype(x.dtype), x, 1) for x in sides)
@@ -40,14 +50,26 @@ def largest_gap(ours: np.ndarray, true: np.ndarray) -> Gap:
 
 
 def coordinate_gap(ours: np.ndarray, true: np.ndarray, widths: np.ndarray) -> Gap:
-    """From `[runs, n, bins]` histograms, whose bins have these widths in scales."""
+    """Find the coordinate whose marginal distribution differs most.
+
+    Args:
+        ours: The model's histograms, `[rollouts, n, bins]`.
+        true: The reference's histograms.
+        widths: The width of one of `BINS` bins, in units of each coordinate's scale, `[n]`.
+    """
     ours, true = (x.reshape(*x.shape[:2], BINS, -1).sum(3) for x in (ours, true))
     weights = widths.astype(np.float32)[:, None]
     return largest_gap(*(x.cumsum(2) * weights for x in (ours, true)))
 
 
 def features(states: np.ndarray, space: Space, scale: np.ndarray) -> np.ndarray:
-    """`[..., read]` states in scales, with each angle and the forcing's phase on a circle."""
+    """Map states to coordinates in which Euclidean distance makes sense.
+
+    Args:
+        states: `[..., space.read]`.
+        space: Says which coordinates are periodic. Each becomes its sine and cosine.
+        scale: The other coordinates are divided by it, `[space.compared]`.
+    """
     plain = [i for i in range(space.compared) if i not in space.angles]
     parts = [states[..., plain] / scale[plain]]
     for i, (_, length) in space.circles.items():
@@ -58,8 +80,15 @@ def features(states: np.ndarray, space: Space, scale: np.ndarray) -> np.ndarray:
 
 
 def joint_gap(ours: list[np.ndarray], true: list[np.ndarray]) -> Gap:
-    """Of `[time, n]` runs of features: along random directions, along the sums and differences of
-    neighbours, and along those in which the two covariances differ most."""
+    """Find the projection in which the joint distributions differ most.
+
+    The directions tried are random ones, the sums and differences of neighbouring coordinates,
+    and those in which the two covariances differ most.
+
+    Args:
+        ours: The `features` of each of the model's rollouts, `[time, n]`.
+        true: The same for the reference.
+    """
     ours, true = ([x[:: -(-len(x) // MOST_SAMPLES)] for x in side] for side in (ours, true))
     n, centre = true[0].shape[1], np.concatenate(true).mean(0)
     eye, pairs = np.eye(n), np.arange(min(n - 1, 8))
@@ -87,9 +116,15 @@ def joint_gap(ours: list[np.ndarray], true: list[np.ndarray]) -> Gap:
 def pace_ratio(
     ours: list[np.ndarray], true: list[np.ndarray], lag: int, noise: float = 0.0
 ) -> tuple[float, float]:
-    """How far the one side moves in `lag` samples over how far the other does, and its error.
+    """Return the model's RMS displacement over the reference's, and its standard error.
 
-    `noise` is the variance, summed over the features, with which the reference was measured.
+    A model that runs too fast has the right distribution, so only this reveals it.
+
+    Args:
+        ours: The `features` of each of the model's rollouts, `[time, n]`.
+        true: The same for the reference.
+        lag: The number of samples over which a displacement is taken.
+        noise: The variance of the reference's measurement noise, summed over the features.
     """
     (a, a_error), (b, b_error) = (
         estimate(
@@ -100,6 +135,6 @@ def pace_ratio(
     b -= 2 * noise
     if not (a > 0 and b > 0):
         return math.nan, math.nan
-    if len(true) < min(8, len(ours)):
+    if len(true) < min(FEWEST_ROLLOUTS, len(ours)):
         b_error = np.fmax(b_error, a_error * math.sqrt(len(ours) / len(true)))
     return math.sqrt(a / b), math.sqrt(a / b) * math.hypot(a_error / a, b_error / b) / 2

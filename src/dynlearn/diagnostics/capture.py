@@ -1,7 +1,6 @@
 """The capture scan: displace states off the attractor, and count those that never come back."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,13 +10,11 @@ from torch import Tensor
 
 from dynlearn.diagnostics.ensemble import chunks, thinned_paths
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import Tick
 
-LEVEL = 0.01
+LEVEL = 0.01  # the paper's threshold δ₀₁ is where this share of the states is captured
 TAIL_SAMPLES = 100
 
 
@@ -33,6 +30,7 @@ class CaptureRule:
     support_distance: float
 
     def captured(self, tails: np.ndarray) -> np.ndarray:
+        """Return which rollouts are captured, from their last tenths, `[rollouts, time, n]`."""
         tails = tails / self.scale
         finite = (abs(tails) < 1e30).all((1, 2))
         localised = np.linalg.norm(tails - tails[:, -1:], axis=2).max(1) < self.localised_radius
@@ -47,6 +45,8 @@ class CaptureRule:
 
 @dataclass(frozen=True)
 class CaptureScan:
+    """How many of the states were captured at each displacement."""
+
     states: int
     displacements: list[float]
     captured: list[int]
@@ -59,7 +59,7 @@ class CaptureScan:
 
 
 def crossing(displacements: list[float], fractions: np.ndarray) -> float:
-    """Where the interpolated curve first reaches 1%; NaN if it never does."""
+    """Return the displacement at which the interpolated `fractions` first reach 1%, or NaN."""
     if not (fractions >= LEVEL).any():
         return np.nan
     i = int((fractions >= LEVEL).argmax())
@@ -68,6 +68,7 @@ def crossing(displacements: list[float], fractions: np.ndarray) -> float:
 
 
 def summarise_scan(displacements: list[float], captured: list[int], states: int) -> CaptureScan:
+    """Add intervals and the threshold to the counts `captured`, each out of `states`."""
     low, high = np.array([binomtest(n, states).proportion_ci(method="wilson") for n in captured]).T
     threshold, earliest = (crossing(displacements, x) for x in (np.array(captured) / states, high))
     return CaptureScan(
@@ -93,7 +94,18 @@ def scan_captures(
     workers: Workers,
     label: str = "Capture scan",
 ) -> CaptureScan:
-    """Roll out from `states + δ·directions` for each δ."""
+    """Roll out from `states + δ·directions` for each δ, and count the captured rollouts.
+
+    Args:
+        flow: What is rolled out.
+        states: States on the attractor, `[count, d]`.
+        directions: `[count, d]`, or one for all, `[d]`.
+        displacements: The values of δ.
+        steps: The length of a rollout.
+        rule: Decides which rollouts are captured.
+        workers: Share the rollouts.
+        label: Of the progress bar.
+    """
     tail = max(steps // 10, 1)
 
     def work(starts: Tensor, tick: Tick) -> np.ndarray:
@@ -108,17 +120,3 @@ def scan_captures(
     captured = np.concatenate(workers.map(label, flow, work, workers.split(flow, starts, 3), steps))
     counts = captured.reshape(len(displacements), -1).sum(1)
     return summarise_scan(displacements, counts.tolist(), len(states))
-
-
-def capture_scan(
-    field: Field,
-    states: Tensor,
-    directions: Tensor,
-    displacements: list[float],
-    integrator: Integrator,
-    *rest: Any,
-    **named: Any,
-) -> CaptureScan:
-    """Release 0.1's `scan_captures`."""
-    flow = Flow.plain(field, integrator, states.shape[1])
-    return scan_captures(flow, states, directions, displacements, *rest, **named)

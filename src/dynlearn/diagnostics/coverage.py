@@ -1,9 +1,9 @@
-"""Which of a model's states are unusual, and whether it goes where the simulator was seen to."""
+"""Distances between clouds of states: the most unusual states, and regions never visited."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-NEAR = 0.5  # RMS over the features, in scales
+NEAR = 0.5  # RMS distance in scales: well below that between two lobes of an attractor
 MOST_POINTS, MOST_PATH = 20_000, 400
 
 
@@ -14,7 +14,13 @@ def _nearest(points: np.ndarray, cloud: np.ndarray) -> np.ndarray:
 
 
 def most_unusual(points: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
-    """Rows of `points` that are far from the `known` ones and from each other."""
+    """Return the indices of points that are far from the known ones and from each other.
+
+    Args:
+        points: The candidates, `[p, n]`.
+        known: `[q, n]`.
+        count: How many to choose, by farthest-point sampling.
+    """
     distances, chosen = _nearest(points, known[:: -(-len(known) // 2000)]), []
     for _ in range(min(count, len(points))):
         chosen.append(int(distances.argmax()))
@@ -24,8 +30,14 @@ def most_unusual(points: np.ndarray, known: np.ndarray, count: int) -> np.ndarra
 
 
 def uncovered_share(seen: np.ndarray, runs: list[np.ndarray]) -> float:
-    """Of the states of the `seen` path's second half to which that path came back, the share
-    that no run comes near. States that were passed once may belong to a transient."""
+    """Return the share of the reference's recurrent states that no rollout comes near.
+
+    A state that was passed only once may belong to a transient, and does not count.
+
+    Args:
+        seen: A trajectory of the reference, `[time, n]`. Its second half is used.
+        runs: The model's rollouts, each `[time, n]`. With fewer than two, the result is NaN.
+    """
     if len(runs) < 2:
         return np.nan
     others = np.concatenate(runs[1:])

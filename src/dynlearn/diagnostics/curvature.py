@@ -13,12 +13,14 @@ from dynlearn.numerics.fields import Field
 from dynlearn.numerics.probe import Probe
 
 EXACT_UP_TO = 16  # dimensions
-LARGEST = 1000
-PROBES = 4
+LARGEST = 1000  # dimensions, beyond which dense Jacobians cost too much
+PROBES = 4  # random directions that stand for the axes
 
 
 @dataclass(frozen=True)
 class HessianNorm:
+    """Statistics of the Hessian's Frobenius norm along rollouts."""
+
     mean: float
     mean_se: float
     std: float
@@ -29,28 +31,43 @@ class HessianNorm:
 def hessian_norms(
     field: Field, states: Tensor, probe: Probe, most: int | None = None
 ) -> np.ndarray:
+    """Return the Hessian's Frobenius norm at evenly spaced states.
+
+    Args:
+        field: The function that is differentiated.
+        states: `[count, d]`.
+        probe: Says in which coordinates and directions.
+        most: At most so many states are used, and fewer in many dimensions.
+    """
     norms = [squares(probe.derivatives(field, u, 2)[1]) for u in pieces(states, probe, 2, most)]
     return np.sqrt(np.concatenate([np.empty(0), *norms]))
 
 
 def summarise_norms(norms: np.ndarray) -> HessianNorm:
+    """Summarise successive `norms` along rollouts. With none, all is NaN."""
     spread = (norms.std(), norms.min(), norms.max()) if len(norms) else (np.nan,) * 3
     return HessianNorm(*serial_estimate(norms), *map(float, spread))
 
 
 def curvature_lengths(field: Field, states: Tensor, step: float) -> np.ndarray:
-    """‖J‖ / ‖H‖ of a whole field at each state, without forming its Hessian.
+    """Return ‖J‖ / ‖H‖ at each state: the distance over which the field is nearly linear.
 
-    ‖H‖² is the sum over the axes of ‖∂J‖², taken by central differences of size `step`. In many
-    dimensions, a few random sign vectors stand for the axes.
+    ‖H‖² is the sum over the axes of ‖∂J‖², so the Hessian is never formed.
+
+    Args:
+        field: The whole field, with any known part.
+        states: `[count, d]`.
+        step: Of the central differences of the Jacobian.
     """
     d, lengths = states.shape[1], []
+    if d > LARGEST or not len(states):
+        return np.empty(0)
 
     def jacobian(u: Tensor) -> Tensor:
         return field.derivatives(u, 1)[0]
 
     generator = torch.Generator().manual_seed(0)
-    for u in states.double().split(max(200_000 // d**2, 1)) if d <= LARGEST and len(states) else ():
+    for u in states.double().split(max(200_000 // d**2, 1)):
         if d <= EXACT_UP_TO:
             moves, share = torch.eye(d)[:, None].to(u), 1.0
         else:
@@ -58,7 +75,7 @@ def curvature_lengths(field: Field, states: Tensor, step: float) -> np.ndarray:
         changes = (jacobian(u + step * w) - jacobian(u - step * w) for w in moves)
         hessian = share * sum(map(squares, changes)) / (2 * step) ** 2
         lengths.append(np.sqrt(squares(jacobian(u)) / hessian))
-    return np.concatenate([np.empty(0), *lengths])
+    return np.concatenate(lengths)
 
 
 def median_estimate(values: np.ndarray) -> tuple[float, float]:

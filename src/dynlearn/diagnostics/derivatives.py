@@ -21,7 +21,14 @@ DIRECTIONS = 8
 
 
 def pieces(states: Tensor, probe: Probe, order: int, most: int | None = None) -> Iterator[Tensor]:
-    """As many of the states as is affordable, evenly spaced, in pieces that fit in memory."""
+    """Yield as many states as is affordable, evenly spaced, in batches that fit in memory.
+
+    Args:
+        states: `[count, d]`.
+        probe: Sets the size of a derivative.
+        order: 1 for Jacobians and 2 for Hessians.
+        most: A further limit on the number of states.
+    """
     d = states.shape[1]
     numbers = d * probe.width(d) ** order
     if order == 2 and probe.width(d) > DENSE_UP_TO:
@@ -33,13 +40,28 @@ def pieces(states: Tensor, probe: Probe, order: int, most: int | None = None) ->
 
 
 def squares(tensor: Tensor) -> np.ndarray:
+    """Return the squared Frobenius norm of each entry along the first axis."""
     return tensor.flatten(1).square().sum(1).cpu().numpy()
 
 
 def change_at(field: Field, u: Tensor) -> Tensor:
-    """A field's value, or a step's increment."""
+    """Return du/dt at the states `u`, or the increment of a step."""
     values = field.forward(u)
     return field.flow.space.difference(values, u) if isinstance(field, Step) else values
+
+
+def value_errors(learned: Field, target: Field, u: Tensor, scale: Tensor) -> list[np.ndarray]:
+    """Return the squared error of `change_at` at each state, and the squared true value.
+
+    Args:
+        learned: The model's field or step.
+        target: The reference's.
+        u: States, `[count, d]`.
+        scale: The first n coordinates are compared, each divided by its scale, `[n]`.
+    """
+    ours, true = change_at(learned, u), change_at(target, u)
+    error = target.flow.space.difference(ours, true) if isinstance(target, Step) else ours - true
+    return [squares(x[:, : len(scale)] / scale) for x in (error, true)]
 
 
 def _joined(rows: list[list[np.ndarray]], count: int) -> list[np.ndarray]:
@@ -62,13 +84,18 @@ class JacobianErrors:
 def jacobian_errors(
     learned: Field, target: Field, states: Tensor, probe: Probe, scale: Tensor
 ) -> JacobianErrors:
+    """Compare values and Jacobians. In many dimensions, random jvps stand for the Jacobians.
+
+    Args:
+        learned: The model's field or step.
+        target: The reference's.
+        states: `[count, d]`.
+        probe: Says in which coordinates and directions to differentiate.
+        scale: Each coordinate's spread, `[d]`.
+    """
     rows, generator, d = [], torch.Generator().manual_seed(0), probe.size or states.shape[1]
     scale = scale[:d]
     for u in pieces(states, probe, 1):
-        ours, true = (change_at(field, u) for field in (learned, target))
-        if isinstance(target, Step):
-            ours = true + target.flow.space.difference(ours, true)
-        values = [x[:, :d] / scale for x in (ours, true)]
         if probe.width(d) <= DENSE_UP_TO:
             plain = [probe.derivatives(field, u, 1)[0] for field in (learned, target)]
             scaled = [probe.standardise(jacobian, scale) for jacobian in plain]
@@ -77,7 +104,8 @@ def jacobian_errors(
             w = probe.along(signs) / DIRECTIONS**0.5
             plain = [probe.actions(field, u, w) for field in (learned, target)]
             scaled = [probe.actions(field, u, w * scale) / scale for field in (learned, target)]
-        rows.append([squares(x) for a, b in (values, scaled, plain) for x in (a - b, b)])
+        of_jacobians = [squares(x) for a, b in (scaled, plain) for x in (a - b, b)]
+        rows.append(value_errors(learned, target, u, scale) + of_jacobians)
     sums = _joined(rows, 6)
     of_values, of_scaled, of_plain = (root_ratio(sums[i], sums[i + 1]) for i in (0, 2, 4))
     frobenius = np.sqrt(sums[4])
@@ -93,6 +121,7 @@ class HessianErrors:
 
 
 def hessian_errors(learned: Field, target: Field, states: Tensor, probe: Probe) -> HessianErrors:
+    """Compare Hessians, in physical units. The arguments are those of `jacobian_errors`."""
     rows = []
     for u in pieces(states, probe, 2):
         ours, true = (probe.derivatives(field, u, 2)[1] for field in (learned, target))
@@ -110,6 +139,7 @@ class SpectralRadii:
 
 
 def spectral_radii(learned: Field, target: Field, states: Tensor, probe: Probe) -> SpectralRadii:
+    """Compare the Jacobians' spectral radii. The arguments are those of `jacobian_errors`."""
     dense, rows = Probe(basis=probe.basis, size=probe.size), []
     if states.shape[1] <= DENSE_UP_TO:
         for u in pieces(states, dense, 1, most=500):

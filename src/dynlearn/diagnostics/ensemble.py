@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 from torch import Tensor
 
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import jit
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import Tick
@@ -38,13 +36,12 @@ class Schedule:
     members: int | None = None  # samples are thinned as for so many, and so alike in each ensemble
 
 
-def _left_out() -> np.ndarray:
-    return np.empty((0, 0))
-
-
 @dataclass(frozen=True)
 class Ensemble:
-    """One row a member, over the first n coordinates, after the transient."""
+    """The statistics of some rollouts: one row a member, over the first n coordinates.
+
+    They are taken after the transient, unless a field says otherwise.
+    """
 
     exponents: np.ndarray  # [members, k], largest first
     finite: np.ndarray  # whether the member stayed finite; if not, ignore its statistics
@@ -60,24 +57,21 @@ class Ensemble:
     # Of the first member of each block only:
     trace: np.ndarray  # [blocks, time, n]: its first states after the transient, unthinned
     snapshots: np.ndarray  # [blocks, time, d]: whole states, evenly spaced
-    # Of every member again. Left out, they have no columns:
-    stretches: np.ndarray = field(default_factory=_left_out)  # [members, WINDOWS]: λ₁ in each
-    last: np.ndarray = field(default_factory=_left_out)  # [members, d]: whole states, at the end
-
-    def __post_init__(self) -> None:
-        for name in ("stretches", "last"):
-            if not getattr(self, name).size:
-                object.__setattr__(self, name, np.empty((len(self.finite), 0)))
+    # Of every member again:
+    stretches: np.ndarray  # [members, WINDOWS]: λ₁ in each window; no columns without exponents
+    last: np.ndarray  # [members, d]: whole states, at the end
 
     def arrays(self) -> dict[str, np.ndarray]:
+        """Return the fields by name, as the cache stores them."""
         return {x.name: getattr(self, x.name) for x in fields(self)}
 
     def of_members(self, chosen: np.ndarray) -> "Ensemble":
+        """Return the members that `chosen` selects, by a mask or by indices."""
         own = {key: x[chosen] for key, x in self.arrays().items() if key not in OF_BLOCKS}
         return replace(self, **own)
 
     def joined(self, other: "Ensemble") -> "Ensemble":
-        """With the other's members too. Exponents that they lack are NaN."""
+        """Return this ensemble with the members of `other` added. Exponents they lack are NaN."""
         missing = self.exponents.shape[1] - other.exponents.shape[1]
         exponents = np.pad(other.exponents, ((0, 0), (0, missing)), constant_values=np.nan)
         ours, theirs = self.arrays(), other.arrays() | {"exponents": exponents}
@@ -88,18 +82,20 @@ class Ensemble:
 
     @cached_property
     def window_spreads(self) -> np.ndarray:
-        """`[members, windows, n]`: standard deviations in each stretch of the time."""
+        """The standard deviations within each window of time, `[members, windows, n]`."""
         samples = self.samples[:, self.times[0] > 0, : self.mean.shape[1]].astype(float)
         windows = np.array_split(samples, max(min(WINDOWS, samples.shape[1] // 8), 1), axis=1)
         return np.stack([x.std(1) for x in windows], 1)
 
     def settled(self, members: np.ndarray, n: int | None = None) -> np.ndarray:
-        """These members' samples after the transient, member by member: `[samples, n]`."""
+        """Return the samples of `members` after the transient, one after another: `[count, n]`."""
         n = n or self.mean.shape[1]
         return self.samples[members][:, self.times[0] > 0, :n].reshape(-1, n)
 
 
 class _Tally:
+    """Running sums and histograms of each member's coordinates."""
+
     def __init__(self, members: int, bounds: np.ndarray) -> None:
         self.bounds, self.count, n = bounds, 0, bounds.shape[1]
         self.histogram = np.zeros((members, n, BINS), np.int32)
@@ -148,7 +144,12 @@ def _accumulate(
 
 
 def chunks(flow: Orbits, steps: int, tick: Tick) -> Iterator[tuple[int, np.ndarray, Tensor]]:
-    """Steps done before each chunk, its states `[time, members, d]`, and its tangents' growth."""
+    """Advance the orbits `flow` by `steps`, in chunks of bounded memory, reporting to `tick`.
+
+    Yields:
+        The steps done before the chunk, its states `[time, members, d]`, and the logarithmic
+        growth of the tangents over it, `[members, k]`.
+    """
     size = min(max(CHUNK_NUMBERS // flow.z[:, 0].numel(), 1), 1000)
     for done in range(0, steps, size):
         states, growth = flow.run(min(size, steps - done))
@@ -159,7 +160,16 @@ def chunks(flow: Orbits, steps: int, tick: Tick) -> Iterator[tuple[int, np.ndarr
 def thinned_paths(
     flow: Flow, starts: Tensor, steps: int, stride: int, n: int, tick: Tick
 ) -> np.ndarray:
-    """Every `stride`-th state's first n coordinates, from the start: `[members, time, n]`."""
+    """Roll out, and return every `stride`-th state from the start on: `[members, time, n]`.
+
+    Args:
+        flow: What is rolled out.
+        starts: `[members, d]`.
+        steps: The length of a rollout.
+        stride: The steps between two states that are kept.
+        n: How many leading coordinates are kept.
+        tick: Receives the progress.
+    """
     kept = [flow.space.wrap_(starts.clone())[None, :, :n].cpu().numpy()]
     for done, states, _ in chunks(Orbits(flow, starts), steps, tick):
         kept.append(_thin(states[..., :n], done, stride))
@@ -170,7 +180,7 @@ def _thin(states: np.ndarray, done: int, stride: int) -> np.ndarray:
     return states[-(done + 1) % stride :: stride].copy()
 
 
-def _run_block(flow: Flow, starts: Tensor, plan: Schedule, stride: int, tick: Tick) -> Ensemble:
+def _run_block(flow: Flow, plan: Schedule, stride: int, starts: Tensor, tick: Tick) -> Ensemble:
     orbits = Orbits(flow, starts, plan.k, plan.scale)
     # Samples keep the time and the parameters too, so that a field can be evaluated at them.
     tally = _Tally(len(starts), plan.bounds)
@@ -209,22 +219,32 @@ def _run_block(flow: Flow, starts: Tensor, plan: Schedule, stride: int, tick: Ti
 def roll_ensemble(
     flow: Flow, starts: Tensor, plan: Schedule, workers: Workers, label: str = "Rollouts"
 ) -> Ensemble:
+    """Roll out from each start, and return the statistics and Lyapunov exponents.
+
+    Args:
+        flow: What is rolled out.
+        starts: `[members, d]`.
+        plan: How long, and what is measured.
+        workers: Share the members.
+        label: Of the progress bar.
+    """
     total = plan.transient + plan.steps
     room = max(SAMPLE_NUMBERS // ((plan.members or len(starts)) * plan.bounds.shape[1]), 20)
     stride = min(math.ceil(total / min(room, MOST_SAMPLES)), plan.steps)
-    blocks = workers.map(
-        label,
-        flow,
-        lambda block, tick: _run_block(flow, block, plan, stride, tick),
-        workers.split(flow, starts, plan.k),
-        total,
-    )
+    work = partial(_run_block, flow, plan, stride)
+    blocks = workers.map(label, flow, work, workers.split(flow, starts, plan.k), total)
     parts = [block.arrays() for block in blocks]
     return Ensemble(**{key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
 
 
 def observed_ensemble(states: np.ndarray, bounds: np.ndarray, dt: float) -> Ensemble:
-    """Recorded `[time, n]` states as an ensemble of one member, without exponents."""
+    """Return a recorded trajectory as an ensemble of one member, without exponents.
+
+    Args:
+        states: `[time, n]`.
+        bounds: The histograms' range, `[2, n]`.
+        dt: The time between two states.
+    """
     tally = _Tally(1, bounds)
     tally.add(np.ascontiguousarray(states[:, None]))
     stride = math.ceil(len(states) / MOST_SAMPLES)
@@ -234,47 +254,9 @@ def observed_ensemble(states: np.ndarray, bounds: np.ndarray, dt: float) -> Ense
         finite=np.ones(1, bool),
         samples=samples,
         times=(1 + np.arange(samples.shape[1]))[None] * stride * dt,
+        stretches=np.empty((1, 0)),
         last=states[-1:],
         trace=states[None, :10_000],
         snapshots=samples[:, :0],
         **tally.statistics(),
     )
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Release 0.1's `Schedule`, which held the solver too."""
-
-    integrator: Integrator
-    transient: int
-    steps: int
-    k: int
-    bounds: np.ndarray
-    scale: Tensor | None = None
-
-    @property
-    def duration(self) -> float:
-        return self.steps * self.integrator.dt
-
-
-def run_ensemble(
-    field: Field, starts: Tensor, plan: Plan, workers: Workers, label: str = "Rollouts"
-) -> Ensemble:
-    """Release 0.1's `roll_ensemble`."""
-    schedule = Schedule(plan.transient, plan.steps, plan.k, plan.bounds, plan.scale)
-    flow = Flow.plain(field, plan.integrator, starts.shape[1])
-    return roll_ensemble(flow, starts, schedule, workers, label)
-
-
-def record(
-    field: Field,
-    starts: Tensor,
-    integrator: Integrator,
-    steps: int,
-    stride: int,
-    n: int,
-    tick: Tick,
-) -> np.ndarray:
-    """Release 0.1's `thinned_paths`."""
-    flow = Flow.plain(field, integrator, starts.shape[1])
-    return thinned_paths(flow, starts, steps, stride, n, tick)

@@ -4,12 +4,21 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 from dynlearn.diagnostics.ensemble import Ensemble
 from dynlearn.systems.base import PublishedLimits
 
 KINDS = ("diverged", "collapsed", "one_lobe", "inflated", "escaped")
-STALLED = 7  # standard deviations below the usual λ₁ of a window
+STALLED = 7  # standard deviations below a window's usual λ₁, which chance does not reach
+OUTLYING = 8  # standard deviations of λ₁; so many, since its finite-time values have long tails
+SLACK = 0.05  # in scales: a smaller spread counts as rest, and a coordinate at rest has this room
+
+
+def _least_spread(least: np.ndarray, scale: np.ndarray, tolerances: "Tolerances") -> np.ndarray:
+    """The spread below which a coordinate has collapsed. One that rests anyway has no say."""
+    moving = least > SLACK * scale
+    return np.where(moving, tolerances.min_spread * least, np.inf if moving.any() else 0)
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,8 @@ class Tolerances:
 
 @dataclass(frozen=True)
 class Limits:
+    """The bounds, `[n]` or scalar, outside which a rollout has failed or is an outlier."""
+
     low: np.ndarray
     high: np.ndarray
     min_std: np.ndarray  # collapsed if every coordinate is below it
@@ -43,25 +54,26 @@ class Limits:
         scale: np.ndarray,
         tolerances: Tolerances,
     ) -> "Limits":
-        """With limits on windows too. `stretches` holds the usual λ₁ of a window."""
+        """Add limits on single windows of time, which catch a rollout that escapes late.
+
+        Args:
+            references: Ensembles that show the usual behaviour.
+            stretches: Usual values of λ₁ in a window, of any shape.
+            scale: Each coordinate's spread, `[n]`.
+            tolerances: How far a rollout may depart from the references.
+        """
         spreads = np.vstack([np.vstack(list(x.window_spreads)) for x in references])
-        least, most, slack = spreads.min(0), spreads.max(0), 0.05 * scale
-        moving, stalled = least > slack, -np.inf
+        stalled = -np.inf
         if (stretches := stretches[np.isfinite(stretches)]).size and np.median(stretches) > 0:
-            usual = float(np.median(stretches))
-            spread = 1.4826 * float(np.median(abs(stretches - usual)))
-            stalled = min(0.25 * usual, usual - STALLED * spread)
-        return replace(
-            self,
-            window_min_std=np.where(
-                moving, tolerances.min_spread * least, np.inf if moving.any() else 0
-            ),
-            window_max_std=tolerances.max_spread * np.maximum(most, scale) + slack,
-            window_lambda1=stalled,
-        )
+            usual, spread = np.median(stretches), median_abs_deviation(stretches, scale="normal")
+            stalled = float(min(0.25 * usual, usual - STALLED * spread))
+        least = _least_spread(spreads.min(0), scale, tolerances)
+        most = tolerances.max_spread * np.maximum(spreads.max(0), scale) + SLACK * scale
+        return replace(self, window_min_std=least, window_max_std=most, window_lambda1=stalled)
 
     @classmethod
     def published(cls, rules: PublishedLimits, n: int, lobe_coordinate: int) -> "Limits":
+        """Return the paper's `rules` for `n` coordinates, of which one tells the lobes apart."""
         everywhere = np.ones(n)
         min_std = np.where(np.arange(n) == lobe_coordinate, rules.min_std, np.inf)
         low, high = -rules.max_abs * everywhere, rules.max_abs * everywhere
@@ -78,22 +90,29 @@ class Limits:
         tolerances: Tolerances,
         lobe_coordinate: int | None = None,
     ) -> "Limits":
-        """`extent` is `[2, n]`, a range that the attractor is known to cover."""
+        """Derive limits from what the reference itself does.
+
+        Args:
+            references: Ensembles that show the usual behaviour.
+            extent: A range that the attractor is known to cover, `[2, n]`.
+            scale: Each coordinate's spread, `[n]`.
+            duration: Of a rollout.
+            tolerances: How far a rollout may depart from the references.
+            lobe_coordinate: The one whose sign tells two lobes apart, if any.
+        """
         low = np.vstack([extent[:1], *(x.low for x in references)]).min(0)
         high = np.vstack([extent[1:], *(x.high for x in references)]).max(0)
         stds = np.vstack([x.std for x in references])
-        slack = 0.05 * scale  # so that a coordinate at rest has room too
+        slack = SLACK * scale
         reach = tolerances.excursion * np.maximum((high - low) / 2, slack)
         moving = stds.min(0) > slack
-        min_std = np.where(
-            moving, tolerances.min_spread * stds.min(0), np.inf if moving.any() else 0
-        )
         lambda1, leading = tolerances.lambda1, references[0].exponents[:, :1]
         if lambda1 is None and leading.size:
             # The windows tell the scatter also where the members are too few to.
             windows = references[0].stretches
             scatter = max(leading.std(), windows.std() / math.sqrt(max(windows.shape[1], 1)))
-            lambda1 = max(8 * scatter, 0.1 * abs(leading.mean()), 5 / duration)
+            # A tenth of λ₁ is harmless, and a finite rollout biases it by a few times 1 / duration.
+            lambda1 = max(OUTLYING * scatter, 0.1 * abs(leading.mean()), 5 / duration)
         lobe_fraction = 0.0
         if lobe_coordinate is not None:
             shares = np.concatenate([x.positive[:, lobe_coordinate] for x in references])
@@ -101,7 +120,7 @@ class Limits:
         return cls(
             (low + high) / 2 - reach,
             (low + high) / 2 + reach,
-            min_std,
+            _least_spread(stds.min(0), scale, tolerances),
             tolerances.max_spread * np.maximum(stds.max(0), scale * moving) + slack,
             np.nan if lambda1 is None else float(lambda1),
             lobe_coordinate,
@@ -111,17 +130,19 @@ class Limits:
 
 @dataclass(frozen=True)
 class Failures:
+    """How many rollouts failed in each way."""
+
     diverged: int
     collapsed: int
     one_lobe: int
     inflated: int
     total: int
     kinds: np.ndarray  # for each member, an index into KINDS, or -1
-    escaped: int = 0  # as one of the four kinds, or into regular motion, part of the way through
+    escaped: int  # as one of the four kinds, or into regular motion, part of the way through
 
 
 def classify(ensemble: Ensemble, limits: Limits) -> Failures:
-    """A rollout counts under the first kind that it meets."""
+    """Count the members of `ensemble` that break `limits`, each under the first kind it meets."""
     outside = (ensemble.low < limits.low) | (ensemble.high > limits.high)
     one_lobe = np.zeros(len(outside), bool)
     if limits.lobe_coordinate is not None:
@@ -142,7 +163,7 @@ def classify(ensemble: Ensemble, limits: Limits) -> Failures:
 
 
 def find_outliers(ensemble: Ensemble, reference: Ensemble, limits: Limits) -> np.ndarray:
-    """The members that failed, or whose λ₁ is far from the reference's mean."""
+    """Return a mask of the members that failed, or whose λ₁ is far from the reference's mean."""
     outliers = classify(ensemble, limits).kinds >= 0
     if reference.exponents.size:
         distance = abs(ensemble.exponents[:, 0] - reference.exponents[:, 0].mean())
@@ -151,7 +172,7 @@ def find_outliers(ensemble: Ensemble, reference: Ensemble, limits: Limits) -> np
 
 
 def typical_half(ensemble: Ensemble, scale: np.ndarray) -> Ensemble | None:
-    """The members that are most like the others; None if none stayed finite."""
+    """Return the half of the members nearest the median spread and range; None if all diverged."""
     finite = ensemble.of_members(ensemble.finite)
     if not len(finite.finite):
         return None

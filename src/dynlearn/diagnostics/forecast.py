@@ -14,6 +14,8 @@ DYNAMIC_RANGE = 1e-6  # frequencies with less than this share of the peak power 
 
 @dataclass(frozen=True)
 class Forecast:
+    """The valid prediction time, and the error curves behind it."""
+
     valid_time: float
     valid_time_se: float
     lyapunov_times: float  # the same, times λ₁
@@ -34,7 +36,16 @@ def valid_prediction_time(
     lambda1: float,
     difference: Callable[[np.ndarray, np.ndarray], np.ndarray] = np.subtract,
 ) -> Forecast:
-    """Both are `[members, time, n]`, from the same start states."""
+    """Measure how long forecasts stay within `THRESHOLD` of the truth.
+
+    Args:
+        learned: The forecasts, `[members, time, n]`.
+        reference: The true trajectories from the same starts.
+        dt: The time between two states.
+        scale: Each coordinate's spread, `[n]`.
+        lambda1: The leading exponent. Unless it is positive, there are no Lyapunov times.
+        difference: Subtracts states, which for angles means the shorter way round.
+    """
     errors = np.sqrt(((difference(learned, reference) / scale) ** 2).mean(2))
     times, lost = dt * np.arange(errors.shape[1]), ~(errors <= THRESHOLD)
     valid, error = estimate(np.where(lost.any(1), times[lost.argmax(1)], times[-1]))
@@ -55,7 +66,15 @@ class PowerSpectra:
 def power_spectra(
     learned: np.ndarray, reference: np.ndarray, second: np.ndarray, dt: float, pool_sites: bool
 ) -> PowerSpectra:
-    """Each is `[members, time, n]`. Members that are not finite are left out."""
+    """Compare power spectra by Welch's method. Members that are not finite are left out.
+
+    Args:
+        learned: The model's rollouts, `[members, time, n]`.
+        reference: The reference's.
+        second: Independent rollouts of the reference, which give the noise floor.
+        dt: The time between two states.
+        pool_sites: Whether to average over the coordinates, as suits a lattice.
+    """
 
     def density(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         size = max(reference.shape[1] // 8, 2)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
 from dynlearn.diagnostics.ensemble import chunks
 from dynlearn.diagnostics.lyapunov_checks import Evidence, find_problems, volume_growth
 from dynlearn.errors import UserError, notice
@@ -148,7 +149,8 @@ def lyapunov_spectrum(
                 + " nearer the attractor, and check that f is finite there."
             )
         visited = torch.from_numpy(np.concatenate(samples))[:, ~failed[:SAMPLED_MEMBERS]]
-        divergence = volume_growth(flow, visited.to(starts.device)) if k == d else None
+        visited = visited.to(starts.device)
+        divergence = volume_growth(flow, visited) if k == d else None
         durations = torch.tensor(lengths, dtype=torch.float64) * dt
         stretches = torch.stack(growth).masked_fill(failed[:, None], torch.nan)
         result = _summarise(stretches, durations, failed)
@@ -158,7 +160,7 @@ def lyapunov_spectrum(
             rates=(stretches / durations[:, None, None])[:, ~failed],
             mean=result.mean,
             mean_error=result.mean_error,
-            visited=visited.to(starts.device),
+            visited=visited,
             failed=int(failed.sum()),
             step_error=_step_error(orbits, torch.cat(moments)).nanmean(0).cpu(),
             unresolved=orbits.fastest_spread > 0.9 * orbits.digits,
@@ -184,7 +186,7 @@ def _summarise(growth: Tensor, durations: Tensor, failed: Tensor) -> LyapunovRes
     history = growth.cumsum(0) / times[:, None, None]
     rates, good = growth / durations[:, None, None], history[-1, ~failed]
     errors = rates.std(0) / len(rates) ** 0.5 if len(rates) > 1 else history[-1] * torch.nan
-    if len(good) >= 8:
+    if len(good) >= FEWEST_ROLLOUTS:
         mean_error = good.std(0) / len(good) ** 0.5
     else:
         mean_error = errors[~failed].square().sum(0).sqrt() / len(good)

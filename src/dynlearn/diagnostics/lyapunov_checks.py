@@ -9,29 +9,37 @@ from dynlearn.diagnostics.derivatives import DENSE_UP_TO, pieces
 from dynlearn.diagnostics.statistics import serial_estimate
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow, Step
-from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.probe import Probe
 from dynlearn.numerics.space import Space
+
+BIAS = 0.01  # of an exponent: a systematic error below the usual sampling error is no news
+SCATTER = 0.1  # of λ₁: with a larger standard error, not even its first digit is sure
 
 
 @dataclass(frozen=True)
 class Evidence:
+    """What a run of Benettin's method recorded, from which its result is checked."""
+
     field: Field
-    rates: Tensor  # [stretches, members, k]
-    mean: Tensor
+    rates: Tensor  # [windows, members, k]: the exponents within each window of time
+    mean: Tensor  # [k]: the estimate
     mean_error: Tensor
     visited: Tensor  # [time, a few members, d]
-    failed: int
-    step_error: Tensor  # [k]
-    unresolved: bool
-    divergence: tuple[float, float] | None
-    space: Space | None = None  # of coordinates that have a further meaning
+    failed: int  # rollouts that turned NaN or infinite
+    step_error: Tensor  # [k]: the change of each exponent with half the step
+    unresolved: bool  # whether one step spread the tangents beyond the precision
+    divergence: tuple[float, float] | None  # from `volume_growth`
+    space: Space
 
 
 def volume_growth(flow: Flow, visited: Tensor) -> tuple[float, float] | None:
-    """The mean rate at which volume grows at these states, and its standard error.
+    """Return the mean rate at which volume grows, and its standard error; None if too costly.
 
     It is the Jacobian's trace or, for a map, the logarithm of the step's determinant.
+
+    Args:
+        flow: The system.
+        visited: States along its rollouts, `[time, members, d]`.
     """
     states, d = visited.flatten(0, 1), flow.space.dim
     if not len(states) or d > DENSE_UP_TO or flow.integrator.solver == "lsoda":
@@ -43,11 +51,6 @@ def volume_growth(flow: Flow, visited: Tensor) -> tuple[float, float] | None:
         x.slogdet()[1] / flow.dt if is_map else x.diagonal(dim1=1, dim2=2).sum(1) for x in jacobians
     ]
     return serial_estimate(torch.cat(rates).cpu().numpy())
-
-
-def mean_divergence(field: Field, visited: Tensor) -> tuple[float, float] | None:
-    """Release 0.1's `volume_growth`, of a field. Its solver plays no part."""
-    return volume_growth(Flow.plain(field, Integrator("rk4", 1.0), visited.shape[-1]), visited)
 
 
 def _detached(field: Field, space: Space, states: Tensor) -> bool:
@@ -63,6 +66,7 @@ def _detached(field: Field, space: Space, states: Tensor) -> bool:
 
 
 def find_problems(evidence: Evidence) -> list[str]:
+    """Return a warning, with its remedy, for each reason to doubt the exponents."""
     problems = []
     mean, error, rates = evidence.mean, evidence.mean_error, evidence.rates
     # What counts as negligible, also when λ₁ is zero: it follows the spectrum's own size.
@@ -77,12 +81,12 @@ def find_problems(evidence: Evidence) -> list[str]:
             "One step spreads the tangents beyond the precision, so the last exponents are wrong. "
             "Use a smaller dt, a smaller k or float64."
         )
-    if (evidence.step_error.abs() > 0.01 * mean.abs().clamp(min=typical)).any():
+    if (evidence.step_error.abs() > BIAS * mean.abs().clamp(min=typical)).any():
         problems.append(
             "The step is too large: halving it would move an exponent by about "
             f"{float(evidence.step_error.abs().max()):.2g}. Use a smaller dt, or more substeps."
         )
-    if not error[0] <= 0.1 * typical:
+    if not error[0] <= SCATTER * typical:
         problems.append(
             f"The run is too short: λ₁ = {float(mean[0]):.3g} ± {float(error[0]):.2g}. "
             "Use more steps or more start states."
@@ -90,15 +94,14 @@ def find_problems(evidence: Evidence) -> list[str]:
     if len(rates) >= 4:
         first, later = rates[0].mean(0), rates[1:].mean(1)
         shift = (first - later.mean(0)).abs()
-        shifted = (shift > 6 * later.std(0)) & (shift / len(rates) > 0.01 * typical)
+        shifted = (shift > 6 * later.std(0)) & (shift / len(rates) > BIAS * typical)
         if shifted.any() or _starts_outside(evidence.visited):
             problems.append(
                 "The run had not settled on an attractor when measuring began. Use a longer "
                 "transient, or start on the attractor."
             )
     states = evidence.visited.flatten(0, 1)
-    space = evidence.space or Space.of(states.shape[1])
-    if len(states) > 1 and _detached(evidence.field, space, states):
+    if len(states) > 1 and _detached(evidence.field, evidence.space, states):
         problems.append(
             "Automatic derivatives of f differ from finite differences. Keep f in PyTorch "
             "throughout, with no detach(), NumPy or rounding."
@@ -107,7 +110,7 @@ def find_problems(evidence: Evidence) -> list[str]:
         (divergence, sampling), total = evidence.divergence, float(mean.sum())
         # Members beyond the sampled ones may have met other divergences.
         allowed = 5 * (sampling + float(rates.sum(2).mean(0).std(correction=0)))
-        if abs(total - divergence) > allowed + 0.01 * float(mean.abs().sum()) + 1e-6:
+        if abs(total - divergence) > allowed + BIAS * float(mean.abs().sum()) + 1e-6:
             problems.append(
                 f"The exponents sum to {total:.4g}, but the mean divergence is {divergence:.4g}. "
                 "Use a smaller dt, or float64."

@@ -17,7 +17,13 @@ class Moments:
 
 
 def moments(ensemble: Ensemble, members: np.ndarray, pool_sites: bool) -> Moments:
-    """One entry a coordinate, or a single one over all the sites of a lattice."""
+    """Return the means and standard deviations over the time and the members.
+
+    Args:
+        ensemble: The rollouts.
+        members: A mask of those that count.
+        pool_sites: Whether to give one entry for all the sites of a lattice, or one a coordinate.
+    """
     means = ensemble.mean[members]
     centre = mean(means).mean() if pool_sites else mean(means)
     variances = ensemble.std[members] ** 2 + (means - centre) ** 2
@@ -38,4 +44,5 @@ class LobeBias:
 
 
 def lobe_bias(learned: Ensemble, reference: Ensemble, members: np.ndarray, axis: int) -> LobeBias:
+    """Compare the shares of time in which coordinate `axis` is positive, over paired `members`."""
     return LobeBias(*estimate((learned.positive - reference.positive)[members, axis]))

@@ -25,7 +25,15 @@ class SmallStep:
 def small_dt_ratio(
     model: Field, system: Field, states: Tensor, integrator: Integrator, directions: Tensor
 ) -> SmallStep:
-    """Derivatives are along the `[k, n]` directions, and of the first n coordinates."""
+    """Compare the two mismatches at several multiples of the training interval.
+
+    Args:
+        model: The learned field.
+        system: The true field.
+        states: `[count, d]`.
+        integrator: The solver, whose `dt` is the training interval.
+        directions: Derivatives are along these, and of the first n coordinates, `[k, n]`.
+    """
     n, u = directions.shape[1], states.double()
     tangents = pad(directions.to(u), (0, u.shape[1] - n)).expand(len(u), -1, -1)
     z = torch.cat([u[:, None], tangents], 1)
@@ -34,10 +42,7 @@ def small_dt_ratio(
     for dt in intervals:
         step = replace(integrator, dt=dt)
         map_mismatch = squares((step.advance(model, z) - step.advance(system, z))[:, 1:, :n])
-        finite = np.isfinite(map_mismatch).all()
-        found.append(
-            root_ratio(dt**2 * field_mismatch, map_mismatch) if finite else (np.nan, np.nan)
-        )
-    return SmallStep(
-        intervals, [root**2 for root, _ in found], [2 * root * se for root, se in found]
-    )
+        map_mismatch[np.isinf(map_mismatch)] = np.nan  # an overflow is no ratio of zero
+        found.append(root_ratio(dt**2 * field_mismatch, map_mismatch))
+    roots, errors = np.array(found).T
+    return SmallStep(intervals, (roots**2).tolist(), (2 * roots * errors).tolist())

@@ -26,7 +26,7 @@ class Spectra:
 
 
 def kaplan_yorke(exponents: np.ndarray) -> float:
-    """The dimension at which volumes stop growing; NaN if these exponents do not reach it."""
+    """Return the Kaplan–Yorke dimension of `[k]` descending exponents, or NaN if k is too small."""
     sums = np.concatenate([[0], np.cumsum(exponents)])
     if not (sums < 0).any():
         return np.nan
@@ -46,7 +46,12 @@ def _by_exponent(members: np.ndarray) -> np.ndarray:
 
 
 def compare_spectra(learned: np.ndarray, reference: np.ndarray) -> Spectra:
-    """Both are `[members, k]`. Either may have no members, and members with λ₁ alone."""
+    """Compare the finite-time Lyapunov exponents of two ensembles.
+
+    Args:
+        learned: `[members, k]`. There may be no members, and some with NaN for all but λ₁.
+        reference: The same for the reference.
+    """
     (ours, our_errors), (true, true_errors) = _by_exponent(learned), _by_exponent(reference)
     learned, reference = (x[np.isfinite(x).all(1)] for x in (learned, reference))
     draw = np.random.default_rng(0).choice

@@ -73,7 +73,7 @@ def wasserstein(a: Any, b: Any) -> float:
 
 
 def _area(histogram_gap: np.ndarray, overflow_gap: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """Between two cumulative distributions, which is their W¹."""
+    """The area between two cumulative distributions, which is their W¹."""
     inside = abs(np.cumsum(histogram_gap, axis=-1, dtype=float)).sum(-1)
     return inside * (bounds[1] - bounds[0]) / BINS + abs(overflow_gap).sum(-1)
 
@@ -81,7 +81,15 @@ def _area(histogram_gap: np.ndarray, overflow_gap: np.ndarray, bounds: np.ndarra
 def marginal_distances(
     a: Ensemble, b: Ensemble, members: np.ndarray, bounds: np.ndarray, pooled: bool
 ) -> np.ndarray:
-    """W¹ of each coordinate: `[members, n]` pair by pair, or `[1, n]` for all members pooled."""
+    """Return each coordinate's W¹, from the histograms.
+
+    Args:
+        a: An ensemble.
+        b: Another. If it has one member, that is paired with each of `a`.
+        members: A mask of the pairs that count.
+        bounds: The histograms' range, `[2, n]`.
+        pooled: Whether to pool the members, for `[1, n]`, or to give each pair's, `[members, n]`.
+    """
 
     def chosen(values: np.ndarray) -> np.ndarray:
         values = values[members] if len(values) == len(members) else values
@@ -106,7 +114,10 @@ class Distances:
 def compare_measures(
     a: Ensemble, b: Ensemble, members: np.ndarray, bounds: np.ndarray, scale: np.ndarray
 ) -> Distances:
-    """Over the members marked. An ensemble of one member is paired with each of the other's."""
+    """Return every kind of W¹ between two ensembles.
+
+    The arguments are those of `marginal_distances`, and each coordinate's spread, `scale`.
+    """
     pairs = marginal_distances(a, b, members, bounds, pooled=False)
     pooled = marginal_distances(a, b, members, bounds, pooled=True)[0]
     clouds = [x.settled(members if len(x.finite) == len(members) else x.finite) for x in (a, b)]

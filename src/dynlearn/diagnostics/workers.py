@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow
 from dynlearn.progress import Progress, Tick, silent
 
@@ -19,22 +18,26 @@ BLOCK_NUMBERS = 33_000  # of a block's states and tangents, which should stay ne
 
 @dataclass(frozen=True)
 class Workers:
+    """The threads of this process, and its place among the ranks of a distributed job."""
+
     threads: int = 1
     progress: Progress = silent
     rank: int = 0
     ranks: int = 1
 
     def from_first_rank(self, value: T) -> T:
+        """Return rank 0's `value` on every rank."""
         if self.ranks == 1:
             return value
         box = [value]
         dist.broadcast_object_list(box)
         return box[0]
 
-    def split(self, field: Field | Flow, starts: torch.Tensor, k: int) -> Sequence[torch.Tensor]:
-        """Blocks do not depend on the threads, so neither do results.
+    def split(self, field: Flow, starts: torch.Tensor, k: int) -> Sequence[torch.Tensor]:
+        """Split `starts`, `[members, d]`, into blocks for the flow `field` with `k` tangents.
 
-        What is not compiled pays Python's overhead for each block, and gets few.
+        The blocks do not depend on the threads, so neither do results. A flow that is not
+        compiled pays Python's overhead for each block, and gets few.
         """
         multiple = max(self.ranks, 2 if field.compiled(starts) else 1)
         blocks = multiple * -(-starts.numel() * (1 + k) // (multiple * BLOCK_NUMBERS))
@@ -43,12 +46,20 @@ class Workers:
     def map(
         self,
         label: str,
-        field: Field | Flow,
+        field: Flow,
         work: Callable[[torch.Tensor, Tick], T],
         blocks: Sequence[torch.Tensor],
         steps: int,
     ) -> list[T]:
-        """`work` on every block, in order. Each call should tick `steps` in all."""
+        """Return `work(block, tick)` for every block, in order, on every rank.
+
+        Args:
+            label: Of the progress bar.
+            field: The flow that `work` advances. Only a compiled one is shared among threads.
+            work: Should tick `steps` in all.
+            blocks: From `split`.
+            steps: Of one block.
+        """
         own = blocks[self.rank :: self.ranks]
         abandoned = threading.Event()
         with self.progress(label, steps * len(own)) as tick:

@@ -16,6 +16,7 @@ Named = dict[str, NDArray[Any]]
 
 
 def array_table(source: str, loaded: Arrays, options: Options) -> Sheet:
+    """Lay out the `loaded` arrays of the file `source` as columns, with any times and names."""
     arrays = {name: array for name, array in loaded.items() if array is not None}
     vectors = {
         name: array.ravel()
@@ -120,12 +121,12 @@ def _from_array(source: str, array: NDArray[Any], times: NDArray[Any] | None) ->
     length, width = array.shape[-2:]
     if times is not None:
         times = np.tile(_plain(source, times), array.size // (length * width))
-    elif array.ndim == 3 and len(array) > length:
-        notice(
-            f"{source} was read as {len(array)} trajectories of {length} rows. "
-            "If its first axis is time, save it as [trajectory, time, d]."
-        )
-    if times is None:
+    else:
+        if array.ndim == 3 and len(array) > length:
+            notice(
+                f"{source} was read as {len(array)} trajectories of {length} rows. "
+                "If its first axis is time, save it as [trajectory, time, d]."
+            )
         check_upright(source, length, width)
     columns = list(array.reshape(-1, width).T)
     return Sheet(source, columns, run_length=length if array.ndim == 3 else None, times=times)

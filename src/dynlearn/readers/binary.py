@@ -5,6 +5,7 @@ import struct
 import warnings
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,8 +23,16 @@ _MAT_NOT_DENSE = (5, 17)  # the classes of sparse matrices and of opaque objects
 
 
 def load_arrays(path: Path, kind: str) -> Arrays:
+    """Return the arrays of a file by name. `kind` is "npy", whose array is "", "npz" or "mat"."""
     try:
-        return {"npy": _load_npy, "npz": _load_npz, "mat": _load_mat}[kind](path)
+        with path.open("rb") as file:
+            if kind == "mat":
+                return _load_mat(path, file)
+            if kind == "npy":
+                return _load_numpy(path, {"": file})
+            archive = zipfile.ZipFile(file)
+            members = [x for x in archive.namelist() if x.endswith(".npy")]
+            return _load_numpy(path, {x.removesuffix(".npy"): archive.open(x) for x in members})
     except (UserError, MemoryError):
         raise
     except Exception as error:  # NumPy, zipfile and SciPy raise a dozen types for a damaged file
@@ -32,56 +41,42 @@ def load_arrays(path: Path, kind: str) -> Arrays:
         ) from error
 
 
-def _load_npy(path: Path) -> Arrays:
-    with path.open("rb") as file:
-        size = _npy_size(file)
-        check_size(path, size or 0, "expands to")
-        file.seek(0)
-        return {"": None if size is None else npy.read_array(file, allow_pickle=False)}
-
-
-def _load_npz(path: Path) -> Arrays:
-    with zipfile.ZipFile(path) as archive:
-        sizes = {}
-        for member in archive.namelist():
-            if member.endswith(".npy"):
-                with archive.open(member) as file:
-                    sizes[member] = _npy_size(file)
-        check_size(path, sum(size or 0 for size in sizes.values()), "expands to")
-        arrays: Arrays = {}
-        for member, size in sizes.items():
-            with archive.open(member) as file:
-                array = None if size is None else npy.read_array(file, allow_pickle=False)
-            arrays[member.removesuffix(".npy")] = array
-        return arrays
+def _load_numpy(path: Path, files: Mapping[str, IO[bytes]]) -> Arrays:
+    """Read open .npy files, once their headers have shown that they fit in memory."""
+    sizes = {name: _npy_size(file) for name, file in files.items()}
+    check_size(path, sum(size or 0 for size in sizes.values()), "expands to")
+    return {
+        name: None if sizes[name] is None else npy.read_array(file, allow_pickle=False)
+        for name, file in files.items()
+    }
 
 
 def _npy_size(file: IO[bytes]) -> int | None:
     """Return the bytes that an array takes as float64, or None if it is a pickle."""
     old = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    file.seek(0)
     return None if dtype.hasobject else math.prod(shape) * max(dtype.itemsize, 8)
 
 
-def _load_mat(path: Path) -> Arrays:
+def _load_mat(path: Path, file: IO[bytes]) -> Arrays:
     from scipy.io import matlab  # slow to import, and few files need it
 
-    with path.open("rb") as file:
-        version, _ = matlab.matfile_version(file)
-        if version == 2:
-            raise UserError(
-                f"{path} is a MATLAB v7.3 file, which is HDF5 and is not read. "
-                "Save it again in MATLAB with save(filename, '-v7')."
-            )
-        if version == 1:
-            check_size(path, _mat_size(file), "expands to")
-        else:
-            shapes = [shape for _, shape, kind in matlab.whosmat(file) if kind != "sparse"]
-            check_size(path, 8 * sum(map(math.prod, shapes)), "expands to")
-        with warnings.catch_warnings():
-            # SciPy calls every string, datetime or table "None", and does not decode it.
-            warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
-            content = matlab.loadmat(file, simplify_cells=True)
+    version, _ = matlab.matfile_version(file)
+    if version == 2:
+        raise UserError(
+            f"{path} is a MATLAB v7.3 file, which is HDF5 and is not read. "
+            "Save it again in MATLAB with save(filename, '-v7')."
+        )
+    if version == 1:
+        check_size(path, _mat_size(file), "expands to")
+    else:
+        shapes = [shape for _, shape, kind in matlab.whosmat(file) if kind != "sparse"]
+        check_size(path, 8 * sum(map(math.prod, shapes)), "expands to")
+    with warnings.catch_warnings():
+        # SciPy calls every string, datetime or table "None", and does not decode it.
+        warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
+        content = matlab.loadmat(file, simplify_cells=True)
     if isinstance(content.get("None"), matlab.MatlabOpaque):
         del content["None"]
     return _flatten({name: value for name, value in content.items() if not name.startswith("__")})

@@ -1,4 +1,4 @@
-"""What the text in a cell means: a number, a moment, a missing value or a word."""
+"""What the text in a cell means: a number, a date or time, a missing value or a word."""
 
 import re
 import unicodedata
@@ -51,6 +51,7 @@ def number(cell: str, decimal: str) -> float | None:
 
 
 def is_moment(cell: str) -> bool:
+    """Whether the cell holds a date, a time of day or a duration."""
     return bool(_MOMENT.fullmatch(cell.strip()))
 
 
@@ -62,6 +63,7 @@ def is_value(cell: str) -> bool:
 
 
 def looks_numeric(cell: str) -> bool:
+    """Whether a digit comes before any letter, as in `1.5 V` or `(2.5)`."""
     return bool(re.match(r"\W*\d", cell))
 
 
@@ -75,17 +77,19 @@ def some_text(values: NDArray[Any]) -> list[str]:
 
 
 def holds_moments(values: NDArray[Any]) -> bool:
+    """Whether most of a column's cells are dates or times."""
     cells = some_text(values)
     return values.dtype.kind in "mM" or 2 * sum(map(is_moment, cells)) > len(cells)
 
 
 def holds_words(values: NDArray[Any]) -> bool:
-    """Numbers in a spelling that we cannot read, such as `1.5 V`, do not count as words."""
+    """Whether a column is text. Numbers that cannot be read, such as `1.5 V`, are no words."""
     cells = some_text(values)
     return 10 * sum(map(looks_numeric, cells)) < len(cells)
 
 
 def to_numbers(table: Sheet, column: int) -> Floats:
+    """Return a column as floats, with NaN where a value is missing. Other text is refused."""
     values = table.columns[column]
     if values.dtype != object:
         return values.astype(np.float64, copy=False)

@@ -15,10 +15,14 @@ from dynlearn.readers.timestamps import to_seconds
 
 # Rows of steady but uneven rise: a coordinate often manages the first, and seldom the second.
 _SHORT_RISE, _LONG_RISE = 10, 50
+# Shares of the steps that go up. A coordinate has about half; a clock falls only at restarts.
+_MOSTLY, _NEARLY_ALWAYS, _ALWAYS = 0.75, 0.9, 0.98
 
 
 @dataclass(frozen=True)
 class Clock:
+    """The times of a table's rows, or their numbers."""
+
     values: Floats
     column: int | None  # None for a vector stored beside the states
     is_time: bool = True  # a counter shows gaps, but says nothing about dt
@@ -27,13 +31,20 @@ class Clock:
 def find_clock(
     table: Sheet, free: list[int], runs: Ints, options: Options
 ) -> tuple[Clock | None, list[int]]:
-    """Return the clock, and which of the `free` columns are times or counters and so not states."""
+    """Return the clock, and the columns that are times or counters and so not coordinates.
+
+    Args:
+        table: The file's columns.
+        free: Those that have no role yet.
+        runs: The number of each row's trajectory, `[rows]`.
+        options: The caller's, of which `time_column` overrides the search.
+    """
     moments = [i for i in free if holds_moments(table.columns[i])]
     named = [
         i
         for i in free
         if names.is_time(table.name(i)) and i not in moments
-        if not names.may_be_temperature(table.name(i)) or _rising(table, i, runs) > 0.9
+        if not names.may_be_temperature(table.name(i)) or _rising(table, i, runs) > _NEARLY_ALWAYS
     ]
     counters = [i for i in free if i not in moments and _is_counter(table, i, runs)]
     taken = moments + named + counters
@@ -91,7 +102,7 @@ def _choose(table: Sheet, named: list[int], moments: list[int]) -> Clock:
 
 def _guess(table: Sheet, column: int, runs: Ints) -> Clock | None:
     """Judge by its values whether a leading column without a known name is a clock."""
-    if names.is_state(table.name(column)) or _rising(table, column, runs) <= 0.75:
+    if names.is_state(table.name(column)) or _rising(table, column, runs) <= _MOSTLY:
         return None
     values = to_numbers(table, column)
     times, joined = _in_order(values, runs)
@@ -100,7 +111,7 @@ def _guess(table: Sheet, column: int, runs: Ints) -> Clock | None:
     try:
         sampling = analyse(times, joined)
     except BadTimes as error:
-        if len(times) < _SHORT_RISE or _rising(table, column, runs) < 0.98:
+        if len(times) < _SHORT_RISE or _rising(table, column, runs) < _ALWAYS:
             return None
         if len(times) >= _LONG_RISE and not table.name(column):
             raise UserError(f"{what} looks like time, but {error} {keep}") from None
@@ -117,7 +128,7 @@ def _is_counter(table: Sheet, column: int, runs: Ints) -> bool:
     name = table.name(column)
     if not table.header or not (names.is_counter(name) or names.is_id(name)):
         return False
-    return (column == 0 and not name) or _rising(table, column, runs) > 0.75
+    return (column == 0 and not name) or _rising(table, column, runs) > _MOSTLY
 
 
 def _in_order(values: Floats, runs: Ints) -> tuple[Floats, np.ndarray]:

@@ -21,6 +21,7 @@ _CODE_PAGES = ["cp1252", "cp1251", "cp1250", "gbk", "cp932", "cp949", "big5", "c
 
 
 def read_lines(path: Path, encoding: str | None) -> list[str]:
+    """Return a text file's lines. If `encoding` is None, it is detected."""
     raw = path.read_bytes()
     encoding = encoding or _detect(raw, path)
     try:

@@ -19,6 +19,7 @@ class Dialect:
     quote: str = '"'
 
     def split(self, line: str) -> list[str]:
+        """Return a line's cells, without quotes and padding."""
         if self.delimiter == WHITESPACE:
             line = quote_timestamps(" ".join(line.split()))
         try:
@@ -36,9 +37,10 @@ def quote_timestamps(line: str) -> str:
 
 
 def detect_dialect(lines: list[str], decimal: str | None) -> Dialect:
-    """Take the sniffer's dialect unless another one makes more of the cells readable.
+    """Choose the delimiter under which most cells of these data lines are values.
 
-    The sniffer knows nothing of numbers: alone, it would cut `1,5 2,5` at the commas.
+    `csv.Sniffer` only breaks ties and finds the quote. It knows nothing of numbers, and would cut
+    `1,5 2,5` at the commas. `decimal` is the caller's decimal mark, if any.
     """
     lines = [line[:1000] for line in lines[:: len(lines) // 20 + 1]]
     candidates = [Dialect(delimiter) for delimiter in (*_DELIMITERS, WHITESPACE)]

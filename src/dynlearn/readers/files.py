@@ -28,6 +28,7 @@ _FOREIGN_STARTS = {
 
 
 def find_files(path: PathLike | Iterable[PathLike]) -> list[Path]:
+    """Return the files that a file, a folder, a glob pattern or a list of these means."""
     entries = path if isinstance(path, Iterable) and not isinstance(path, str) else [path]
     found = [file for entry in entries for file in _expand(entry)]
     if not found:
@@ -37,6 +38,7 @@ def find_files(path: PathLike | Iterable[PathLike]) -> list[Path]:
 
 
 def check_size(path: Path, size: int, verb: str) -> None:
+    """Refuse a file that takes, or expands to (the `verb`), too large a `size` in bytes."""
     if size > MAX_BYTES:
         raise UserError(
             f"{path} {verb} {size / 1024**3:.2f} GiB, above the limit of "

@@ -11,6 +11,8 @@ JITTER = 0.01  # the share of dt by which a step may be off, beyond rounding
 
 @dataclass(frozen=True)
 class Interval:
+    """A sampling interval, and how far the rounding of the times leaves it open."""
+
     value: float
     error: float = 0.0
 

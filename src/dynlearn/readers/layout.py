@@ -37,7 +37,10 @@ class Shape:
 
 
 def typical_shape(rows: list[list[str]]) -> Shape:
-    """Each of the rows must have a value in it. Later ones win a tie: titles come first."""
+    """Return the commonest shape of rows that each hold a value.
+
+    Later rows win a tie, since titles come first.
+    """
     width = Counter(len(row) for row in reversed(rows)).most_common(1)[0][0]
     rows = [row for row in rows if len(row) == width]
     counts = [sum(is_value(row[i]) for row in rows) for i in range(width)]

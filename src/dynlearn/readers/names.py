@@ -22,14 +22,17 @@ def tidy(text: str) -> str:
 
 
 def is_time(name: str) -> bool:
+    """Whether a heading means time, in one of several languages and with any unit."""
     return bool(_TIME.fullmatch(_bare(name)))
 
 
 def may_be_temperature(name: str) -> bool:
+    """Whether a heading is a capital T."""
     return name.startswith("T") and _bare(name).split()[0] == "t"
 
 
 def is_id(name: str) -> bool:
+    """Whether a heading means the number or name of a trajectory."""
     return bool(_ID.fullmatch(_bare(name)))
 
 
@@ -39,6 +42,7 @@ def is_counter(name: str) -> bool:
 
 
 def is_state(name: str) -> bool:
+    """Whether a heading is a usual name of a coordinate, such as `x` or `u1`."""
     return bool(_STATE.fullmatch(_bare(name)))
 
 

@@ -11,39 +11,28 @@ from dynlearn.errors import UserError
 Key = str | int  # a column's name, or its position counted from 0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
+    """The options of `read_trajectories`, which are checked and given these types."""
+
     dt: float | None
     time_column: Key | None  # False, which is an int too, says that there is none
     id_column: Key | None
-    columns: list[Key] | None
+    columns: Iterable[Key] | None
     variable: str | None
     encoding: str | None
     decimal: str | None
 
-
-def check_options(
-    dt: Any,
-    time_column: Any,
-    id_column: Any,
-    columns: Any,
-    variable: Any,
-    encoding: Any,
-    decimal: Any,
-) -> Options:
-    if decimal not in (None, ".", ","):
-        raise UserError(f"`decimal` is {decimal!r}. Set it to '.' or ','.")
-    if variable is not None and not isinstance(variable, str):
-        raise UserError(f"`variable` is {variable!r}. Give the name of one array in the file.")
-    return Options(
-        dt=None if dt is None else _interval(dt),
-        time_column=_optional_key("time_column", time_column),
-        id_column=_optional_key("id_column", id_column),
-        columns=None if columns is None else _keys(columns),
-        variable=variable,
-        encoding=None if encoding is None else str(encoding),
-        decimal=decimal,
-    )
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise UserError(f"`decimal` is {self.decimal!r}. Set it to '.' or ','.")
+        if not isinstance(self.variable, str | None):
+            raise UserError(f"`variable` is {self.variable!r}. Name one array in the file.")
+        self.dt = None if self.dt is None else _interval(self.dt)
+        self.time_column = _optional_key("time_column", self.time_column)
+        self.id_column = _optional_key("id_column", self.id_column)
+        self.columns = None if self.columns is None else _keys(self.columns)
+        self.encoding = None if self.encoding is None else str(self.encoding)
 
 
 def _interval(dt: Any) -> float:

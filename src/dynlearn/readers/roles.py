@@ -23,6 +23,7 @@ class Roles:
 
 
 def assign_roles(table: Sheet, options: Options) -> Roles:
+    """Find a table's ids, clock and coordinates, with a notice for each column left out."""
     chosen = [table.find(key, "columns") for key in options.columns or []]
     if len(set(chosen)) < len(chosen):
         raise UserError(f"`columns` is {options.columns}, with a repeat. List each column once.")

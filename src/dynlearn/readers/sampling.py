@@ -30,7 +30,15 @@ class Sampling:
 
 
 def analyse(times: Floats, joined: Mask) -> Sampling:
-    """`joined[i]` says that row i + 1 should follow row i, which some pair of rows must."""
+    """Find the sampling interval, the gaps and the restarts.
+
+    Args:
+        times: `[rows]`.
+        joined: Whether row i + 1 should follow row i, `[rows - 1]`. Some pair must.
+
+    Raises:
+        BadTimes: If the times stall, go back or are unevenly spaced.
+    """
     steps = np.diff(times)
     restarts = joined & (steps < 0) & (times[1:] <= times[0])
     # A run that starts again goes forwards on both sides of the jump.

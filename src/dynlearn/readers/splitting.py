@@ -13,6 +13,7 @@ MIN_ROWS = 3  # the fewest that can show a step to be even
 
 
 def split(table: Sheet, roles: Roles) -> tuple[list[Floats], Interval | None]:
+    """Return the trajectories, each `[time, d]`, and their sampling interval if there are times."""
     clock = roles.clock
     rows = np.argsort(roles.runs, kind="stable")
     known = np.isfinite(roles.states)

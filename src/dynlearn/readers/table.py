@@ -17,6 +17,8 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class Sheet:
+    """A file's columns, before any is given a role."""
+
     source: str
     columns: list[NDArray[Any]]  # numbers, or objects: strings, with NaN for a missing one
     header: list[str] | None = None
@@ -31,13 +33,16 @@ class Sheet:
         return len(self.columns[0])
 
     def name(self, column: int) -> str:
+        """Return a column's heading, or "" if there is none."""
         return self.header[column] if self.header else ""
 
     def label(self, column: int) -> str:
+        """Return the words by which a message names a column."""
         name = self.name(column)
         return f"column {name!r}" if name else f"column {column} (counted from 0)"
 
     def place(self, row: int, column: int | None = None) -> str:
+        """Return the words by which a message points at a row or a cell."""
         if self.lines is not None:
             where = f"line {self.lines[row]}"
         elif self.run_length:
@@ -71,8 +76,6 @@ class Sheet:
 
 
 def listing(items: list[Any], most: int = 12) -> str:
+    """Return the first `most` items as text for a message."""
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(repr(item) for item in items[:most]) + rest
-
-
-Table = Sheet  # its former name

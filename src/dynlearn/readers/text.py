@@ -30,6 +30,7 @@ _EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) e
 
 
 def read_text(path: Path, options: Options) -> Sheet:
+    """Return a text file's columns and header, without its titles, comments and footer."""
     source = str(path)
     lines = read_lines(path, options.encoding)
     content = [i for i, line in enumerate(lines) if line.strip() and not COMMENT.match(line)]

@@ -9,10 +9,10 @@ from dynlearn.readers.arrays import array_table, check_upright
 from dynlearn.readers.binary import load_arrays
 from dynlearn.readers.files import PathLike, check_size, file_format, find_files
 from dynlearn.readers.interval import Interval
-from dynlearn.readers.options import Key, Options, check_options
+from dynlearn.readers.options import Key, Options
 from dynlearn.readers.roles import assign_roles
 from dynlearn.readers.splitting import split
-from dynlearn.readers.table import Floats, Sheet, listing
+from dynlearn.readers.table import Floats, listing
 from dynlearn.readers.text import read_text
 
 
@@ -66,7 +66,7 @@ def read_trajectories(
     Raises:
         UserError: A `ValueError` that names the place, the cause and the remedy.
     """
-    options = check_options(dt, time_column, id_column, columns, variable, encoding, decimal)
+    options = Options(dt, time_column, id_column, columns, variable, encoding, decimal)
     try:
         paths = find_files(path)
         for file in paths:  # all of them, before time goes into reading any
@@ -82,18 +82,11 @@ def read_trajectories(
     return Trajectories(states, _common_dt(files, options.dt), model.names)
 
 
-def _read_table(path: Path, options: Options) -> Sheet:
-    kind = file_format(path)
-    if kind != "text":
-        return array_table(str(path), load_arrays(path, kind), options)
-    table = read_text(path, options)
-    if table.header is None:
-        check_upright(table.source, table.rows, len(table.columns))
-    return table
-
-
 def _read_file(path: Path, options: Options) -> _File:
-    table = _read_table(path, options)
+    if (kind := file_format(path)) != "text":
+        table = array_table(str(path), load_arrays(path, kind), options)
+    elif (table := read_text(path, options)).header is None:
+        check_upright(table.source, table.rows, len(table.columns))
     roles = assign_roles(table, options)
     states, interval = split(table, roles)
     # Times win over a stored dt, which may be the solver's step and not the sampling interval.

@@ -1,0 +1,15 @@
+MODULES: dict[str, str] = {}
+MOVED: dict[str, str] = {
+    "diagnostics.capture:capture_scan": "_compat.diagnostics:capture_scan",
+    "diagnostics.ensemble:Plan": "_compat.diagnostics:Plan",
+    "diagnostics.ensemble:record": "_compat.diagnostics:record",
+    "diagnostics.ensemble:run_ensemble": "_compat.diagnostics:run_ensemble",
+    "diagnostics.lyapunov_checks:mean_divergence": "_compat.diagnostics:mean_divergence",
+    "readers.options:check_options": "readers.options:Options",
+    "readers.table:Table": "readers.table:Sheet",
+}
+SIGNATURES: dict[str, str | dict[str, str]] = {
+    "diagnostics.ensemble:Ensemble.__init__": "_compat.diagnostics:init_ensemble",
+    "diagnostics.failures:Failures.__init__": "_compat.diagnostics:init_failures",
+    "diagnostics.lyapunov_checks:Evidence.__init__": "_compat.diagnostics:init_evidence",
+}
