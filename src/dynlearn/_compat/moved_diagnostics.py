@@ -7,9 +7,12 @@ MOVED: dict[str, str] = {
     "diagnostics.lyapunov_checks:mean_divergence": "_compat.diagnostics:mean_divergence",
     "readers.options:check_options": "readers.options:Options",
     "readers.table:Table": "readers.table:Sheet",
+    "report.findings:Drawing.note": "_compat.report:note",
+    "report.findings:Findings.glimpsed": "short_reference",
 }
 SIGNATURES: dict[str, str | dict[str, str]] = {
     "diagnostics.ensemble:Ensemble.__init__": "_compat.diagnostics:init_ensemble",
     "diagnostics.failures:Failures.__init__": "_compat.diagnostics:init_failures",
     "diagnostics.lyapunov_checks:Evidence.__init__": "_compat.diagnostics:init_evidence",
+    "report.findings:Drawing.__init__": "_compat.report:init_drawing",
 }

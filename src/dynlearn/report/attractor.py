@@ -7,22 +7,25 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from dynlearn.report.findings import Drawing, Findings
-from dynlearn.report.style import FAINT, REFERENCE, panels
+from dynlearn.report.findings import Findings
+from dynlearn.report.style import FAINT, REFERENCE, SIDES, panels
 
 PLAIN_UP_TO = 6  # coordinates that each get a panel
 
 
 def planes(run: Findings) -> list[tuple[int, int]]:
+    """Return the pairs of coordinates in which trajectories are drawn."""
     return list(combinations(range(min(run["reference/trace"].shape[1], 3)), 2))
 
 
 def backdrop(axes: Any, run: Findings, plane: tuple[int, int]) -> None:
+    """Draw the true attractor in grey, in the `plane` of two coordinates."""
     axes.plot(*run.path("reference/trace")[:, plane].T, color=FAINT, zorder=0, **run.stroke(0.3))
     axes.set(xlabel=run.name(plane[0]), ylabel=run.name(plane[1]))
 
 
 def shown_coordinates(count: int, lattice: bool) -> list[int]:
+    """Return which of `count` coordinates get a panel: the first few, or sites of a lattice."""
     if lattice:
         return sorted({i * count // 4 for i in range(4)})
     return list(range(min(count, PLAIN_UP_TO)))
@@ -31,9 +34,8 @@ def shown_coordinates(count: int, lattice: bool) -> list[int]:
 def return_maps(run: Findings) -> Figure:
     """For a state of one coordinate: each value against the one before."""
     figure, axes = panels(2)
-    for panel, side, colour in zip(
-        axes, ("reference", "learned"), (REFERENCE, run.colour), strict=True
-    ):
+    figure.set_label("Each value of one rollout against the one before. The curves should match.")
+    for panel, side, colour in zip(axes, SIDES, (REFERENCE, run.colour), strict=True):
         values = run[f"{side}/trace"][:, 0]
         panel.plot(values[:-1], values[1:], ".", color=colour, markersize=1.5)
         panel.set(xlabel=run.name(0), ylabel=f"next {run.name(0)}", title=run.label(side))
@@ -41,6 +43,7 @@ def return_maps(run: Findings) -> Figure:
 
 
 def portraits(run: Findings) -> Figure | None:
+    """Phase portraits of one rollout of each side."""
     pairs = planes(run)
     if run.lattice:
         return None
@@ -57,23 +60,26 @@ def portraits(run: Findings) -> Figure | None:
             panel.plot(*states[-1], ".", color=colour)  # a fixed point draws no line
             title = run.label(side) if np.isfinite(states).all() else f"{side} (diverged)"
             panel.set(xlabel=run.name(plane[0]), ylabel=run.name(plane[1]), title=title)
+    figure.set_label(
+        "One rollout of each side from the same start, on the same axes. Chaos parts the two "
+        "paths, so compare the shapes."
+    )
     return figure
 
 
 def density(histogram: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
-    """A stored histogram in fewer bins, as heights and edges."""
+    """Return a stored histogram over `low` to `high` in fewer bins, as heights and edges."""
     shares = histogram.reshape(64, -1).sum(1)
     return shares * len(shares) / (high - low), np.linspace(low, high, len(shares) + 1)
 
 
 def marginals(run: Findings) -> Figure:
+    """Each coordinate's distribution under the model and the reference."""
     bounds = run["marginals/bounds"]
     shown = shown_coordinates(bounds.shape[1], run.lattice)
     figure, axes = panels(len(shown), 4 if len(shown) == 4 else 3, height=2.4)
     for panel, i in zip(axes, shown, strict=True):
-        true, ours = (
-            density(run[f"marginals/{side}"][i], *bounds[:, i]) for side in ("reference", "learned")
-        )
+        true, ours = (density(run[f"marginals/{side}"][i], *bounds[:, i]) for side in SIDES)
         panel.stairs(*true, fill=True, color=FAINT, label=run.label("reference"))
         panel.stairs(np.nan_to_num(ours[0]), ours[1], color=run.colour, lw=1.4, label="learned")
         panel.set(xlabel=run.name(i), ylabel="density")
@@ -81,10 +87,16 @@ def marginals(run: Findings) -> Figure:
             distance, floor = run["w1/marginals"][i], run["w1/marginals_floor"][i]
             panel.set_title(f"W¹ {distance:.2g}, floor {floor:.2g}")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    figure.set_label(
+        "The share of time spent at each value, pooled over the rollouts that were not outliers "
+        "(over all finite ones, if none was left). The line should follow the grey area; the end "
+        "bins hold all that fell outside."
+    )
     return figure
 
 
 def curvature(run: Findings) -> Figure | None:
+    """A learned rollout, coloured by the norm of the Hessian."""
     states, norms, pairs = run["learned/trace"], run["hessian_norm/trace"], planes(run)
     if not pairs:
         return None
@@ -97,10 +109,15 @@ def curvature(run: Findings) -> Figure | None:
         dots = panel.scatter(*states[:, plane].T, c=norms, s=2, linewidths=0, norm=shades)
         panel.set(xlabel=run.name(plane[0]), ylabel=run.name(plane[1]))
     figure.colorbar(dots, ax=axes, label="Hessian norm ‖Ĥ‖", format="%.5g", extend="both")
+    figure.set_label(
+        "A learned rollout, coloured by the norm of the learned Hessian. Read the range of the "
+        "colour bar first: for a quadratic field the true norm is the same everywhere."
+    )
     return figure
 
 
 def worst_outlier(run: Findings) -> Figure:
+    """The worst rollout against time, and in phase space."""
     states, times, pairs = run["outlier/samples"], run["learned/times"], planes(run)[-2:]
     figure, axes = panels(1 + len(pairs))
     true = run["reference/samples"]
@@ -117,41 +134,8 @@ def worst_outlier(run: Findings) -> Figure:
         dots = panel.scatter(*states[:, plane].T, c=times, s=5, linewidths=0)
     if pairs:
         figure.colorbar(dots, ax=axes[1:], label="time")
-    return figure
-
-
-DRAWINGS = (
-    Drawing(
-        "attractor",
-        "The attractor",
-        "learned/trace",
-        portraits,
-        "One rollout of each side from the same start, on the same axes. Chaos parts the two "
-        "paths, so compare the shapes.",
-    ),
-    Drawing(
-        "outlier",
-        "The worst outlier",
-        "outlier/samples",
-        worst_outlier,
+    figure.set_label(
         "Of the outlying rollouts, the one whose λ₁ is farthest from the reference's. Grey is "
-        "where the reference stays; look for the moment at which the rollout leaves it.",
-    ),
-    Drawing(
-        "marginals",
-        "Marginal distributions",
-        "marginals/learned",
-        marginals,
-        "The share of time spent at each value, pooled over the rollouts that were not outliers "
-        "(over all finite ones, if none was left). The line should follow the grey area; the end "
-        "bins hold all that fell outside.",
-    ),
-    Drawing(
-        "hessian_norm",
-        "Curvature along the attractor",
-        "hessian_norm/trace",
-        curvature,
-        "A learned rollout, coloured by the norm of the learned Hessian. Read the range of the "
-        "colour bar first: for a quadratic field the true norm is the same everywhere.",
-    ),
-)
+        "where the reference stays; look for the moment at which the rollout leaves it."
+    )
+    return figure

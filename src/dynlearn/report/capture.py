@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from dynlearn.report.attractor import backdrop, planes
-from dynlearn.report.findings import Drawing, Findings
+from dynlearn.report.findings import Findings
 from dynlearn.report.style import REFERENCE, drawable, method_look, panels
 
 SCANS = {
@@ -15,6 +15,7 @@ SCANS = {
 
 
 def capture_curve(axes: Any, metrics: dict[str, Any], scan: str, method: str) -> None:
+    """Draw the captured share of one of the `SCANS`, with its interval, in the method's colour."""
     displacements, captured, low, high = (
         drawable(metrics[f"{scan}/{key}"])
         for key in ("displacements", "captured", "fraction_low", "fraction_high")
@@ -27,6 +28,7 @@ def capture_curve(axes: Any, metrics: dict[str, Any], scan: str, method: str) ->
 
 
 def scanned_states(run: Findings) -> Figure | None:
+    """The states that the directional scan displaces."""
     pairs = planes(run)[:2] if run.has("reference/trace") else []
     if not pairs:
         return None
@@ -34,10 +36,15 @@ def scanned_states(run: Findings) -> Figure | None:
     for panel, plane in zip(axes, pairs, strict=True):
         backdrop(panel, run, plane)
         panel.scatter(*run["capture/starts"][:, plane].T, s=3, color=run.colour, linewidths=0)
+    figure.set_label(
+        "The states that the directional scan displaces, on the true attractor in grey. They lie "
+        "at the edge of the training data, where a surrogate is weakest."
+    )
     return figure
 
 
 def curves(run: Findings) -> Figure | None:
+    """The captured share against the displacement, for each scan that was made."""
     scans = [scan for scan in SCANS if run.has(f"{scan}/captured")]
     if not scans:
         return None
@@ -48,24 +55,8 @@ def curves(run: Findings) -> Figure | None:
             share = 100 * run[f"{scan}/reference_captured"] / run[f"{scan}/states"]
             panel.plot(run[f"{scan}/displacements"], share, ":", color=REFERENCE, label="reference")
         panel.legend()
-    return figure
-
-
-DRAWINGS = (
-    Drawing(
-        "capture_states",
-        "Capture scan: the states",
-        "capture/starts",
-        scanned_states,
-        "The states that the directional scan displaces, on the true attractor in grey. They lie "
-        "at the edge of the training data, where a surrogate is weakest.",
-    ),
-    Drawing(
-        "capture",
-        "Capture scan: the curve",
-        None,
-        curves,
+    figure.set_label(
         "The share of displaced states that never came back, with its 95% interval. The threshold "
-        "δ₀₁ is where the curve crosses the dashed line; farther right is more robust.",
-    ),
-)
+        "δ₀₁ is where the curve crosses the dashed line; farther right is more robust."
+    )
+    return figure

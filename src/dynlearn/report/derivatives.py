@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from dynlearn.report.findings import Drawing, Findings
+from dynlearn.report.findings import Findings
 from dynlearn.report.style import FAINT, REFERENCE, log_scale, panels
 
 
@@ -18,6 +18,7 @@ def _edges(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def jacobians(run: Findings) -> Figure:
+    """Spectral radii and Jacobian errors at held-out states."""
     figure, axes = panels(1 + run.has("spectral_radius/learned"))
     if len(axes) == 2:
         true = run["spectral_radius/reference"]
@@ -27,10 +28,15 @@ def jacobians(run: Findings) -> Figure:
     errors = _finite(run["jacobian_errors"])
     axes[-1].hist(errors, _edges(errors, 50), color=run.colour, log=True)
     axes[-1].set(xlabel="Jacobian error ‖Ĵ − J‖", ylabel="held-out states")
+    figure.set_label(
+        "The learned part's Jacobian at held-out states. A long tail in the histogram means that "
+        "some region is learned poorly." + " Dots should lie on the diagonal." * (len(axes) == 2)
+    )
     return figure
 
 
 def curvature_lengths(run: Findings) -> Figure:
+    """Histograms of ‖J‖ / ‖H‖ along a rollout of each field."""
     true, ours = (
         _finite(run[f"curvature_length/{side}_on_{side}_values"]) for side in ("true", "learned")
     )
@@ -40,10 +46,15 @@ def curvature_lengths(run: Findings) -> Figure:
     axes.hist(ours, edges, color=run.colour, histtype="step", linewidth=1.4, label="learned")
     axes.set(xlabel="curvature length ‖J‖ / ‖H‖", ylabel="states")
     axes.legend()
+    figure.set_label(
+        "The distance over which the field stays nearly linear, along one rollout of each field. A "
+        "second hump means that the learned rollout visits another regime."
+    )
     return figure
 
 
 def losses(run: Findings) -> Figure:
+    """Each term of the loss during training."""
     terms = [key.rpartition("/")[2] for key in run.arrays if key.startswith("history/train/")]
     terms = [term for term in terms if term != "total"]
     figure, axes = panels(len(terms), height=2.4)
@@ -55,32 +66,8 @@ def losses(run: Findings) -> Figure:
         panel.set(xlabel="step", ylabel=f"{term} loss")
         log_scale(panel)
     axes[0].legend()
+    figure.set_label(
+        "Each unweighted term, on the step's own batch and on separate validation trajectories. If "
+        "the curves still fall at the end, more steps will help."
+    )
     return figure
-
-
-DRAWINGS = (
-    Drawing(
-        "jacobian",
-        "Jacobians",
-        "jacobian_errors",
-        jacobians,
-        "The learned part's Jacobian at held-out states. Dots should lie on the diagonal, and a "
-        "long tail in the histogram means that some region is learned poorly.",
-    ),
-    Drawing(
-        "curvature_length",
-        "Curvature length",
-        "curvature_length/true_on_true_values",
-        curvature_lengths,
-        "The distance over which the field stays nearly linear, along one rollout of each field. "
-        "A second hump means that the learned rollout visits another regime.",
-    ),
-    Drawing(
-        "losses",
-        "Losses",
-        "history/step",
-        losses,
-        "Each unweighted term, on the step's own batch and on separate validation trajectories. "
-        "If the curves still fall at the end, more steps will help.",
-    ),
-)

@@ -13,6 +13,8 @@ from dynlearn.report.style import drawable, method_colour, plain
 
 @dataclass(frozen=True)
 class Findings:
+    """A run's configuration, metrics and arrays, with what the figures derive from them."""
+
     config: Config
     metrics: Config
     arrays: dict[str, np.ndarray]
@@ -23,20 +25,20 @@ class Findings:
 
     @property
     def subject(self) -> str:
-        """What is on trial. Least squares is not to be taken for a network under a method."""
+        """What was evaluated: the candidate that was judged, or the model that was trained."""
         if judged := self.config.get("judged"):
             return str(judged).rpartition(":")[2]
-        return "a quadratic model" if self.config["model"]["name"] == "quadratic" else self.method
+        return f"the {self.config['model']['name']} model"
 
     @property
-    def glimpsed(self) -> bool:
-        """Whether all that is known of the reference is one short path."""
-        return not (
-            self.metrics.get("reference/measured") or self.metrics.get("reference/recorded")
-        )
+    def short_reference(self) -> bool:
+        """Whether all that is known of the reference is one short trajectory."""
+        return not any(self.metrics.get(f"reference/{key}") for key in ("measured", "recorded"))
 
     def label(self, side: str) -> str:
-        return "the simulator's own short path" if side == "reference" and self.glimpsed else side
+        """Return what a figure calls the side "reference" or "learned"."""
+        short = side == "reference" and self.short_reference
+        return "the simulator's short trajectory" if short else side
 
     @property
     def colour(self) -> str:
@@ -50,9 +52,8 @@ class Findings:
     def jumps(self) -> bool:
         """Whether successive states are too far apart to be joined by lines."""
         system = self.config["system"]
-        return system["kind"] == "map" or (
-            system.get("learn_as") == "map" and system["dt"] > (system["time_scale"] or 0)
-        )
+        coarse = system.get("learn_as") == "map" and system["dt"] > (system["time_scale"] or 0)
+        return coarse or bool(self.metrics.get("reference/discrete"))
 
     def path(self, key: str) -> np.ndarray:
         """`[time, n]` states for a line, which is broken wherever an angle wraps."""
@@ -62,14 +63,17 @@ class Findings:
         return states if self.jumps else np.insert(states, 1 + np.flatnonzero(wraps), np.nan, 0)
 
     def stroke(self, width: float) -> dict[str, Any]:
+        """Return Matplotlib's keywords for a trajectory: a line of this width, or dots."""
         if self.jumps:
             return {"linestyle": "", "marker": ".", "markersize": 1.5, "markeredgewidth": 0}
         return {"linewidth": width}
 
     def name(self, coordinate: int) -> str:
+        """Return a coordinate's name as an axis label."""
         return plain(self.arrays["names"][coordinate], 30)
 
     def has(self, key: str) -> bool:
+        """Whether there is a metric or an array, not empty, of this name."""
         return key in self.arrays and self.arrays[key].size > 0 or self.metrics.get(key) is not None
 
     def __getitem__(self, key: str) -> Any:
@@ -79,10 +83,9 @@ class Findings:
 
 @dataclass(frozen=True)
 class Drawing:
-    """A figure that is drawn if the run has the result that it `needs`, and `draw` returns one."""
+    """One of the report's figures."""
 
-    name: str
+    name: str  # of its file
     title: str
-    needs: str | None
-    draw: Callable[[Findings], Figure | None]
-    note: str
+    needs: str | None  # the metric or array without which it is left out
+    draw: Callable[[Findings], Figure | None]  # the figure's label is its caption; None omits it

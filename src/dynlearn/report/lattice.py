@@ -4,18 +4,18 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from dynlearn.report.findings import Drawing, Findings
-from dynlearn.report.style import FAINT, log_scale, panels
+from dynlearn.report.findings import Findings
+from dynlearn.report.style import SIDES, log_scale, overlay, panels
 
 SHOWN_VALID_TIMES = 3
 
 
-def _diagrams(times: np.ndarray, fields: dict[str, np.ndarray], clock: str = "time") -> Figure:
+def _diagrams(times: np.ndarray, fields: dict[str, np.ndarray], clock: str, caption: str) -> Figure:
     figure, axes = panels(len(fields), columns=1, height=1.7)
-    figure.set_figwidth(9.6)
+    figure.set(figwidth=9.6, label=f"{caption} Black marks values that are not finite.")
     centre, reach = fields["reference"].mean(), 3 * fields["reference"].std()
     for panel, (title, states) in zip(axes, fields.items(), strict=True):
-        middle = centre if title in ("reference", "learned") else 0
+        middle = centre if title in SIDES else 0
         image = panel.imshow(
             states.T,
             aspect="auto",
@@ -32,63 +32,41 @@ def _diagrams(times: np.ndarray, fields: dict[str, np.ndarray], clock: str = "ti
 
 
 def short_run(run: Findings) -> Figure | None:
+    """A forecast, the truth and their difference."""
     if not run.lattice:
         return None
     times = run["forecast/times"]
     count = max(np.count_nonzero(times <= SHOWN_VALID_TIMES * run["forecast/valid_time"]), 20)
     true, ours = run["forecast/reference"][:count], run["forecast/learned"][:count]
     fields = {"reference": true, "learned": ours, "learned − reference": ours - true}
-    return _diagrams(times[:count], fields)
+    caption = "Two rollouts from one start. Once chaos parts them, they should still look alike."
+    return _diagrams(times[:count], fields, "time", caption)
 
 
 def long_run(run: Findings) -> Figure | None:
+    """A whole rollout of each side."""
     if not run.lattice:
         return None
-    fields = {side: run[f"{side}/samples"] for side in ("reference", "learned")}
-    if run.glimpsed:  # the simulator's path is short, so as short a stretch is set beside it
+    caption = "The textures should match from end to end. Saturated bands mean a spurious regime."
+    if run.short_reference:  # as short a piece of the model's rollout is set beside it
         count = min(len(run["reference/trace"]), len(run["learned/trace"]), 1000)
-        fields = {side: run[f"{side}/trace"][-count:] for side in fields}
-        return _diagrams(np.arange(count), fields, "step")
-    return _diagrams(run["learned/times"], fields)
+        fields = {side: run[f"{side}/trace"][-count:] for side in SIDES}
+        return _diagrams(np.arange(count), fields, "step", caption)
+    fields = {side: run[f"{side}/samples"] for side in SIDES}
+    return _diagrams(run["learned/times"], fields, "time after the transient", caption)
 
 
 def spatial_spectra(run: Findings) -> Figure:
+    """The mean power at each wavenumber of the lattice."""
     figure, (axes,) = panels(1)
-    for side, colour, width in (("reference", FAINT, 3), ("learned", run.colour, 1)):
-        power = run[f"{side}/spatial_power"][1:]
-        axes.plot(
-            np.arange(1, len(power) + 1), power, color=colour, lw=width, label=run.label(side)
-        )
+    true, ours = (run[f"{side}/spatial_power"][1:] for side in SIDES)
+    overlay(axes, np.arange(1, len(true) + 1), true, ours, run.colour)
     axes.set(xlabel="waves round the ring", ylabel="mean power")
     log_scale(axes)
     axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-14 * axes.get_ylim()[1]))
-    axes.legend()
-    return figure
-
-
-DRAWINGS = (
-    Drawing(
-        "hovmoller",
-        "Hovmöller diagrams: a forecast",
-        "forecast/learned",
-        short_run,
-        "Both fields from one start. The difference stays pale until chaos amplifies it; after "
-        "that, the patterns should still look alike. Black marks values that are not finite.",
-    ),
-    Drawing(
-        "hovmoller_long",
-        "Hovmöller diagrams: a whole rollout",
-        "learned/samples",
-        long_run,
-        "The two textures should match from end to end. Saturated bands mean a spurious regime, "
-        "and black a rollout that diverged. Time 0 is the end of the transient.",
-    ),
-    Drawing(
-        "spatial_spectrum",
-        "Spatial spectra",
-        "learned/spatial_power",
-        spatial_spectra,
+    axes.legend([run.label(side) for side in SIDES])
+    figure.set_label(
         "How the variance is spread over wavelengths. The thin line should stay on the grey one "
-        "until both are far below the peak.",
-    ),
-)
+        "until both are far below the peak."
+    )
+    return figure

@@ -4,13 +4,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dynlearn.calibration.pilot import count_turns
-from dynlearn.report.findings import Drawing, Findings
+from dynlearn.report.findings import Findings
 from dynlearn.report.style import FAINT, REFERENCE
 
 MOST_COLUMNS, OSCILLATIONS, FEWEST_ROWS = 4, 10, 80
 
 
 def fitted_states(run: Findings) -> Figure:
+    """Each measured column with its fitted states, and a histogram of the residuals."""
     measured, fitted, shares = run["data/measured"], run["data/fitted"], run["data/noise_share"]
     rows = max(int(OSCILLATIONS * len(fitted) / max(count_turns(fitted).max(), 1)), FEWEST_ROWS)
     times = run.config["system"]["dt"] * np.arange(len(fitted))[:rows]
@@ -27,17 +28,9 @@ def fitted_states(run: Findings) -> Figure:
     grid[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     grid[-1, 0].set_xlabel("time")
     grid[-1, 1].set_xlabel("residual")
-    return figure
-
-
-DRAWINGS = (
-    Drawing(
-        "fitted_states",
-        "Measurements, and the states behind them",
-        "data/fitted",
-        fitted_states,
+    figure.set_label(
         "The line is made of the model's own paths. The noise is each column's standard deviation "
         "about it, in the column's units and as a share of its spread. It includes whatever the "
-        "model cannot follow.",
-    ),
-)
+        "model cannot follow."
+    )
+    return figure

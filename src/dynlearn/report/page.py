@@ -10,6 +10,8 @@ import jinja2
 
 @dataclass(frozen=True)
 class Table:
+    """A table of text, for the page or the terminal. A `folded` one opens on a click."""
+
     title: str
     headings: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -20,6 +22,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
+    """A rendered figure."""
+
     name: str  # of its file
     title: str
     note: str  # how to read it
@@ -33,6 +37,15 @@ class Picture:
 def render_page(
     title: str, subtitle: str, outcome: str, verdict: str, parts: Sequence[Table | Picture]
 ) -> str:
+    """Return the page's HTML.
+
+    Args:
+        title: Its heading.
+        subtitle: A line under that.
+        outcome: The verdict in one word, which sets the colour of its box.
+        verdict: The text in that box.
+        parts: What follows, in order.
+    """
     source = Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     return template.render(

@@ -3,7 +3,7 @@
 from dynlearn.config.tree import Config, system_name
 from dynlearn.progress import Progress
 from dynlearn.report import attractor, capture, derivatives, family, lattice, measured, spectra
-from dynlearn.report.findings import Findings
+from dynlearn.report.findings import Drawing, Findings
 from dynlearn.report.page import Picture, Table, render_page
 from dynlearn.report.style import png, styled
 from dynlearn.report.tables import checks_table, diagnostic_tables, listing, summary_table
@@ -11,38 +11,78 @@ from dynlearn.runs.atomic import write_atomically
 from dynlearn.runs.folder import RunFolder
 
 DRAWINGS = (
-    *family.DRAWINGS,
-    *measured.DRAWINGS,
-    *lattice.DRAWINGS,
-    *attractor.DRAWINGS,
-    *spectra.DRAWINGS,
-    *capture.DRAWINGS,
-    *derivatives.DRAWINGS,
+    Drawing("bifurcation", "Against the parameter", "vary/swept", family.bifurcations),
+    Drawing(
+        "fitted_states",
+        "Measurements, and the states behind them",
+        "data/fitted",
+        measured.fitted_states,
+    ),
+    Drawing("hovmoller", "Hovmöller diagrams: a forecast", "forecast/learned", lattice.short_run),
+    Drawing(
+        "hovmoller_long", "Hovmöller diagrams: a whole rollout", "learned/samples", lattice.long_run
+    ),
+    Drawing(
+        "spatial_spectrum", "Spatial spectra", "learned/spatial_power", lattice.spatial_spectra
+    ),
+    Drawing("attractor", "The attractor", "learned/trace", attractor.portraits),
+    Drawing("outlier", "The worst outlier", "outlier/samples", attractor.worst_outlier),
+    Drawing("marginals", "Marginal distributions", "marginals/learned", attractor.marginals),
+    Drawing(
+        "hessian_norm", "Curvature along the attractor", "hessian_norm/trace", attractor.curvature
+    ),
+    Drawing("spectrum", "Lyapunov spectrum", "lyapunov/members", spectra.spectrum),
+    Drawing("lambda1", "The leading exponent, rollout by rollout", None, spectra.leading_exponent),
+    Drawing("forecast", "Forecasts", "forecast/errors", spectra.forecast),
+    Drawing("power", "Power spectra", "power/reference", spectra.power),
+    Drawing("capture_states", "Capture scan: the states", "capture/starts", capture.scanned_states),
+    Drawing("capture", "Capture scan: the curve", None, capture.curves),
+    Drawing("jacobian", "Jacobians", "jacobian_errors", derivatives.jacobians),
+    Drawing(
+        "curvature_length",
+        "Curvature length",
+        "curvature_length/true_on_true_values",
+        derivatives.curvature_lengths,
+    ),
+    Drawing("losses", "Losses", "history/step", derivatives.losses),
 )
+
+# The terms of the loss, by the names of their weights.
+TERMS = {
+    "jac": "Jacobians",
+    "hes": "Hessians",
+    "mc": "trajectories from perturbed states",
+    "mcjac": "Jacobians at perturbed states",
+    "mches": "Hessians at perturbed states",
+}
 
 
 def _pictures(run: Findings, progress: Progress) -> list[Picture]:
     pictures, drawings = [], [x for x in DRAWINGS if x.needs is None or run.has(x.needs)]
-    with styled(), progress("Report", len(drawings)) as tick:
+    names = [*run.arrays["names"], *(run.config["system"].get("vary") or ())]
+    with styled("".join(names)), progress("Report", len(drawings)) as tick:
         for drawing in drawings:
             if (figure := drawing.draw(run)) is not None:
-                pictures.append(Picture(drawing.name, drawing.title, drawing.note, png(figure)))
+                pictures.append(
+                    Picture(drawing.name, drawing.title, str(figure.get_label()), png(figure))
+                )
             tick(1)
     return pictures
 
 
 def _subtitle(config: Config) -> str:
+    system, evaluation = config["system"], f"evaluation={config['evaluation']['name']}"
     if config.get("judged"):
-        return f"judged, not trained · evaluation {config['evaluation']['name']}"
-    facts = [f"recipe {config['recipe']['name']}", f"seed {config['seed']}", f"m = {config['m']}"]
-    facts.append(f"model {config['model']['name']}")
-    if delays := config["system"].get("delays"):
-        facts.append(f"a state of {delays} rows")
-    if config["system"]["kind"] in ("stepper", "map") or config["system"].get("learn_as") == "map":
-        facts.append(f"learned as a {config['system']['learn_as']}")
-    facts.append(f"evaluation {config['evaluation']['name']}")
-    if "F" in config["system"]:
-        facts.append(f"F = {config['system']['F']}")
+        return f"judged, not trained · {evaluation}"
+    terms = [f"{text} ({x})" for x, text in TERMS.items() if config["method"].get(f"alpha_{x}")]
+    facts = ["fitted to " + ", ".join([f"{config['m']}-step trajectories", *terms])]
+    if system.get("delays"):
+        facts.append(f"a state of {system['delays']} rows")
+    if system.get("learn_as"):
+        facts.append(f"learned as a {system['learn_as']}")
+    facts += [f"recipe={config['recipe']['name']}", f"seed={config['seed']}", evaluation]
+    if "F" in system:
+        facts.append(f"F = {system['F']}")
     if source := config.get("source"):
         forcing = f", trained at F = {source['system']['F']}" if "F" in source["system"] else ""
         facts.append(f"the model of {source['run']}{forcing}")
@@ -50,14 +90,22 @@ def _subtitle(config: Config) -> str:
 
 
 def write_report(folder: RunFolder, run: Findings, verdict: Config, progress: Progress) -> None:
-    pictures, summary = _pictures(run, progress), summary_table(run.metrics)
+    """Write `report.html` and `figures/`.
+
+    Args:
+        folder: The run folder.
+        run: The results.
+        verdict: As `reach_verdict` returns it.
+        progress: Shows a bar while the figures are drawn.
+    """
+    pictures = _pictures(run, progress)
     for drawing in DRAWINGS:  # an earlier evaluation of a resumed run may have drawn others
         (folder.figures / f"{drawing.name}.png").unlink(missing_ok=True)
     for picture in pictures:
         write_atomically(folder.figures / f"{picture.name}.png", picture.png)
+    leading = summary_table(run.metrics), checks_table(verdict["checks"])
     parts: list[Table | Picture] = [
-        *([summary] if summary.rows else []),
-        *([checks_table(verdict["checks"])] if verdict["checks"] else []),
+        *(table for table in leading if table.rows),
         *pictures,
         *diagnostic_tables(run.metrics),
         listing("All metrics", run.metrics),

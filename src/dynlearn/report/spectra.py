@@ -6,12 +6,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dynlearn.report.findings import Drawing, Findings
-from dynlearn.report.style import FAINT, REFERENCE, log_scale, panels
+from dynlearn.report.findings import Findings
+from dynlearn.report.style import FAINT, REFERENCE, SIDES, log_scale, overlay, panels
+
+NO_REFERENCE = "The reference's exponents were not measured, so these are the model's alone."
 
 
 def spectrum(run: Findings) -> Figure | None:
-    sides = [side for side in ("reference", "learned") if run.has(f"lyapunov/{side}")]
+    """The Lyapunov exponents of each side, and their differences."""
+    sides = [side for side in SIDES if run.has(f"lyapunov/{side}")]
     if not sides:
         return None
     figure, axes = panels(len(sides))
@@ -28,7 +31,12 @@ def spectrum(run: Findings) -> Figure | None:
         axes[0].plot(*marks, "x", color=REFERENCE, ms=9, label="not fixed by the data")
     axes[0].set(ylabel="exponent, per unit time")
     axes[0].legend(title=None if "learned" in sides else "no learned rollout was kept")
+    advice = NO_REFERENCE if "learned" in sides else "Every learned rollout was an outlier."
     if len(sides) == 2:
+        advice = (
+            "Each dot should sit in its ring, and each difference within about its bar of zero; "
+            "the differences' bars are two standard errors."
+        )
         gap = run["lyapunov/learned"] - run["lyapunov/reference"]
         axes[1].errorbar(ranks, gap, 2 * np.hypot(*errors.values()), **looks["learned"])
         axes[1].axhline(0, color=REFERENCE, linewidth=0.7)
@@ -36,11 +44,12 @@ def spectrum(run: Findings) -> Figure | None:
     for panel in axes:
         panel.set_xlabel("rank of the exponent")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.set_label(f"Ensemble means, without the outliers. {advice}")
     return figure
 
 
 def box_plot(axes: Any, samples: list[tuple[str, str, np.ndarray]]) -> None:
-    """Each sample is a label, a colour and the rollouts' λ₁."""
+    """Draw a box for each of the `samples`: a label, a colour and the rollouts' λ₁."""
     for place, (_, colour, values) in enumerate(samples):
         axes.boxplot(
             values[np.isfinite(values)],
@@ -58,6 +67,7 @@ def box_plot(axes: Any, samples: list[tuple[str, str, np.ndarray]]) -> None:
 
 
 def leading_exponent(run: Findings) -> Figure | None:
+    """The scatter of λ₁ over the rollouts."""
     starts = {"": "starts on the attractor", "off_attractor/": "starts off the attractor"}
     starts = {key: title for key, title in starts.items() if run.has(f"{key}lyapunov/members")}
     if not starts:
@@ -68,69 +78,45 @@ def leading_exponent(run: Findings) -> Figure | None:
         keys = [(label, colour, f"{prefix}lyapunov/{key}") for label, colour, key in sides]
         box_plot(panel, [(x, colour, run[key][:, 0]) for x, colour, key in keys if run.has(key)])
         panel.set_title(title)
+    compared = any(run.has(f"{prefix}lyapunov/reference_members") for prefix in starts)
+    figure.set_label(
+        "λ₁ scatters over finite rollouts. Distant dots are rollouts that went somewhere else. "
+        + ("The two boxes should match in place and in height." if compared else NO_REFERENCE)
+    )
     return figure
 
 
 def forecast(run: Findings) -> Figure:
+    """The growth of forecast errors, and one forecast."""
     figure, (errors, example) = panels(2)
     times = run["forecast/times"]
     errors.plot(times[1:], run["forecast/errors"][:16, 1:].T, color=run.colour, lw=0.5, alpha=0.6)
     errors.axhline(run["forecast/threshold"], color=REFERENCE, linestyle="--")
     errors.set(xlabel="time", ylabel="RMS error, in standard deviations")
     log_scale(errors)
-    example.plot(times, run["forecast/reference"][:, 0], color=FAINT, lw=2.5, label="reference")
-    example.plot(times, run["forecast/learned"][:, 0], color=run.colour, lw=0.8, label="learned")
+    true, ours = (run[f"forecast/{side}"][:, 0] for side in SIDES)
+    overlay(example, times, true, ours, run.colour)
     example.set(xlabel="time", ylabel=run.name(0))
     figure.legend(loc="outside upper right", ncols=2)
+    figure.set_label(
+        "Errors of up to 16 forecasts, and one of them beside the truth. A forecast is valid until "
+        "it meets the dashed line; in a chaotic system even a perfect model's error grows at λ₁."
+    )
     return figure
 
 
 def power(run: Findings) -> Figure:
-    true, ours, frequencies = (
-        run[f"power/{x}"][1:] for x in ("reference", "learned", "frequencies")
-    )
+    """The power spectra of the first coordinates."""
+    true, ours, frequencies = (run[f"power/{x}"][1:] for x in (*SIDES, "frequencies"))
     figure, axes = panels(min(true.shape[1], 3))
     for i, panel in enumerate(axes):
-        panel.plot(frequencies, true[:, i], color=FAINT, linewidth=2.5, label="reference")
-        panel.plot(frequencies, ours[:, i], color=run.colour, linewidth=0.8, label="learned")
+        overlay(panel, frequencies, true[:, i], ours[:, i], run.colour)
         title = "mean over the sites" if run.lattice else run.name(i)
         panel.set(xlabel="cycles per unit time", ylabel="power density", xscale="log", title=title)
         log_scale(panel)
     axes[0].legend()
-    return figure
-
-
-DRAWINGS = (
-    Drawing(
-        "spectrum",
-        "Lyapunov spectrum",
-        "lyapunov/members",
-        spectrum,
-        "Ensemble means, without the outliers. Each dot should sit in its ring, and each "
-        "difference within about its bar of zero; the bars are two standard errors.",
-    ),
-    Drawing(
-        "lambda1",
-        "The leading exponent, rollout by rollout",
-        None,
-        leading_exponent,
-        "A finite rollout gives a scattered λ₁ even for the true system, so the two boxes should "
-        "match in place and in height. Distant dots are rollouts that went somewhere else.",
-    ),
-    Drawing(
-        "forecast",
-        "Forecasts",
-        "forecast/errors",
-        forecast,
-        "Errors of up to 16 forecasts, and one of them beside the truth. A forecast is valid until "
-        "it meets the dashed line; in a chaotic system even a perfect model's error grows at λ₁.",
-    ),
-    Drawing(
-        "power",
-        "Power spectra",
-        "power/reference",
-        power,
+    figure.set_label(
         "How the variance is spread over frequencies. The thin line should stay on the grey one "
-        "until both sink into rounding noise.",
-    ),
-)
+        "until both sink into rounding noise."
+    )
+    return figure

@@ -3,13 +3,15 @@
 import io
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, fontManager, get_font
 
+from dynlearn.errors import notice
 from dynlearn.report.terminal import printable
 
 # Okabe and Ito's palette. Markers repeat the distinction for readers who print in grey.
@@ -21,6 +23,7 @@ METHODS = {
     "mcjac": ("#0072B2", "o"),
 }
 OTHER = ("#56B4E9", "P")
+SIDES = ("reference", "learned")
 REFERENCE = "#333333"
 FAINT = "#BBBBBB"
 SETTINGS = {
@@ -41,6 +44,7 @@ def method_colour(method: str) -> str:
 
 
 def method_look(method: str) -> dict[str, Any]:
+    """Return Matplotlib's colour, marker and label for a training method."""
     colour, marker = METHODS.get(method, OTHER)
     return {"color": colour, "marker": marker, "label": plain(method)}
 
@@ -58,6 +62,7 @@ def drawable(values: Any) -> np.ndarray:
 
 
 def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Figure, list[Any]]:
+    """Return a new figure and its `count` axes, in rows of `columns` that are `height` inches."""
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = Figure((min(4.6 * columns, 9.6), height * rows), layout="constrained")
@@ -65,24 +70,52 @@ def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Figure, l
 
 
 def log_scale(axes: Any) -> None:
-    """Where the panel holds anything positive."""
+    """Make the y axis logarithmic, if the panel holds anything positive."""
     if np.isfinite(axes.dataLim.minposy):
         axes.set_yscale("log")
 
 
+def overlay(axes: Any, x: np.ndarray, true: np.ndarray, ours: np.ndarray, colour: str) -> None:
+    """Draw the model's curve as a thin line of this colour, on the reference's thick grey one."""
+    axes.plot(x, true, color=FAINT, linewidth=2.5, label="reference")
+    axes.plot(x, ours, color=colour, linewidth=0.8, label="learned")
+
+
+def _fonts_for(text: str) -> list[str]:
+    """The usual font, then installed ones that have the characters which it lacks."""
+    families = ["DejaVu Sans"]
+    missing = set(map(ord, printable(text))) - get_font(findfont(families[0])).get_charmap().keys()
+    for font in fontManager.ttflist:
+        # Last Resort has a box for every character.
+        if missing and "LastResort" not in font.name.replace(" ", ""):
+            with suppress(OSError, RuntimeError):  # the list of fonts is cached, and may be stale
+                if found := missing & get_font(font.fname).get_charmap().keys():
+                    families.append(font.name)
+                    missing -= found
+    if missing:
+        notice(
+            f"No installed font has {''.join(map(chr, sorted(missing)))[:20]!r}, so the figures "
+            "show boxes there. Give other system.names, or install a font such as Noto Sans CJK "
+            f"and delete the list of fonts in {matplotlib.get_cachedir()}."
+        )
+    return families
+
+
 @contextmanager
-def styled() -> Iterator[None]:
+def styled(text: str = "") -> Iterator[None]:
+    """Draw in dynlearn's style, with fonts that can show the user's `text` if there are any."""
     with (
-        matplotlib.style.context(["default", SETTINGS]),
+        matplotlib.style.context(["default", SETTINGS, {"font.family": _fonts_for(text)}]),
         warnings.catch_warnings(),
         np.errstate(all="ignore"),
     ):
-        # Empty panels and missing glyphs are plain to see in the figure itself.
+        # Empty panels are plain to see in the figure itself, and missing glyphs have had a notice.
         warnings.simplefilter("ignore")
         yield
 
 
 def png(figure: Figure) -> bytes:
+    """Return the figure as a PNG file's bytes."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     return buffer.getvalue()

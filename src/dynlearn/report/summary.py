@@ -1,15 +1,16 @@
 """The short table of a run, for the terminal and for the page."""
 
 import math
+from itertools import zip_longest
 from typing import Any
 
 Metrics = dict[str, Any]
+Rows = list[tuple[str, ...]]
 HEADINGS = ("", "learned", "reference", "error", "floor")
-SHOWN_EXPONENTS = 3
 
 
 def number(value: float | None, error: float | None = None) -> str:
-    """With an error, as many digits as it supports."""
+    """Return a value as text, with as many digits as its standard `error` supports."""
     if value is None:
         return "–"
     if isinstance(value, int):
@@ -24,42 +25,46 @@ def number(value: float | None, error: float | None = None) -> str:
     return f"{value:.{places}f} ± {error:.{places}f}"
 
 
+def as_text(value: Any) -> str:
+    """Return any metric or setting as text, with six digits for a float."""
+    if isinstance(value, list):
+        return ", ".join(map(as_text, value))
+    return "–" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
 def estimate(metrics: Metrics, key: str) -> str:
+    """Return the metric `key` as text, with its standard error if it has one."""
     return number(metrics.get(key), metrics.get(f"{key}_se"))
 
 
-def _exponent_rows(metrics: Metrics) -> list[tuple[str, ...]]:
-    def entry(key: str, i: int) -> Any:
-        return (metrics.get(f"lyapunov/{key}") or [None] * (i + 1))[i]
+def entries(metrics: Metrics, prefix: str, *keys: str) -> list[tuple[Any, ...]]:
+    """Return list-valued metrics side by side, with None for those that are missing."""
+    return list(zip_longest(*(metrics.get(prefix + key) or () for key in keys)))
 
-    rows: list[tuple[str, ...]] = []
-    count = len(metrics.get("lyapunov/reference") or metrics.get("lyapunov/learned") or ())
-    for i in range(min(count, SHOWN_EXPONENTS)):
-        ours, true, *errors = (
-            entry(key, i) for key in ("learned", "reference", "learned_se", "reference_se")
-        )
+
+def metric_row(metrics: Metrics, label: str, *keys: str) -> Rows:
+    """Return a row of these metrics, or none if all are missing. A key of "" is an empty cell."""
+    known = any(metrics.get(key) is not None for key in keys)
+    return [(label, *(key and estimate(metrics, key) for key in keys))] if known else []
+
+
+def _exponent_rows(metrics: Metrics) -> Rows:
+    keys = ("learned", "reference", "learned_se", "reference_se", "learned_fixed")
+    exponents, rows = entries(metrics, "lyapunov/", *keys), Rows()
+    for rank, (ours, true, *errors, fixed) in zip("₁₂₃", exponents, strict=False):
         gap = None if None in (ours, true) else abs(ours - true)
         floor = None if None in errors else math.hypot(*errors)
-        rows.append(
-            (
-                f"λ{'₁₂₃'[i]}" + ", not fixed by the data" * (entry("learned_fixed", i) is False),
-                number(ours, errors[0]),
-                number(true, errors[1]),
-                number(gap),
-                number(floor),
-            )
-        )
+        label = f"λ{rank}" + ", not fixed by the data" * (fixed is False)
+        rows.append((label, *map(number, (ours, true), errors), number(gap), number(floor)))
     return rows
 
 
-def summary_rows(metrics: Metrics) -> list[tuple[str, ...]]:
-    """Rows under HEADINGS. The floor is the error that sampling alone would give."""
+def summary_rows(metrics: Metrics) -> Rows:
+    """Return the rows under `HEADINGS`. The floor is the error that sampling alone would give."""
     rows = _exponent_rows(metrics)
 
     def add(label: str, **cells: str) -> None:
-        if any(metrics.get(key) is not None for key in cells.values()):
-            keys = (cells.get(heading, "") for heading in HEADINGS[1:])
-            rows.append((label, *(estimate(metrics, key) if key else "" for key in keys)))
+        rows.extend(metric_row(metrics, label, *(cells.get(x, "") for x in HEADINGS[1:])))
 
     if shares := metrics.get("data/noise_share"):
         rows.append(("noise, of each spread", ", ".join(f"{x:.1%}" for x in shares), "", "", ""))
@@ -75,16 +80,14 @@ def summary_rows(metrics: Metrics) -> list[tuple[str, ...]]:
     add("W¹, joint", error="w1/joint", floor="w1/joint_floor")
     if metrics.get("hessian_norm/mean") is not None:
         norms = [metrics.get(f"hessian_norm/{side}mean") for side in ("", "reference_")]
-        rows.append(
-            ("Hessian norm, mean", *("–" if x is None else f"{x:.6g}" for x in norms), "", "")
-        )
+        rows.append(("Hessian norm, mean", *map(as_text, norms), "", ""))
         add("Hessian norm, std", learned="hessian_norm/std", reference="hessian_norm/reference_std")
     add("relative Hessian error", error="hessian_error")
     add("relative Jacobian error", error="jacobian_error")
     add("held-out data loss", error="heldout/data")
     add("held-out Jacobian loss", error="heldout/jac")
     add("simulator calls", reference="simulator/calls")
-    for key, label in (("reused", "stored answers reused"), ("failed", "calls that failed")):
+    for key, label in (("reused", "stored samples reused"), ("failed", "calls that failed")):
         if metrics.get(f"simulator/{key}"):
             add(label, reference=f"simulator/{key}")
     if metrics.get("perturbations/dropped"):
@@ -94,13 +97,13 @@ def summary_rows(metrics: Metrics) -> list[tuple[str, ...]]:
 
 
 def threshold(metrics: Metrics, scan: str) -> str:
-    """A capture scan's δ₀₁, marked where it is only a lower bound."""
+    """Return a capture scan's δ₀₁ as text, marked where it is only a lower bound."""
     bound = "≥ " if metrics.get(f"{scan}/threshold_is_lower_bound") else ""
     return bound + number(metrics[f"{scan}/threshold"])
 
 
 def speed_sentence(metrics: Metrics) -> str:
-    """Whether the surrogate pays; nothing, if it was not timed."""
+    """Say how much faster than the simulator the surrogate is, or nothing if it was not timed."""
     single, ensemble = metrics.get("speed/single"), metrics.get("speed/ensemble")
     if not single or not ensemble:
         return ""

@@ -8,11 +8,12 @@ from dynlearn.report.page import Table
 
 
 def printable(text: str) -> str:
-    """Without line ends and the control characters that a terminal would obey."""
+    """Return the text without line ends and the control characters that a terminal would obey."""
     return "".join(x if x.isprintable() else " " for x in text)
 
 
 def print_table(table: Table) -> None:
+    """Print a table's headings and rows on standard output."""
     shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1, 0, 0))
     for i, heading in enumerate(table.headings):
         shown.add_column(printable(heading), justify="left" if i < table.text_columns else "right")

@@ -1,0 +1,80 @@
+"""What a run's page says, from results that are made up."""
+
+import html
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.font_manager import fontManager
+
+from dynlearn.errors import Notice
+from dynlearn.progress import silent
+from dynlearn.report.findings import Findings
+from dynlearn.report.run_report import write_report
+from dynlearn.report.style import panels, png, styled
+from dynlearn.report.tables import diagnostic_tables
+from dynlearn.runs.folder import RunFolder
+
+CONFIG = {
+    "system": {"kind": "lorenz63"},
+    "method": {"name": "mcjac", "alpha_mc": 1, "alpha_mcjac": 1},
+    **{group: {"name": "mlp"} for group in ("model", "recipe", "evaluation")},
+    **{"m": 2, "seed": 0},
+}
+MEMBERS = np.random.default_rng(0).normal(size=(8, 2))
+
+
+def page(metrics=None, arrays=None, **config):
+    folder = RunFolder(Path("run"))
+    folder.figures.mkdir(parents=True, exist_ok=True)
+    arrays = {"names": np.array(["x", "y"]), "lattice": np.array(False)} | (arrays or {})
+    verdict = {"outcome": "unknown", "text": "", "checks": []}
+    write_report(folder, Findings(CONFIG | config, metrics or {}, arrays), verdict, silent)
+    return html.unescape(folder.report.read_text("utf-8").partition("<details>")[0])
+
+
+@pytest.mark.parametrize("measured", [True, False])
+def test_captions_speak_of_the_reference_only_where_it_is_drawn(measured):
+    sides = ["learned", "reference"][: 1 + measured]
+    metrics = {f"lyapunov/{side}{end}": [0.5, 0.1] for side in sides for end in ("", "_se")}
+    arrays = {"lyapunov/members": MEMBERS, "lyapunov/reference_members": MEMBERS[: 8 * measured]}
+    text = page(metrics, arrays)
+    assert ("its ring" in text) == ("two boxes" in text) == measured
+    assert text.count("were not measured") == (0 if measured else 2)
+
+
+def test_only_the_terms_that_were_trained_on_are_named():
+    assert "2-step trajectories" in page() and "Jacobians at perturbed states (mcjac)" in page()
+    text = page(method=CONFIG["method"] | {"alpha_mcjac": 0})
+    assert "trajectories from perturbed states (mc)" in text and "mcjac" not in text
+
+
+def test_names_that_the_usual_font_lacks_are_drawn_in_another():
+    """Matplotlib's own STIX has these letters. Two boxes of one script would look the same."""
+
+    def drawn(letter, known):
+        with styled(known):
+            figure, (axes,) = panels(1)
+            axes.set_xlabel(letter)
+            return png(figure)
+
+    assert drawn("Ⓐ", known="") == drawn("Ⓑ", known="")
+    assert drawn("Ⓐ", known="ⒶⒷ") != drawn("Ⓑ", known="ⒶⒷ")
+
+
+def test_names_that_no_font_has_get_a_notice(monkeypatch):
+    own = [font for font in fontManager.ttflist if "mpl-data" in font.fname]
+    monkeypatch.setattr(fontManager, "ttflist", own)
+    with pytest.warns(Notice, match="No installed font has '度温'.*system.names"):
+        page(arrays={"names": np.array(["温度", "y"])})
+
+
+def test_tables_show_what_is_known_and_mark_the_rest():
+    metrics = {"vary/values": ["r=1", "r=2"], "vary/outcomes": ["kept", "lost"]}
+    metrics |= {"vary/learned": [0.5, None], "vary/reference": None}
+    metrics |= {"capture/threshold": 16.0, "capture/threshold_is_lower_bound": True}
+    metrics |= {"capture/threshold_low": 8.0, "capture/threshold_high": None, "capture/states": 20}
+    assert [table.rows for table in diagnostic_tables(metrics)] == [
+        [["r=1", "kept", "–", "0.5", "–", "–"], ["r=2", "lost", "–", "–", "–", "–"]],
+        [["along the weakest axis", "≥ 16", "8 to beyond the scan", "20"]],
+    ]
