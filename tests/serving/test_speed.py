@@ -47,13 +47,13 @@ def prepared(kind, function, keys):
     key = "step" if kind in ("stepper", "map") else "field"
     system = make_system(kind, **{key: function, "u0": [1, 0], "dt": 0.1} | keys)
     if system.dim == 3:
-        system.steps_by(Integrator("lsoda", 0.1))
+        system.integrator = Integrator("lsoda", 0.1)
     model = system.surrogate(make_model(system.space, "mlp", width=4, depth=1).double())
     model.integrator = Integrator("rk4", system.dt)
     return model, system, system.u0[None]
 
 
-@pytest.mark.parametrize("allowed", [0, 1, 20, 1200])
+@pytest.mark.parametrize("allowed", [0, 1, 20, 700])
 @pytest.mark.parametrize("name", KINDS)
 def test_every_call_is_counted_and_allowed(name, allowed):
     (kind, function, keys), seen = KINDS[name], []
@@ -73,15 +73,32 @@ def test_every_call_is_counted_and_allowed(name, allowed):
         assert counts[-1] == sum(seen) // np.prod(system.layout.shape) == counts[0]
     assert min(allowed, 20) <= counts[0] <= allowed and not call_count.failed
     assert found["single"] > 0 and found["ensemble"] > 0
-    assert (found["seconds_saved_per_time_unit"] > 0) == (found["single"] > 1)
 
 
-def test_a_slow_simulator_is_timed_from_a_few_calls_within_its_cap():
+@pytest.mark.parametrize(("vectorized", "ensemble"), [(False, 100 * 12), (True, 10 + 100 * 2)])
+def test_the_ratios_and_the_saving_of_a_stepper_with_known_costs(monkeypatch, vectorized, ensemble):
+    """A call takes 10 ticks and 2 for each state. The model takes 40 a unit of time, or 700."""
+    clock = SimpleNamespace(now=0)
+
+    def ticking(u, dt):
+        clock.now += 10 + u.size
+        return 0.5 * u
+
+    model, system, states = prepared("stepper", ticking, {"vectorized": vectorized})
+    monkeypatch.setattr(speed, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    monkeypatch.setattr(speed, "_model_seconds", lambda _, u: {1: 40, 100: 700}[len(u)])
+    assert measure_speed(model, system, states, 200) == pytest.approx(
+        {"single": 120 / 40, "ensemble": 10 * ensemble / 700, "seconds_saved_per_time_unit": 80}
+    )
+
+
+def test_a_slow_simulator_is_timed_from_a_few_calls_within_its_cap(monkeypatch):
     def slow(u, dt):
         time.sleep(0.002)
         return zoo.turn(u, dt)
 
     model, system, states = prepared("stepper", slow, {"max_calls": 30})
+    monkeypatch.setattr(speed, "_model_seconds", lambda *_: 0.001)  # a sleep is never too short
     found = measure_speed(model, system, states, 1000)
     assert system.simulator.call_count.left == 0 and found["seconds_saved_per_time_unit"] > 0.015
 

@@ -1,4 +1,4 @@
-"""What calls cost: the cap, the store of answers, and workers."""
+"""What calls cost: the cap, the store of samples, and workers."""
 
 import os
 import time
@@ -116,6 +116,7 @@ def test_local_workers():
         each_failure_costs_its_own_call(system)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster():
     from distributed import LocalCluster
 
@@ -136,7 +137,7 @@ def test_any_other_executor():
         assert system.forward(torch.tensor([[2.0], [4.0]])).tolist() == [[4], [8]]
 
 
-def test_the_weights_do_not_depend_on_who_answers(lorenz):
+def test_the_weights_do_not_depend_on_who_makes_the_calls(lorenz):
     keys = {
         "u0": [-5, -8, 20],
         "dt": 0.01,

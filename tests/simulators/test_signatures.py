@@ -199,5 +199,5 @@ def test_a_function_stays_on_the_device_where_it_works(monkeypatch):
         elsewhere, "to", lambda copy, device="meta": torch.ones(1, 2, device=device)
     )
     for _ in range(2):
-        system.simulator.function.attempt(only_on_the_cpu, elsewhere)
+        system.simulator.code.attempt(only_on_the_cpu, elsewhere)
     assert seen == ["meta", "cpu", "cpu"]

@@ -17,10 +17,10 @@ FRESH_WORKER = """
 import sys, threading, time
 from concurrent.futures import ThreadPoolExecutor
 import cloudpickle, numpy as np
-from dynlearn.simulators.pool import isolated
+from dynlearn.simulators.pool import in_own_process
 
 class Doubling:
-    def answer(self, question, rows):
+    def evaluate(self, question, rows):
         return 2 * rows, None
 
 importers = set()
@@ -33,7 +33,8 @@ def watch(event, arguments):
 
 def call(number):
     time.sleep(0.03 * number)
-    return isolated(((), cloudpickle.dumps(Doubling())), "value", np.full(1, number), 60)[0][0]
+    packed = (), cloudpickle.dumps(Doubling())
+    return in_own_process(packed, "value", np.full(1, number), 60)[0][0]
 
 print("joblib" in sys.modules)
 sys.addaudithook(watch)
@@ -69,14 +70,14 @@ def test_a_dropped_imaginary_part_fails_its_call_after_another_thread_has_left()
             return np.emath.sqrt(-u).astype(float)
         return -u
 
-    code = dynlearn.make_system("scipy", field=field, u0=[1.0]).simulator.simulator.code
+    code = dynlearn.make_system("scipy", field=field, u0=[1.0]).simulator.code
     before = list(warnings.filters)
     with ThreadPoolExecutor(2) as threads:
-        first = threads.submit(code.answer, "value", np.array([[5.0]]))
+        first = threads.submit(code.evaluate, "value", np.array([[5.0]]))
         first_inside.wait(60)
-        second = threads.submit(code.answer, "value", np.array([[7.0]]))
+        second = threads.submit(code.evaluate, "value", np.array([[7.0]]))
         assert first.result()[0].tolist() == [[-5]]
         first_left.set()
-        answers, error = second.result()
-    assert np.isnan(answers).all() and "ComplexWarning" in error
+        values, error = second.result()
+    assert np.isnan(values).all() and "ComplexWarning" in error
     assert warnings.filters == before

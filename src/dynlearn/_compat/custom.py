@@ -1,16 +1,18 @@
-"""Release 0.1's names for what is in `dynlearn.simulators.torch_code` and `systems.brought`."""
+"""Release 0.1's names for what is in `dynlearn.simulators.torch_code` and `systems`."""
 
 from typing import Any
 
 from torch import Tensor
 
+from dynlearn._compat import user_systems
 from dynlearn._compat.user_code import load_function
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.space import Space
 from dynlearn.simulators import torch_code
 from dynlearn.simulators.call_count import CallCount
+from dynlearn.simulators.caller import Caller
 from dynlearn.simulators.signature import Call, Given
-from dynlearn.systems.brought import Custom
+from dynlearn.systems.user_defined import Custom
 
 __all__ = ["Custom", "TorchSimulator", "UserFunction", "known_part"]
 
@@ -22,8 +24,8 @@ class UserFunction(Field):
         super().__init__()
         self.key, self.call = key, Call(load_function(key, spec, ("u",)), (Given.STATE,), {})
 
-    def sized(self, dim: int) -> torch_code.UserFunction:
-        return torch_code.UserFunction(self.key, self.call, Space.of(dim))
+    def sized(self, dim: int) -> user_systems.UserFunction:
+        return user_systems.UserFunction(self.key, self.call, Space.of(dim))
 
     def forward(self, u: Tensor) -> Tensor:
         return self.sized(u.shape[-1]).forward(u)
@@ -35,11 +37,11 @@ class UserFunction(Field):
         self.sized(len(u0)).check(u0)
 
 
-class TorchSimulator(torch_code.TorchSimulator):
+class TorchSimulator(torch_code.TorchField):
     """Counts the calls of `function` on `[dim]` states, up to `max_calls`."""
 
     def __init__(self, function: UserFunction, dim: int, max_calls: int | None) -> None:
-        super().__init__(function.sized(dim), CallCount(max_calls))
+        super().__init__(Caller(function.sized(dim).code, CallCount(max_calls)), Space.of(dim))
 
 
 def known_part(spec: Any, u0: Tensor | None = None) -> UserFunction | None:

@@ -1,17 +1,17 @@
-"""Release 0.1's names for what is in `dynlearn.simulators.black_box` and `systems.brought`."""
+"""Release 0.1's names for what is in `dynlearn.simulators.black_box`."""
 
 from typing import Any
 
 import numpy as np
 
+from dynlearn._compat.user_systems import Code
 from dynlearn.numerics.space import Space
 from dynlearn.simulators import black_box
 from dynlearn.simulators.call_count import CallCount
-from dynlearn.simulators.calling import Code
+from dynlearn.simulators.caller import Caller
 from dynlearn.simulators.signature import Arguments
-from dynlearn.simulators.simulator import Simulator
 from dynlearn.simulators.states import Layout
-from dynlearn.systems.brought import Scipy
+from dynlearn.systems.user_defined import Scipy
 
 __all__ = ["BlackBox", "Scipy"]
 
@@ -34,4 +34,5 @@ class BlackBox(black_box.BlackBox):
             if function is not None
         }
         code = Code(calls, Layout((dim,), np.dtype(float)), vectorized=vectorized)
-        super().__init__("system.field", Simulator(code, CallCount(max_calls)), Space.of(dim))
+        code.key = "system.field"
+        super().__init__(Caller(code, CallCount(max_calls)), Space.of(dim))

@@ -1,11 +1,10 @@
-"""Whether a model pays: its time beside that of the user's simulator, run as its user would."""
+"""Times a model against the user's simulator, which is run as its user would run it."""
 
 import math
 import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,7 @@ from torch import Tensor
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.jit import limit_threads
 from dynlearn.serving.rollout import rollout
-from dynlearn.simulators.black_box import BlackBox
-from dynlearn.simulators.signature import Call, Given
-from dynlearn.simulators.torch_code import TorchSimulator
 from dynlearn.systems.base import System
-from dynlearn.systems.brought import Map
 
 MEMBERS, RTOL = 100, 1e-6
 STEPS = 1000  # of the model's dt: the longest stretch of time that is compared
@@ -30,157 +25,91 @@ FEWEST_STEPS = 8  # of the solver, below which its start would decide the calls 
 CALLS_A_STEP = 6  # of RK45. Also what a step of dt is taken to cost, where nothing better is known
 ENOUGH_SECONDS = 0.02  # for one timing of the model
 
-Function = Callable[[Any, Any], Any]
+Function = Callable[[Any, np.ndarray], Any]
 
 
 class _Spent(Exception):
     """Ends a solver's run at its last allowed call."""
 
 
-@dataclass(frozen=True)
-class _Original:
-    """The user's function as `f(t, u)`, with the start as the user's code takes it."""
-
-    function: Function
-    start: np.ndarray
-    t0: float
-    batched: bool  # it takes many states at once
-
-    def many(self, members: int, steps: bool) -> np.ndarray:
-        """Copies of the start: one a row or, as `solve_ivp` has it, one a column."""
-        return np.stack([self.start] * members, 0 if steps else -1)
-
-
-def _bound(call: Call, parameters: list[Any]) -> Function:
-    """With the arguments laid out once, where their order allows."""
-    probe = Call(lambda *given, **named: (given, named), call.positional, call.keywords)
-    given, named = probe(Given.TIME, Given.STATE, None, parameters)
-    function, first = call.function, [x for x in given[:2] if type(x) is Given]
-    rest = given[len(first) :]
-    if any(type(x) is Given for x in (*rest, *named.values())) or type(given[0]) is not Given:
-        return lambda t, u: call(t, u, None, parameters)
-    if first == [Given.TIME, Given.STATE]:
-        return (lambda t, u: function(t, u, *rest, **named)) if rest or named else function
-    if first == [Given.STATE]:
-        return lambda t, u: function(u, *rest, **named)
-    return lambda t, u: function(u, t, *rest, **named)
-
-
-def _original(system: System, state: np.ndarray) -> _Original:
-    box, space = system.simulator, system.space
-    values = state[space.dim : space.dim + len(space.parameters)].tolist()
-    t0 = float(state[-1]) if space.forced else 0.0
-    if isinstance(box, BlackBox):
-        code = box.simulator.code
-        start = code.layout.shaped(state[: space.dim])
-        t0 = round(t0) if code.whole_times else t0
-        return _Original(_bound(code.calls["value"], values), start, t0, code.vectorized)
-    assert isinstance(box, TorchSimulator)
-    own, only = box.function, box.function.only
-    like = torch.zeros((), dtype=torch.float64).to(**only)
-    function = _bound(own._call_for(like), [like + x for x in values])
-    takes_time, batched = own.versions[None].takes_time, not own.one_by_one
-    kind = like.dtype.to_complex() if own.layout.is_complex else like.dtype
-
-    def in_numpy(t: Any, u: np.ndarray) -> np.ndarray:
-        states = torch.from_numpy(u).to(kind)
-        if not batched:
-            return function(like + t if takes_time else t, states).numpy()
-        return function(like + t if takes_time else t, states.movedim(-1, 0)).movedim(0, -1).numpy()
-
-    return _Original(in_numpy, own.layout.shaped(state[: space.dim]), t0, batched)
-
-
 class _Trial:
-    """Runs of a function, which count their own calls, and end when those allowed are spent."""
+    """Runs `function(t, u)` from the time `t0`, and notes the time of each of `allowed` calls."""
 
-    def __init__(self, original: _Original, allowed: int) -> None:
-        self.original, self.allowed, self.calls = original, allowed, 0
-        self.seconds_a_call = self.calls_a_unit = math.nan  # of time. NaN until they are known
+    def __init__(self, function: Function, t0: float, allowed: int) -> None:
+        self.function, self.t0, self.allowed, self.times = function, t0, allowed, list[float]()
 
-    def stepping(self, dt: float) -> None:
-        own, steps = self.original, min(self.allowed - self.calls, STEPS)
-        u = own.many(1, True) if own.batched else own.start.copy()
-        function, t, shape, kind = own.function, own.t0, u.shape, u.dtype
-        began = time.perf_counter()
-        for _ in range(steps):
-            self.calls += 1
+    def iterate(self, u: np.ndarray, dt: float) -> None:
+        function, times, t, shape, dtype = self.function, self.times, self.t0, u.shape, u.dtype
+        for _ in range(min(self.allowed, STEPS)):
+            times.append(t)
             after = function(t, u)
-            u, t = u if after is None else np.asarray(after, kind).reshape(shape), t + dt
-        self.seconds_a_call, self.calls_a_unit = (time.perf_counter() - began) / steps, 1 / dt
+            u, t = u if after is None else np.asarray(after, dtype).reshape(shape), t + dt
 
-    def solving(self, dt: float, method: str, atol: float) -> None:
-        own, moments, left = self.original, list[float](), self.allowed - self.calls
-        start = own.many(1, False) if own.batched else own.start.copy()
-        function, shape, kind = own.function, start.shape, start.dtype
-        split = method == "LSODA" and kind.kind == "c"  # which takes real states alone
-        plain = start.ndim == 1 and kind in (np.float64, np.complex128) and not split
+    def solve(self, u: np.ndarray, dt: float, method: str, atol: float) -> None:
+        double = np.promote_types(u.dtype, float)  # a complex state is solved for as real pairs
 
-        def slope(t: float, u: np.ndarray) -> Any:
-            if len(moments) == left:
+        def slope(t: float, y: np.ndarray) -> np.ndarray:
+            if len(self.times) == self.allowed:
                 raise _Spent
-            moments.append(t)
-            if plain:
-                return function(t, u)
-            state = (u.view(complex) if split else u).astype(kind, copy=False).reshape(shape)
-            value = np.ravel(function(t, state))
-            return value.astype(complex).view(float) if split else value
+            self.times.append(t)
+            value = self.function(t, y.view(double).astype(u.dtype, copy=False).reshape(u.shape))
+            return np.asarray(value, double).ravel().view(float)
 
-        y0 = start.ravel().astype(complex).view(float) if split else start.ravel()
-        began = time.perf_counter()
-        try:
-            with suppress(_Spent):
-                solve_ivp(slope, (own.t0, own.t0 + STEPS * dt), y0, method, rtol=RTOL, atol=atol)
-        finally:
-            self.calls += len(moments)
-        self.seconds_a_call = (time.perf_counter() - began) / len(moments)
-        # The solver's first steps are timid, so the later half of its calls shows its pace.
-        later = moments[len(moments) // 2 :]
+        span, y0 = (self.t0, self.t0 + STEPS * dt), u.astype(double).ravel().view(float)
+        with suppress(_Spent):
+            solve_ivp(slope, span, y0, method, rtol=RTOL, atol=atol)
+
+    def solvers_pace(self) -> float | None:
+        """Calls per unit of time, from the later half of the run: the first steps are timid."""
+        if len(self.times) < FEWEST_STEPS * CALLS_A_STEP:
+            return None
+        later = self.times[len(self.times) // 2 :]
         gone = min(later[-CALLS_A_STEP:]) - min(later[:CALLS_A_STEP])
-        if len(moments) >= FEWEST_STEPS * CALLS_A_STEP and gone > 0:
-            self.calls_a_unit = (len(later) - CALLS_A_STEP) / gone
-
-    def seconds_a_member(self, members: int, steps: bool) -> float:
-        """What each further state adds to a vectorized call."""
-        own, best = self.original, {1: math.inf, members: math.inf}
-        for count in [1, members] * REPEATS:
-            u, began = own.many(count, steps), time.perf_counter()
-            self.calls += count
-            own.function(own.t0, u)
-            best[count] = min(best[count], time.perf_counter() - began)
-        return max(best[members] - best[1], 0) / (members - 1)
+        return (len(later) - CALLS_A_STEP) / gone if gone > 0 else None
 
 
 def _simulator_seconds(
     model: Dynamics, system: System, state: np.ndarray, allowed: int, dt: float
 ) -> tuple[float, float]:
     """Per unit of time, for one trajectory and for the ensemble."""
-    box, trial = system.simulator, _Trial(_original(system, state), allowed)
-    assert box is not None
+    assert system.simulator is not None
+    code, call_count = system.simulator.code, system.simulator.call_count
+    t0, u, parameters = code.arguments("value", state)
     stiff = system.integrator is not None and system.integrator.solver == "lsoda"
-    atol = RTOL * min(1.0, float(box.scale[: system.dim].min()))  # SciPy's, but for small states
-    members, each = min(MEMBERS, allowed // (2 * REPEATS) - 1), math.inf
-    own_dt = 1 if isinstance(system, Map) else system.dt or dt
+    atol = RTOL * min(1.0, float(system.simulator.scale[: system.dim].min()))
+    own_dt, axis = 1 if code.whole_times else system.dt or dt, code.batch_axis
+    trial = _Trial(code.as_function(parameters), t0, allowed)
+    members = min(MEMBERS, allowed // (2 * REPEATS) - 1)
+    call, further = call_count.seconds_a_call or math.nan, math.inf
+
+    def seconds_for(count: int) -> float:
+        call_count.spend(count)
+        trial.allowed -= count
+        batch, began = np.stack([u] * count, axis or 0), time.perf_counter()
+        trial.function(t0, batch)
+        return time.perf_counter() - began
+
     try:
-        if trial.original.batched and not stiff and members > 1:
-            each = trial.seconds_a_member(members, box.steps)
-        if allowed and box.steps:
-            trial.stepping(own_dt)
-        elif allowed:
-            trial.solving(dt, "LSODA" if stiff else "RK45", atol)
+        if axis is not None and not stiff and members > 1:
+            one, many = (min(map(seconds_for, [count] * REPEATS)) for count in (1, members))
+            further = max(many - one, 0) / (members - 1)  # what each further state adds to a call
+        start, began = u if axis is None else np.expand_dims(u, axis), time.perf_counter()
+        if code.steps:
+            trial.iterate(start, own_dt)
+        else:
+            trial.solve(start, dt, "LSODA" if stiff else "RK45", atol)
+        call = (time.perf_counter() - began) / len(trial.times) if trial.times else call
     except Exception:  # the user's code may raise anywhere
-        box.call_count.failed += 1
-    box.call_count.spend(trial.calls)
-    call, pace = trial.seconds_a_call, trial.calls_a_unit
-    call = (box.call_count.seconds_a_call or math.nan) if math.isnan(call) else call
-    if math.isnan(pace) and not box.steps and not model.is_map:
+        call_count.failed += 1
+    call_count.spend(len(trial.times))
+    pace = 1 / own_dt if code.steps else trial.solvers_pace()
+    if pace is None and not model.is_map:
         # The solver takes much the same steps on the learned field, whose calls are free.
-        free = _Trial(_Original(lambda t, u: model.at(u), state, 0, False), FREE_CALLS)
-        free.solving(dt, "RK45", atol)
-        pace = free.calls_a_unit
-    if math.isnan(pace):
-        pace = (1 if box.steps else CALLS_A_STEP) / own_dt
-    return call * pace, (call + (MEMBERS - 1) * min(each, call)) * pace
+        free = _Trial(lambda t, u: model.at(u), 0, FREE_CALLS)
+        free.solve(state, dt, "RK45", atol)
+        pace = free.solvers_pace()
+    pace = pace or CALLS_A_STEP / own_dt
+    return call * pace, (call + (MEMBERS - 1) * min(further, call)) * pace
 
 
 def _model_seconds(model: Dynamics, states: Tensor) -> float:
@@ -211,11 +140,12 @@ def measure_speed(
 
     Args:
         model: The learned model, with its `dt`.
-        system: The user's system. Its ledger counts the calls, whose number no timing affects.
+        system: The user's system, or its problem. The calls are counted, and no timing affects
+            their number.
         states: Full states on the attractor, `[n, full]`.
         calls_allowed: The most calls to make. With too few to show the solver's pace, that
             is taken from the learned field, or for a learned map as six calls in each `dt`. With
-            none, or if the code raises, a call's time is the ledger's.
+            none, or if the code raises, a call's time is that of the simulator's first calls.
 
     Returns:
         `single` and `ensemble`, the simulator's time over the model's for one trajectory and for

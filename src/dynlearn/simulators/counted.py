@@ -1,11 +1,12 @@
-"""What the user's NumPy and PyTorch functions share as fields: a ledger, and finite differences."""
+"""A simulator as a PyTorch field of full states, whose calls are counted."""
 
 import copy
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from dynlearn.errors import notice
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.sampling import spread_evenly
 from dynlearn.numerics.space import Space
-from dynlearn.simulators.call_count import CallCount
+from dynlearn.simulators.caller import Caller
 from dynlearn.simulators.time_dependence import require_autonomous, require_periodic, suspect_times
 
 AGREEMENT = 1e-3  # between a given derivative and finite differences, in scaled coordinates
@@ -24,26 +25,34 @@ DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps
 
 
 class CountedField(Field):
-    """A user's function of full states. It gives NaN at states where the user's code raises."""
+    """What a system holds as its `simulator`. It gives NaN where the user's code raises.
 
-    steps = False  # the value is the next state
+    There are two cases: a `BlackBox`, which is only called, and a `TorchField`, which autograd
+    differentiates.
+
+    Attributes:
+        code: The `Simulator`, whose traits `key` and `steps` are repeated here.
+        call_count: What it has cost so far.
+        scale: Each coordinate's spread, `[full]`, which sets the finite differences' steps.
+        rounding: The relative rounding error of its values, `DOUBLE` or `SINGLE`.
+        differentiable: Whether autograd sees into it.
+    """
+
     serial = False
-    differentiable = True  # autograd sees into it
+    differentiable = True
 
-    def __init__(
-        self,
-        dim: int,
-        max_calls: int | None = None,
-        key: str = "system.field",
-        space: Space | None = None,
-        call_count: CallCount | None = None,
-    ) -> None:
+    def __init__(self, caller: Caller, space: Space) -> None:
         super().__init__()
-        space, call_count = space or Space.of(dim), call_count or CallCount(max_calls)
-        self.key, self.space, self.call_count, self.dim = key, space, call_count, space.full
+        self.caller, self.code, self.call_count = caller, caller.simulator, caller.call_count
+        self.key, self.steps, self.space, self.dim = (
+            self.code.key,
+            self.code.steps,
+            space,
+            space.full,
+        )
         self.scale = space.full_scale(torch.ones(space.dim, dtype=torch.float64))
         self.rounding = DOUBLE
-        self.log, self.max_calls = call_count, call_count.max_calls  # release 0.1's names
+        self.simulator = caller
 
     def tuned(self, scale: Tensor, serial: bool = False) -> Self:
         """A copy that shares this one's calls.
@@ -59,31 +68,33 @@ class CountedField(Field):
 
     @property
     def batched(self) -> bool:
-        """Whether one call takes many states."""
-        return True
+        """Whether many states cost little more than one."""
+        return self.differentiable or self.code.batch_axis is not None
 
     @property
     def called_elsewhere(self) -> bool:
         """Whether workers make the calls."""
-        return False
+        return self.caller.pool is not None
 
     @property
     def store_folders(self) -> list[Path]:
         """The folder to which new samples go, then those whose samples are reused."""
-        return []
+        store = self.caller.store
+        return [] if store.folder is None else [store.folder, *store.sources]
 
     def unrecorded(self) -> AbstractContextManager[None]:
         """A block whose calls neither use the store nor add to it, as for a long run."""
-        return nullcontext()
-
-    def spend(self, calls: int) -> None:
-        self.call_count.spend(calls)
+        return self.caller.unrecorded()
 
     def differences(self, u: Tensor, w: Tensor, with_values: bool = False) -> Tensor:
         """J·w by central differences, with a step that suits each coordinate's size and offset.
 
-        `with_values`, the rows are those of `jvp`. NumPy is the quicker on arrays this small.
+        Args:
+            u: Full states, `[n, full]`.
+            w: Directions at each, `[n, k, full]`.
+            with_values: Put each state's value before its k products, as `jvp` does.
         """
+        # NumPy is quicker than PyTorch on arrays this small.
         states, directions = (np.asarray(x.detach().cpu(), float) for x in (u[:, None], w))
         scale, k, n = self.scale.numpy(), w.shape[1], self.space.perturbed
         if self.space.forced:
@@ -111,28 +122,19 @@ class CountedField(Field):
 
         When it is checked `again`, at a further state, fewer times are tried.
         """
-        at_time = self._at_time(state)
-        if at_time is None or (again and self.space.forced):
-            times = np.empty(0)
-        else:
+        times = np.empty(0)
+        if self.code.takes_time and not (again and self.space.forced):
             self.call_count.spend(1)
-            times = suspect_times(at_time, dt)[:: 8 if again else 1]
+            times = suspect_times(partial(self.code.raw, "value", state), dt)[:: 8 if again else 1]
 
         def timed(times: np.ndarray) -> np.ndarray:
-            return self._at_times(state, times)
+            return self.caller.ask("timed", np.c_[np.tile(state, (len(times), 1)), times])
 
         period = self.space.period
         if period is None:
             require_autonomous(self.key, timed, times, self.rounding)
         elif not again and not (len(times) and require_periodic(self.key, timed, period, times)):
             notice(f"system.period={period:g} is given, but {self.key} does not seem to use t.")
-
-    def _at_time(self, state: np.ndarray) -> Callable[[Any], object] | None:
-        """The user's function at this state as one of t, if it takes t."""
-        return None
-
-    def _at_times(self, state: np.ndarray, times: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
 
     @contextmanager
     def timing(self) -> Iterator[None]:
@@ -143,8 +145,13 @@ class CountedField(Field):
         self.call_count.seconds_a_call = min(self.call_count.seconds_a_call or each, each)
 
     def verify(self, u: Tensor, w: Tensor, period: float) -> None:
-        """Raise if t matters at these states, where `period` is a typical oscillation's, or if
-        the user's functions contradict each other in these directions."""
+        """Check the user's code on the attractor: its derivatives, and that t does not matter.
+
+        Args:
+            u: Full states, `[n, full]`.
+            w: Directions in which to check the derivatives, `[n, k, full]`.
+            period: The length of a typical oscillation.
+        """
         self.check_derivatives(u, w)
         for state in spread_evenly(u, 3):
             self.check_time(state.numpy(), period / STEPS_A_PERIOD, again=True)
@@ -153,12 +160,12 @@ class CountedField(Field):
         """Raise if a derivative that the user gave differs from finite differences."""
 
     def calls_per_jvp(self, k: int) -> int:
-        """What k Jacobian actions at one state cost."""
+        """The calls that k Jacobian-vector products at one state cost."""
         return k
 
 
 def generic_state(state: np.ndarray, space: Space) -> np.ndarray:
-    """Near a full state, but with no zero or round number behind which a term could hide."""
+    """A full state near this one, with no zero or round number behind which a term could hide."""
     state, d = state.copy(), space.dim
     sizes = np.where(state[:d] != 0, abs(state[:d]), abs(state[:d][state[:d] != 0]).min(initial=1))
     state[:d] += 1e-3 * sizes * (1 + np.arange(1, d + 1) * 0.6180339887 % 1)

@@ -1,4 +1,4 @@
-"""Calls side by side, on any `concurrent.futures.Executor`. Imports no PyTorch."""
+"""Makes a simulator's calls side by side, on any `Executor`. Imports no PyTorch."""
 
 import multiprocessing
 import sys
@@ -16,11 +16,12 @@ import numpy as np
 from joblib.externals.loky import ProcessPoolExecutor
 
 from dynlearn.errors import RunFailed, UserError
-from dynlearn.simulators.calling import Code
+from dynlearn.simulators.base import Simulator
 from dynlearn.simulators.code import MODULE_PREFIX, describe, import_file
 
-# None in the place of the answers means that the call hung, or took its process with it.
+# The results and the last error. No results mean that the call hung, or crashed its process.
 Reply = tuple[np.ndarray | None, str | None]
+Packed = tuple[tuple[str, ...], bytes]  # the user's files to import, and the pickled simulator
 IDLE_SECONDS = 300
 CONNECT_SECONDS = 10
 _idle_processes: list[Any] = []
@@ -29,21 +30,21 @@ _starting = threading.Lock()
 
 
 class Task:
-    """`Code.answer`, which travels by cloudpickle wherever it is pickled, so closures work."""
+    """`Simulator.evaluate`, which is always pickled by cloudpickle, so that closures work."""
 
-    def __init__(self, code: Code) -> None:
-        self.code = code
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator = simulator
 
     def __call__(self, question: str, rows: np.ndarray) -> Reply:
         try:
-            return self.code.answer(question, rows)
+            return self.simulator.evaluate(question, rows)
         except SystemExit as stop:
             return None, describe(stop)
 
     @cached_property
-    def packed(self) -> tuple[tuple[str, ...], bytes]:
+    def packed(self) -> Packed:
         try:
-            content = cloudpickle.dumps(self.code)
+            content = cloudpickle.dumps(self.simulator)
         except Exception as error:
             raise UserError(
                 "The simulator cannot be sent to other processes. Define it at the top of a file, "
@@ -60,20 +61,18 @@ class Task:
 def _unpack(files: tuple[str, ...], content: bytes) -> Task:
     for file in files:
         import_file(Path(file))
-    task = Task(cloudpickle.loads(content))
-    task.packed = files, content
-    return task
+    return Task(cloudpickle.loads(content))
 
 
 def _load(files: tuple[str, ...], content: bytes) -> None:
     _unpack(files, content)
 
 
-def _answer(packed: tuple[tuple[str, ...], bytes], question: str, rows: np.ndarray) -> Reply:
+def _evaluate(packed: Packed, question: str, rows: np.ndarray) -> Reply:
     return _unpack(*packed)(question, rows)
 
 
-def _start_process(packed: tuple[tuple[str, ...], bytes]) -> Any:
+def _start_process(packed: Packed) -> Any:
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     with _starting:
         multiprocessing.current_process().daemon = False  # or a Dask worker may start none
@@ -83,26 +82,26 @@ def _start_process(packed: tuple[tuple[str, ...], bytes]) -> Any:
     return process
 
 
-def isolated(
-    packed: tuple[tuple[str, ...], bytes], question: str, rows: np.ndarray, timeout: float
-) -> Reply:
-    """Answer in one of joblib's processes, alone, so that a crash or a hang harms no other call."""
+def in_own_process(packed: Packed, question: str, rows: np.ndarray, timeout: float) -> Reply:
+    """Evaluate in a joblib process of its own, so that a crash or a hang harms no other call."""
     try:
         process = _idle_processes.pop()
     except IndexError:
         process = _start_process(packed)
     try:
-        reply = process.submit(_answer, packed, question, rows).result(timeout)
+        reply = process.submit(_evaluate, packed, question, rows).result(timeout)
     except (TimeoutError, BrokenExecutor) as error:
         process.shutdown(kill_workers=True)
         hung = isinstance(error, TimeoutError)
-        return None, f"no answer within system.timeout={timeout:.3g} s" if hung else "it crashed"
+        return None, f"no reply within system.timeout={timeout:.3g} s" if hung else "it crashed"
     _idle_processes.append(process)
     return reply
 
 
 @dataclass(frozen=True)
 class Pool:
+    """Workers that evaluate one simulator."""
+
     executor: Executor
     task: Task
     timeout: float  # seconds for one call
@@ -116,7 +115,13 @@ class Pool:
             for i, rows in enumerate(pieces):
                 work: Any = (self.task, question, rows)
                 if self.isolates:
-                    work = (isolated, self.task.packed, question, rows, self.timeout * len(rows))
+                    work = (
+                        in_own_process,
+                        self.task.packed,
+                        question,
+                        rows,
+                        self.timeout * len(rows),
+                    )
                 waiting[self.executor.submit(*work)] = i
             while waiting:
                 patience = None if self.isolates else self.timeout * max(map(len, pieces))
@@ -127,12 +132,12 @@ class Pool:
                 hung = [] if done else [x for x in waiting if x.running()] or list(waiting)
                 for future in hung:
                     future.cancel()
-                    yield waiting.pop(future), (None, f"no answer within {self.timeout:.3g} s")
+                    yield waiting.pop(future), (None, f"no reply within {self.timeout:.3g} s")
         except (UserError, RunFailed):
             raise
         except Exception as error:
             raise RunFailed(
-                "The simulator's workers cannot be used. The answers so far are stored: mend that, "
+                "The simulator's workers cannot be used. The samples so far are stored: mend that, "
                 f"and resume.\n{describe(error)}"
             ) from None
         finally:
@@ -161,10 +166,10 @@ def _dask_executor(address: str) -> Iterator[tuple[Executor, int]]:
 
 @contextmanager
 def open_pool(
-    code: Code, workers: int, dask: str | None, executor: Executor | None, timeout: float
+    simulator: Simulator, workers: int, dask: str | None, executor: Executor | None, timeout: float
 ) -> Iterator[Pool]:
     """The caller's `executor`, else a Dask cluster, else so many local processes."""
-    task = Task(code)
+    task = Task(simulator)
     if executor is not None:
         if not isinstance(executor, Executor) and not hasattr(executor, "submit"):
             raise UserError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")

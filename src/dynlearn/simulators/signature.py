@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 from dynlearn.errors import UserError
@@ -29,7 +30,10 @@ class Varied:
 
 @dataclass(frozen=True)
 class Call:
-    """The user's function as `call(t, u, w, parameters)`."""
+    """The user's function as `call(t, u, w, parameters)`, whatever its own signature.
+
+    Each entry of `positional` and `keywords` is a `Given`, a `Varied`, or a constant argument.
+    """
 
     function: Callable[..., Any]
     positional: tuple[Any, ...]
@@ -39,22 +43,26 @@ class Call:
     def takes_time(self) -> bool:
         return any(x is Given.TIME for x in (*self.positional, *self.keywords.values()))
 
+    @cached_property
+    def _places(self) -> tuple[list[Any], list[int], dict[str, int]]:
+        """The constants, and each argument's index in `(t, u, w, *constants, *parameters)`."""
+        slots = [*self.positional, *self.keywords.values()]
+        places = [
+            x.value if type(x) is Given else 3 + (len(slots) + x.index if type(x) is Varied else i)
+            for i, x in enumerate(slots)
+        ]
+        count = len(self.positional)
+        return slots, places[:count], dict(zip(self.keywords, places[count:], strict=True))
+
     def __call__(self, t: Any, u: Any, w: Any = None, parameters: Sequence[Any] = ()) -> Any:
-        given = (t, u, w)
-
-        def fill(x: Any) -> Any:
-            if type(x) is Given:
-                return given[x._value_]
-            return parameters[x.index] if type(x) is Varied else x
-
-        if not self.keywords:
-            return self.function(*map(fill, self.positional))
-        keywords = {name: fill(x) for name, x in self.keywords.items()}
-        return self.function(*map(fill, self.positional), **keywords)
+        constants, positional, keywords = self._places
+        values = (t, u, w, *constants, *parameters)
+        named = {name: values[i] for name, i in keywords.items()}
+        return self.function(*[values[i] for i in positional], **named)
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature | None:
-    """None if it cannot be told, as for a compiled function."""
+    """The signature of a function or of a module's `forward`. A compiled one may have None."""
     try:
         return inspect.signature(getattr(function, "forward", function))
     except (TypeError, ValueError):
@@ -62,7 +70,7 @@ def signature_of(function: Callable[..., Any]) -> inspect.Signature | None:
 
 
 def parameter_names(function: Callable[..., Any]) -> list[str]:
-    """Those that can be given by position."""
+    """The names of the parameters that can be given by position."""
     signature = signature_of(function)
     found = signature.parameters.values() if signature else ()
     return [x.name for x in found if x.kind in POSITIONAL]
@@ -80,7 +88,10 @@ def accepts(function: Callable[..., Any], *values: Any, **keywords: Any) -> bool
 
 @dataclass(frozen=True)
 class Arguments:
-    """`system.args`, `system.tfirst` and the names in `system.vary`."""
+    """Fits `system.args`, `system.tfirst` and the names in `system.vary` to a user's function.
+
+    Each `of_…` method returns a `Call`, or raises a `UserError` in which `key` names the function.
+    """
 
     args: Any = None
     tfirst: bool | None = None
@@ -122,7 +133,10 @@ class Arguments:
     def of_step(
         self, key: str, function: Callable[..., Any], dt: float | None, directed: bool = False
     ) -> Call:
-        """Parameters named `t` and `dt` get those. A map has no `dt` to guess a place for."""
+        """`step(u)`, `step(u, dt)` or `step(u, t, dt)`. For a map, `dt` is None.
+
+        Parameters named `t` and `dt` get those values. Spare ones get them by position.
+        """
         signature = signature_of(function)
         parameters = signature.parameters if signature else {}
         times = filter(STEPPER_TIME.fullmatch, parameters if dt is not None else TIME_NAMES)

@@ -1,4 +1,4 @@
-"""The user's states, of any shape and real or complex, and our flat real ones."""
+"""Converts between the user's states, of any shape and real or complex, and flat real ones."""
 
 import math
 import os
@@ -17,7 +17,10 @@ MOST_COORDINATES = 1_000_000
 
 @dataclass(frozen=True)
 class Layout:
-    """Flat states are in C order; a complex one has all real parts, then all imaginary parts."""
+    """The shape and the dtype of the user's states.
+
+    Flat states are in C order. A complex one has all real parts, then all imaginary parts.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -28,12 +31,14 @@ class Layout:
 
     @cached_property
     def dim(self) -> int:
+        """The length of a flat state."""
         return math.prod(self.shape) * (1 + self.is_complex)
 
     def in_single_precision(self) -> "Layout":
         return Layout(self.shape, np.dtype(np.complex64 if self.is_complex else np.float32))
 
     def names(self) -> list[str]:
+        """A default name for each flat coordinate."""
         plain = [f"u{i + 1}" for i in range(math.prod(self.shape))]
         if len(self.shape) > 1:
             plain = [f"u{list(index)}".replace(" ", "") for index in np.ndindex(self.shape)]
@@ -56,6 +61,11 @@ class Layout:
             rounding = 1e-9 * abs(array.real).max(-1, keepdims=True)
             array = np.where(abs(array.imag) <= rounding, array.real, np.nan)
         return array.astype(float).reshape(*batch, self.dim)
+
+
+def dense(value: Any) -> np.ndarray:
+    """What the user's code returned as an array, even if it is a sparse matrix."""
+    return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
 
 
 def _numbers_in(text: str) -> np.ndarray:
@@ -105,18 +115,15 @@ def start_state(u0: Any) -> tuple[np.ndarray, Layout]:
         u0 = _read_file(Path(u0).expanduser())
     try:
         state = np.asarray(u0.detach().cpu() if hasattr(u0, "detach") else u0)
-        if state.size > MOST_COORDINATES:
-            raise UserError(f"system.u0 has {state.size:,} numbers; the limit is a million.")
         if state.dtype.kind == "U":
             texts = np.char.replace(state, " ", "")
             numbers = np.reshape([complex(x) for x in texts.ravel()], state.shape)
             state = numbers if (np.char.count(texts, "j") > 0).any() else numbers.real
-        valid = state.dtype.kind in "iufc" and state.size and np.isfinite(state).all()
-    except UserError:
-        raise
     except (TypeError, ValueError):
-        valid = False
-    if not valid:
+        state = np.empty(0)
+    if state.size > MOST_COORDINATES:
+        raise UserError(f"system.u0 has {state.size:,} numbers; the limit is a million.")
+    if not (state.dtype.kind in "iufc" and state.size and np.isfinite(state).all()):
         raise UserError(
             f"system.u0={shown}: give one state, as a rectangular list of finite numbers or a "
             ".npy file."

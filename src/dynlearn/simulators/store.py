@@ -1,7 +1,7 @@
-"""Answers on disk. Each process appends to `.npy` files of its own, one for each question.
+"""Samples on disk. Each process appends to `.npy` files of its own, one for each question.
 
-A row is a question followed by its answer. A file's header is rewritten after its rows, so the
-file is a whole array whenever the process is killed.
+A row is an input of `Simulator.evaluate`, followed by its result. A file's header is rewritten
+after its rows, so the file is a whole array whenever the process is killed.
 """
 
 import io
@@ -18,7 +18,7 @@ from dynlearn.errors import RunFailed, UserError, notice
 
 QUESTIONS = ("value", "jac", "tangent", "timed")
 MOST_BYTES = 32_000_000  # that one run adds. Only a cheap simulator gives more
-AT_RISK_SHARE, AT_RISK_SECONDS = 0.01, 0.2  # of answers that wait in memory
+AT_RISK_SHARE, AT_RISK_SECONDS = 0.01, 0.2  # the most samples that wait in memory
 
 
 def _header(rows: int, width: int) -> bytes:
@@ -28,8 +28,8 @@ def _header(rows: int, width: int) -> bytes:
     return buffer.getvalue()
 
 
-def read_answers(folder: Path) -> dict[str, list[np.ndarray]]:
-    """Each question's arrays. One that is damaged is passed over, and left as it is."""
+def read_samples(folder: Path) -> dict[str, list[np.ndarray]]:
+    """The arrays in a store's folder, by question. A damaged file is skipped, and left alone."""
     if folder.exists() and not folder.is_dir():
         raise UserError(f"system.answers={folder} is a file. Name a folder.")
     found = defaultdict(list)
@@ -41,16 +41,16 @@ def read_answers(folder: Path) -> dict[str, list[np.ndarray]]:
                     raise ValueError("it holds no rows of numbers")
                 found[question].append(rows)
             except (OSError, ValueError, EOFError):
-                notice(f"{path} is damaged, so its answers will be asked for again.")
+                notice(f"{path} is damaged, so its samples will be asked for again.")
     return found
 
 
 class Store:
-    """`folder` is where new answers go; None keeps none."""
+    """Looks up earlier runs' samples, and writes new ones to `folder`, unless that is None."""
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
-        self.sources: list[Path] = []  # the folders whose answers are known
+        self.sources: list[Path] = []  # the folders whose samples are known
         self._known: dict[str, dict[bytes, np.ndarray]] = {}
         self._waiting: dict[str, list[np.ndarray]] = defaultdict(list)
         self._files: dict[str, tuple[BinaryIO, int]] = {}
@@ -58,7 +58,7 @@ class Store:
         self._written_at = 0.0
 
     def learn(self, question: str, rows: np.ndarray, width: int) -> None:
-        """Take in stored rows, whose last `width` columns are the answer."""
+        """Take in stored rows, whose last `width` columns are the result."""
         known = self._known.setdefault(question, {})
         known.update((row[:-width].tobytes(), row[-width:]) for row in rows)
 
@@ -66,14 +66,18 @@ class Store:
         return question in self._known
 
     def find(self, question: str, row: np.ndarray) -> np.ndarray | None:
-        return self._known[question].get(row.tobytes())
+        """The stored result for exactly this row, if there is one."""
+        return self._known[question].get(row.tobytes()) if question in self._known else None
 
     @property
     def has_room(self) -> bool:
         return self.folder is not None and self._bytes < MOST_BYTES
 
-    def add(self, question: str, rows: np.ndarray, answers: np.ndarray) -> None:
-        pairs = np.concatenate([rows, answers], 1)
+    def add(self, question: str, rows: np.ndarray, values: np.ndarray) -> None:
+        """Store the `[n, width]` results for `n` rows, if there is room."""
+        if not self.has_room:
+            return
+        pairs = np.concatenate([rows, values], 1)
         self._waiting[question].append(pairs)
         self._bytes += pairs.nbytes
         self._waiting_bytes += pairs.nbytes
@@ -88,7 +92,7 @@ class Store:
                 self._append(question, np.concatenate(pieces))
         except OSError as error:
             raise RunFailed(
-                f"Cannot store answers in {self.folder}: {error.strerror}. Those stored so far are "
+                f"Cannot store samples in {self.folder}: {error.strerror}. Those stored so far are "
                 "intact. Free some space or choose another system.answers, then resume."
             ) from None
         self._written_at = time.monotonic()

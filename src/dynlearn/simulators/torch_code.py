@@ -1,9 +1,9 @@
-"""A field that the user has written in PyTorch."""
+"""A simulator that the user has written in PyTorch, and the field that differentiates it."""
 
 import copy
 import re
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from dynlearn.errors import UserError
-from dynlearn.numerics.fields import Field, isolate_failures
+from dynlearn.numerics.fields import Field, FunctionField, isolate_failures
 from dynlearn.numerics.space import Space
-from dynlearn.simulators.call_count import CallCount
+from dynlearn.simulators.base import Simulator
 from dynlearn.simulators.code import describe, load_function
 from dynlearn.simulators.counted import AGREEMENT, CountedField, generic_state
 from dynlearn.simulators.signature import Arguments, Call, Given, accepts
@@ -23,16 +23,31 @@ from dynlearn.simulators.states import Layout
 USE_SCIPY = "Keep it in PyTorch throughout, or use system=scipy, which needs no derivatives."
 
 
-class UserFunction(Field):
-    """The user's function, on full states. A module's weights are never trained, cast or stored."""
+@dataclass(eq=False)
+class TorchFunction(Simulator):
+    """`field(u)` or `field(t, u)` in PyTorch. A module's weights are never trained or changed.
 
-    def __init__(self, key: str, call: Call, space: Space, layout: Layout | None = None) -> None:
-        super().__init__()
-        self.key, self.space = key, space
-        self.layout = layout or Layout((space.dim,), np.dtype(float))
-        self.versions: dict[Any, Call] = {None: call}
+    Attributes:
+        field: The function or the module, its name as `file.py:name`, or a `Call` of it.
+        args: Further arguments, as a list or by name.
+        tfirst: False for `field(u, t)`. None goes by the parameters' names.
+    """
+
+    field: Any = None
+    args: Any = None
+    tfirst: bool | None = None
+
+    key = "system.field"
+
+    def __post_init__(self) -> None:
+        call, arguments = self.field, Arguments(self.args, self.tfirst, self.varied)
+        if not isinstance(call, Call):
+            call = arguments.of_tensors(self.key, load_function(self.key, call))
+        self.takes_time = call.takes_time
+        self.versions: dict[Any, Call] = {None: call}  # and a module's copies, by dtype and device
         self.only: dict[str, Any] = {}  # the dtype or the device that its constants tie it to
-        self.one_by_one = space.full > space.dim and (call.takes_time or bool(space.parameters))
+        # States with times or parameters of their own go through vmap, one at a time.
+        self.batch_axis = None if self.varied or (self.period and self.takes_time) else 0
 
     def _call_for(self, like: Tensor) -> Call:
         call, kind = self.versions[None], (like.dtype, like.device)
@@ -41,26 +56,34 @@ class UserFunction(Field):
             self.versions[kind] = replace(call, function=module)
         return self.versions.get(kind, call)
 
-    def raw(self, rows: Tensor, t: Any = None) -> Any:
-        """What the function returns for one full state, or a batch that shares a time."""
-        space, layout = self.space, self.layout
-        u = rows[..., : space.dim]
-        u = torch.complex(*u.chunk(2, -1)) if layout.is_complex else u
-        if t is None:
-            t = (
-                rows.new_zeros(())
-                if space.period is None
-                else rows[..., -1].detach() % space.period
-            )
-        parameters = rows[..., space.dim : space.dim + len(space.parameters)].unbind(-1)
+    def value(self, t: float, u: np.ndarray, parameters: list[float]) -> Any:
+        with torch.no_grad():
+            return self.as_function(parameters)(t, u)
+
+    def as_function(self, parameters: list[float]) -> Callable[[Any, np.ndarray], Any]:
+        zero = torch.zeros((), dtype=torch.float64).to(**self.only)
+        call, values = self._call_for(zero), [zero + x for x in parameters]
+        dtype = zero.dtype.to_complex() if self.layout.is_complex else zero.dtype
+
+        def function(t: Any, u: np.ndarray) -> np.ndarray:
+            t = zero + t if self.takes_time and isinstance(t, float) else t
+            return call(t, torch.from_numpy(u).to(dtype), None, values).numpy()
+
+        return function
+
+    def on_tensors(self, rows: Tensor) -> Any:
+        """What the function returns for one full state, or for a batch that shares its time."""
+        layout, d = self.layout, self.layout.dim
+        u = torch.complex(*rows[..., :d].chunk(2, -1)) if layout.is_complex else rows[..., :d]
+        t = rows.new_zeros(()) if self.period is None else rows[..., -1].detach() % self.period
+        parameters = rows[..., d : d + len(self.varied)].unbind(-1)
         return self._call_for(rows)(t, u.reshape(u.shape[:-1] + layout.shape), None, parameters)
 
-    def _flat(self, value: Tensor, rows: Tensor) -> Tensor:
-        value = value.reshape(*rows.shape[:-1], -1)
-        return torch.cat([value.real, value.imag], -1) if self.layout.is_complex else value
+    def _on_batch(self, rows: Tensor) -> Any:
+        return (torch.vmap(self.on_tensors) if self.batch_axis is None else self.on_tensors)(rows)
 
     def attempt(self, function: Callable[[Tensor], Any], rows: Tensor) -> Any:
-        """In the precision and on the device where the function works."""
+        """`function(rows)`, in the precision and on the device where the user's code works."""
         try:
             # The copy keeps our states safe from a function that works in place.
             return function(rows.to(**self.only, copy=True))
@@ -73,25 +96,25 @@ class UserFunction(Field):
                 raise
         return self.attempt(function, rows)
 
-    def apply_to(self, rows: Tensor) -> Tensor:
-        """`[n, full]` to `[n, dim]`."""
-        value = self.attempt(torch.vmap(self.raw) if self.one_by_one else self.raw, rows)
-        return self._flat(value, rows).to(rows)
-
     def forward(self, u: Tensor) -> Tensor:
-        values = self.apply_to(u.reshape(-1, u.shape[-1]))
-        if self.space.full > self.space.dim:
-            values = pad(values, (0, self.space.full - self.space.dim))
-        return values.reshape(u.shape)
+        """du/dt at `[..., full]` states, differentiably. It is 0 for parameters and the time."""
+        rows, extras = u.reshape(-1, u.shape[-1]), self.full - self.layout.dim
+        value = self.attempt(self._on_batch, rows).reshape(*rows.shape[:-1], -1)
+        value = torch.cat([value.real, value.imag], -1) if self.layout.is_complex else value
+        return (pad(value, (0, extras)) if extras else value).to(u).reshape(u.shape)
 
-    def check(self, start: Tensor) -> int:
-        """Find out whether it takes batches, and that it returns states. Gives the calls made."""
+    def check(self, start: Tensor, space: Space) -> int:
+        """Find out at a full state whether it takes batches, and that it returns states.
+
+        Returns:
+            How many calls that took.
+        """
         rows = start.repeat(min(len(start), 7) + 1 + (len(start) == 8), 1)  # so swapped axes show
-        rows[1:] = torch.from_numpy(generic_state(start.numpy(), self.space))
-        problem = None if self.one_by_one else self._problem(rows)
-        if problem is None and not self.one_by_one:
+        rows[1:] = torch.from_numpy(generic_state(start.numpy(), space))
+        problem = None
+        if self.batch_axis is not None and (problem := self._problem(rows)) is None:
             return len(rows) + 1
-        self.one_by_one = True
+        self.batch_axis = None
         if (alone := self._problem(rows)) is not None:
             raise UserError(problem or alone)
         return 2 * len(rows)
@@ -99,8 +122,8 @@ class UserFunction(Field):
     def _problem(self, rows: Tensor) -> str | None:
         shape = [len(rows), *self.layout.shape]
         try:
-            value = self.attempt(torch.vmap(self.raw) if self.one_by_one else self.raw, rows)
-            alone = value if self.one_by_one else self.attempt(self.raw, rows[:1])
+            value = self.attempt(self._on_batch, rows)
+            alone = value if self.batch_axis is None else self.attempt(self.on_tensors, rows[:1])
         except Exception as error:
             return (
                 f"{self.key} failed on a batch of system.u0, shape {shape}. It must map tensors "
@@ -121,16 +144,14 @@ class UserFunction(Field):
         return None
 
 
-class TorchSimulator(CountedField):
-    def __init__(self, function: UserFunction, call_count: CallCount) -> None:
-        super().__init__(
-            function.space.dim, key=function.key, space=function.space, call_count=call_count
-        )
-        self.function = function
+class TorchField(CountedField):
+    """A `TorchFunction` as a field, whose derivatives come from autograd."""
+
+    code: TorchFunction
 
     def _attempt(self, rows: Tensor) -> Tensor:
         try:
-            return self.function.forward(rows)
+            return self.code.forward(rows)
         except Exception as error:
             self.call_count.last_error = describe(error)
             raise
@@ -145,7 +166,7 @@ class TorchSimulator(CountedField):
 
     def check_derivatives(self, u: Tensor, w: Tensor) -> None:
         try:
-            error = self.disagreement(u, w, self.function.actions(u, w))
+            error = self.disagreement(u, w, FunctionField(self.code.forward).actions(u, w))
         except Exception as failure:
             message = f"system.field cannot be differentiated. {USE_SCIPY}\n{describe(failure)}"
             raise UserError(message) from None
@@ -156,63 +177,29 @@ class TorchSimulator(CountedField):
                 f"{error:.0%}: part of it is detached. {USE_SCIPY}"
             )
 
-    def _at_time(self, state: np.ndarray) -> Callable[[Any], Tensor] | None:
-        function = self.function
-        if not function.versions[None].takes_time:
-            return None
-        rows = torch.from_numpy(state if function.one_by_one else state[None])
-        return lambda t: function.attempt(lambda x: function.raw(x, t), rows)
-
-    @torch.no_grad()
-    def _at_times(self, state: np.ndarray, times: np.ndarray) -> np.ndarray:
-        at_time = self._at_time(state)
-        assert at_time is not None
-        self.call_count.spend(len(times))
-        values = torch.stack([at_time(t).flatten() for t in torch.from_numpy(times)])
-        return (torch.view_as_real(values).flatten(1) if values.is_complex() else values).numpy()
-
     def inspect(self, start: np.ndarray, dt: float) -> None:
-        """The first few calls: whether they work, and whether t matters."""
+        """Make the first few calls, at a full state: whether they work, and whether t matters."""
         with self.timing():
-            self.call_count.spend(self.function.check(torch.from_numpy(start)))
+            self.call_count.spend(self.code.check(torch.from_numpy(start), self.space))
         self.check_time(generic_state(start, self.space), dt)
 
 
-def known_part(spec: Any, space: Space, start: Tensor | None = None) -> UserFunction | None:
-    """`system.known`, which takes flat real states."""
+def known_part(spec: Any, space: Space, start: Tensor | None = None) -> Field | None:
+    """`system.known` as a field of full states, whose calls are free.
+
+    Args:
+        spec: A PyTorch function of flat real states, its name as `file.py:name`, or None.
+        space: The system's coordinates.
+        start: A full state at which to check it.
+    """
     if spec is None:
         return None
     function = load_function("system.known", spec)
     if not accepts(function, 0):
         raise UserError(f"system.known={spec} must take (u), in PyTorch.")
-    known = UserFunction("system.known", Call(function, (Given.STATE,), {}), space)
-    known.one_by_one = False
+    layout, call = Layout((space.dim,), np.dtype(float)), Call(function, (Given.STATE,), {})
+    known = TorchFunction(layout, None, tuple(space.parameters), space.period, call)
+    known.key, known.batch_axis = "system.known", 0
     if start is not None:
-        known.check(start)
-    return known
-
-
-def for_numpy(call: Call) -> Call:
-    """A module where NumPy is expected is given tensors, one state at a time."""
-    if not isinstance(call.function, nn.Module):
-        return call
-    module = copy.deepcopy(call.function).cpu()
-    weight = next(module.parameters(), None)
-    dtype = None if weight is None else weight.dtype
-
-    @torch.no_grad()
-    def function(*values: Any, **keywords: Any) -> np.ndarray:
-        tensors = (
-            torch.as_tensor(np.asarray(x), dtype=dtype) if type(slot) is Given else x
-            for slot, x in zip(call.positional, values, strict=True)
-        )
-        return np.asarray(module(*tensors, **keywords))
-
-    return replace(call, function=function)
-
-
-def torch_simulator(
-    spec: Any, arguments: Arguments, space: Space, layout: Layout, call_count: CallCount
-) -> TorchSimulator:
-    call = arguments.of_tensors("system.field", load_function("system.field", spec))
-    return TorchSimulator(UserFunction("system.field", call, space, layout), call_count)
+        known.check(start, space)
+    return FunctionField(known.forward)

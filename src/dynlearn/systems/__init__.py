@@ -7,8 +7,8 @@ from typing import Any
 
 from dynlearn.errors import UserError
 from dynlearn.numerics.integrator import Integrator
+from dynlearn.simulators.base import Simulator
 from dynlearn.systems.base import System
-from dynlearn.systems.brought import Custom, Map, Scipy, Stepper
 from dynlearn.systems.data import Recorded
 from dynlearn.systems.dysts import Dysts
 from dynlearn.systems.family import Family, ranges_of
@@ -17,9 +17,11 @@ from dynlearn.systems.lorenz63 import Lorenz63
 from dynlearn.systems.lorenz96 import Lorenz96
 from dynlearn.systems.lorenz96_single import Lorenz96Single
 from dynlearn.systems.rossler import Rossler
-from dynlearn.systems.user import require_step
+from dynlearn.systems.user import UserSystem, require_step
+from dynlearn.systems.user_defined import Custom, Map, Scipy, Stepper
 
-SYSTEMS: dict[str, type[System]] = {
+# A `Simulator` that is listed here becomes a system that calls it as a black box.
+SYSTEMS: dict[str, type[System] | type[Simulator]] = {
     "lorenz63": Lorenz63,
     "lorenz96": Lorenz96,
     "lorenz96_single": Lorenz96Single,
@@ -35,14 +37,28 @@ SYSTEMS: dict[str, type[System]] = {
 
 
 def system_class(kind: str) -> type[System]:
+    """The class of `system=KIND`."""
     if kind not in SYSTEMS:
         raise UserError(f"Unknown system {kind!r}. Choose from: {', '.join(SYSTEMS)}.")
-    return SYSTEMS[kind]
+    found = SYSTEMS[kind]
+    if issubclass(found, Simulator):
+        return type(kind, (UserSystem,), {"simulator_class": found, "__module__": __name__})
+    return found
+
+
+def keys_of(kind: type[System]) -> dict[str, inspect.Parameter]:
+    """The `system` keys that a class takes, with its simulator's own if it passes them on."""
+    keys = dict(inspect.signature(kind).parameters)
+    if issubclass(kind, UserSystem) and "keys" in keys:
+        del keys["keys"]
+        own, shared = (inspect.signature(x).parameters for x in (kind.simulator_class, Simulator))
+        keys |= {name: x for name, x in own.items() if name not in shared}
+    return keys
 
 
 def build(kind: type[System], parameters: dict[str, Any]) -> System:
-    """Every system takes a `dt`, which becomes the length of its `step`."""
-    accepted = inspect.signature(kind).parameters
+    """A system from its class and its keys, which are checked. Any takes `dt`, for its `step`."""
+    accepted = keys_of(kind)
     dt = None if "dt" in accepted else parameters.pop("dt", None)
     if "vary" not in accepted and (ranges := ranges_of(parameters.pop("vary", None))):
         numbers = [key for key, x in accepted.items() if x.annotation is float]

@@ -9,7 +9,7 @@ import numpy as np
 
 from dynlearn.errors import UserError
 from dynlearn.simulators.states import start_state
-from dynlearn.systems.brought import Scipy
+from dynlearn.systems.user_defined import Scipy
 
 UNSUITABLE = {
     "delay": "is a delay equation",
@@ -31,12 +31,14 @@ def _catalogue() -> dict[str, dict[str, Any]]:
 
 
 def flow_names() -> list[str]:
-    """The autonomous, bounded flows."""
+    """The names of the catalogue's autonomous, bounded flows."""
     entries = _catalogue().items()
     return sorted(name for name, entry in entries if not any(map(entry.get, UNSUITABLE)))
 
 
 class Dysts(Scipy):
+    """The flow of this `name`, from the catalogue's start unless `u0` is given."""
+
     def __init__(self, name: str = "Chua", u0: Any = None, max_calls: int | None = None) -> None:
         entry = _catalogue().get(str(name))
         if entry is None:
@@ -68,4 +70,4 @@ class Dysts(Scipy):
         except Exception:
             vectorized = False
         rhs = many if vectorized else one
-        super().__init__(rhs, start, vectorized=vectorized, max_calls=max_calls)
+        super().__init__(field=rhs, u0=start, vectorized=vectorized, max_calls=max_calls)

@@ -1,9 +1,9 @@
-"""What the systems that users bring have in common."""
+"""A system that is made of a user's simulator."""
 
 import math
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,16 +14,19 @@ from dynlearn.numerics.composite import Difference
 from dynlearn.numerics.given import positive_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.space import TURN, Space
+from dynlearn.numerics.stepping import MapStepping
 from dynlearn.simulators import states
+from dynlearn.simulators.base import Simulator
+from dynlearn.simulators.black_box import BlackBox
 from dynlearn.simulators.call_count import CallCount
+from dynlearn.simulators.caller import Caller
 from dynlearn.simulators.counted import DOUBLE, CountedField, generic_state
-from dynlearn.simulators.states import Layout, as_plain
 from dynlearn.simulators.torch_code import known_part
 from dynlearn.systems.base import Absent, System, normal
 from dynlearn.systems.family import ranges_of
 
 STIFF_STEPS = 50  # explicit steps in one interval, beyond which an implicit solver is the quicker
-CallLog = CallCount  # release 0.1's name
+ASSUMED_STEP = 0.01  # sets the times that the first calls try, where no step is given
 
 
 def user_space(
@@ -34,7 +37,7 @@ def user_space(
     vary: Any = None,
     **others: Any,
 ) -> Space:
-    """From the `system` keys that give the coordinates a meaning."""
+    """The space of `dim` coordinates that these `system` keys describe. Other keys are ignored."""
     if names is not None and (not isinstance(names, list | tuple) or len(names) != dim):
         raise UserError(f"system.names={names}: list {dim} names, as [x,y,z].")
     listed = angles if isinstance(angles, list | tuple | np.ndarray) else [angles]
@@ -56,27 +59,71 @@ def user_space(
 
 
 class UserSystem(System):
+    """A subclass names its `simulator_class`. Making one checks the simulator's first calls.
+
+    Args:
+        u0: A start state of any shape, real or complex, or a file that holds one.
+        dt: The length of a step.
+        known: A part of the field in PyTorch, which is not learned.
+        names: A name for each flat coordinate.
+        max_calls: The cap on the simulator's calls.
+        period: Of the forcing, if the simulator depends on t.
+        angles: The coordinates that are in radians and may wind.
+        vary: The range of each parameter that is learned over, as `{"rho": [20, 45]}`.
+        **keys: The simulator's own keys.
+    """
+
+    simulator_class: ClassVar[type[Simulator]]
+    field_class: ClassVar[Any] = BlackBox  # the `CountedField` that wraps it
     simulator: CountedField
-    reproducible = False
+    reproducible = steps = whole_times = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        kind = getattr(cls, "simulator_class", Simulator)
+        cls.steps, cls.whole_times = kind.steps, kind.whole_times
 
     def __init__(
         self,
-        field: CountedField,
-        u0: Tensor,
+        *,
+        u0: Any = None,
+        dt: Any = None,
         known: Any = None,
         names: Any = None,
-        layout: Layout | None = None,
+        max_calls: int | None = None,
+        period: Any = None,
+        angles: Any = None,
+        vary: Any = None,
+        **keys: Any,
     ) -> None:
-        """`u0` is a full state. `names` replace those of the field's space."""
-        space, self.start = field.space, u0.numpy()
-        self.layout = layout or Layout((space.dim,), np.dtype(float))
-        part = known_part(known, space, u0)
+        kind, (flat, layout) = self.simulator_class, states.start_state(u0)
+        dt = _step_of_a_map(dt, period) if kind.whole_times else dt
+        dt = None if dt is None and not kind.steps else require_step(dt)
+        space = user_space(layout.dim, names or layout.names(), angles, period, vary)
+        code = kind(layout, dt, tuple(space.parameters), space.period, **keys)
+        if code.steps and known is not None:
+            raise UserError("system.known is a part of a field, and this is a step. Leave it out.")
+        field = self.field_class(Caller(code, CallCount(max_calls)), space)
+        start = full_start(flat, space)
+        field.inspect(start, dt or ASSUMED_STEP)
+        self._set_up(field, torch.from_numpy(start), known, layout)
+        if code.steps:
+            self.stepping = MapStepping()
+        if dt is not None:
+            self.integrator = Integrator("iterate" if code.steps else self.solver, dt)
+
+    def _set_up(self, field: CountedField, u0: Tensor, known: Any, layout: states.Layout) -> None:
+        part = known_part(known, field.space, u0)
         target = field if part is None else Difference(field, part)
-        super().__init__(target, space.dim, part, whole=field, space=space)
-        self.simulator, self.u0 = field, u0
-        if names is not None:
-            self.names = user_space(space.dim, names).names
-        self._check_angles()
+        super().__init__(target, field.space.dim, part, whole=field, space=field.space)
+        self.simulator, self.u0, self.start, self.layout = field, u0, u0.numpy(), layout
+        angles = list(self.space.angles)
+        if angles and (changed := self.turned(generic_state(self.start, self.space), angles)).any():
+            raise UserError(
+                f"system.angles={angles}: {field.key} is not the same after coordinate "
+                f"{angles[int(changed.argmax())]} has made a turn of 2π. List only angles in "
+                "radians, counting from 0."
+            )
 
     @classmethod
     def for_stored_model(cls, parameters: Mapping[str, Any], dim: int, known: Any) -> System:
@@ -84,10 +131,11 @@ class UserSystem(System):
         return System(Absent(), dim, known_part(known, space), space=space)
 
     def start_as_plain(self) -> Any:
-        return as_plain(self.start[: self.dim], self.layout)
+        """`system.u0`, as YAML can hold it."""
+        return states.as_plain(self.start[: self.dim], self.layout)
 
     def turned(self, state: np.ndarray, coordinates: list[int], by: float = TURN) -> np.ndarray:
-        """How the value at a full state changes when each of these is turned, in its own size."""
+        """For each of these coordinates, whether adding `by` changes the value at a full state."""
         rows = np.tile(state, (1 + len(coordinates), 1))
         rows[1 + np.arange(len(coordinates)), coordinates] += by
         values = self.simulator.forward(torch.from_numpy(rows)).numpy()[:, : self.dim]
@@ -103,18 +151,6 @@ class UserSystem(System):
             change[own] *= ~undone
         return ~(abs(change) <= slack + 1e-12).all(1)
 
-    def _check_angles(self) -> None:
-        angles = list(self.space.angles)
-        if not angles:
-            return
-        changed = self.turned(generic_state(self.start, self.space), angles)
-        if changed.any():
-            raise UserError(
-                f"system.angles={angles}: {self.simulator.key} is not the same after coordinate "
-                f"{angles[int(changed.argmax())]} has made a turn of 2π. List only angles in "
-                "radians, counting from 0."
-            )
-
     def initial_states(self, count: int, generator: torch.Generator) -> Tensor:
         """The user's start, then copies that are moved by a hundredth of each scale."""
         moves = 0.01 * self.simulator.scale * normal(generator, count, self.space.full)
@@ -122,15 +158,18 @@ class UserSystem(System):
         return self.u0 + moves
 
     def fastest_rate(self, u: Tensor) -> float:
-        """The Jacobian's spectral radius, at most, over a few of these full states."""
+        """The largest spectral radius of the Jacobian at a few of these `[n, full]` states."""
         if self.dim > 128:
             return 0.0
         jacobians = self.derivatives(u[:8].double(), 1)[0].cpu().nan_to_num(0, 0, 0)
         return float(torch.linalg.eigvals(jacobians).abs().max())
 
+    def needs_implicit_solver(self, h: float, u: Tensor) -> bool:
+        return h * self.fastest_rate(u) > STIFF_STEPS
+
     def _integrator_over(self, dt: float, u: Tensor) -> Integrator:
         """Before any calibration, the Jacobian at the states themselves must set the step."""
-        if self.stepped or self.calibrated:
+        if self.stepping.discrete or self.calibrated:
             return super()._integrator_over(dt, u)
         needed = dt * self.fastest_rate(u)
         if needed > STIFF_STEPS:
@@ -138,7 +177,16 @@ class UserSystem(System):
         return Integrator(self.solver, dt, max(math.ceil(4 * needed), 1))
 
 
+def _step_of_a_map(dt: Any, period: Any) -> int:
+    if dt not in (None, 1):
+        raise UserError(f"system.dt={dt}: a map's step is 1. For a time step, use system=stepper.")
+    if isinstance(period, float) and not period.is_integer():
+        raise UserError(f"system.period={period}: a map's period is a whole number of steps.")
+    return 1
+
+
 def require_step(dt: Any) -> float:
+    """`system.dt`, checked."""
     if dt is None:
         raise UserError("system.dt is missing. Give the step's length, as system.dt=0.05.")
     return positive_number("system.dt", dt)
@@ -148,8 +196,3 @@ def full_start(flat: np.ndarray, space: Space) -> np.ndarray:
     """The user's start as a full state, at t = 0 and in the middle of each parameter's range."""
     middles = [sum(ends) / 2 for ends in space.parameters.values()]
     return np.concatenate([flat, middles, [0.0] * space.forced])
-
-
-def start_state(u0: Any) -> Tensor:
-    """Release 0.1's `states.start_state`: the flat state alone."""
-    return torch.from_numpy(states.start_state(u0)[0])
