@@ -90,7 +90,7 @@ class BlackBox(CountedField):
         first, d = self._first_value(start), self.space.dim
         for given in self.code.given:
             row = np.append(start, np.ones(d)) if given == "tangent" else start
-            self._require_shape(f"system.{given}", given, self._try(f"system.{given}", given, row))
+            self._try(f"system.{given}", given, row)
         state = generic_state(start, self.space)
         state[:d] = state[:d].astype(np.float32)
         beside = state * (1 + 1e-10 * (np.arange(len(state)) < d))
@@ -136,33 +136,14 @@ class BlackBox(CountedField):
             )
 
     def _try(self, key: str, question: str, row: np.ndarray) -> np.ndarray:
+        """What one of the user's functions returns, which must be numbers in the right shape."""
         self.call_count.spend(1)
         try:
             with np.errstate(all="ignore"):
-                return dense(self.code.raw(question, row))
+                value = dense(self.code.raw(question, row))
         except Exception as error:
             message = f"{key} failed at system.u0.{self.code.hint()}\n{describe(error)}"
             raise UserError(message) from None
-
-    def _first_value(self, start: np.ndarray) -> np.ndarray:
-        try:
-            value = self._try(self.key, "value", start)
-        except UserError as failure:
-            # Compiled code may take nothing but float32.
-            self.code.layout = self.code.layout.in_single_precision()
-            try:
-                value = self._try(self.key, "value", start)
-            except UserError:
-                raise failure from None
-        self._require_shape(self.key, "value", value)
-        if value.dtype.kind == "c" and np.isnan(self.code.layout.flat(value)).any():
-            raise UserError(
-                f"{self.key} returned complex values for a real system.u0. If the state is "
-                'complex, start it so, as system.u0=["0.5+0j"].'
-            )
-        return value
-
-    def _require_shape(self, key: str, question: str, value: np.ndarray) -> None:
         shape = self.code.layout.shape
         size = int(np.prod(shape))
         wanted = (size, size) if question == "jac" else shape
@@ -174,3 +155,21 @@ class BlackBox(CountedField):
                 f"{key} returned shape {list(value.shape)}, and system.u0 calls for "
                 f"{list(wanted)}. Check system.u0 and what the function returns.{self.code.hint()}"
             )
+        return value
+
+    def _first_value(self, start: np.ndarray) -> np.ndarray:
+        try:
+            value = self._try(self.key, "value", start)
+        except UserError as failure:
+            # Compiled code may take nothing but float32.
+            self.code.layout = self.code.layout.in_single_precision()
+            try:
+                value = self._try(self.key, "value", start)
+            except UserError:
+                raise failure from None
+        if value.dtype.kind == "c" and np.isnan(self.code.layout.flat(value)).any():
+            raise UserError(
+                f"{self.key} returned complex values for a real system.u0. If the state is "
+                'complex, start it so, as system.u0=["0.5+0j"].'
+            )
+        return value

@@ -64,10 +64,6 @@ def _unpack(files: tuple[str, ...], content: bytes) -> Task:
     return Task(cloudpickle.loads(content))
 
 
-def _load(files: tuple[str, ...], content: bytes) -> None:
-    _unpack(files, content)
-
-
 def _evaluate(packed: Packed, question: str, rows: np.ndarray) -> Reply:
     return _unpack(*packed)(question, rows)
 
@@ -77,8 +73,8 @@ def _start_process(packed: Packed) -> Any:
     with _starting:
         multiprocessing.current_process().daemon = False  # or a Dask worker may start none
         process = ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=one_thread)
-        loaded = process.submit(_load, *packed)
-    loaded.result()  # imports do not count toward the timeout
+        loaded = process.submit(_evaluate, packed, "value", np.empty((0, 0)))
+    loaded.result()  # a first task with no rows, so that imports do not count toward the timeout
     return process
 
 
@@ -145,8 +141,7 @@ class Pool:
                 future.cancel()
 
 
-@contextmanager
-def _dask_executor(address: str) -> Iterator[tuple[Executor, int]]:
+def _dask_client(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
@@ -154,14 +149,12 @@ def _dask_executor(address: str) -> Iterator[tuple[Executor, int]]:
             'system.dask needs an optional extra. In the checkout, run: pip install ".[dask]"'
         ) from None
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise UserError(
             f"system.dask={address}: no Dask scheduler answers there ({error}). Start one, or "
             "leave system.dask out."
         ) from None
-    with client:
-        yield client.get_executor(pure=False), max(sum(client.nthreads().values()), 1)
 
 
 @contextmanager
@@ -171,12 +164,13 @@ def open_pool(
     """The caller's `executor`, else a Dask cluster, else so many local processes."""
     task = Task(simulator)
     if executor is not None:
-        if not isinstance(executor, Executor) and not hasattr(executor, "submit"):
+        if not hasattr(executor, "submit"):
             raise UserError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
         yield Pool(executor, task, timeout, isolates=False)
     elif dask is not None:
-        with _dask_executor(dask) as (cluster, size):
-            yield Pool(cluster, task, timeout, True, size)
+        with _dask_client(dask) as client:
+            size = max(sum(client.nthreads().values()), 1)
+            yield Pool(client.get_executor(pure=False), task, timeout, True, size)
     else:
         threads = ThreadPoolExecutor(workers)
         try:
