@@ -20,7 +20,7 @@ endef
 .PHONY: train test test-all pytest lint bench docs install lowest
 
 train: install
-	$(BIN)/python -m dynlearn.train method=mcjac system=lorenz63 seed=32
+	$(BIN)/dynlearn train method=mcjac system=lorenz63 seed=32
 
 install: $(VENV)/.product
 

@@ -1,3 +1,4 @@
+# Later entries win over earlier ones, and the command line wins over all.
 defaults:
   - application
   - _self_
@@ -9,6 +10,8 @@ defaults:
   - logger: wandb
   - recipe: fast
   - system: lorenz63
+  - optional evaluation/sizes@evaluation: ${evaluation}/${system}
+  # What a recipe sets for any system, and then what was tuned or published for this one.
   - optional preset@_global_: ${recipe}/any
   - optional preset: ${recipe}/${system}
   - sweep: null
@@ -37,7 +40,3 @@ data:
   batch_size: 256
   pool: null          # draw this many segments once and reuse them; null draws anew each step
   standardize: true   # losses and eta in units of system.scale and system.time_scale
-
-# In a group's file, ${dynlearn.preset:KEY,VALUE} is VALUE, unless the system, the recipe or their preset
-# puts another under KEY here.
-tables: {}

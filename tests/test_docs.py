@@ -12,20 +12,29 @@ import pytest
 
 import dynlearn
 from benchmarks.docs import PAGES, regenerated
-from tests.helpers import ROOT, TINY, command
+from dynlearn.config.implied import BLACK_BOXES
+from tests.helpers import ROOT, TINY, command, config, record
 
 SCRIPTS = ("forecast", "recover", "assimilate")  # the last needs DAPPER, and is not run here
 EXAMPLES = [x for x in sorted(ROOT.glob("examples/*.py")) if x.stem not in SCRIPTS]
-COMMAND = re.compile(r"^ *python -m dynlearn\.(\w+) (.*)", re.MULTILINE)
+COMMAND = re.compile(
+    r"^ *(?:python -m dynlearn[. ]|(?:\.venv/bin/)?dynlearn )(train|evaluate|compare|export) (.*)",
+    re.MULTILINE,
+)
 # A study's own evaluations stay, with little in them.
 BRIEF = ("evaluation.diagnostics=[heldout]", "evaluation.heldout=16")
 # Other tests start these processes, each of which imports PyTorch again.
 ELSEWHERE = ("hydra/launcher", "hydra.launcher", "trainer=ddp", "trainer.devices")
+FEW_SAMPLES = ("data.calls=200", "evaluation=none", "logger=none")
 
 
 def commands(path):
     text = path.read_text("utf-8").replace("\\\n", " ")
     return [(application, shlex.split(rest)) for application, rest in COMMAND.findall(text)]
+
+
+def is_black_box(arguments):
+    return any(f"system={name}" in arguments for name in BLACK_BOXES)
 
 
 def shrunk(application, arguments):
@@ -39,24 +48,50 @@ def shrunk(application, arguments):
         folder = Path(resumed[0])
         named = set(folder.name.split(","))
         return [f"resume={x}" for x in folder.parent.iterdir() if named <= set(x.name.split(","))]
-    if any(x.startswith(("system.field=", "system.step=", "system.name=")) for x in arguments):
+    if is_black_box(arguments):
+        # Most keys of TINY would switch it to recipe=fast, and the page shows the default.
+        return [*arguments, *FEW_SAMPLES]
+    if any(x.startswith("system.field=") for x in arguments):
         arguments = [*arguments, "system.max_calls=40000"]
     own_network = "model=custom" in arguments
     tiny = [x for x in TINY if not (own_network and x.startswith("model."))]
     return [*tiny, *arguments, *BRIEF * any(x.startswith("sweep=") for x in arguments)]
 
 
-@pytest.mark.filterwarnings("ignore::dynlearn.Notice")
+def snippets(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def test_both_forms_of_a_command_are_found():
+    Path("page.md").write_text("dynlearn train \\\n  m=2\n  python -m dynlearn.export run=a\n")
+    assert commands(Path("page.md")) == [("train", ["m=2"]), ("export", ["run=a"])]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_no_command_of_a_page_is_overlooked(page):
+    blocks = "".join(re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    shown = re.findall(r"^[^#\n]*\bdynlearn[. ](?!--)", blocks, re.MULTILINE)
+    assert len(shown) <= len(commands(page))
+
+
+@pytest.mark.filterwarnings("ignore::dynlearn.Notice")
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if commands(x) or snippets(x)], ids=lambda path: path.name
+)
 def test_commands_and_snippets_run(page, monkeypatch, brief_pilot):
     shutil.copytree(ROOT / "examples", "examples")
     times = 0.1 * np.arange(200)
     np.savetxt("run.csv", np.c_[times, np.sin(times), np.cos(times)], delimiter=",", header="t,x,y")
     for application, arguments in commands(page):
-        command(application, *shrunk(application, arguments)).succeeds()
+        out = command(application, *shrunk(application, arguments)).succeeds().out
+        if application == "train" and not {"-m", "--help", "--cfg"} & set(arguments):
+            (folder,) = re.findall(r"^Results: (.*)", out, re.MULTILINE)
+            assert record(folder)["status"] == "finished"
+            if is_black_box(arguments) and "recipe=fast" not in arguments:
+                assert config(folder)["recipe"]["name"] == "precise"
     small = {"data.duration": 2, "trainer.max_steps": 4, "evaluation": "none"}
     monkeypatch.setattr(dynlearn, "fit", partial(dynlearn.fit, overrides=small))
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), {})
+    exec("\n".join(snippets(page)), {})
 
 
 @pytest.mark.filterwarnings("ignore::dynlearn.Notice")

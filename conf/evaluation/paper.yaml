@@ -3,10 +3,10 @@ defaults:
   - _self_
 
 name: paper
-members: ${dynlearn.preset:evaluation.paper.members,64}
-duration: ${dynlearn.preset:evaluation.paper.duration,auto}   # time units of each rollout, after its transient
-transient: ${dynlearn.preset:evaluation.paper.transient,auto}
-heldout: ${dynlearn.preset:evaluation.paper.heldout,auto}   # held-out segments
+members: 64
+duration: auto   # time units of each rollout, after its transient
+transient: auto
+heldout: auto   # held-out segments
 diagnostics:
   - heldout
   - rollouts

@@ -1,11 +1,11 @@
 # Trajectories, also from perturbed states.
 name: mc
-eta: ${dynlearn.preset:methods.mc.eta,auto}
-alpha_mc: ${dynlearn.preset:methods.mc.alpha_mc,1}
+eta: auto
+alpha_mc: 1
 alpha_mcjac: 0
 alpha_jac: 0
 alpha_hes: 0
 alpha_mches: 0
 directions: null
-noise: ${dynlearn.preset:noise,gaussian}
-mean_over: ${dynlearn.preset:mean_over,null}   # state or stencil; null is state
+noise: gaussian
+mean_over: null   # state or stencil; null is state

@@ -6,4 +6,4 @@ depth: auto
 input_scale: auto
 radius: auto
 keeps_mean: auto
-init: ${dynlearn.preset:init,uniform}
+init: uniform

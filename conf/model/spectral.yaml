@@ -1,6 +1,6 @@
 # For a periodic grid: a learned Fourier multiplier plus a stencil network, stepped by ETDRK4.
 name: spectral
-width: ${dynlearn.preset:models.spectral.width,24}
+width: 24
 depth: 2
 input_scale: 4
 init: uniform

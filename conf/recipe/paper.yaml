@@ -23,12 +23,3 @@ optimizer:
   schedule: constant
   clip_norm: null
   weight_penalty: 0
-
-tables:
-  init: he
-  noise: gaussian
-  directions: null
-  models:
-    mlp: {width: 512, depth: 3, input_scale: null}
-    stencil: {width: 64, depth: 2, input_scale: null, radius: 2}
-  methods: ${tables.published}

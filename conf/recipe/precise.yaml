@@ -1,11 +1,11 @@
 # @package _global_
-# Second-order fitting on a small, chosen set of answers.
+# Gauss–Newton on a small set of samples, which active learning chooses.
 recipe:
   name: precise
   systems: null
 
 trainer:
-  max_steps: auto     # at most; Gauss–Newton stops when held-out answers stop improving
+  max_steps: auto     # at most; Gauss–Newton stops when the held-out loss stops improving
   validate_every: auto
   keep: best
 
@@ -21,10 +21,3 @@ optimizer:
 data:
   sampler: active
   calls: auto         # to learn from
-
-tables:
-  models:
-    mlp: {width: auto, depth: auto}
-  methods:
-    mcjac: {alpha_mcjac: auto}   # 1, or 0 where Jacobians would take finite differences
-  published: {mcjac: {alpha_mcjac: 1}}

@@ -6,7 +6,7 @@ system:
   max_calls: null
   stiff: auto
   learn_as: auto
-  answers: null       # a folder of stored answers to share; null is one inside the run folder
+  answers: null       # a folder of stored samples to share; null is one inside the run folder
   workers: 1          # processes that call the simulator
   dask: null          # or the address of a Dask scheduler
   timeout: null       # seconds that a worker may take over a call; null is a hundred usual calls

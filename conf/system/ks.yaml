@@ -17,8 +17,9 @@ system:
 
 data: {trajectories: 16, duration: 1000, stride: 2, standardize: false}
 
-tables:
-  evaluation:
-    quick: {members: 16, duration: 2000, transient: 200, heldout: 2000}
-    paper: {members: 64, duration: 5000, transient: 200, heldout: 20000}
-    exponents: 10
+evaluation:           # evaluation=paper has larger sizes, in evaluation/sizes/paper/
+  members: 16
+  duration: 2000
+  transient: 200
+  heldout: 2000
+  exponents: 10

@@ -16,14 +16,16 @@ system:
 
 data: {trajectories: 16, duration: 490, standardize: false}
 
-tables:
-  directions: null
-  evaluation:
-    quick: {members: 32, duration: 300, transient: 20, heldout: 20000}
-    paper: {members: 1000, duration: 300, transient: 20, heldout: 100000}
-    exponents: 3
-    capture: {states: 2000, duration: 60}
-  published:
+method: {directions: null}   # full Jacobians
+
+evaluation:           # evaluation=paper has larger sizes, in evaluation/sizes/paper/
+  members: 32
+  duration: 300
+  transient: 20
+  heldout: 20000
+  exponents: 3
+  capture: {states: 2000, duration: 60}
+  objectives:         # as published
     mc: {eta: 1.0, alpha_mc: 100}
     mcjac: {eta: 0.5, alpha_mc: 100, alpha_mcjac: 50}
     jac: {alpha_jac: 1}

@@ -19,16 +19,18 @@ system:
 
 data: {standardize: false}
 
-tables:
-  directions: null
-  evaluation:
-    quick: {members: 10, duration: 200, transient: 10, heldout: 2000}
-    paper: {members: 10, duration: 490, transient: 10, heldout: 20000}
-    exponents: 20
-    cross_exponents: 20
-    cross_members: 2
-    capture: {states: 100, duration: 10}
-  published:
+method: {directions: null}   # full Jacobians
+
+evaluation:           # evaluation=paper has larger sizes, in evaluation/sizes/paper/
+  members: 10
+  duration: 200
+  transient: 10
+  heldout: 2000
+  exponents: 20
+  cross_exponents: 20
+  cross_members: 2
+  capture: {states: 100, duration: 10}
+  objectives:         # as published
     mc: {eta: 0.9, alpha_mc: 100}
     mcjac: {eta: 0.9, alpha_mc: 0.01, alpha_mcjac: 1}
     jac: {alpha_jac: 0.01}

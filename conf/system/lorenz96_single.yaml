@@ -18,7 +18,8 @@ system:
 
 data: {trajectories: 16, duration: 200, stride: 5, standardize: false}
 
-tables:
-  evaluation:
-    quick: {members: 16, duration: 250, transient: 20, heldout: 2000}
-    paper: {members: 64, duration: 500, transient: 20, heldout: 20000}
+evaluation:           # evaluation=paper has larger sizes, in evaluation/sizes/paper/
+  members: 16
+  duration: 250
+  transient: 20
+  heldout: 2000

@@ -7,6 +7,5 @@ system:
   vary: null          # ranges of parameters to learn over, as {name: [least, greatest]}
   dt: 0.05
 
-tables:
-  evaluation:
-    quick: {members: 32}
+evaluation:           # evaluation=paper has larger sizes, in evaluation/sizes/paper/
+  members: 32

@@ -7,14 +7,15 @@ from dynlearn._compat.importer import install
 from dynlearn.errors import Notice, RunFailed, UserError
 
 if TYPE_CHECKING:
-    from dynlearn.diagnostics.lyapunov import lyapunov_spectrum
-    from dynlearn.diagnostics.wasserstein import wasserstein
-    from dynlearn.losses import mcjac_loss
-    from dynlearn.readers import read_trajectories
-    from dynlearn.serving.load import load
-    from dynlearn.serving.rollout import rollout
-    from dynlearn.systems import make_system
-    from dynlearn.training.fit import fit, judge
+    from dynlearn.diagnostics.lyapunov import lyapunov_spectrum as lyapunov_spectrum
+    from dynlearn.diagnostics.wasserstein import wasserstein as wasserstein
+    from dynlearn.losses import mcjac_loss as mcjac_loss
+    from dynlearn.readers import read_trajectories as read_trajectories
+    from dynlearn.serving.load import load as load
+    from dynlearn.serving.rollout import rollout as rollout
+    from dynlearn.systems import make_system as make_system
+    from dynlearn.training.fit import fit as fit
+    from dynlearn.training.fit import judge as judge
 
 # Imported on first use, so that the commands can answer without loading PyTorch.
 _HOMES = {
@@ -28,20 +29,8 @@ _HOMES = {
     "rollout": "serving.rollout",
     "wasserstein": "diagnostics.wasserstein",
 }
-__all__ = [
-    "Notice",
-    "RunFailed",
-    "UserError",
-    "fit",
-    "judge",
-    "load",
-    "lyapunov_spectrum",
-    "make_system",
-    "mcjac_loss",
-    "read_trajectories",
-    "rollout",
-    "wasserstein",
-]
+__all__ = ["Notice", "RunFailed", "UserError", *_HOMES]
+__version__ = "0.3.0"
 
 install()
 

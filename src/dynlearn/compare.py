@@ -1,4 +1,4 @@
-"""`python -m dynlearn.compare runs=DIR`: tables and figures over all the runs below a folder."""
+"""`dynlearn compare runs=DIR`: tables and figures over all the runs below a folder."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ from dynlearn.cli.application import Arguments, required_folder, run_command
 
 
 def main(arguments: Arguments) -> int:
+    """Run the command, and return its exit status."""
     folder, _ = required_folder("compare", "runs", arguments)
     from dynlearn.comparison import compare
 

@@ -1,4 +1,4 @@
-"""What the process finds round it: its variables and its memory."""
+"""The process's environment variables, and the machine's memory."""
 
 import math
 import os

@@ -28,4 +28,5 @@ class Notice(UserWarning):
 
 
 def notice(text: str) -> None:
+    """Warn with a `Notice`, which the commands print as one line."""
     warnings.warn(text, Notice, stacklevel=3)

@@ -1,4 +1,4 @@
-"""`python -m dynlearn.evaluate run=DIR`: evaluate a stored model into a new run folder."""
+"""`dynlearn evaluate run=DIR`: evaluate a stored model into a new run folder."""
 
 from dynlearn.cli.application import Arguments, run_command, show_config, take
 from dynlearn.cli.plans import evaluation_config
@@ -6,6 +6,7 @@ from dynlearn.cli.single import new_plan, run_single
 
 
 def main(arguments: Arguments) -> int:
+    """Run the command, and return its exit status."""
     names_run = take(arguments.overrides, "run")[0] is not None
     if arguments.show_config:
         show_config(evaluation_config(arguments.overrides) if names_run else {"run": None})

@@ -1,4 +1,4 @@
-"""`python -m dynlearn.export run=DIR`: write the model as `DIR/field.onnx`."""
+"""`dynlearn export run=DIR`: write the model as `DIR/field.onnx`."""
 
 from dynlearn.cli.application import Arguments, required_folder, run_command, take
 from dynlearn.config.stored import CODE_KEYS, require_code
@@ -6,6 +6,7 @@ from dynlearn.runs.folder import RunFolder
 
 
 def main(arguments: Arguments) -> int:
+    """Run the command, and return its exit status."""
     path, overrides = required_folder("export", "run", arguments, CODE_KEYS)
     folder = RunFolder(path)
     require_code(folder.stored_config(), overrides, ("system.known", "model.factory"))

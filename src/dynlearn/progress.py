@@ -131,6 +131,7 @@ _display = _Display()
 
 @contextmanager
 def silent(label: str, total: int) -> Iterator[Tick]:
+    """The `Progress` that shows nothing."""
     yield lambda done: None
 
 

@@ -1,4 +1,4 @@
-"""`python -m dynlearn.train`: train and evaluate one model, resume one, or run a sweep."""
+"""`dynlearn train`: train and evaluate one model, resume one, or run a sweep."""
 
 from dynlearn.cli.application import Arguments, run_command, show_config, take
 from dynlearn.cli.plans import resume_plan, training_config
@@ -7,6 +7,7 @@ from dynlearn.errors import UserError
 
 
 def main(arguments: Arguments) -> int:
+    """Run the command, and return its exit status."""
     resumed, overrides = take(arguments.overrides, "resume")
     if arguments.multirun and not arguments.show_config:
         if resumed:

@@ -47,6 +47,27 @@ def test_a_second_time_finished_jobs_are_skipped_and_interrupted_ones_resumed():
     assert weights(cut) == expected and (done / "metrics.json").stat().st_mtime_ns == written
 
 
+def test_hydras_change_of_directory_does_not_move_the_jobs():
+    sweep("seed=1,2", "hydra.job.chdir=true").succeeds()
+    assert [row["status"] for row in summary()] == ["finished"] * 2
+    assert not Path("study/study").exists()
+
+
+def test_a_sweep_of_an_earlier_release_can_be_repeated():
+    sweep("seed=1,2").succeeds()
+    done, cut = (RunFolder(Path("study", row["run"])) for row in summary())
+    expected = weights(cut.path)
+    for folder in (done, cut):
+        stored = folder.read_config()
+        del stored["data"]["sampler"], stored["trainer"]["max_time"]
+        folder.write_config(stored)
+    cut.write_record("interrupted")
+    cut.model.unlink()
+    out = sweep("seed=1,2").succeeds().out
+    assert "already finished" in out and "resuming" in out and weights(cut.path) == expected
+    assert "data.sampler" not in summary()[0]  # the two runs agree in it
+
+
 @pytest.mark.renders
 def test_the_forcing_study_trains_once_and_evaluates_at_each_forcing():
     small = ("system.K=6", "system.J=4", "method=jac", "system.F=10,14", *SMALL_EVALUATION)
@@ -69,7 +90,9 @@ def test_evaluate_sweeps_too(lorenz96_run):
     assert len({row["heldout/jac"] for row in summary()}) == 2
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.parametrize(
+    "launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)]
+)
 def test_launchers_give_the_same_weights(launcher):
     arguments = (*TINY, "m=0,1", f"hydra/launcher={launcher}", "hydra.sweep.dir=study")
     outcome = process("train", "-m", *arguments)

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -108,12 +106,3 @@ def test_output_folders():
     folder = train("seed=0")
     command("train", f"hydra.run.dir={folder}").is_refused("already holds a run", "resume=")
     assert config(folder)["seed"] == 0 and record(folder)["status"] == "finished"
-
-
-@pytest.mark.parametrize(
-    ("argument", "answer"), [("--help", "method: hes, jac"), ("sed=1", "Did you mean seed")]
-)
-def test_help_and_typos_are_answered_without_pytorch(argument, answer):
-    line = [sys.executable, "-X", "importtime", "-m", "dynlearn.train", argument]
-    done = subprocess.run(line, capture_output=True, text=True)
-    assert answer in done.stdout + done.stderr and " torch\n" not in done.stderr

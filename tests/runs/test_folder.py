@@ -35,8 +35,13 @@ def test_a_damaged_file_is_named(run, name, keep):
     content = (run / name).read_bytes()
     (run / name).write_bytes(content[: int(keep * len(content))])
     command("evaluate", "run=run").is_refused(name, "damaged")
-    with pytest.raises(ValueError, match=name):
-        dynlearn.load(run)
+    assert f"{name} is damaged" in command("compare", "runs=.").succeeds().out
+    if name == "metrics.json":  # a model needs none
+        expected = json.loads((FIXTURES / "format1.json").read_text())
+        np.testing.assert_allclose(dynlearn.load(run)(expected["u"]), expected["du_dt"], rtol=1e-5)
+    else:
+        with pytest.raises(ValueError, match=name):
+            dynlearn.load(run)
 
 
 def test_missing_folders_and_files_are_named(run):
@@ -50,6 +55,14 @@ def test_missing_folders_and_files_are_named(run):
 def test_a_newer_format_asks_for_an_upgrade(run):
     (run / "metrics.json").write_text(json.dumps(record(run) | {"format": 99}))
     command("train", "resume=run").is_refused("format 99", "Upgrade")
+    with pytest.raises(ValueError, match="format 99"):
+        dynlearn.load(run)
+
+
+def test_export_takes_no_logger_and_names_the_keys_that_it_takes(run):
+    command("export", "run=run", "loger=csv").is_refused("loger", "takes: run, system.field")
+    (run / "model.safetensors").unlink()
+    command("export", "run=run", "logger=none").is_refused("model.safetensors is missing")
 
 
 class MakesAFolder:

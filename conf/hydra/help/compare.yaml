@@ -1,5 +1,5 @@
-app_name: dynlearn.compare
+app_name: dynlearn compare
 template: |
   Compare all the runs below a folder. Writes summary.csv, tables and report.html there.
 
-    python -m dynlearn.compare runs=multirun/my-sweep
+    dynlearn compare runs=multirun/my-sweep

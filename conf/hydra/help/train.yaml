@@ -1,14 +1,14 @@
-app_name: dynlearn.train
+app_name: dynlearn train
 template: |
   Train a neural ODE surrogate, evaluate it and write a run folder.
 
-    python -m dynlearn.train method=mcjac system=lorenz63 seed=32
-    python -m dynlearn.train system=lorenz96 evaluation=paper hydra.run.dir=outputs/l96
-    python -m dynlearn.train system=scipy system.field=sim.py:rhs system.u0=[1,1,1] system.dt=0.01
-    python -m dynlearn.train system=data system.path=run.csv method=naive
-    python -m dynlearn.train -m seed=32,33 method=jac,mcjac hydra/launcher=joblib
-    python -m dynlearn.train -m sweep=methods
-    python -m dynlearn.train resume=outputs/l96
+    dynlearn train method=mcjac system=lorenz63 seed=32
+    dynlearn train system=lorenz96 evaluation=paper hydra.run.dir=outputs/l96
+    dynlearn train system=scipy system.field=sim.py:rhs system.u0=[1,1,1] system.dt=0.01
+    dynlearn train system=data system.path=run.csv method=naive
+    dynlearn train -m seed=32,33 method=jac,mcjac hydra/launcher=joblib
+    dynlearn train -m sweep=methods
+    dynlearn train resume=outputs/l96
 
   Groups, chosen as group=option:
 

@@ -1,13 +1,16 @@
 # @package _global_
+defaults:
+  - _self_
+  - optional fast/ks@method: ${method}
+  - optional fast/ks@model: ${model}
+
 trainer: {max_steps: 4000}
 data: {batch_size: 16}
 optimizer: {clip_norm: 10}
+method: {eta: 0.3}
 
-tables:
-  directions: 1
-  models:
-    stencil: {width: 32, depth: 2, input_scale: 4, radius: 3}
-  methods:
+evaluation:
+  objectives:         # the weights of the methods' files in ks/
     mc: {eta: 0.3, alpha_mc: 100}
     mcjac: {eta: 0.3, alpha_mc: 100, alpha_mcjac: 500}
     jac: {alpha_jac: 10}

@@ -1,9 +1,8 @@
 # @package _global_
+defaults:
+  - _self_
+  - optional paper/lorenz96@_global_: ${method}
+
 m: 2
 data: {trajectories: 1, duration: 500, batch_size: 128}
-optimizer:
-  lr: ${tables.lr.${method.name}}
-
-tables:
-  mean_over: stencil
-  lr: {naive: 0.01, mc: 0.005, jac: 0.001, hes: 0.005, mcjac: 0.005}
+method: {eta: 0.9, mean_over: stencil}

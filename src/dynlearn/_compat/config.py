@@ -1,6 +1,8 @@
-"""Configurations and overrides of earlier releases."""
+"""Configurations of earlier releases."""
 
 from dynlearn.config.tree import Config
+
+CALLING = {"answers": None, "workers": 1, "dask": None, "timeout": None}  # since format 2
 
 
 def upgraded(config: Config) -> Config:
@@ -13,6 +15,8 @@ def upgraded(config: Config) -> Config:
         sampler = "active" if recipe.get("name") == "precise" else "segments"
         sampler = "recorded" if system.get("kind") == "data" else sampler
         config = config | {"data": data | {"sampler": data.get("sampler", sampler)}}
+    if isinstance(system, dict) and system.get("kind") in ("scipy", "stepper", "dysts"):
+        config = config | {"system": system | {k: system.get(k, x) for k, x in CALLING.items()}}
     if isinstance(trainer, dict):
         config = config | {"trainer": trainer | {"max_time": trainer.get("max_time")}}
     return config

@@ -13,14 +13,26 @@ import hydra
 import yaml
 
 from dynlearn.cli.hydra_private import get_args_parser
-from dynlearn.config.compose import CONF, GROUPS, compose_raw, options, parse
-from dynlearn.config.tree import Config
+from dynlearn.config.compose import GROUPS, options, parse
+from dynlearn.config.tree import CONF, Config
 from dynlearn.errors import Interrupted, Notice, RunFailed, UserError
 from dynlearn.progress import heartbeat, say
+
+PATHS = (
+    "run",
+    "runs",
+    "resume",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+    "system.path",
+    "system.answers",
+)
 
 
 @dataclass(frozen=True)
 class Arguments:
+    """A command line, after the command's name."""
+
     overrides: list[str]  # of the configuration
     hydra: list[str]  # of Hydra's own settings
     multirun: bool
@@ -44,18 +56,9 @@ def literal(key: str, value: object) -> str:
 
 
 def _tolerant(text: str) -> str:
-    """Folders of a sweep have = and , in their names, which Hydra would want quoted."""
+    """Quote a path for Hydra, since the folders of a sweep have = and , in their names."""
     key, _, value = text.partition("=")
-    is_path = key in (
-        "run",
-        "runs",
-        "resume",
-        "hydra.run.dir",
-        "hydra.sweep.dir",
-        "system.path",
-        "system.answers",
-    )
-    if not is_path or not value or value[0] in "'\"[" or "${" in value:
+    if key not in PATHS or not value or value[0] in "'\"[" or "${" in value:
         return text
     try:
         listed = parse([text])[0].is_sweep_override()
@@ -65,13 +68,14 @@ def _tolerant(text: str) -> str:
 
 
 def _help(application: str) -> str:
-    """Hydra takes seconds to fill in this template, and lists groups that nobody should choose."""
+    """The help page. Hydra would take seconds over it, and list its internal groups too."""
     page = yaml.safe_load((CONF / "hydra" / "help" / f"{application}.yaml").read_text("utf-8"))
     groups = "".join(f"  {group}: {', '.join(options(group))}\n" for group in GROUPS)
     return page["template"].replace("$APP_CONFIG_GROUPS", groups)
 
 
 def read_arguments(application: str) -> Arguments:
+    """Parse `sys.argv`. A request for help is answered here, and ends the process."""
     parsed = get_args_parser().parse_intermixed_args()
     if parsed.help:
         print(_help(application))
@@ -96,9 +100,23 @@ def read_arguments(application: str) -> Arguments:
 def required_folder(
     application: str, key: str, arguments: Arguments, allowed: tuple[str, ...] = ()
 ) -> tuple[str, list[str]]:
-    """For a command that takes one folder, and at most the keys `allowed`."""
+    """Read the arguments of a command that works on one folder, and that logs nothing.
+
+    Args:
+        application: The command's name.
+        key: The key that names the folder.
+        arguments: The command line.
+        allowed: The other keys that the command takes.
+
+    Returns:
+        The folder, and the other overrides.
+    """
     folder, rest = take(arguments.overrides, key)
-    compose_raw(application, [text for text in rest if text.partition("=")[0] not in allowed])
+    for text in rest:
+        name = text.partition("=")[0]
+        if name not in allowed and text != "logger=none":
+            known = ", ".join((key, *allowed))
+            raise UserError(f"{name} is not a setting of {application}, which takes: {known}.")
     if arguments.show_config:
         show_config({key: folder})
         sys.exit(0)
@@ -108,6 +126,7 @@ def required_folder(
 
 
 def show_config(config: Config) -> None:
+    """Print it as YAML, for `--cfg job`."""
     print(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), end="")
 
 
@@ -134,6 +153,7 @@ def plain_notices() -> Iterator[None]:
 
 
 def run_command(application: str, command: Callable[[Arguments], int]) -> None:
+    """Run `command` on the arguments, and exit: 1 for an error, 128 plus a signal's number."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a terminal that lacks λ is no reason to fail

@@ -21,6 +21,7 @@ SLURM_DEFAULTS = ("hydra.launcher.max_num_timeout=100", "hydra.launcher.signal_d
 
 
 def _side_by_side(launcher: Any, jobs: int) -> int:
+    """How many of the jobs this launcher runs at once on one machine."""
     if "n_jobs" in launcher:
         return min(joblib.effective_n_jobs(launcher.n_jobs), jobs)
     return jobs if launcher._target_.endswith("LocalLauncher") else 1
@@ -68,12 +69,12 @@ def launch(jobs: list[SweepJob], folder: Path, hydra_overrides: list[str]) -> li
         *hydra_overrides,
         literal("hydra.sweep.dir", folder.absolute()),
         "hydra.sweep.subdir=.",
+        "hydra.job.chdir=false",  # the jobs' paths are relative to where the command began
         "hydra/job_logging=none",
         "hydra/hydra_logging=none",
     ]
-    task: Any = Task(
-        jobs, _side_by_side(compose_raw("application", overrides).hydra.launcher, len(jobs))
-    )
+    chosen = compose_raw("application", overrides).hydra.launcher
+    task: Any = Task(jobs, _side_by_side(chosen, len(jobs)))
     with hydra_session():
         loader = GlobalHydra.instance().config_loader()
         config = loader.load_configuration("application", overrides, RunMode.MULTIRUN)

@@ -21,12 +21,11 @@ from dynlearn.training.devices import usable_accelerator
 
 @dataclass(frozen=True)
 class JobPlan:
+    """What to run, in which folder, and whether that folder already holds its beginning."""
+
     config: Config
     folder: RunFolder
     resume: bool = False
-
-
-Plan = JobPlan  # its former name
 
 
 def _checked(config: Config) -> Settings:
@@ -35,18 +34,25 @@ def _checked(config: Config) -> Settings:
     return settings
 
 
+def _stored(folder: RunFolder) -> Config:
+    folder.status()  # refuses a damaged metrics.json
+    return folder.stored_config()
+
+
 def training_config(overrides: list[str]) -> Config:
+    """The checked configuration of a new training."""
     config = compose(overrides)
     settings = _checked(config)
     if settings.source is not None:
-        raise UserError("source is set by dynlearn.evaluate. Leave it out.")
+        raise UserError("source is set by dynlearn evaluate. Leave it out.")
     notice_unused(settings, [override.key_or_group for override in parse(overrides)])
     return config
 
 
 def resume_plan(path: str, overrides: list[str]) -> JobPlan:
+    """Continue the run in `path`. An override that would change its training is refused."""
     folder = RunFolder(path)
-    stored = folder.stored_config()
+    stored = _stored(folder)
     config = overlay(stored, overrides)
     require_code(stored, overrides)
     _checked(config)
@@ -55,17 +61,18 @@ def resume_plan(path: str, overrides: list[str]) -> JobPlan:
             f"resume cannot change the training: {'; '.join(changed.values())}. Leave that out, "
             "or start a new run."
         )
-    if config["logger"]["name"] == stored["logger"]["name"] == "wandb":
-        config = updated(config, {"logger": config["logger"] | {"id": stored["logger"]["id"]}})
+    if "id" in config["logger"] and "id" in stored["logger"]:
+        config = updated(config, {"logger.id": stored["logger"]["id"]})
     return JobPlan(config, folder, resume=True)
 
 
 def evaluation_config(overrides: list[str]) -> Config:
+    """The checked configuration for evaluating the model of `run=`, which is its `source`."""
     path, overrides = take(overrides, "run")
     if path is None:
         raise UserError("run is missing. Name the run folder to evaluate, as run=DIR.")
     source = RunFolder(path)
-    stored = source.stored_config()
+    stored = _stored(source)
     source.require_model()
     unevaluated = not stored["evaluation"]["diagnostics"]
     config = overlay(stored, ["evaluation=quick"] * unevaluated + overrides)
@@ -84,9 +91,7 @@ def evaluation_config(overrides: list[str]) -> Config:
         )
     trained_on = (stored.get("source") or stored)["system"]
     own: Config = {"source": {"run": str(source.path), "system": trained_on}}
-    if config["logger"]["name"] == "wandb" and not any(
-        x.startswith("logger.id=") for x in overrides
-    ):
+    if "id" in config["logger"] and take(overrides, "logger.id")[0] is None:
         own["logger.id"] = None
     return updated(config, own)
 

@@ -17,13 +17,14 @@ from dynlearn.training.signals import StopRequest
 
 
 def new_plan(application: str, config: Config, hydra_overrides: list[str]) -> JobPlan:
+    """A job in the folder that `hydra.run.dir` names, which must hold no run yet."""
     folder = RunFolder(compose_raw(application, hydra_overrides).hydra.run.dir)
     folder.require_free()
     return JobPlan(config, folder)
 
 
 def execute(plan: JobPlan, progress: Progress, side_by_side: int = 1) -> tuple[Config, Config]:
-    """Returns the metrics and the verdict."""
+    """Run a job, one of `side_by_side` on this machine, and return its metrics and verdict."""
     require_room(validate(plan.config))  # here, since a sweep may be launched from a small machine
     stop = StopRequest()
     # A launcher's process is outside the command's own heartbeat.
@@ -45,12 +46,14 @@ def execute(plan: JobPlan, progress: Progress, side_by_side: int = 1) -> tuple[C
 
 
 def resume_command(plan: JobPlan) -> str:
+    """The shell command that continues this job."""
     flat = flatten(plan.config)
     code = [f"{key}={flat[key]}" for key in CODE_KEYS if flat.get(key)]
-    return shlex.join(["python", "-m", "dynlearn.train", f"resume={plan.folder.path}", *code])
+    return shlex.join(["dynlearn", "train", f"resume={plan.folder.path}", *code])
 
 
 def run_single(plan: JobPlan) -> int:
+    """Run a job with progress bars, print its summary, and return the exit status."""
     from dynlearn.report.terminal import print_table, printable
 
     config = plan.config

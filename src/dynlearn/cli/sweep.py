@@ -40,17 +40,14 @@ def study_overrides(overrides: list[str]) -> tuple[list[str], list[str]]:
         # In a study of two stages, the command line's evaluation settings are for the second.
         second = ("evaluation", *(text.partition("=")[0] for text in after))
         moved = [text for text in overrides if text.startswith(second)]
-        code = [
-            text
-            for text in overrides
-            if text.startswith(("logger", *(f"{key}=" for key in CODE_KEYS)))
-        ]
-        return training + [text for text in overrides if text not in moved], after + moved + code
+        both = ("logger", *(f"{key}=" for key in CODE_KEYS))
+        shared = [text for text in overrides if text.startswith(both)]
+        return training + [text for text in overrides if text not in moved], after + moved + shared
     return training + overrides, []
 
 
 def _run_stage(jobs: list[SweepJob], folder: Path, hydra_overrides: list[str]) -> dict[Path, str]:
-    """Returns each failed job's folder, with the reason."""
+    """Run the jobs that are not finished, and return why each failed one did, by its folder."""
     failures, waiting = {}, []
     for job in jobs:
         try:
@@ -83,6 +80,7 @@ def _refuse_if_all_are_bad(jobs: list[SweepJob]) -> None:
 
 
 def run_sweep(application: str, arguments: Arguments) -> int:
+    """Run every combination of the overrides, compare the runs, and return the exit status."""
     hydra = compose_raw(application, arguments.hydra).hydra
     folder = Path(hydra.sweep.dir).expanduser()
     require_writable(folder, "hydra.sweep.dir")

@@ -19,7 +19,7 @@ from dynlearn.errors import RunFailed, UserError
 from dynlearn.progress import bars, silent
 from dynlearn.runs.folder import RunFolder
 
-LONGEST_NAME = 180
+LONGEST_NAME = 180  # file systems allow 255 bytes
 
 
 def folder_name(overrides: list[str]) -> str:
@@ -42,26 +42,25 @@ def _short_hash(text: str) -> str:
 
 @dataclass(frozen=True)
 class SweepJob:
+    """One combination of a sweep's overrides, its folder, and the W&B group of the sweep."""
+
     overrides: list[str]
     folder: RunFolder
     group: str
 
     def plan(self) -> JobPlan | None:
-        """None if the folder already holds this job, finished."""
+        """Whether to start the job or to resume it. None if its folder holds it finished."""
         config, folder = configure(self.overrides), self.folder
-        if config["logger"]["name"] == "wandb" and not any(
-            x.startswith("logger.group=") for x in self.overrides
-        ):
+        given = {override.key_or_group for override in parse(self.overrides)}
+        if "group" in config["logger"] and "logger.group" not in given:
             config = updated(config, {"logger.group": self.group[:128]})
         if config["system"].get("answers", "") is None and not config.get("source"):
-            config = updated(config, {"system.answers": str(self._shared_answers(config))})
+            config = updated(config, {"system.answers": str(self._shared_store(config))})
         if not folder.config.exists():
             return JobPlan(config, folder)
         stored = folder.stored_config()
         # What an evaluation job measures is the whole of its work.
-        ignored = tuple(
-            key for key in INCIDENTAL if key != "evaluation" or not config.get("source")
-        )
+        ignored = [key for key in INCIDENTAL if key != "evaluation" or not config.get("source")]
         if changed := differences(stored, config, (*ignored, "source.run")):
             raise UserError(
                 f"{folder.path} holds a run with other settings: {'; '.join(changed.values())}. "
@@ -70,15 +69,12 @@ class SweepJob:
         if folder.status() == "finished":
             return None
         # The user's code and the accelerator are named by the command line, never by the folder.
-        given = {
-            key: x
-            for key, x in flatten(config).items()
-            if key.startswith(("system.", "model.", "trainer.")) and matches(key, INCIDENTAL)
-        }
-        return JobPlan(updated(stored, given), folder, resume=True)
+        renewed = tuple(key for key in INCIDENTAL if key not in ("evaluation", "logger"))
+        values = {key: x for key, x in flatten(config).items() if matches(key, renewed)}
+        return JobPlan(updated(stored, values), folder, resume=True)
 
-    def _shared_answers(self, config: Config) -> Path:
-        """Jobs of one simulator share a store."""
+    def _shared_store(self, config: Config) -> Path:
+        """The store of samples, which all the jobs of one simulator share."""
         keys = ("kind", "name", "field", "step", "args", "vary", "dt", "u0", "period", "tfirst")
         simulator = _short_hash(str([config["system"].get(key) for key in keys]))
         return self.folder.path.parent.absolute() / "answers" / simulator
@@ -90,7 +86,7 @@ class SweepJob:
                 self.folder.write_record("failed", error=message, overrides=self.overrides)
 
     def run(self, title: str, side_by_side: int) -> str | None:
-        """Returns what went wrong, if anything did."""
+        """Run the job, with `title` before its messages. Return what went wrong, or None."""
         try:
             with plain_notices():
                 plan = self.plan()

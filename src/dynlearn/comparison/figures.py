@@ -43,6 +43,7 @@ AGAINST_FORCING = {
 
 
 def _side_by_side(groups: list[Group]) -> Figure | None:
+    """One panel a metric, one row a group and one mark a seed."""
     metrics = {key: x for key, x in SIDE_BY_SIDE.items() if any(g.values(key) for g in groups)}
     if not metrics or len(groups) > MOST_ROWS:
         return None
@@ -66,6 +67,7 @@ def _side_by_side(groups: list[Group]) -> Figure | None:
 
 
 def _against_forcing(groups: list[Group]) -> Iterator[tuple[str, Figure]]:
+    """Metrics against F, in one figure for each setting, with that setting's label."""
     forced = [x for x in groups if isinstance(x.settings.get("system.F"), int | float)]
     lines = collect(arranged(forced, ["system.F"]), lambda x: without(x.settings, "system.F"))
     lines = [line for line in lines if len(line) > 1]
@@ -163,6 +165,7 @@ def _overlay(groups: list[Group], draw: Callable[[Any, list[Group]], None]) -> F
 
 
 def section_pictures(section: str, groups: list[Group]) -> Iterator[Picture]:
+    """The figures of one system and recipe, for which the runs have the data."""
     if (figure := _side_by_side(groups)) is not None:
         note = "One mark a seed, and a black tick for the noise floor. Farther left is better."
         yield Picture("methods", f"Side by side ({section})", note, png(figure))

@@ -41,15 +41,13 @@ def _csv_cell(value: Any) -> Any:
 
 
 def summary_csv(runs: list[Run]) -> str:
-    values: dict[str, set[Any]] = {}
+    """One row a run: the settings that vary, the status, the verdict and the metrics."""
     complete = [run.settings for run in runs if run.settings]
-    for settings in complete:
-        for key in settings:
-            values.setdefault(key, set())
-    for key, found in values.items():
-        # An evaluation's record of its training differs from a training's only by being there.
-        holders = [x for x in complete if key in x or not key.startswith("source.")]
-        found.update(settings.get(key) for settings in holders)
+    # An evaluation's record of its training differs from a training's only by being there.
+    values = {
+        key: {x.get(key) for x in complete if key in x or not key.startswith("source.")}
+        for key in dict.fromkeys(key for settings in complete for key in settings)
+    }
     varying = [key for key, found in values.items() if len(found) > 1 and material(key)]
     origin = [key for key in ("system.F", "source", "train_F") if key in values]
     keys = list(dict.fromkeys([*LEADING, *varying, *origin]))
@@ -70,6 +68,7 @@ def _markdown_text(text: str) -> str:
 
 
 def markdown(tables: list[Table]) -> str:
+    """The tables as one Markdown document."""
     lines = []
     for table in tables:
         rule = ["---" if i < table.text_columns else "--:" for i in range(len(table.headings))]
@@ -84,6 +83,7 @@ def _latex_text(text: str) -> str:
 
 
 def latex(tables: list[Table]) -> str:
+    """The tables as LaTeX `table` environments, which need no package."""
     lines = []
     for table in tables:
         alignment = "l" * table.text_columns + "r" * (len(table.headings) - table.text_columns)

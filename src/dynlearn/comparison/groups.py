@@ -10,13 +10,10 @@ from dynlearn.report.style import METHODS
 
 T = TypeVar("T")
 # These have no bearing on a result.
-IMMATERIAL: tuple[str, ...] = (
-    "logger",
-    "source",
-    "trainer.checkpoint_seconds",
-    "evaluation.workers",
+IMMATERIAL = (
+    *("logger", "source", "trainer.checkpoint_seconds", "evaluation.workers"),
+    *(f"system.{key}" for key in ("region", "answers", "workers", "dask", "timeout")),
 )
-IMMATERIAL += tuple(f"system.{key}" for key in ("region", "answers", "workers", "dask", "timeout"))
 # Where several keys would tell the same groups apart, the first of these is shown.
 PREFERRED = (
     *("method", "m", "train_F", "system.F", "system.name", "system.dt", "method.eta"),
@@ -26,18 +23,23 @@ PREFERRED = (
 
 @dataclass(frozen=True)
 class Group:
+    """Runs that differ in nothing but the seed."""
+
     settings: Config
     runs: list[Run]  # one a seed
 
     def values(self, key: str) -> list[float]:
+        """This metric in each run that has it."""
         return [x for run in self.runs if (x := run.numbers.get(key)) is not None]
 
 
 def material(key: str) -> bool:
+    """Whether this setting can change a result."""
     return key.startswith("source.") or not matches(key, IMMATERIAL)
 
 
 def collect(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
+    """The items in lists that share a key, in the order of first appearance."""
     found: dict[Hashable, list[T]] = {}
     for item in items:
         found.setdefault(key(item), []).append(item)
@@ -45,17 +47,19 @@ def collect(items: Iterable[T], key: Callable[[T], Hashable]) -> list[list[T]]:
 
 
 def without(settings: Config, *keys: str) -> frozenset[tuple[str, Any]]:
+    """The other settings, in a form that can be hashed."""
     return frozenset(pair for pair in settings.items() if pair[0] not in keys)
 
 
 def order(key: str, value: Any) -> tuple[float, str]:
+    """A sort key: methods as the paper lists them, numbers by size, and then text."""
     if key == "method" and value in METHODS:
         return list(METHODS).index(value), ""
     return (value, "") if isinstance(value, int | float) else (float("inf"), str(value))
 
 
 def pool(runs: list[Run]) -> list[Group]:
-    """A second run of one seed is no new sample, so it goes in a group of its own."""
+    """Group the runs. A second run of one seed is no new sample, and goes in another group."""
     kept = {key for run in runs for key in run.settings if material(key) and key != "seed"}
     shared = {run.name: {k: x for k, x in run.settings.items() if k in kept} for run in runs}
     groups = []
@@ -84,13 +88,16 @@ def telling_keys(groups: list[Group], given: tuple[str, ...] = ()) -> list[str]:
 
 
 def arranged(groups: list[Group], keys: list[str]) -> list[Group]:
+    """The groups, sorted by these settings."""
     return sorted(groups, key=lambda x: [order(key, x.settings.get(key)) for key in keys])
 
 
 def shown(value: Any) -> str:
+    """A setting's value as the text of a cell."""
     return "–" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def label(group: Group, keys: list[str]) -> str:
+    """These settings of the group, as `key=value, key=value`."""
     values = {key: group.settings.get(key) for key in keys}
     return ", ".join(f"{key}={shown(x)}" for key, x in values.items() if x is not None)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from safetensors import SafetensorError, safe_open
+
 from dynlearn.config.tree import Config, flatten
 from dynlearn.errors import UserError
 from dynlearn.runs.folder import RunFolder, damaged
@@ -27,6 +29,8 @@ WHOLE_LISTS_UP_TO, FIRST_OF_LONGER = 10, 3
 
 @dataclass(frozen=True)
 class Run:
+    """What a comparison knows of one run folder."""
+
     folder: RunFolder
     name: str  # its path below the compared folder
     status: str  # as in metrics.json, or "unreadable"
@@ -67,26 +71,34 @@ def _settings(folder: RunFolder) -> Config:
 
 
 def _overrides(texts: Any) -> Config:
-    pairs = (str(text).partition("=") for text in texts if isinstance(texts, list))
+    pairs = (str(text).partition("=") for text in (texts if isinstance(texts, list) else ()))
     return {key: value for key, _, value in pairs}
+
+
+def _require_whole_weights(folder: RunFolder) -> None:
+    """Check the file's length against its header, without reading the weights."""
+    try:
+        if folder.model.is_file():
+            safe_open(folder.model, "numpy")
+    except SafetensorError as error:
+        raise damaged(folder.model, error) from None
 
 
 def _read(folder: RunFolder, name: str) -> Run:
     settings: Config = {}
-    overrides: Config = {}
     try:
         if folder.config.exists():
             settings = _settings(folder)
         record = folder.read_record()
-        if not settings:
-            if record["status"] != "failed":
-                folder.read_config()
-            overrides = _overrides(record.get("overrides") or [])
+        if not settings and record["status"] != "failed":  # a refused job has no configuration
+            folder.read_config()
+        _require_whole_weights(folder)
     except (UserError, OSError, RecursionError) as error:
         reason = str(error).replace(f"{folder.path}{os.sep}", "")
         return Run(folder, name, "unreadable", reason, settings)
     if record["status"] != "finished":
         reason = str(record.get("error") or "It is still running, or was stopped: resume it.")
+        overrides = _overrides(record.get("overrides"))
         return Run(folder, name, record["status"], reason, settings, overrides=overrides)
     verdict, metrics = record.get("verdict"), record["metrics"]
     outcome = str(verdict.get("outcome", "")) if isinstance(verdict, dict) else ""
@@ -94,7 +106,7 @@ def _read(folder: RunFolder, name: str) -> Run:
 
 
 def find_runs(root: Path) -> Iterator[Run]:
-    """Links to folders are followed, and each folder is read once."""
+    """Yield each run below `root` once, even if links lead to it twice."""
     seen: set[str] = set()
     closed: list[OSError] = []
     for place, folders, files in os.walk(root, onerror=closed.append, followlinks=True):

@@ -13,7 +13,7 @@ RANKS = dict(enumerate("₁₂₃", 1))
 
 
 def mean_and_std(group: Group, key: str) -> str:
-    """A seed without a value is counted, since the mean of the rest may flatter."""
+    """The mean ± standard deviation over seeds, and how many had a value if not all did."""
     values = group.values(key)
     if not values:
         return "–"
@@ -27,21 +27,25 @@ def mean_and_std(group: Group, key: str) -> str:
 
 
 def per_seed(group: Group, key: str) -> str:
+    """Each seed's value, as `a/b/c`."""
     return "/".join(number(run.numbers.get(key)) for run in group.runs)
 
 
 def thresholds(group: Group, key: str) -> str:
+    """Each seed's capture threshold, or the bound on it."""
     scan = key.removesuffix("/threshold")
     return " / ".join(threshold(x.numbers, scan) if key in x.numbers else "–" for x in group.runs)
 
 
 def first(group: Group, key: str) -> str:
-    """For what the seeds share: the reference's own figures."""
+    """The first seed's value, for a figure of the reference that the seeds share."""
     return number(next(iter(group.values(key)), None))
 
 
 @dataclass(frozen=True)
 class Column:
+    """A heading, the metric below it, and how a group's values become one cell."""
+
     heading: str
     key: str
     cell: Callable[[Group, str], str] = mean_and_std
@@ -116,7 +120,7 @@ LAYOUTS = {
 
 
 def section_tables(section: str, groups: list[Group]) -> list[Table]:
-    """A table leaves out the columns and the groups for which it has no value."""
+    """The tables of one system and recipe, without the columns and rows that have no value."""
     tables = []
     for title, layout in LAYOUTS.items():
         columns = [column for column in layout if any(x.values(column.key) for x in groups)]
@@ -138,5 +142,6 @@ def section_tables(section: str, groups: list[Group]) -> list[Table]:
 
 
 def unfinished_table(runs: list[Run]) -> Table:
+    """The runs that failed, were stopped or are damaged, each with the reason."""
     rows = [[run.name, run.status, run.reason[:300]] for run in runs]
     return Table("Runs that are in no mean", ("run", "status", "reason"), rows, text_columns=3)

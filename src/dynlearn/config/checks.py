@@ -6,9 +6,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from dynlearn._compat.config import upgraded
-from dynlearn.config.schema import MethodSettings, Settings
+from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_within_limits
-from dynlearn.config.tree import Config, flatten, is_open, matches, updated
+from dynlearn.config.tree import AUTO, CONF, Config, flatten, is_open, matches, updated
+from dynlearn.config.unused import WEIGHTS, unused_keys
 from dynlearn.errors import UserError, notice
 
 # What a key reads as while it is `auto`, where that is not 1.
@@ -20,6 +21,7 @@ PLACEHOLDERS = {
     "model.reason": None,
     "optimizer.name": "soap",
 }
+# The keys that may be `auto`, for calibration to work out.
 CALIBRATED = (
     *(f"system.{key}" for key in ("dt", "substeps", "rollout_dt", "transient", "scale")),
     *(f"evaluation.{key}" for key in ("duration", "transient", "heldout", "exponents")),
@@ -37,18 +39,36 @@ CALIBRATED = (
     "trainer.validate_every",
     *PLACEHOLDERS,
 )
-PERTURBED = ("alpha_mc", "alpha_mcjac", "alpha_mches")
-WEIGHTS = (*PERTURBED, "alpha_jac", "alpha_hes")
+# Multiple shooting works with these values alone. Each is written as the user would set it.
+SHOOTING_NEEDS = {
+    "recipe": "precise",
+    "model": "mlp",
+    "precision": "float64",
+    "trainer.devices": 1,
+    "solver": "rk4",
+    "optimizer.name": "gauss_newton",
+}
+DELAYS_NEED = "mlp"  # the only model of delay coordinates
 
 
 def automatic_keys(config: Config) -> list[str]:
-    """The keys that are still to be worked out."""
+    """The dotted keys that are `auto`, and that calibration is still to work out."""
     flat = flatten(config)
     return [key for key, value in flat.items() if is_open(key, value) and matches(key, CALIBRATED)]
 
 
 def validate(config: Config) -> Settings:
-    """The typed settings."""
+    """Check a configuration of this or an earlier release.
+
+    Args:
+        config: Nested dictionaries, as `compose` gives them or a run folder holds them.
+
+    Returns:
+        The typed settings. A key that is `auto` holds a placeholder, and is in `automatic`.
+
+    Raises:
+        UserError: For a missing or unknown key, a bad value, or values that conflict.
+    """
     config = upgraded(config)
     automatic = tuple(automatic_keys(config))
     try:
@@ -61,49 +81,49 @@ def validate(config: Config) -> Settings:
     for key, value in flatten(config).items():
         if isinstance(value, float) and not math.isfinite(value):
             raise UserError(f"{key}={value}: use a finite number.")
-    require_within_limits(settings, automatic_keys(config))
-    settings._tree, settings._automatic, method = config, automatic, settings.method
-    if settings.system.kind == "data" and any(getattr(method, key) for key in WEIGHTS):
+    settings._tree, settings._automatic = config, automatic
+    require_within_limits(settings, automatic)
+    _require_consistent(settings)
+    return settings
+
+
+def _require_consistent(settings: Settings) -> None:
+    method, model, recorded = settings.method, settings.model, settings.data.sampler == "recorded"
+    # A model from outside the package may have keys of its own.
+    if model.model_extra and model.name in (x.stem for x in CONF.glob("model/*.yaml")):
+        raise UserError(f"model.{min(model.model_extra)} is not a setting of model={model.name}.")
+    if recorded and any(getattr(method, key) for key in WEIGHTS):
         raise UserError(
             f"method={method.name} asks a simulator for Jacobians or for runs from perturbed "
             "states, and system=data has trajectories alone. Leave method= out, use "
             "method=naive, or bring the simulator with system=scipy."
         )
-    _require_what_shooting_needs(settings)
-    return settings
-
-
-def _require_what_shooting_needs(settings: Settings) -> None:
-    if settings.system.delays and settings.model.name != "mlp":
-        raise UserError(f"system.delays needs model=mlp, not model={settings.model.name}.")
+    if settings.system.delays and model.name != DELAYS_NEED:
+        raise UserError(f"system.delays needs model={DELAYS_NEED}, not model={model.name}.")
     if not settings.shoots:
         return
-    if settings.system.kind != "data":
+    if not recorded:
         raise UserError("method=shooting fits measurements. Use it with system=data.")
-    needs = {
-        "recipe=precise": settings.recipe.name == "precise",
-        "model=mlp": settings.model.name == "mlp",
-        "model.input_scale above 0": settings.model.input_scale is not None,
-        "precision=float64": settings.precision == "float64",
-        "trainer.devices=1": settings.trainer.devices == 1,
-        "solver=rk4": settings.solver.name == "rk4",
-        "optimizer.name=gauss_newton": settings.optimizer.name == "gauss_newton"
-        or "optimizer.name" in settings.automatic,
-    }
-    for need, met in needs.items():
-        if not met:
-            raise UserError(
-                f"Data are fitted by method=shooting, which needs {need}. Use that, or add "
-                "method=naive to train on the rows as they are."
-            )
+    flat = flatten(settings.tree)
+    unmet = [
+        f"{key}={value}"
+        for key, value in SHOOTING_NEEDS.items()
+        if flat.get(key, flat.get(f"{key}.name")) not in (value, AUTO)
+    ]
+    if unmet := unmet + ["model.input_scale above 0"] * (model.input_scale is None):
+        raise UserError(
+            f"Data are fitted by method=shooting, which needs {unmet[0]}. Use that, or add "
+            "method=naive to train on the rows as they are."
+        )
 
 
 def resolved(settings: Settings, values: Config) -> Settings:
-    """New settings, with these dotted keys set."""
+    """New settings, checked, with these dotted keys set."""
     return validate(updated(settings.tree, values))
 
 
 def _describe(problem: Any) -> tuple[str, str]:
+    """The dotted key of one of pydantic's errors, and a message for the user."""
     # A union's members and a list's positions follow the key itself in `loc`.
     names = [part for part in problem["loc"] if isinstance(part, str) and part.isidentifier()]
     key = ".".join(names)
@@ -116,34 +136,9 @@ def _describe(problem: Any) -> tuple[str, str]:
 
 
 def notice_unused(settings: Settings, keys: list[str]) -> None:
-    """Say so when the user has set a key that this run does not use."""
-    unused = _unused_by_method(settings.method)
-    if settings.system.kind == "data":
-        reason = "the trajectories come from the files"
-        generated = ("data.trajectories", "data.duration", "data.stride", "system.transient")
-        unused |= dict.fromkeys((*generated, "data.pool"), reason)
-    if settings.shoots:
-        steps = ("m", "data.batch_size", "optimizer.lr", "trainer.keep")
-        unused |= dict.fromkeys(steps, "method=shooting fits all the rows at once")
-    elif settings.recipe.name == "precise":
-        unused |= dict.fromkeys(("data.pool", "m"), "recipe=precise fits single answers")
-    if settings.model.name == "spectral" and settings.solver.name != "etdrk4":
-        unused["solver"] = "model=spectral is stepped by etdrk4, and only the reference by this"
-    if not settings.evaluation.diagnostics:
-        evaluation = [key for key in keys if key.startswith("evaluation.")]
-        unused |= dict.fromkeys(evaluation, "nothing is evaluated")
-    for key in keys:
-        if key in unused:
-            notice(f"{key} has no effect here: {unused[key]}.")
-
-
-def _unused_by_method(method: MethodSettings) -> dict[str, str]:
-    unused: dict[str, str] = {}
-    if not any(getattr(method, key) for key in PERTURBED):
-        reason = f"method={method.name} perturbs no state"
-        unused |= {"method.eta": reason, "method.noise": reason}
-    if not (method.alpha_jac and not method.alpha_hes) and not (
-        method.alpha_mcjac and not method.alpha_mches
-    ):
-        unused["method.directions"] = f"method={method.name} matches no Jacobian by its actions"
-    return unused
+    """Give a notice for each of `keys`, which the user has set, that this run does not use."""
+    for unused, reason in unused_keys(settings):
+        for key in keys:
+            section, dot, _ = key.partition(".")
+            if key in unused or section + dot in unused:
+                notice(f"{key} has no effect here: {reason}.")

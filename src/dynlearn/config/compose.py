@@ -4,8 +4,7 @@ import difflib
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
-from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.global_hydra import GlobalHydra
@@ -16,10 +15,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from dynlearn.config.implied import implied_groups
-from dynlearn.config.tree import Config, flatten
+from dynlearn.config.registered import options, registered_systems, store_option
+from dynlearn.config.tree import CONF, Config, flatten
 from dynlearn.errors import UserError
 
-CONF = Path(str(import_module("dynlearn.conf").__file__)).parent
 GROUPS = (
     "system",
     "method",
@@ -34,16 +33,11 @@ GROUPS = (
 
 # Hydra names default folders to the second, so two launches would collide.
 OmegaConf.register_new_resolver("dynlearn.token", lambda: secrets.token_hex(2), replace=True)
-OmegaConf.register_new_resolver(
-    "dynlearn.preset",
-    lambda key, value, *, _root_: OmegaConf.select(_root_, f"tables.{key}", default=value),
-    replace=True,
-)
 
 
 @contextmanager
 def hydra_session() -> Iterator[None]:
-    """Hydra on our configuration, leaving a caller's own Hydra application as it was."""
+    """Initialise Hydra on `conf/`, and restore a caller's own Hydra application afterwards."""
     state = GlobalHydra.instance()
     outer, state.hydra = state.hydra, None
     try:
@@ -54,6 +48,7 @@ def hydra_session() -> Iterator[None]:
 
 
 def parse(overrides: list[str]) -> list[Override]:
+    """Parse overrides by Hydra's grammar, and name the first that cannot be read."""
     parsed = []
     for text in overrides:
         try:
@@ -66,35 +61,40 @@ def parse(overrides: list[str]) -> list[Override]:
     return parsed
 
 
-def options(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+def choices(values: Config) -> list[str]:
+    """Remove the groups from `values`, and return them as overrides for `compose`."""
+    return [f"{group}={values.pop(group)}" for group in GROUPS if group in values]
 
 
 def unknown_key(key: str, config: Config) -> UserError:
+    """The error for a key that `config` lacks, with the nearest key that it has."""
     close = difflib.get_close_matches(key, [*flatten(config), *GROUPS], n=1, cutoff=0.75)
     hint = f"Did you mean {close[0]}?" if close else "See the keys with --cfg job."
     return UserError(f"{key} is not a setting of this run. {hint}")
 
 
+def _checked(override: Override, application: str) -> str:
+    """The text to give Hydra. A list of values, or an option that is not known, is refused."""
+    key, text = override.key_or_group, override.input_line or ""
+    if override.is_sweep_override():
+        raise UserError(
+            f"{text} lists several values. Add -m to sweep over them, or write a list in brackets."
+        )
+    chooses = key in GROUPS and not override.is_delete() and application == "train"
+    if not chooses or (name := str(override.value())) in options(key):
+        return text
+    if key == "system" and name in registered_systems():
+        return store_option(name)
+    raise UserError(f"{text} is not known. Choose {key} from: {', '.join(options(key))}.")
+
+
 def compose_raw(application: str, overrides: list[str]) -> DictConfig:
-    """Hydra's own composition, with its `hydra` section, and errors in a line or two."""
+    """Compose `conf/<application>.yaml` with its `hydra` section, and shorten Hydra's errors."""
     parsed = parse(overrides)
-    for override in parsed:
-        key = override.key_or_group
-        if override.is_sweep_override():
-            raise UserError(
-                f"{override.input_line} lists several values. Add -m to sweep over them, or "
-                "write a list in brackets."
-            )
-        chosen = key in GROUPS and not override.is_delete() and application == "train"
-        if chosen and override.value() not in options(key):
-            known = ", ".join(options(key))
-            raise UserError(f"{override.input_line} is not known. Choose {key} from: {known}.")
-    # A table holds only what departs from the groups' files, so an override may add to it.
-    overrides = [f"++{text}" if text.startswith("tables.") else text for text in overrides]
+    checked = [_checked(override, application) for override in parsed]
     try:
         with hydra_session():
-            return hydra.compose(application, overrides, return_hydra_config=True)
+            return hydra.compose(application, checked, return_hydra_config=True)
     except (HydraException, OmegaConfBaseException) as error:
         message = str(error).strip()
     for override in parsed:
@@ -106,20 +106,16 @@ def compose_raw(application: str, overrides: list[str]) -> DictConfig:
 
 
 def resolve(raw: DictConfig) -> Config:
-    """Plain values, without the sections that only serve the composition."""
+    """Plain dictionaries, without the sections that only serve the composition."""
     systems = OmegaConf.select(raw, "recipe.systems")
     if systems and raw.system.kind not in systems:
         raise UserError(
             f"recipe={raw.recipe.name} is published only for {' and '.join(systems)}. "
             f"Use recipe=fast with system={raw.system.kind}."
         )
-    config: Config = {}
+    kept = [str(key) for key in raw if key not in ("hydra", "sweep", "resume")]
     try:
-        for key in map(str, raw):
-            if key not in ("hydra", "tables", "sweep", "resume"):
-                value = raw[key]
-                nested = OmegaConf.is_config(value)
-                config[key] = OmegaConf.to_container(value, resolve=True) if nested else value
+        config: Any = OmegaConf.to_container(OmegaConf.masked_copy(raw, kept), resolve=True)
     except OmegaConfBaseException as error:
         raise UserError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
     config.get("recipe", {}).pop("systems", None)

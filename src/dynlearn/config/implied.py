@@ -1,47 +1,59 @@
-"""The groups that follow from what a command sets, where it does not name them."""
+"""The groups that follow from the keys that a user sets, where the user does not choose them."""
 
-from typing import Any
-
-from dynlearn.config.tree import matches
+from dynlearn.config.registered import is_registered_simulator
+from dynlearn.config.tree import Config, matches
 from dynlearn.errors import notice
 
 BLACK_BOXES = ("scipy", "stepper", "map", "dysts")
-# Whoever sets one of these means training by gradient steps on segments.
+BLACK_BOX = {"recipe": "precise", "model": "auto"}
+# The groups that each system prefers. They give way to keys that only another option reads.
+PREFERRED = {
+    **dict.fromkeys(BLACK_BOXES, BLACK_BOX),
+    "custom": {"model": "auto"},
+    "data": {"method": "shooting", "recipe": "precise", "model": "auto"},
+}
+# Whoever sets one of these means training by gradient steps on trajectory segments.
 SEGMENT_TRAINING = (
-    *("optimizer", "trainer.max_steps", "trainer.keep", "precision", "m", "tables"),
+    *("optimizer", "trainer.max_steps", "trainer.keep", "precision", "m"),
     *(f"data.{key}" for key in ("pool", "batch_size", "trajectories", "duration", "stride")),
 )
-LARGE_NETWORK = 2500  # weights between hidden layers
+LARGE_NETWORK = 2500  # weights between hidden layers; Gauss–Newton is too slow for more
 
 
-def _is_large(given: dict[str, Any]) -> bool:
+def _is_large(given: Config) -> bool:
     width, depth = given.get("model.width", 24), given.get("model.depth", 2)
     numbers = isinstance(width, int) and isinstance(depth, int)
     return numbers and width * max(width * (depth - 1), 8) > LARGE_NETWORK
 
 
-def implied_groups(given: dict[str, Any]) -> dict[str, str]:
-    """`given` holds the keys and the groups that the user has set."""
-    system, groups = given.get("system"), {}
-    if system in BLACK_BOXES and "recipe" not in given:
-        own = [key for key in given if matches(key, SEGMENT_TRAINING)]
-        own += ["a large network"] * _is_large(given)
-        if own:
-            notice(
-                f"Since {own[0]} is set, this run uses recipe=fast, which spends many more calls. "
-                "Leave it out, or add recipe=precise."
-            )
-        groups["recipe"] = "fast" if own else "precise"
-    shoots = system == "data" and given.get("method", "shooting") == "shooting"
-    if shoots:
-        wanted = {"method": "shooting", "recipe": "precise", "model": "auto"}
-        return {group: name for group, name in wanted.items() if group not in given}
-    if "model" not in given:
-        sized = any(key.startswith(("model.", "tables.models")) for key in given)
-        if "model.factory" in given:
-            groups["model"] = "custom"
-        elif system in (*BLACK_BOXES, "custom") and not sized:
-            groups["model"] = "auto"
-        elif system == "ks" and given.get("system.learn") == "all":
-            groups["model"] = "spectral"
+def implied_groups(given: Config) -> dict[str, str]:
+    """Choose the recipe, the model and the method where the user has not.
+
+    Args:
+        given: The dotted keys and the groups that the user has set, with their values.
+
+    Returns:
+        An option for each group that should depart from its default in `conf/train.yaml`.
+    """
+    system = str(given.get("system"))
+    preferred = BLACK_BOX if is_registered_simulator(system) else PREFERRED.get(system, {})
+    groups = {group: name for group, name in preferred.items() if group not in given}
+    if "method" in preferred:
+        if given.get("method", preferred["method"]) == preferred["method"]:
+            return groups  # the method needs them all
+        groups = {}
+    reasons = [key for key in given if matches(key, SEGMENT_TRAINING)]
+    reasons += ["a large network"] * _is_large(given)
+    if "recipe" in groups and reasons:
+        notice(
+            f"Since {reasons[0]} is set, this run uses recipe=fast, which spends many more calls. "
+            f"Leave it out, or add recipe={groups['recipe']}."
+        )
+        groups["recipe"] = "fast"
+    if any(key.startswith("model.") and key != "model.noise" for key in given):
+        groups.pop("model", None)
+    if "model" not in given and "model.factory" in given:
+        groups["model"] = "custom"
+    elif "model" not in given and given.get("system.learn") == "all":
+        groups["model"] = "spectral"
     return groups

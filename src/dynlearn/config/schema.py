@@ -24,7 +24,13 @@ Diagnostic = Literal[
 ]
 
 
+class Limit(int):
+    """The most that a size may be in a run that reads it. `sizes.py` checks it."""
+
+
 class Section(BaseModel):
+    """A part of the configuration. The files in `conf/` say what each key means."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True, strict=True)
 
 
@@ -35,28 +41,31 @@ class SystemSettings(Section):
 
     kind: str
     dt: Positive
-    substeps: Count
+    substeps: Annotated[Count, Limit(10**7)]
     rollout_dt: Positive | None
     transient: NonNegative
     scale: list[Positive] | Positive | None
     time_scale: Positive | None
-    dim: Count | None = None
+    dim: Annotated[Count | None, Limit(10**10)] = None
     stiff: bool = False
     learn_as: Literal["field", "map"] = "field"
     delays: Count | None = None
     lattice: bool = False
     region: Annotated[list[list[float]], Field(min_length=2, max_length=2)] | None = None
     answers: str | None = None
-    workers: Count = 1
+    workers: Annotated[Count, Limit(1024)] = 1
     dask: str | None = None
     timeout: Positive | None = None
 
     @property
     def parameters(self) -> dict[str, Any]:
+        """The arguments of the system's class."""
         return dict(self.model_extra or {})
 
 
 class Weights(Section):
+    """The scale η of the perturbations, and the weight of each term of the loss."""
+
     eta: NonNegative = 0
     alpha_mc: NonNegative = 0
     alpha_mcjac: NonNegative = 0
@@ -67,18 +76,22 @@ class Weights(Section):
 
 class MethodSettings(Weights):
     name: str
-    directions: Count | None
+    directions: Annotated[Count | None, Limit(10**9)]
     noise: Literal["gaussian", "antithetic", "sobol"]
     mean_over: Literal["state", "stencil"] | None = None  # None is "state"
 
 
 class ModelSettings(Section):
+    """Keys beyond these go to the `build` of a model from outside the package."""
+
+    model_config = ConfigDict(extra="allow")
+
     name: str
-    width: Count = 1
-    depth: Count = 1
-    input_scale: Positive | None
+    width: Annotated[Count, Limit(10**7)] = 1
+    depth: Annotated[Count, Limit(10**5)] = 1
+    input_scale: Positive | None = 2
     init: Literal["he", "uniform"] = "uniform"
-    radius: Count = 2
+    radius: Annotated[Count, Limit(10**7)] = 2
     keeps_mean: bool = False
     factory: str | None = None
     reason: str | None = None  # why it was chosen, if the user named none
@@ -91,14 +104,14 @@ class SolverSettings(Section):
 
 
 class DataSettings(Section):
-    trajectories: Count
+    trajectories: Annotated[Count, Limit(10**8)]
     duration: Positive
-    stride: Count
+    stride: Annotated[Count, Limit(10**9)]
     seed: Seed
-    batch_size: Count
-    pool: Count | None
+    batch_size: Annotated[Count, Limit(10**9)]
+    pool: Annotated[Count | None, Limit(10**10)]
     standardize: bool
-    calls: Count | None = None
+    calls: Annotated[Count | None, Limit(10**9)] = None
     sampler: str = "segments"
 
 
@@ -113,16 +126,18 @@ class OptimizerSettings(Section):
 
 
 class TrainerSettings(Section):
-    max_steps: Count
+    max_steps: Annotated[Count, Limit(10**12)]
     validate_every: Count
     keep: Literal["last", "best"]
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
-    devices: Count
+    devices: Annotated[Count, Limit(1024)]
     checkpoint_seconds: NonNegative
     max_time: Positive | None = None  # seconds of training
 
 
 class LimitSettings(Section):
+    """What counts as a failed rollout. None is derived from the reference."""
+
     excursion: Positive | None
     min_spread: NonNegative | None
     max_spread: Positive | None
@@ -130,23 +145,23 @@ class LimitSettings(Section):
 
 
 class CaptureSettings(Section):
-    states: Count
+    states: Annotated[Count, Limit(10**9)]
     duration: Positive | None
     displacements: Annotated[list[NonNegative], Field(min_length=1)]
 
 
 class EvaluationSettings(Section):
     name: str
-    members: Count
+    members: Annotated[Count, Limit(10**7)]
     duration: Positive
     transient: NonNegative
-    heldout: Count
-    exponents: Count
-    most_members: Count = 256
-    cross_exponents: Count
-    cross_members: Count | None = None
+    heldout: Annotated[Count, Limit(10**12)]
+    exponents: Annotated[Count, Limit(10**9)]
+    most_members: Annotated[Count, Limit(10**7)] = 256
+    cross_exponents: Annotated[Count, Limit(10**9)]
+    cross_members: Annotated[Count | None, Limit(10**9)] = None
     diagnostics: list[Diagnostic]
-    workers: Count | None
+    workers: Annotated[Count | None, Limit(10**6)]
     limits: LimitSettings
     capture: CaptureSettings
     objectives: dict[str, Weights]
@@ -172,10 +187,12 @@ class Source(Section):
 
 
 class Settings(Section):
+    """A whole configuration, typed and frozen. `checks.validate` makes one."""
+
     seed: Seed
-    m: Count
+    m: Annotated[Count, Limit(10**6)]
     precision: Literal["float32", "float64"]
-    threads: Count
+    threads: Annotated[Count, Limit(4096)]
     recipe: RecipeSettings
     system: SystemSettings
     method: MethodSettings

@@ -6,41 +6,23 @@ A limit lies beyond what a machine could do, so that no stored run is refused fo
 import math
 from collections.abc import Collection, Iterator
 
-from dynlearn.config.schema import Settings
+from dynlearn.config.schema import Limit, Section, Settings
 from dynlearn.config.tree import Config, flatten
+from dynlearn.config.unused import GENERATION
 from dynlearn.environment import machine_memory
 from dynlearn.errors import UserError
 
-LIMITS = {
-    "m": 10**6,
-    "threads": 4096,
-    "system.workers": 1024,
-    "data.calls": 10**9,
-    "evaluation.most_members": 10**7,
-    "system.substeps": 10**7,
-    "system.K": 10**7,
-    "system.J": 10**7,
-    "system.N": 10**7,
-    "system.points": 10**5,
-    "system.dim": 10**10,
-    "method.directions": 10**9,
-    "model.width": 10**7,
-    "model.depth": 10**5,
-    "model.radius": 10**7,
-    "data.trajectories": 10**8,
-    "data.stride": 10**9,
-    "data.batch_size": 10**9,
-    "data.pool": 10**10,
-    "trainer.max_steps": 10**12,
-    "trainer.devices": 1024,
-    "evaluation.members": 10**7,
-    "evaluation.cross_members": 10**9,
-    "evaluation.heldout": 10**12,
-    "evaluation.exponents": 10**9,
-    "evaluation.cross_exponents": 10**9,
-    "evaluation.capture.states": 10**9,
-    "evaluation.workers": 10**6,
-}
+
+def _declared_limits(section: type[Section], prefix: str = "") -> Iterator[tuple[str, int]]:
+    for name, field in section.model_fields.items():
+        yield from ((prefix + name, int(x)) for x in field.metadata if isinstance(x, Limit))
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
+            yield from _declared_limits(field.annotation, f"{prefix}{name}.")
+
+
+# The sizes of the built-in systems' grids, which are arguments of their classes.
+GRID = {"system.K": 10**7, "system.J": 10**7, "system.N": 10**7, "system.points": 10**5}
+LIMITS = dict(_declared_limits(Settings)) | GRID
 # Each of these spans of time, with the keys that may give its step.
 SPANS = {
     "system.transient": ("system.dt",),
@@ -64,9 +46,8 @@ def _in_use(settings: Settings) -> Config:
         unused += ("evaluation.",)
     if not diagnostics & {"capture", "random_capture"}:
         unused += ("evaluation.capture.",)
-    if settings.system.kind == "data":
-        unused += ("data.trajectories", "data.duration", "data.stride", "data.pool")
-        unused += ("system.transient",)
+    if settings.data.sampler == "recorded":
+        unused += GENERATION
     return {
         key: value
         for key, value in flatten(settings.model_dump()).items()
@@ -81,7 +62,6 @@ def _products(sizes: Config) -> Iterator[tuple[str, tuple[str, ...], float]]:
         value = sizes.get(key, absent)  # a system checks its own parameters later
         return max(value, 0) if isinstance(value, int) else absent
 
-    grid = ("system.K", "system.J", "system.N", "system.points")
     d = size("system.K") * (1 + size("system.J", 0)) * size("system.N") * size("system.points")
     d = max(d, size("system.dim"))
     network, batch = ("model.width", "model.depth"), ("data.batch_size", "m")
@@ -90,16 +70,16 @@ def _products(sizes: Config) -> Iterator[tuple[str, tuple[str, ...], float]]:
     yield "the spectral operators", ("system.points",), 32 * size("system.points") ** 2
     # With their gradients, and the optimiser's two moments.
     yield "the weights", network, 16 * width * (width * (depth - 1) + 2)
-    yield "a batch", (*batch, *grid), size("data.batch_size") * segment
+    yield "a batch", (*batch, *GRID), size("data.batch_size") * segment
     yield "a batch's activations", (*batch, *network), 4 * math.prod(map(size, batch + network))
-    yield "the pool", ("data.pool", "m", *grid), size("data.pool", 0) * segment
+    yield "the pool", ("data.pool", "m", *GRID), size("data.pool", 0) * segment
     starts = 16 * size("data.trajectories", 0) * d
-    yield "the trajectories' starts", ("data.trajectories", *grid), starts
+    yield "the trajectories' starts", ("data.trajectories", *GRID), starts
     ensemble = size("evaluation.members", 0) * (16 * d + HISTOGRAM_BYTES)
-    yield "an ensemble", ("evaluation.members", *grid), ensemble
+    yield "an ensemble", ("evaluation.members", *GRID), ensemble
     if "evaluation.members" in sizes:
         tangents = 4 * d * min(size("evaluation.exponents"), d)
-        yield "a member's tangents", ("evaluation.exponents", *grid), tangents
+        yield "a member's tangents", ("evaluation.exponents", *GRID), tangents
 
 
 def _require_bytes(sizes: Config, most: float, bound: str) -> None:

@@ -1,8 +1,7 @@
 """Overrides on top of a stored configuration, for `resume=` and `run=`."""
 
 from dynlearn._compat.config import upgraded
-from dynlearn.config.compose import GROUPS, compose, parse, unknown_key
-from dynlearn.config.implied import BLACK_BOXES
+from dynlearn.config.compose import GROUPS, compose, options, parse, unknown_key
 from dynlearn.config.tree import Config, flatten, is_open, matches, updated
 from dynlearn.errors import UserError
 
@@ -15,7 +14,7 @@ CODE_KEYS = (
     "system.known",
     "model.factory",
 )
-# These have no bearing on the weights.
+# These may change when a run is resumed.
 INCIDENTAL = (
     *CODE_KEYS,
     "evaluation",
@@ -37,12 +36,17 @@ EVALUATION_KEYS = (
     "trainer.devices",
 )
 
-# A run of format 1 does not hold these.
-LATER_KEYS = ("system.answers", "system.workers", "system.dask", "system.timeout")
-
 
 def overlay(stored: Config, overrides: list[str]) -> Config:
-    """Apply overrides without letting Hydra interpolate or instantiate anything stored."""
+    """Apply overrides without letting Hydra interpolate or instantiate anything stored.
+
+    Args:
+        stored: The configuration of a run folder.
+        overrides: As on the command line. A group's option replaces its whole section.
+
+    Raises:
+        UserError: For an unknown key, or another system, recipe, method or model.
+    """
     stored, parsed = upgraded(stored), parse(overrides)
     chosen = {o.key_or_group: o.value() for o in parsed if o.key_or_group in GROUPS}
     names = {group: stored[group]["name"] for group in ("recipe", "method", "model")}
@@ -55,15 +59,16 @@ def overlay(stored: Config, overrides: list[str]) -> Config:
             )
     config = stored
     if chosen:
-        fresh = compose([f"{group}={name}" for group, name in (names | chosen).items()])
+        # A model or a system from outside the package may be no option of its group.
+        known = {group: name for group, name in names.items() if name in options(group)}
+        fresh = compose([f"{group}={name}" for group, name in (known | chosen).items()])
         sections = {group: fresh[group] for group in chosen if group in fresh}
         if "trainer" in sections:  # the rest of that section belongs to the recipe
             sections["trainer"] = stored["trainer"] | {"devices": fresh["trainer"]["devices"]}
         config = stored | sections
     values = {o.key_or_group: o.value() for o in parsed if o.key_or_group not in GROUPS}
-    is_black_box = names["system"] in BLACK_BOXES
     for key in values:
-        if key not in flatten(config) and not (key in LATER_KEYS and is_black_box):
+        if key not in flatten(config):
             raise unknown_key(key, config)
     dt = stored["system"]["dt"]
     if stored["system"].get("learn_as") == "map" and values.get("system.dt", dt) != dt:
@@ -75,7 +80,7 @@ def overlay(stored: Config, overrides: list[str]) -> Config:
 
 
 def require_code(stored: Config, overrides: list[str], keys: tuple[str, ...] = CODE_KEYS) -> None:
-    """The user's functions must be named again on the command line."""
+    """Refuse unless `overrides` names again each of `keys` that the stored run has set."""
     given, flat = {o.key_or_group for o in parse(overrides)}, flatten(stored)
     missing = [f"{key}={flat[key]}" for key in keys if flat.get(key) and key not in given]
     if missing:
@@ -86,7 +91,7 @@ def require_code(stored: Config, overrides: list[str], keys: tuple[str, ...] = C
 
 
 def differences(stored: Config, wanted: Config, ignored: tuple[str, ...]) -> dict[str, str]:
-    """Keys that differ, each with a description. `auto` agrees with any stored value."""
+    """Describe each key that differs and is not `ignored`. `auto` agrees with any value."""
     before, after = flatten(upgraded(stored)), flatten(upgraded(wanted))
     if isinstance(after.get("system.u0"), str):  # a file, of which the run holds the numbers
         del after["system.u0"]

@@ -1,14 +1,18 @@
 """A configuration as plain nested dictionaries, addressed by dotted keys."""
 
 import copy
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 Config = dict[str, Any]
+CONF = Path(str(import_module("dynlearn.conf").__file__)).parent
 AUTO = "auto"
 LEAVES = ("system.args", "system.vary")  # mappings whose keys are the user's own
 
 
 def flatten(config: Config, prefix: str = "") -> Config:
+    """One dictionary from dotted keys, each behind `prefix`, to their values."""
     flat: Config = {}
     for key, value in config.items():
         if isinstance(value, dict) and value and not f"{prefix}{key}".endswith(LEAVES):
@@ -36,7 +40,7 @@ def matches(key: str, patterns: tuple[str, ...]) -> bool:
 
 
 def system_name(config: Config) -> str:
-    """The user's function, a catalogue's name, or a built-in system's."""
+    """A name to show: that of the user's function, of a catalogue's entry or of the kind."""
     system = config["system"]
     function = system.get("field") or system.get("step")
     if not function:
@@ -47,5 +51,5 @@ def system_name(config: Config) -> str:
 
 
 def is_open(key: str, value: Any) -> bool:
-    """Whether the value asks for the key to be worked out."""
+    """Whether the value asks calibration to work the key out."""
     return value == AUTO or (key, value) == ("system.delays", "choose")

@@ -12,6 +12,7 @@ Arrays = dict[str, np.ndarray]
 
 
 def write_arrays(path: Path, arrays: Arrays) -> None:
+    """Write an `.npz` file atomically. An array of objects is refused."""
     buffer = io.BytesIO()
     # Before NumPy 2.2, `savez` has no `allow_pickle`, and would store it as one more array.
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -22,6 +23,7 @@ def write_arrays(path: Path, arrays: Arrays) -> None:
 
 
 def read_arrays(path: Path) -> Arrays:
+    """Read an `.npz` file whole, and unpickle nothing."""
     with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
         # Files that `savez` wrote under NumPy 2.0 or 2.1 hold that stray array.
         return {name: stored[name] for name in stored if name != "allow_pickle"}

@@ -11,6 +11,7 @@ TEMPORARY = ".tmp"
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
+    """Write to a temporary file, sync it and rename it. Raises `RunFailed` if that fails."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}{TEMPORARY}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -16,6 +16,7 @@ from dynlearn.runs.locks import holding
 
 
 def cache_folder() -> Path:
+    """`$DYNLEARN_CACHE`, or else `dynlearn` in the user's cache folder."""
     base = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "dynlearn"
     return Path(os.environ.get("DYNLEARN_CACHE") or base)
 
@@ -32,14 +33,14 @@ def digest(*parts: Any) -> str:
 
 
 class CacheEntry:
-    """The cache is only a saving: an entry that cannot be read or written is computed again."""
+    """Arrays stored under a key. An entry that cannot be read or written counts as absent."""
 
     def __init__(self, key: str, folder: Path | None = None) -> None:
         self.path = (folder or cache_folder()) / f"{key}.npz"
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        """A second job waits here for the first, then finds its result, if there are locks."""
+        """Lock the entry, so that a second job waits for the first and then reads its result."""
         with ExitStack() as stack:
             with suppress(OSError):
                 self.path.parent.mkdir(parents=True, exist_ok=True)

@@ -26,6 +26,8 @@ LARGEST_TEXT = 50_000_000  # bytes; real ones are a thousand times smaller
 
 
 class RunFolder:
+    """The paths of a run's files, whether or not they exist yet. See docs/run-folder.md."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
         self.config = self.path / "config.yaml"
@@ -40,10 +42,12 @@ class RunFolder:
         self.figures = self.path / "figures"
 
     def holds_run(self) -> bool:
+        """Whether any file of a run is here."""
         files = (self.config, self.record, self.model, self.checkpoint, self.report)
         return any(os.path.exists(file) for file in files)
 
     def require_free(self, key: str = "hydra.run.dir") -> None:
+        """Refuse a folder that holds a run or cannot be written. `key` is how it was named."""
         require_writable(self.path, key)
         if self.holds_run():
             raise UserError(
@@ -52,7 +56,7 @@ class RunFolder:
             )
 
     def create(self, config: Config) -> list[Path]:
-        """The folder appears with its configuration in it, so a run can always be resumed.
+        """Make the folder and its configuration in one step, so that the run can be resumed.
 
         Returns the folders that this made, the innermost first.
         """
@@ -112,10 +116,12 @@ class RunFolder:
             yield
 
     def write_config(self, config: Config) -> None:
+        """Write `config.yaml`."""
         text = yaml.safe_dump(strict(config), sort_keys=False, allow_unicode=True)
         write_atomically(self.config, text)
 
     def write_record(self, status: str, metrics: Config | None = None, **extra: Any) -> None:
+        """Write `metrics.json`, with `extra` entries such as the verdict or the error."""
         record = {"format": FORMAT, "status": status, **extra, "metrics": metrics or {}}
         write_atomically(self.record, json.dumps(strict(record), indent=1, allow_nan=False))
 
@@ -135,6 +141,7 @@ class RunFolder:
         return content
 
     def read_record(self) -> Config:
+        """The contents of `metrics.json`. A damaged file or a newer format is refused."""
         record = self._read(self.record, json.loads)
         version = record.get("format")
         if isinstance(version, int) and version > FORMAT:
@@ -148,11 +155,13 @@ class RunFolder:
         return record
 
     def status(self) -> str:
+        """One of `STATUSES`."""
         return self.read_record()["status"] if self.record.exists() else "interrupted"
 
     def read_config(self) -> Config:
-        """Plain data: nothing in it is interpolated, instantiated or imported."""
-        self.status()  # refuses a newer format
+        """`config.yaml` as plain data: nothing is interpolated, instantiated or imported."""
+        with suppress(Damaged):  # a model can be loaded without its metrics
+            self.status()  # refuses a newer format
         return upgraded(self._read(self.config, _parse_yaml))
 
     def stored_config(self) -> Config:
@@ -165,10 +174,11 @@ class RunFolder:
         return config
 
     def require_model(self) -> None:
+        """Refuse a folder that has no weights."""
         if not self.model.is_file():
             raise UserError(
                 f"{self.model} is missing. If the run was interrupted, finish it with "
-                f"python -m dynlearn.train resume={self.path}"
+                f"dynlearn train resume={self.path}"
             )
 
 
@@ -180,12 +190,18 @@ def _parse_yaml(text: str) -> Any:
     return yaml.load(text, loader)
 
 
+class Damaged(UserError):
+    """A file of a run folder is there, but does not hold what it should."""
+
+
 def damaged(file: Path, cause: object) -> UserError:
+    """The error for a damaged file, with the first line of its cause."""
     reason = (str(cause).strip().splitlines() or [type(cause).__name__])[0][:200]
-    return UserError(f"{file} is damaged ({reason}). Restore it from a copy, or train again.")
+    return Damaged(f"{file} is damaged ({reason}). Restore it from a copy, or train again.")
 
 
 def require_writable(path: Path, key: str) -> None:
+    """Refuse a path at which no folder can be made. `key` is how the user named it."""
     existing = next(p for p in (path.absolute(), *path.absolute().parents) if os.path.lexists(p))
     trial = existing / f".{secrets.token_hex(8)}{TEMPORARY}"
     try:

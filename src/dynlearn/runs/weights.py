@@ -16,12 +16,14 @@ WEIGHTS_FORMAT = "1"  # the file's layout is the same in every format of the fol
 
 
 def write_model(folder: RunFolder, network: dict[str, Tensor] | nn.Module) -> None:
+    """Write `model.safetensors`, from named tensors or from a module's state."""
     tensors = network.state_dict() if isinstance(network, nn.Module) else network
     tensors = {key: x.detach().cpu().clone().contiguous() for key, x in tensors.items()}
     write_atomically(folder.model, safetensors.torch.save(tensors, {"format": WEIGHTS_FORMAT}))
 
 
 def read_model(folder: RunFolder) -> dict[str, Tensor]:
+    """The tensors of `model.safetensors`. A missing, cut or non-finite file is refused."""
     folder.require_model()
     try:
         tensors = safetensors.torch.load(folder.model.read_bytes())
@@ -33,13 +35,14 @@ def read_model(folder: RunFolder) -> dict[str, Tensor]:
 
 
 def write_checkpoint(folder: RunFolder, state: dict[str, Any]) -> None:
+    """Write `checkpoints/last.ckpt`, from tensors and plain data."""
     buffer = io.BytesIO()
     torch.save({"format": FORMAT, **state}, buffer)
     write_atomically(folder.checkpoint, buffer.getvalue())
 
 
 def read_checkpoint(folder: RunFolder) -> dict[str, Any] | None:
-    """None if there is none yet. Only tensors and plain data are loaded, never objects."""
+    """The checkpoint, or None. Only tensors and plain data are loaded, never objects."""
     if not folder.checkpoint.exists():
         return None
     try:
@@ -57,6 +60,7 @@ def read_checkpoint(folder: RunFolder) -> dict[str, Any] | None:
 
 
 def bad_checkpoint(folder: RunFolder) -> UserError:
+    """The error for a checkpoint from which the run cannot resume."""
     return UserError(
         f"{folder.checkpoint} is truncated, damaged or not this run's checkpoint. Restore it from "
         "a copy, or delete it to resume from step 0, which ends with the same weights."

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dynlearn.config.checks import resolved, validate
 from dynlearn.errors import UserError
+from dynlearn.models import model_class
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.build import restore
 from dynlearn.runs.folder import RunFolder
@@ -60,7 +61,7 @@ def load(
         )
     if known is not None and not had_known:
         raise UserError(f"{run.path} was trained with no known part of yours. Leave known= out.")
-    if (factory is None) == (settings.model.name == "custom"):
+    if (factory is None) == model_class(settings.model.name).user_defined:
         raise UserError(
             f"{run.path} holds the weights of your own network, {settings.model.factory}, which a "
             "run folder may not import. Pass what builds it, as load(folder, factory=build)."

@@ -1,0 +1,2 @@
+alpha_jac: 10
+alpha_hes: 100

@@ -1,0 +1,2 @@
+alpha_mc: 100
+alpha_mcjac: 50

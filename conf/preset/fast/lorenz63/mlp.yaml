@@ -1,0 +1,3 @@
+width: 32
+depth: 3
+input_scale: 4

@@ -1,0 +1,2 @@
+alpha_jac: 1
+alpha_hes: 400

@@ -1,0 +1,2 @@
+alpha_jac: 1
+directions: 2

@@ -1,0 +1,3 @@
+alpha_mc: 100
+alpha_mcjac: 50
+directions: 2

@@ -1,0 +1,4 @@
+width: 512
+depth: 3
+input_scale: null
+init: he

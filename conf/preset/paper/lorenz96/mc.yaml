@@ -1,0 +1,3 @@
+# @package _global_
+method: {alpha_mc: 100}
+optimizer: {lr: 0.005}

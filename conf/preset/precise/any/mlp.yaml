@@ -1,0 +1,2 @@
+width: auto
+depth: auto
