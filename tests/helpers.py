@@ -71,6 +71,20 @@ def exit_with_training(directory, arguments):
     sys.exit(command("train", *arguments).status)
 
 
+def interrupt_at(step):
+    """Within this context, training is interrupted once it has taken so many steps."""
+    from dynlearn.training.module import NeuralODE
+
+    take_step = NeuralODE.take_step
+
+    def interrupted(module, *arguments):
+        if module.state.step == step:
+            raise KeyboardInterrupt
+        take_step(module, *arguments)
+
+    return patch.object(NeuralODE, "take_step", interrupted)
+
+
 def process(application, *arguments, **options):
     line = [sys.executable, "-m", f"dynlearn.{application}", *map(str, arguments)]
     done = subprocess.run(line, capture_output=True, text=True, timeout=400, **options)

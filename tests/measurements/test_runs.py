@@ -5,8 +5,7 @@ import pytest
 
 import dynlearn
 from benchmarks import measured
-from dynlearn.training.module import NeuralODE
-from tests.helpers import TINY, command, metrics, record, train, weights
+from tests.helpers import TINY, command, interrupt_at, metrics, record, train, weights
 
 
 def save(series, path="series.npy"):
@@ -49,20 +48,12 @@ def test_naive_is_told_of_noise():
 
 
 @pytest.mark.parametrize("keys", [(), ("system.delays=2",), ("system.delays=2", "method=naive")])
-def test_a_series_with_a_gap_resumes_rolls_out_and_exports(keys, monkeypatch):
+def test_a_series_with_a_gap_resumes_rolls_out_and_exports(keys):
     series = measured.henon(1, noise=0.01, rows=700)
     series.rows[300:305] = np.nan
     arguments = (*save(series), *keys, "trainer.max_steps=8", "trainer.checkpoint_seconds=0")
     whole = weights(train(*arguments, folder="whole"))
-    take_step = NeuralODE.take_step
-
-    def cut_short(module, *rest):
-        if module.state.step == 5:
-            raise KeyboardInterrupt
-        take_step(module, *rest)
-
-    with monkeypatch.context() as patched:
-        patched.setattr(NeuralODE, "take_step", cut_short)
+    with interrupt_at(5):
         assert command("train", *TINY, *arguments, "hydra.run.dir=run").status != 0
     command("train", "resume=run").succeeds()
     assert weights("run") == whole

@@ -8,12 +8,10 @@ from torch.func import functional_call, jacrev
 import dynlearn
 from benchmarks.training import batches, build
 from dynlearn.config.compose import compose
-from dynlearn.errors import Interrupted
-from dynlearn.losses.gauss_newton import GaussNewton
 from dynlearn.models.mlp import MLP
-from dynlearn.training.module import NeuralODE
+from dynlearn.optimizers.gauss_newton import GaussNewton
 from tests import zoo
-from tests.helpers import command, metrics, weights
+from tests.helpers import command, interrupt_at, metrics, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 SMALL = (
@@ -66,7 +64,7 @@ def test_the_residuals_are_the_objective_under_each_method(method):
     assert module.losses(batch)["total"] < before / 10
 
 
-def test_it_resumes_exactly_and_stops_when_held_out_answers_do(monkeypatch):
+def test_it_resumes_exactly_and_stops_when_held_out_samples_stall():
     run = (
         *SMALL,
         "trainer.max_steps=5000",
@@ -76,16 +74,8 @@ def test_it_resumes_exactly_and_stops_when_held_out_answers_do(monkeypatch):
     )
     command("train", *run, "hydra.run.dir=whole").succeeds()
     assert 25 < metrics("whole")["training/steps"] < 1000
-    step = NeuralODE.take_step
-
-    def interrupted(module, *arguments):
-        if module.state.step == 13:
-            raise Interrupted(15)
-        step(module, *arguments)
-
-    with monkeypatch.context() as patched:
-        patched.setattr(NeuralODE, "take_step", interrupted)
-        assert command("train", *run, "hydra.run.dir=cut").status == 143
+    with interrupt_at(13):
+        assert command("train", *run, "hydra.run.dir=cut").status == 130
     command("train", "resume=cut").succeeds()
     assert weights("cut") == weights("whole") and Path("cut/figures/losses.png").exists()
 
@@ -125,7 +115,7 @@ def test_a_black_box_stays_on_fast_if_its_training_is_set(overrides, recipe, rec
     assert compose(["system=rossler"])["recipe"]["name"] == "fast"
 
 
-def test_a_large_network_gets_soap_on_the_same_answers():
+def test_a_large_network_gets_soap_on_the_same_samples():
     outcome = command("train", *SMALL, "model.width=64", "trainer.max_steps=3").succeeds()
-    assert "SOAP fits the answers in place of Gauss–Newton" in outcome.err
+    assert "fits the samples in place of Gauss–Newton" in outcome.err
     command("train", "optimizer.name=gauss_newton", "data.duration=2").is_refused("recipe=precise")

@@ -40,13 +40,8 @@ def test_the_seed_decides_the_weights():
 
 
 def test_training_and_validation_share_no_state():
-    experiment = build(*TINY).run
-    assert (
-        torch.cdist(
-            experiment.training.states.double(), experiment.validation.states.double()
-        ).min()
-        > 1e-4
-    )
+    run = build(*TINY).run
+    assert torch.cdist(run.training.states.double(), run.validation.states.double()).min() > 1e-4
 
 
 def test_the_paper_recipe_keeps_the_best_weights_and_reports_the_last():

@@ -16,8 +16,16 @@ import dynlearn
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.runs.folder import RunFolder
 from dynlearn.training.loggers import choose_mode, open_logger
-from dynlearn.training.module import NeuralODE
-from tests.helpers import SMALL_EVALUATION, TINY, command, config, metrics, process, train
+from tests.helpers import (
+    SMALL_EVALUATION,
+    TINY,
+    command,
+    config,
+    interrupt_at,
+    metrics,
+    process,
+    train,
+)
 
 BLOCK, HEADER, WHOLE, LAST = 32768, 7, 1, 4
 
@@ -175,15 +183,9 @@ def test_fit_leaves_the_callers_run_open(monkeypatch):
     assert len(logged("mine", "history")) == 1 and steps("run") == [2, 3]
 
 
-def test_a_resumed_log_goes_on_in_training_steps_and_its_folder_can_move(monkeypatch):
-    def stop_at_four(module, *args, step=NeuralODE.take_step):
-        if module.state.step == 4:
-            raise KeyboardInterrupt
-        step(module, *args)
-
+def test_a_resumed_log_goes_on_in_training_steps_and_its_folder_can_move():
     often = ("trainer.max_steps=8", "trainer.validate_every=2", "trainer.checkpoint_seconds=0")
-    with monkeypatch.context() as patched:
-        patched.setattr(NeuralODE, "take_step", stop_at_four)
+    with interrupt_at(4):
         assert command("train", *TINY, *often, "logger=wandb", "hydra.run.dir=run").status == 130
     command("train", "resume=run").succeeds()
     shutil.move("run", "moved")

@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from dynlearn.losses.gauss_newton import DAMPING_FACTOR
 from dynlearn.measurements.paths import follow, network_of, path_jacobian
 from dynlearn.measurements.windows import Windows
 from dynlearn.numerics.flow import Flow
+from dynlearn.optimizers.levenberg_marquardt import (
+    DAMPING_FACTOR,
+    DampedSystem,
+    levenberg_marquardt,
+)
 
 CHUNK_NUMBERS = 1_000_000  # of the Jacobian, held at one time
 LEAST_DAMPING, TRIES = 1e-14, 12
@@ -135,18 +138,18 @@ class Misfit:
         network = network_of(self.flow)
         theta, starts, loss = network.vector().numpy(), self.starts_of(paths), self.loss(paths)
         curvature, gradient, response = self._normal_equations(paths, len(theta))
-        for attempt in range(TRIES):
-            tried = damping * DAMPING_FACTOR**attempt
-            ridge = (1 + tried * curvature.diagonal().mean()) * np.eye(len(theta))
-            try:
-                factor = cho_factor(curvature + ridge, check_finite=False)
-            except LinAlgError:
-                continue
-            move = -cho_solve(factor, gradient + theta, check_finite=False)
+
+        def attempt(system: DampedSystem) -> np.ndarray | None:
+            move = system.move(gradient + theta)
             network.assign(torch.from_numpy(theta + move))
             shift = response @ move.astype(np.float32) if self.free else 0
             moved = self.settled(starts - shift * self._start_units)
-            if self.loss(moved) < loss:
-                return moved, max(tried / DAMPING_FACTOR, LEAST_DAMPING)
-        network.assign(torch.from_numpy(theta))
-        return paths, damping
+            return moved if self.loss(moved) < loss else None
+
+        dampings = (damping * DAMPING_FACTOR**failures for failures in range(TRIES))
+        unit = curvature.diagonal().mean()
+        found = levenberg_marquardt(curvature, dampings, lambda x: 1 + x * unit, attempt)
+        if found is None:
+            network.assign(torch.from_numpy(theta))
+            return paths, damping
+        return found[0], max(found[1], LEAST_DAMPING)

@@ -1,60 +1,106 @@
-"""Which optimiser fits a fixed set of answers."""
+"""The registry of optimisers, and the choice among them."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from dynlearn.config.implied import BLACK_BOXES
+import numpy as np
+import torch
+from torch import Tensor
+
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
+from dynlearn.losses import Batch
+from dynlearn.measurements.shooting import MultipleShooting
+from dynlearn.models import model_class
 from dynlearn.models.base import Model
+from dynlearn.optimizers.base import Backward, Optimizer
+from dynlearn.optimizers.first_order import Adam, Soap
+from dynlearn.optimizers.least_squares import LeastSquares
+from dynlearn.pipeline.measured import rows_of
 from dynlearn.progress import Progress, tell
 
-MOST_WEIGHTS = 2500
-MOST_OPERATIONS = 1.2e11  # of one JᵀJ: a few seconds
-SOAP_STEPS = {"stencil": 4000, "spectral": 3000, "mlp": 10_000}
+if TYPE_CHECKING:
+    from dynlearn.training.module import NeuralODE
 
 
-class Effort(NamedTuple):
-    """How long Gauss–Newton goes on."""
+class Shooting(Optimizer, MultipleShooting):
+    """Multiple shooting on a run's measurements. It holds them itself, and ignores the batches."""
 
-    steps: int
-    patience: int  # steps without progress
-    ample: float  # a held-out loss that needs no improving
+    cpu_only = fits_states = True
+    validate_every = 5
+
+    def __init__(self, module: "NeuralODE") -> None:
+        run, delays = module.run, module.settings.system.delays
+        columns = module.model.dim // (delays or 1)
+        pieces, self.heldout = rows_of(run.training, columns), rows_of(run.validation, columns)
+        flow, spread = module.model.flow(module.objective.integrator), np.concatenate(pieces).std(0)
+        super().__init__(flow, pieces, spread, delays, module.settings.trainer.max_steps)
+
+    @classmethod
+    def obstacle(cls, learned: Model, settings: Settings, residuals: int) -> str | None:
+        if not settings.shoots:
+            return "it needs system=data and method=shooting"
+        return LeastSquares.obstacle(learned, settings, residuals)
+
+    @classmethod
+    def default_steps(cls, settings: Settings) -> int:
+        return LeastSquares.default_steps(settings)
+
+    def closure(self, module: "NeuralODE", batch: Batch, backward: Backward) -> Callable[[], None]:
+        self.max_steps = math.ceil(module.horizon)  # its stages share out the steps that are left
+        return lambda: None
+
+    def after_step(self, module: "NeuralODE", loss: float) -> None:
+        module.last_terms = dict.fromkeys(("data", "total"), torch.tensor(loss))
+        module.state.stalled = self.finished
+
+    def validation_losses(self, module: "NeuralODE", batch: Batch) -> dict[str, Tensor]:
+        return dict.fromkeys(("data", "total"), torch.tensor(self.heldout_loss(self.heldout)))
 
 
-def effort_for(settings: Settings) -> Effort:
-    """A user gains nothing from errors below three in a million. A built-in system is a
-    benchmark, on which the last digits count."""
-    brought = settings.system.kind in (*BLACK_BOXES, "custom")
-    return Effort(200, 25, 1e-11) if brought else Effort(350, 50, 0)
+# By the value of `optimizer.name`. `method=shooting` chooses "shooting", whatever that value is.
+OPTIMIZERS: dict[str, type[Optimizer]] = {
+    "soap": Soap,
+    "adam": Adam,
+    "gauss_newton": LeastSquares,
+    "shooting": Shooting,
+}
 
 
-def obstacle(learned: Model, settings: Settings, residuals: int) -> str | None:
-    """Why Gauss–Newton cannot fit this model, if it cannot."""
-    weights = sum(x.numel() for x in learned.parameters())
-    if settings.recipe.name != "precise" and settings.system.kind != "data":
-        return "it needs recipe=precise"
-    if settings.model.name not in ("mlp", "quadratic"):
-        return f"it suits small dense networks, and model={settings.model.name} is none"
-    if settings.precision != "float64":
-        return "it needs precision=float64"
-    if weights > MOST_WEIGHTS or residuals * weights**2 > MOST_OPERATIONS:
-        return f"{weights:,} weights and {residuals:,} residuals are too many for it"
-    return None
+def optimizer_class(settings: Settings) -> type[Optimizer]:
+    """The optimiser that these settings name."""
+    name = "shooting" if settings.shoots else settings.optimizer.name
+    if name not in OPTIMIZERS and settings.source is None:
+        raise UserError(f"optimizer.name={name} is unknown. Use one of {', '.join(OPTIMIZERS)}.")
+    return OPTIMIZERS.get(name, Optimizer)  # a stored model is evaluated without its optimiser
 
 
 def optimizer_for(learned: Model, settings: Settings, residuals: int, progress: Progress) -> Config:
-    """Values for the optimiser's automatic keys."""
-    why_not, name = obstacle(learned, settings, residuals), settings.optimizer.name
+    """Values for the keys that depend on the optimiser. `auto` is Gauss–Newton, or else SOAP.
+
+    Args:
+        learned: The untrained model.
+        settings: The run's settings.
+        residuals: How many numbers a fixed set of samples holds to compare; otherwise 0.
+        progress: Is told if SOAP has to stand in.
+
+    Raises:
+        UserError: If the optimiser that was asked for cannot fit this model.
+    """
+    name, chosen = settings.optimizer.name, optimizer_class(settings)
     if "optimizer.name" in settings.automatic:
+        why_not = LeastSquares.obstacle(learned, settings, residuals)
         name = "soap" if why_not else "gauss_newton"
-        if why_not and settings.model.name != "quadratic":
-            tell(progress, f"SOAP fits the answers in place of Gauss–Newton: {why_not}.")
-    elif name == "gauss_newton" and why_not:
-        raise UserError(f"optimizer.name=gauss_newton cannot be used: {why_not}. Use soap.")
-    solves, soap_steps = name == "gauss_newton", SOAP_STEPS.get(settings.model.name, 5000)
+        chosen = OPTIMIZERS[name]
+        if why_not and not model_class(settings.model.name).linear_in_weights:
+            stand_in = "SOAP, a preconditioned gradient method, fits the samples"
+            tell(progress, f"{stand_in} in place of Gauss–Newton: {why_not}.")
+    elif why_not := chosen.obstacle(learned, settings, residuals):
+        raise UserError(f"optimizer.name={name} cannot be used: {why_not}. Use soap.")
     return {
         "optimizer.name": name,
-        "trainer.max_steps": effort_for(settings).steps if solves else soap_steps,
-        "trainer.validate_every": 5 if solves else 100,
+        "trainer.max_steps": chosen.default_steps(settings),
+        "trainer.validate_every": chosen.validate_every,
     }

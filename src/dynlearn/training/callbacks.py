@@ -1,6 +1,6 @@
-"""What happens around the steps: validation, progress, checkpoints and the final evaluation."""
+"""What happens around the steps: the progress bar, checkpoints and the final evaluation."""
 
-import copy
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,6 @@ from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import evaluate, local
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
-from dynlearn.losses import Batch
 from dynlearn.losses.method import TERMS
 from dynlearn.progress import Tick
 from dynlearn.runs.folder import RunFolder
@@ -21,60 +20,51 @@ from dynlearn.serving.speed import measure_speed
 from dynlearn.training.module import NeuralODE
 from dynlearn.training.signals import StopRequest, install
 
+# Calls of the simulator that are spent on timing it, after a long run of it and otherwise.
+MANY_TIMING_CALLS, FEW_TIMING_CALLS = 3000, 20
 
-class Monitor(Callback):
-    """Validates and logs at fixed step numbers, so that a resumed run keeps the same weights."""
 
-    def __init__(self, validation_batch: Callable[[], Batch], open_bar: Callable[[], Tick]) -> None:
-        self.make_batch, self.open_bar = validation_batch, open_bar
-        self.batch: Batch | None = None
-        self.last_moment: float | None = None
+class Bar(Callback):
+    """Advances a progress bar to the share of the steps, or of the time, that is spent.
+
+    Args:
+        open_bar: Shows a bar of this many ticks, and returns what advances it.
+    """
+
+    def __init__(self, open_bar: Callable[[int], Tick]) -> None:
+        self.open_bar = open_bar
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self.tick = self.open_bar()
+        self.shown = module.state.step
+        self.tick = self.open_bar(module.settings.trainer.max_steps - self.shown)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
-        state, settings = module.state, module.settings.trainer
-        if state.step % settings.validate_every == 0 or state.step == settings.max_steps:
-            self._validate(trainer, module)
-            module.review()
-        if state.stalled:
-            trainer.should_stop = True
-            self.tick(settings.max_steps - state.step)
-        # The clock starts after the first step, which may have to compile the kernels.
-        now = time.perf_counter()
-        state.seconds += now - (self.last_moment or now)
-        self.last_moment = now
-        self.tick(1)
+        self._show(round(module.settings.trainer.max_steps * module.state.step / module.horizon))
 
-    @torch.no_grad()
-    def _validate(self, trainer: Trainer, module: NeuralODE) -> None:
-        self.batch = self.batch or self.make_batch()
-        state = module.state
-        losses = {"train": module.last_terms, "validation": module.validation_losses(self.batch)}
-        row = {
-            f"{side}/{name}": float(x)
-            for side, terms in losses.items()
-            for name, x in terms.items()
-        }
-        state.history.append({"step": state.step, **row})
-        # Shooting's weights belong with its states, so it keeps its last.
-        keeps_best = module.settings.trainer.keep == "best" and module.shooting is None
-        if keeps_best and row["validation/total"] < state.best_loss:
-            state.best_loss = row["validation/total"]
-            state.best_weights = copy.deepcopy(module.model.learned.tensors())
-        if trainer.logger is not None:
-            trainer.logger.log_metrics(row, state.step)
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        self._show(module.settings.trainer.max_steps)
+
+    def _show(self, ticks: int) -> None:
+        self.tick(ticks - self.shown)
+        self.shown = ticks
 
 
-class Checkpoints(Callback):
-    """Saves at the start, at the end, every few seconds, and when a signal asks for a stop."""
+class Resumable(Callback):
+    """Writes the run's checkpoint: at the start, every few seconds, on a signal and at the end.
+
+    It does so before a step, since the validation of the step before must be in the checkpoint.
+
+    Args:
+        folder: The run folder, or None to write nothing.
+        stop: Is made to wait for the checkpoint, when a signal comes during a step.
+        handlers: The signal handlers from before Lightning installed its own.
+    """
 
     def __init__(
         self, folder: RunFolder | None, stop: StopRequest, handlers: dict[int, Any]
     ) -> None:
         self.folder, self.stop, self.handlers = folder, stop, handlers
-        self.saved_at = 0.0
+        self.saved_at = -math.inf
 
     def _save(self, module: Any) -> None:
         if self.folder is not None and all(x.isfinite().all() for x in module.parameters()):
@@ -83,21 +73,33 @@ class Checkpoints(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         install(self.handlers)  # Lightning's own handler would end a terminated run with status 0
-        self._save(module)
         self.stop.deferred = True
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
-        settings = module.settings.trainer
-        finished = module.finished
-        self.stop.deferred = not finished
-        due = time.monotonic() - self.saved_at >= settings.checkpoint_seconds
-        if due or finished or self.stop.signal_number is not None:
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *args: Any) -> None:
+        stopping = self.stop.signal_number is not None
+        waited = time.monotonic() - self.saved_at
+        if stopping or waited >= module.settings.trainer.checkpoint_seconds:
             self._save(module)
+        if stopping:
+            self.stop.check()
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        module.state.stalled |= not module.finished  # a callback's stop holds for a resumed run too
+        self._save(module)
+        self.stop.deferred = False
         self.stop.check()
 
 
 class Evaluation(Callback):
-    """At the end of training: keeps the chosen weights, stores them, and runs the diagnostics."""
+    """At the end of training: keeps the chosen weights, stores them, and runs the diagnostics.
+
+    Those include the Lyapunov spectrum, W¹ and the Hessian's norm. `results` then holds them.
+
+    Args:
+        folder: Where the model is stored, or None.
+        workers: Share out the diagnostics' rollouts.
+        before: Is called first, to close the progress bar.
+    """
 
     def __init__(
         self, folder: RunFolder | None, workers: Workers, before: Callable[[], object]
@@ -137,13 +139,13 @@ class Evaluation(Callback):
 
 
 def _add_speed(results: Results, module: NeuralODE) -> None:
-    """Only a run that has just made the reference's long run spends more than a few calls on it."""
+    """Time the model against the simulator, and say when its training will have paid off."""
     system, metrics = module.run.system, results.metrics
     assert system.simulator is not None
     call_count, workers = system.simulator.call_count, module.settings.system.workers
     lavish = metrics.get("reference/measured") and not call_count.reused
     # Calls that were kept away from this process, in case they crash or hang, stay away.
-    allowed = 0 if system.called_elsewhere else 3000 if lavish else 20
+    allowed = 0 if system.called_elsewhere else MANY_TIMING_CALLS if lavish else FEW_TIMING_CALLS
     speed = measure_speed(module.model, system, module.run.validation.states, allowed)
     saved = speed.pop("seconds_saved_per_time_unit") or 0
     waited = (call_count.seconds_a_call or 0) * metrics["simulator/training_calls"] / workers

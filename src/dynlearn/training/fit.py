@@ -1,13 +1,14 @@
 """`dynlearn.fit` and `dynlearn.judge`: the commands as functions."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from lightning import Callback
 from torch import nn
 
 from dynlearn.config.schema import Settings
@@ -29,6 +30,8 @@ Folder = str | os.PathLike[str] | None
 
 @dataclass(frozen=True)
 class FitRecord:
+    """What a run folder's `config.yaml` and `metrics.json` would hold."""
+
     config: Config  # with all that was worked out
     metrics: Config
     verdict: Config
@@ -49,6 +52,17 @@ def _run(
     return FitRecord(results.config, results.metrics, results.verdict), model
 
 
+def _checked(callbacks: Any) -> list[Callback]:
+    listed = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
+    for callback in listed:
+        if not isinstance(callback, Callback):
+            raise UserError(
+                f"callbacks holds {callback!r}. Give instances of lightning.pytorch.Callback, as "
+                'in callbacks=[EarlyStopping(monitor="val/loss")].'
+            )
+    return listed
+
+
 def fit(
     f: Callable[..., Any] | str,
     u0: Any = None,
@@ -61,6 +75,7 @@ def fit(
     jac: Callable[..., Any] | None = None,
     model: nn.Module | Callable[[int], nn.Module] | str | None = None,
     executor: Executor | None = None,
+    callbacks: Iterable[Callback] | Callback | None = None,
     overrides: dict[str, Any] | None = None,
     folder: Folder = None,
     progress: bool = True,
@@ -81,6 +96,9 @@ def fit(
         model: Your own module from `[batch, d]` to `[batch, d]`, which is copied; a function
             `build(dim)` that returns one; or an option of the `model` group.
         executor: A `concurrent.futures.Executor` on which to call a NumPy simulator.
+        callbacks: Lightning's callbacks, such as `EarlyStopping` and `ModelCheckpoint`. They can
+            monitor `val/loss`, which is logged every `trainer.validate_every` steps and at the
+            end. A run that one of them stops is stored and evaluated like any other.
         overrides: Any keys or groups of the command line, as `{"system.max_calls": 2000}`.
         folder: Where to write a run folder. Without it no file is written, and nothing is
             evaluated unless `overrides` has an `evaluation`.
@@ -95,20 +113,22 @@ def fit(
     """
     if folder is not None:
         RunFolder(folder).require_free("folder")
+    callbacks = _checked([] if callbacks is None else callbacks)
     given = {"system.u0": u0, "system.dt": dt, "system.known": known, "system.jac": jac}
     given |= {"trainer.max_steps": steps, "seed": seed, "method": method, "logger": "none"}
     given |= {"model" if isinstance(model, str) else "model.factory": model}
     given["evaluation"] = "none" if folder is None else "quick"
     settings, system = configure(f, given, overrides)
     factory = (given | (overrides or {})).get("model.factory")
-    record, trained = _run(settings, system, Handed(factory, executor), folder, progress)
+    handed = Handed(factory, executor, callbacks=callbacks)
+    record, trained = _run(settings, system, handed, folder, progress)
     trained.record = record  # type: ignore[assignment]
     trained.zero_grad()
     return trained.requires_grad_(False).eval()
 
 
 def _candidate(f: Any, settings: Settings, system: System, overrides: Config) -> Dynamics:
-    """It is called as the reference is, with the further arguments if it takes them."""
+    """`f` as a system that is called like the reference, with `system.args` if it takes them."""
     if isinstance(f, Dynamics):
         return f
     if isinstance(f, str):

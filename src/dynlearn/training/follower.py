@@ -1,4 +1,4 @@
-"""A rank other than the first. Its orders come on standard input; it writes answers alone."""
+"""A rank other than the first. Its orders come on standard input, and it writes no results."""
 
 import json
 import os
@@ -11,11 +11,13 @@ from dynlearn.errors import RunFailed, UserError
 
 
 def exit_with_first_rank() -> None:
+    """End this process when the first rank ends."""
     sys.stdin.read()  # returns when rank 0 has gone, however it went
     os._exit(1)
 
 
 def main() -> None:
+    """Prepare the same run as the first rank, say so, and take a share of its work."""
     order = json.loads(sys.stdin.readline())
     threading.Thread(target=exit_with_first_rank, daemon=True).start()
     answer = os.fdopen(os.dup(1), "w")
@@ -24,12 +26,13 @@ def main() -> None:
 
     from dynlearn.calibration.survey import read_survey
     from dynlearn.config.checks import validate
+    from dynlearn.evaluation import evaluate
     from dynlearn.numerics.jit import limit_threads
     from dynlearn.pipeline.build import build_system
     from dynlearn.pipeline.connection import connected
     from dynlearn.pipeline.prepare import prepare
     from dynlearn.runs.folder import RunFolder
-    from dynlearn.training.loop import assess, make_workers, resumed_module, train
+    from dynlearn.training.loop import make_workers, resumed_module, stored_model, train
     from dynlearn.training.ranks import joined
 
     config, rank = order["config"], order["rank"]
@@ -43,7 +46,7 @@ def main() -> None:
         print("ready", file=answer, flush=True)
         with joined(rank, workers.ranks, order["port"]):
             if module is None:
-                assess(run, folder, workers)
+                evaluate(run, stored_model(run, folder), workers)
             else:
                 train(module, workers)
 

@@ -1,12 +1,13 @@
 """One job from its configuration to a finished run folder."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from lightning import Callback
 
 from dynlearn.calibration.forewarning import announce, announce_long_run
 from dynlearn.calibration.survey import Survey, read_survey, write_survey
@@ -19,9 +20,10 @@ from dynlearn.evaluation.results import Results
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.jit import limit_threads
 from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.pipeline.build import build_system, restore
+from dynlearn.pipeline.build import build_system
 from dynlearn.pipeline.candidates import as_model
 from dynlearn.pipeline.connection import connected
+from dynlearn.pipeline.optimizers import optimizer_class
 from dynlearn.pipeline.prepare import Run, prepare
 from dynlearn.progress import Progress, silent
 from dynlearn.report.findings import Findings
@@ -31,7 +33,7 @@ from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import read_checkpoint, write_model
 from dynlearn.systems.base import System
 from dynlearn.training.loggers import new_run_id, open_logger, publish
-from dynlearn.training.loop import assess, make_workers, resumed_module, train
+from dynlearn.training.loop import make_workers, resumed_module, stored_model, train
 from dynlearn.training.ranks import with_followers
 from dynlearn.training.signals import StopRequest
 
@@ -45,6 +47,7 @@ class Handed:
     factory: Any = None
     executor: Executor | None = None
     candidate: Dynamics | None = None  # to be judged, and not trained
+    callbacks: Sequence[Callback] = ()
 
 
 NOTHING = Handed()
@@ -63,8 +66,18 @@ class Job:
     def run(
         self, stop: StopRequest, system: System | None = None, handed: Handed = NOTHING
     ) -> tuple[Results, Surrogate]:
-        """A mistake of the user's leaves no new folder behind, unless it holds costly answers."""
+        """Do the job. A refused one leaves no new folder, unless that holds expensive samples.
+
+        Args:
+            stop: Turns a signal into a checkpoint and a stop.
+            system: The system, if it has been built already.
+            handed: The caller's objects.
+
+        Returns:
+            The results, with the resolved configuration, and the model.
+        """
         settings, folder = validate(self._identified()), self.folder
+        optimizer_class(settings)  # refuses an unknown name, before any long work
         if self.resume and folder is not None:
             with folder.locked():
                 read_checkpoint(folder)
@@ -83,26 +96,37 @@ class Job:
                 model = self._existing_model(run, handed)
                 ready()
                 announce_long_run(system, run.settings, self.progress)
-                results, model = self._work(run, model, stop)
+                results, model = self._work(run, model, stop, handed.callbacks)
         results.config = run.config
         return results, model
 
     def _identified(self) -> Config:
+        """The configuration, with the id under which a resumed run finds its W&B log."""
         logger = self.config["logger"]
         needs_id = logger["name"] == "wandb" and not logger.get("id")
         return updated(self.config, {"logger.id": new_run_id()} if needs_id else {})
 
     @contextmanager
-    def _begun(self, settings: Settings, system: System) -> Iterator[Any]:
-        """The folder exists from the first call on, so that a kill loses no answer."""
+    def _begun(self, settings: Settings, system: System) -> Iterator[Callable[[], None]]:
+        """Make and lock the folder before the first call, so that a kill loses no sample.
+
+        Yields what is to be called once the checks have passed. An interruption needs no record,
+        since the folder is marked `interrupted` from the start.
+        """
         folder, checks = self.folder, ["open"]
         if folder is None:
             yield checks.clear
             return
         made = None if self.resume else folder.create(settings.tree)
         try:
-            with folder.locked(), _recording_failure(folder, lambda: not checks or not self.resume):
-                yield checks.clear
+            with folder.locked():
+                try:
+                    yield checks.clear
+                except Exception as error:
+                    with suppress(RunFailed):
+                        if not (checks and self.resume) and folder.status() != "finished":
+                            folder.write_record("failed", error=str(error) or type(error).__name__)
+                    raise
         except (UserError, RunFailed, MemoryError):
             call_count = system.simulator and system.simulator.call_count
             spent = call_count.calls * (call_count.seconds_a_call or 0) if call_count else 0
@@ -119,45 +143,48 @@ class Job:
         return own
 
     def _existing_model(self, run: Run, handed: Handed) -> Surrogate | None:
-        system, settings, folder = run.system, run.settings, self.folder
+        """The model that is only to be evaluated, or None if one is to be trained."""
         if handed.candidate is not None:
-            return as_model(handed.candidate, system, settings)
-        if settings.source is None:
+            return as_model(handed.candidate, run.system, run.settings)
+        if run.settings.source is None:
             return None
-        copied = self.resume and folder is not None and folder.model.exists()
-        return restore(
-            system, settings, folder if copied and folder else RunFolder(settings.source.run)
-        )
+        own = self.folder if self.resume and self.folder and self.folder.model.exists() else None
+        return stored_model(run, own or RunFolder(run.settings.source.run))
 
     def _work(
-        self, run: Run, model: Surrogate | None, stop: StopRequest
+        self, run: Run, model: Surrogate | None, stop: StopRequest, callbacks: Sequence[Callback]
     ) -> tuple[Results, Surrogate]:
-        folder, config, settings = self.folder, run.config, run.settings
-        workers = make_workers(settings, self.progress, jobs=self.side_by_side)
-        module = None if model else resumed_module(run, folder)
-        model = module.model if module else model
-        assert model is not None
-        if folder is None:
-            results = train(module, workers) if module else evaluate(run, model, workers)
-            return results, model
+        folder, logger = self.folder, None
+        workers = make_workers(run.settings, self.progress, jobs=self.side_by_side)
+        module = resumed_module(run, folder) if model is None else None
+        with ExitStack() as logging, ExitStack() as ranks:
+            if folder is not None:
+                self._write_inputs(folder, run, model)
+                logger = logging.enter_context(open_logger(run.settings.logger, folder, run.config))
+                ranks.enter_context(with_followers(run.config, str(folder.path)))
+            if module is not None:
+                results, model = (
+                    train(module, workers, folder, logger, stop, callbacks),
+                    module.model,
+                )
+            else:
+                assert model is not None
+                results = evaluate(run, model, workers)
+            ranks.close()
+            if folder is not None:
+                self._write_results(folder, run, results)
+                publish(logger, folder, results.metrics, results.verdict)
+        return results, model
+
+    def _write_inputs(self, folder: RunFolder, run: Run, model: Surrogate | None) -> None:
+        """What the other ranks, and a resumed run, start from."""
         if run.survey is not None:
             write_survey(folder, run.survey)
-        folder.write_config(config)
+        folder.write_config(run.config)
         if folder.status() != "finished":
             folder.write_record("interrupted")
-        if settings.source is not None:
+        if model is not None and run.settings.source is not None:
             write_model(folder, model.learned.tensors())
-        with open_logger(settings.logger, folder, config) as logger:
-            with with_followers(config, str(folder.path)):
-                if module is not None:
-                    results = train(module, workers, folder, logger, stop)
-                elif settings.source is not None:
-                    results = assess(run, folder, workers)
-                else:
-                    results = evaluate(run, model, workers)
-            self._write_results(folder, run, results)
-            publish(logger, folder, results.metrics, results.verdict)
-        return results, model
 
     def _write_results(self, folder: RunFolder, run: Run, results: Results) -> None:
         """`finished` is written last, so that it vouches for all the other files."""
@@ -168,15 +195,3 @@ class Job:
         findings = Findings(run.config, results.metrics, arrays)
         write_report(folder, findings, results.verdict, self.progress)
         folder.write_record("finished", results.metrics, verdict=results.verdict)
-
-
-@contextmanager
-def _recording_failure(folder: RunFolder, may_write: Any) -> Iterator[None]:
-    """An interruption needs no record: the run has been marked `interrupted` since it began."""
-    try:
-        yield
-    except Exception as error:
-        with suppress(RunFailed):
-            if may_write() and folder.status() != "finished":
-                folder.write_record("failed", error=str(error) or type(error).__name__)
-        raise

@@ -18,6 +18,7 @@ from dynlearn.training.wandb_session import open_run
 
 
 def new_run_id() -> str:
+    """A random id for a W&B run."""
     return secrets.token_hex(6)
 
 
@@ -53,7 +54,7 @@ def open_logger(
     with _as_first_rank():
         if settings.name == "wandb":
             with open_run(settings, folder, config) as run:
-                yield _StepLogger(experiment=run)
+                yield _StepLogger(experiment=run, save_dir=folder.path / "lightning")
         elif settings.name == "csv":
             logger = CSVLogger(folder.path, name="csv")
             try:

@@ -1,15 +1,16 @@
-"""One training under Lightning, or one evaluation of a stored model, on one rank."""
+"""One training under Lightning, on one rank."""
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import joblib
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
@@ -17,14 +18,15 @@ from lightning.pytorch.strategies import DDPStrategy
 from dynlearn.config.schema import Settings
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.errors import UserError
-from dynlearn.evaluation import evaluate
 from dynlearn.evaluation.results import Results
+from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.build import restore
+from dynlearn.pipeline.optimizers import optimizer_class
 from dynlearn.pipeline.prepare import Run
 from dynlearn.progress import Progress, silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import bad_checkpoint, read_checkpoint
-from dynlearn.training.callbacks import Checkpoints, Evaluation, Monitor
+from dynlearn.training.callbacks import Bar, Evaluation, Resumable
 from dynlearn.training.data import Segments
 from dynlearn.training.devices import usable_accelerator
 from dynlearn.training.module import NeuralODE
@@ -34,7 +36,7 @@ from dynlearn.training.signals import StopRequest, current_handlers, install
 def make_workers(
     settings: Settings, progress: Progress = silent, rank: int = 0, jobs: int = 1
 ) -> Workers:
-    """The cores are shared out among the ranks, and among `jobs` that run side by side."""
+    """This rank's workers. The cores are shared among the ranks, and among `jobs` side by side."""
     cores, ranks = joblib.cpu_count(), settings.trainer.devices
     return Workers(
         settings.evaluation.workers or max(cores // ranks // jobs, 1), progress, rank, ranks
@@ -42,6 +44,7 @@ def make_workers(
 
 
 def resumed_module(run: Run, folder: RunFolder | None) -> NeuralODE:
+    """The run's module, at the folder's checkpoint if there is one."""
     module = NeuralODE(run)
     if folder is not None and (snapshot := read_checkpoint(folder)) is not None:
         try:
@@ -81,23 +84,27 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _trainer(settings: Settings, **options: Any) -> Trainer:
+def _trainer(settings: Settings, callbacks: Sequence[Callback] = (), **options: Any) -> Trainer:
     section = settings.trainer
     strategy = DDPStrategy(broadcast_buffers=False) if section.devices > 1 else "auto"
     accelerator = usable_accelerator(section.accelerator)
     try:
         return Trainer(
-            accelerator="cpu" if settings.optimizer.name == "gauss_newton" else accelerator,
+            accelerator="cpu" if optimizer_class(settings).cpu_only else accelerator,
             devices=section.devices,
             strategy=strategy,
             plugins=[LightningEnvironment()],  # keeps it from taking over a SLURM job's signals
             max_epochs=1,
-            enable_checkpointing=False,
+            check_val_every_n_epoch=None,
+            val_check_interval=section.validate_every,
+            log_every_n_steps=section.validate_every,
+            num_sanity_val_steps=0,
+            callbacks=list(callbacks),
+            enable_checkpointing=any(isinstance(x, Checkpoint) for x in callbacks),
+            enable_progress_bar=any(isinstance(x, ProgressBar) for x in callbacks),
             enable_model_summary=False,
-            enable_progress_bar=False,
             inference_mode=False,
             use_distributed_sampler=False,
-            log_every_n_steps=10**9,
             **options,
         )
     except MisconfigurationException as error:
@@ -113,25 +120,35 @@ def train(
     folder: RunFolder | None = None,
     logger: Logger | None = None,
     stop: StopRequest | None = None,
+    callbacks: Sequence[Callback] = (),
 ) -> Results:
-    """Take the steps that remain, then evaluate. Files are written only if there is a `folder`."""
-    settings, stop, handlers = module.settings, stop or StopRequest(), current_handlers()
-    remaining = 0 if module.finished else settings.trainer.max_steps - module.state.step
+    """Take the steps that remain, then evaluate the model.
+
+    Args:
+        module: A new or a resumed module.
+        workers: For the diagnostics. Their `progress` shows the training too.
+        folder: For the checkpoint and the model. Without it neither is written.
+        logger: Gets the losses at each validation.
+        stop: Holds a signal back until the checkpoint is written.
+        callbacks: The user's own.
+    """
+    stop, handlers = stop or StopRequest(), current_handlers()
     segments = Segments(module.run, module.objective, module.state.step, workers.progress)
-    with _quiet_lightning(), ExitStack() as bar:
-        evaluation = Evaluation(folder, workers, before=bar.close)
-        monitor = Monitor(
-            segments.validation_batch,
-            lambda: bar.enter_context(workers.progress("Training", remaining)),
+    with _quiet_lightning(), ExitStack() as stack:
+        bar = Bar(lambda ticks: stack.enter_context(workers.progress("Training", ticks)))
+        evaluation = Evaluation(folder, workers, before=stack.close)
+        trainer = _trainer(
+            module.settings,
+            [bar, Resumable(folder, stop, handlers), *callbacks, evaluation],
+            logger=logger or False,
+            default_root_dir=folder and folder.path / "lightning",  # apart from our `last.ckpt`
         )
-        callbacks = [monitor, Checkpoints(folder, stop, handlers), evaluation]
-        trainer = _trainer(settings, callbacks=callbacks, logger=logger or False)
         move_to(module, trainer.strategy.root_device)
         try:
-            if remaining > 0:
-                trainer.fit(module, datamodule=segments)
-            else:
+            if module.finished:
                 evaluation.on_train_end(trainer, module)
+            else:
+                trainer.fit(module, datamodule=segments)
         except SystemExit:  # Lightning's answer to a signal
             stop.check()
             raise KeyboardInterrupt from None
@@ -142,9 +159,8 @@ def train(
     return evaluation.results
 
 
-def assess(run: Run, folder: RunFolder, workers: Workers) -> Results:
-    """Evaluate the model that the folder holds."""
+def stored_model(run: Run, folder: RunFolder) -> Surrogate:
+    """The model that the folder holds, on this rank's device."""
     with _quiet_lightning():
         device = _trainer(run.settings, logger=False).strategy.root_device
-    model = restore(run.system, run.settings, folder).to(device)
-    return evaluate(run, model, workers)
+    return restore(run.system, run.settings, folder).to(device)

@@ -1,195 +1,156 @@
 """The LightningModule: a neural ODE, its objective and its optimiser."""
 
-import math
+import copy
+import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import lightning
-import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.config.schema import OptimizerSettings
-from dynlearn.errors import RunFailed, notice
+from dynlearn.errors import notice
 from dynlearn.losses import Batch
-from dynlearn.losses.answers import residual_count, select
-from dynlearn.losses.gauss_newton import GaussNewton
-from dynlearn.measurements.shooting import MultipleShooting
-from dynlearn.pipeline.measured import rows_of
-from dynlearn.pipeline.optimizers import effort_for
+from dynlearn.optimizers.base import Backward, TrainingState
+from dynlearn.pipeline.optimizers import optimizer_class
 from dynlearn.pipeline.prepare import Run
 from dynlearn.runs.cache import digest
 
-RESIDUALS_A_WEIGHT, THINNED_SHARE = 3.5, 0.7
-PROGRESS = 0.8  # within its patience, the held-out loss must fall to this share
-
-
-@dataclass
-class TrainingState:
-    """With the weights and the optimiser's state, all that a checkpoint holds."""
-
-    step: int = 0
-    seconds: float = 0.0
-    history: list[dict[str, float]] = field(default_factory=list)
-    best_loss: float = math.inf
-    best_weights: dict[str, Tensor] | None = None
-    perturbed: int = 0
-    dropped: int = 0
-    fingerprint: str = ""  # of the training states
-    whole_since: int | None = None  # the step from which Gauss–Newton takes all the answers
-    stalled: bool = False  # held-out answers have stopped improving
-
-    def curves(self) -> dict[str, np.ndarray]:
-        keys = dict.fromkeys(key for row in self.history for key in row)
-        return {key: np.array([row.get(key, np.nan) for row in self.history]) for key in keys}
-
-
-def make_optimizer(parameters: Any, settings: OptimizerSettings) -> torch.optim.Optimizer:
-    betas = (settings.betas[0], settings.betas[1])
-    if settings.name == "adam":
-        return torch.optim.Adam(parameters, settings.lr, betas, fused=True)
-    from pytorch_optimizer import SOAP
-
-    return SOAP(parameters, settings.lr, betas, weight_decay=0, precondition_1d=True, eps=1e-12)
-
-
-def learning_rate(settings: OptimizerSettings, step: int, max_steps: int) -> float:
-    warmup = min(1, (step + 1) / max(settings.warmup_steps, 1))
-    decay = (1 + math.cos(math.pi * step / max_steps)) / 2 if settings.schedule == "cosine" else 1
-    return settings.lr * warmup * decay
-
 
 class NeuralODE(lightning.LightningModule):
+    """Trains a run's model. Every optimiser takes the same path through it.
+
+    At each validation it logs `train/TERM` and `validation/TERM` for each term of the loss, and
+    the held-out total as `val/loss`.
+
+    Args:
+        run: What `prepare` returned.
+    """
+
     def __init__(self, run: Run) -> None:
         super().__init__()
-        self.automatic_optimization = False  # its hooks would add a tenth to a small step
+        self.automatic_optimization = False  # Gauss–Newton's closure gives residuals, not a loss
         self.run, self.settings = run, run.settings
         self.model = run.new_model()
         self.objective = run.training_objective(self.model)
         self.state = TrainingState(fingerprint=digest(run.training.states[::97].numpy()))
         self.last_terms: dict[str, Tensor] = {}
-        self._trained = [x for x in self.model.learned.parameters() if x.requires_grad]
-        self.optimizer = self._new_optimizer()
-
-    def _new_optimizer(self) -> torch.optim.Optimizer:
-        section = self.settings.optimizer
-        if self.settings.shoots:
-            return self.run.shooting(self.model)
-        if section.name == "gauss_newton":
-            return GaussNewton(self.network, section.weight_penalty)
-        return make_optimizer(self._trained, section)
-
-    @property
-    def shooting(self) -> MultipleShooting | None:
-        return self.optimizer if isinstance(self.optimizer, MultipleShooting) else None
-
-    @property
-    def finished(self) -> bool:
-        spent = self.state.step >= self.settings.trainer.max_steps
-        return spent or self.state.stalled or not self.model.learned.trainable
+        self.trained = [x for x in self.model.learned.parameters() if x.requires_grad]
+        self.optimizer = optimizer_class(self.settings)(self)  # type: ignore[call-arg, arg-type]
+        self._last_moment: float | None = None
 
     @property
     def network(self) -> Any:
+        """The model's first dense network."""
         return self.model.learned.networks[0]
 
+    @property
+    def shooting(self) -> Any:
+        """The optimiser, if it has fitted the true states behind measurements; otherwise None."""
+        return self.optimizer if self.optimizer.fits_states else None
+
+    @property
+    def horizon(self) -> float:
+        """The step at which training ends: `max_steps`, or sooner if `max_time` will be up."""
+        limits, state = self.settings.trainer, self.state
+        if limits.max_time is None or not state.seconds:
+            return limits.max_steps
+        return min(limits.max_steps, state.step * (limits.max_time / state.seconds))
+
+    @property
+    def finished(self) -> bool:
+        """Whether no step is left to take."""
+        spent = self.state.step >= self.horizon
+        return spent or self.state.stalled or not self.model.learned.trainable
+
     def forward(self, u: Tensor) -> Tensor:
+        """du/dt of the model at states `[batch, d]`."""
         return self.model(u)
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        """Each unweighted term, and their weighted `total`."""
+        """Each unweighted term of the objective, and their weighted `total`."""
         with self.model.learned.packed():
             terms = self.objective.terms(batch)
         return terms | {"total": self.objective.total(terms)}
 
-    def validation_losses(self, batch: Batch) -> dict[str, Tensor]:
-        if self.shooting is None:
-            return self.losses(batch)
-        heldout = rows_of(self.run.validation, len(self.shooting.scale))
-        return dict.fromkeys(("data", "total"), torch.tensor(self.shooting.heldout_loss(heldout)))
-
     def training_loss(self, batch: Batch) -> Tensor:
+        """The total with the penalty on the weights. The terms are kept in `last_terms`."""
         self.last_terms = self.losses(batch)
         loss = self.last_terms["total"]
         if penalty := self.settings.optimizer.weight_penalty:
-            loss = loss + penalty * sum(weight.square().sum() for weight in self._trained)
+            loss = loss + penalty * sum(weight.abs().square().sum() for weight in self.trained)
         if "dropped" in batch:
             self.state.perturbed += len(batch["dropped"])
             self.state.dropped += int(batch["dropped"].sum())
         return loss
 
+    def take_step(
+        self,
+        batch: Batch,
+        backward: Backward = Tensor.backward,
+        step: Callable[..., Any] | None = None,
+    ) -> None:
+        """Take one training step. With a batch alone, this needs no `Trainer`.
+
+        Args:
+            batch: The samples of this step.
+            backward: Lightning's stand-in for `Tensor.backward`.
+            step: Lightning's stand-in for the optimiser's `step`.
+        """
+        loss = (step or self.optimizer.step)(self.optimizer.closure(self, batch, backward))
+        self.optimizer.after_step(self, loss)
+        self.state.require_finite(self.last_terms["total"].item())
+        self.state.step += 1
+
+    def record_validation(self, batch: Batch) -> dict[str, float]:
+        """Add the losses on this held-out batch to the history, and keep the best weights.
+
+        Returns:
+            The terms of the last training step and of this batch, by their logged names.
+        """
+        state, heldout = self.state, self.optimizer.validation_losses(self, batch)
+        row = {f"train/{name}": x.item() for name, x in self.last_terms.items()}
+        row |= {f"validation/{name}": x.item() for name, x in heldout.items()}
+        state.history.append({"step": state.step, **row})
+        keeps_best = self.settings.trainer.keep == "best" and not self.optimizer.fits_states
+        if keeps_best and row["validation/total"] < state.best_loss:
+            state.best_loss = row["validation/total"]
+            state.best_weights = copy.deepcopy(self.model.learned.tensors())
+        self.optimizer.after_validation(self)
+        return row
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer
 
+    def on_train_start(self) -> None:
+        """Set Lightning's counters, so that a resumed run counts and validates as a whole one."""
+        loop, done = self.trainer.fit_loop.epoch_loop, self.state.step
+        loop.batch_progress.total.ready = done
+        loop.manual_optimization.optim_step_progress.total.completed = done
+        loop.on_load_checkpoint({"_batches_that_stepped": done + 1})  # the loggers count from 1
+
     def training_step(self, batch: Batch) -> None:
-        self.take_step(batch, self.manual_backward)
+        self.take_step(batch, self.manual_backward, self.optimizers().step)  # type: ignore[union-attr]
 
-    def take_step(
-        self, batch: Batch, backward: Callable[[Tensor], object] = Tensor.backward
-    ) -> None:
-        if isinstance(self.optimizer, GaussNewton):
-            self._solve(self.optimizer, batch)
-        elif self.shooting is not None:
-            self.last_terms = dict.fromkeys(("data", "total"), torch.tensor(self.shooting.step()))
-            self.state.stalled = self.shooting.finished
-        else:
-            self._descend(batch, backward)
-        self.state.step += 1
+    def on_train_batch_end(self, *_: Any) -> None:
+        # The clock starts after the first step, which may have to compile the kernels.
+        now = time.perf_counter()
+        self.state.seconds += now - (self._last_moment or now)
+        self._last_moment = now
+        if self.settings.trainer.max_time is not None:  # all ranks must go by one clock
+            self.state.seconds = self.trainer.strategy.broadcast(self.state.seconds)
+        self.trainer.should_stop |= self.finished  # Lightning validates once more, then stops
 
-    @torch.no_grad()
-    def _solve(self, solver: GaussNewton, batch: Batch) -> None:
-        if self.state.whole_since is None:  # a few residuals a weight will do, far from the end
-            enough = RESIDUALS_A_WEIGHT * sum(x.numel() for x in self._trained)
-            stride = max(round(residual_count(batch, self.model.space.compared) / enough), 1)
-            batch = select(batch, slice(None, None, stride))
-            self.state.whole_since = self.state.step if stride == 1 else None
-        self._require_finite(solver.step(lambda: self.objective.weighted_rows(batch)))
-        self.last_terms = self.losses(batch)
-
-    def review(self) -> None:
-        """After a validation: Gauss–Newton goes on to all the answers, or stops, once it stalls."""
-        state, solver = self.state, self.optimizer
-        if not isinstance(solver, GaussNewton):
+    def validation_step(self, batch: Batch) -> None:
+        if self.trainer.sanity_checking:
             return
-        rows = [x for x in state.history if x["step"] > (state.whole_since or 0)]
-        _, patience, ample = effort_for(self.settings)
-        before = [x["validation/total"] for x in rows if x["step"] <= state.step - patience]
-        best = min(x["validation/total"] for x in rows)
-        stalled = solver.stuck or best < ample or best > PROGRESS * min(before, default=math.inf)
-        if state.whole_since is not None:
-            state.stalled = stalled
-        elif stalled or state.step >= THINNED_SHARE * self.settings.trainer.max_steps:
-            state.whole_since = state.step
-            solver.restart()
-
-    def _require_finite(self, value: float) -> None:
-        if not math.isfinite(value):
-            raise RunFailed(
-                f"The loss turned non-finite at step {self.state.step + 1}. The last good "
-                "checkpoint is kept. Lower optimizer.lr, method.eta or the weights, or raise "
-                "system.substeps."
-            )
-
-    def _descend(self, batch: Batch, backward: Callable[[Tensor], object]) -> None:
-        self.optimizer.zero_grad()
-        backward(self.training_loss(batch))
-        self._check_and_clip()
-        rate = learning_rate(
-            self.settings.optimizer, self.state.step, self.settings.trainer.max_steps
-        )
-        self.optimizer.param_groups[0]["lr"] = rate
-        self.optimizer.step()
-
-    def _check_and_clip(self) -> None:
-        gradients = [weight.grad for weight in self._trained if weight.grad is not None]
-        norm = float(torch.cat([x.flatten() for x in gradients]).double().norm())
-        self._require_finite(norm + self.last_terms["total"].item())
-        limit = self.settings.optimizer.clip_norm
-        if limit is not None and norm > limit:
-            for gradient in gradients:
-                gradient.mul_(limit / norm)
+        row = self.record_validation(batch)
+        for name, value in (row | {"val/loss": row["validation/total"]}).items():
+            self.log(name, torch.tensor(value, dtype=torch.float64), batch_size=1)
+        self.trainer.should_stop |= self.finished
 
     def snapshot(self) -> dict[str, Any]:
+        """What a checkpoint holds, as tensors and plain data."""
         return {
             "weights": self.model.learned.tensors(),
             "optimizer": self.optimizer.state_dict(),
@@ -197,6 +158,7 @@ class NeuralODE(lightning.LightningModule):
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
+        """Carry on from a `snapshot` of the same run."""
         self.model.learned.load_tensors(snapshot["weights"])
         self.optimizer.load_state_dict(snapshot["optimizer"])
         fingerprint, self.state = self.state.fingerprint, TrainingState(**snapshot["state"])

@@ -16,6 +16,7 @@ from dynlearn.runs.folder import RunFolder
 
 CONNECT_SECONDS = 3
 START_SECONDS = 15
+FINISH_SECONDS = 120  # for the last uploads; what is left stays on disk, for `wandb sync`
 LOCAL_MODES = ("disabled", "offline", "dryrun")
 
 
@@ -93,6 +94,7 @@ def _start(mode: str, settings: LoggerSettings, folder: RunFolder, config: Confi
         settings=wandb.Settings(
             **quiet,
             init_timeout=90 if mode in LOCAL_MODES else START_SECONDS,
+            finish_timeout=wandb.setup().settings.finish_timeout or FINISH_SECONDS,
             x_disable_stats=True,
             x_disable_meta=True,
             x_disable_machine_info=True,

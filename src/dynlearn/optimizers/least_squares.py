@@ -1,0 +1,100 @@
+"""Training by Gauss–Newton on a fixed set of samples: what it can fit, and when it stops."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+
+from dynlearn.losses import Batch
+from dynlearn.losses.answers import residual_count, select
+from dynlearn.models import model_class
+from dynlearn.models.base import Model
+from dynlearn.optimizers.base import Backward, Optimizer
+from dynlearn.optimizers.gauss_newton import GaussNewton, Residuals
+from dynlearn.systems import system_class
+from dynlearn.systems.user import UserSystem
+
+if TYPE_CHECKING:
+    from dynlearn.config.schema import Settings
+    from dynlearn.training.module import NeuralODE
+
+MOST_WEIGHTS = 2500  # JᵀJ has the square of this many entries, and is factored at every try
+MOST_OPERATIONS = 1.2e11  # of one JᵀJ: a few seconds
+RESIDUALS_A_WEIGHT = 3.5  # far from the minimum, more residuals do not give a better step
+THINNED_SHARE = 0.7  # of the steps; the rest are left for all the samples
+PROGRESS = 0.8  # within its patience, the held-out loss must fall to this share
+
+
+class Effort(NamedTuple):
+    """How long Gauss–Newton goes on."""
+
+    steps: int
+    patience: int  # steps without progress
+    ample: float  # a held-out loss that needs no improving
+
+
+def effort_for(settings: "Settings") -> Effort:
+    """Less for a user's system than for a built-in one.
+
+    A user gains nothing from errors below three in a million. A built-in system is a benchmark,
+    on which the last digits count.
+    """
+    user_defined = issubclass(system_class(settings.system.kind), UserSystem)
+    return Effort(200, 25, 1e-11) if user_defined else Effort(350, 50, 0)
+
+
+class LeastSquares(Optimizer, GaussNewton):
+    """Gauss–Newton, first on some of the samples and then on all, until held-out ones stall."""
+
+    full_batch = cpu_only = True
+    validate_every = 5
+
+    def __init__(self, module: "NeuralODE") -> None:
+        super().__init__(module.network, module.settings.optimizer.weight_penalty)
+
+    @classmethod
+    def obstacle(cls, learned: Model, settings: "Settings", residuals: int) -> str | None:
+        weights = sum(x.numel() for x in learned.parameters())
+        if settings.data.sampler == "segments":
+            return "it needs recipe=precise"
+        if not model_class(settings.model.name).dense:
+            return f"it suits small dense networks, and model={settings.model.name} is none"
+        if settings.precision != "float64":
+            return "it needs precision=float64"
+        if weights > MOST_WEIGHTS or residuals * weights**2 > MOST_OPERATIONS:
+            return f"{weights:,} weights and {residuals:,} residuals are too many for it"
+        return None
+
+    @classmethod
+    def default_steps(cls, settings: "Settings") -> int:
+        return effort_for(settings).steps
+
+    def closure(self, module: "NeuralODE", batch: Batch, backward: Backward) -> Residuals:
+        if module.state.whole_since is None:
+            enough = RESIDUALS_A_WEIGHT * sum(x.numel() for x in module.trained)
+            stride = max(round(residual_count(batch, module.model.space.compared) / enough), 1)
+            batch = select(batch, slice(None, None, stride))
+            module.state.whole_since = module.state.step if stride == 1 else None
+        self._batch = batch
+        return partial(module.objective.weighted_rows, batch)
+
+    def step(self, closure: Residuals) -> float:  # type: ignore[override]
+        return GaussNewton.step(self, closure)  # Lightning passes the closure by this name
+
+    @torch.no_grad()
+    def after_step(self, module: "NeuralODE", loss: float) -> None:
+        module.last_terms = module.losses(self._batch)
+
+    def after_validation(self, module: "NeuralODE") -> None:
+        state = module.state
+        rows = [x for x in state.history if x["step"] > (state.whole_since or 0)]
+        _, patience, ample = effort_for(module.settings)
+        before = [x["validation/total"] for x in rows if x["step"] <= state.step - patience]
+        best = min(x["validation/total"] for x in rows)
+        stalled = self.stuck or best < ample or best > PROGRESS * min(before, default=math.inf)
+        if state.whole_since is not None:
+            state.stalled = stalled
+        elif stalled or state.step >= THINNED_SHARE * module.horizon:
+            state.whole_since = state.step
+            self.restart()
