@@ -82,9 +82,8 @@ def test_a_registered_system_needs_no_file(store, monkeypatch):
 def test_a_registered_simulator_is_a_black_box(store, monkeypatch):
     monkeypatch.setitem(SYSTEMS, "own_step", SYSTEMS["stepper"].simulator_class)
     found = compose(["system=own_step", "system.workers=2"])
-    assert found["system"].pop("kind") == "own_step"
     expected = compose(["system=stepper", "system.workers=2"])
-    del expected["system"]["kind"]
+    expected["system"] |= {"kind": "own_step", "known": None}
     assert found == expected
 
 
