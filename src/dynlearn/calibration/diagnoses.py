@@ -1,17 +1,18 @@
 """What a pilot run can reveal: winding angles, conserved volume, and stiffness beyond our means."""
 
+from itertools import compress
+
 import numpy as np
 import torch
 from scipy.integrate import cumulative_trapezoid
 
 from dynlearn.calibration.pilot import Pilot
-from dynlearn.calibration.walk import Walk
+from dynlearn.calibration.trajectory import Trajectory
 from dynlearn.errors import UserError, notice
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.space import TURN
 from dynlearn.simulators.counted import generic_state
-from dynlearn.systems.base import System
-from dynlearn.systems.user import UserSystem
+from dynlearn.systems.problem import Problem
 
 BLOW_UP = 10  # times over, in the last hundredth of the pilot's time
 CONSERVATIVE = (
@@ -19,64 +20,61 @@ CONSERVATIVE = (
     "keep: a model's orbits will drift from one level to another."
 )
 WIDEST_TIME_SCALES = 5000  # a period, over the fastest jump or over a step
-VOLUME_UP_TO = 64  # dimensions
+VOLUME_UP_TO = 64  # dimensions; each Jacobian takes twice as many calls
 
 
 class AngleWatch:
-    """Looks at each coordinate once, when it has gone farther than two turns."""
+    """Refuses a system with angles that wind and were not declared.
 
-    def __init__(self, system: System) -> None:
-        self.system, self.cleared = system, set(system.space.angles)
+    It tests each coordinate once, when that has gone farther than two turns.
+    """
 
-    def __call__(self, walk: Walk, states: np.ndarray | None = None) -> None:
-        system = self.system
-        states = np.array(walk.path) if states is None else np.vstack([walk.path, states])
-        far = np.ptp(states[:, : system.dim], axis=0) > 2 * TURN
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.cleared = problem, set(problem.space.angles)
+
+    def __call__(self, trajectory: Trajectory, states: np.ndarray | None = None) -> None:
+        """Look at the pilot's `trajectory`, and at any further `[n, full]` states."""
+        problem, space = self.problem, self.problem.space
+        path = np.array(trajectory.path) if states is None else np.vstack([trajectory.path, states])
+        far = np.ptp(path[:, : space.dim], axis=0) > 2 * TURN
         suspects = [i for i in np.flatnonzero(far).tolist() if i not in self.cleared]
-        if not suspects or not isinstance(system, UserSystem):
+        if not suspects or problem.simulator is None:
             return
         self.cleared |= set(suspects)
-        state = generic_state(walk.path[-1], system.space)
-        if not self._angles(system, state, suspects):
+        state = generic_state(trajectory.path[-1], space)
+        if not self._angles(state, suspects):
             return
-        angles = self._angles(system, state, list(range(system.dim)))
-        listed = ",".join(map(str, sorted({*angles, *system.space.angles})))
-        conserved = _seems_conservative(system, walk)
+        angles = self._angles(state, list(range(space.dim)))
+        listed = ",".join(map(str, sorted({*angles, *space.angles})))
+        conserved = _seems_conservative(problem, trajectory)
         raise UserError(
-            f"{system.simulator.key} has angles that wind: it repeats after 2π in them, and they "
+            f"{problem.simulator.key} has angles that wind: it repeats after 2π in them, and they "
             f"keep turning. Add system.angles=[{listed}]." + f" {CONSERVATIVE}" * conserved
         )
 
-    @staticmethod
-    def _angles(system: UserSystem, state: np.ndarray, coordinates: list[int]) -> list[int]:
-        repeats = ~system.turned(state, coordinates)
-        periodic = [i for i, x in zip(coordinates, repeats, strict=True) if x]
-        matters = system.turned(state, periodic, by=1.0) if periodic else np.empty(0)
-        return [i for i, x in zip(periodic, matters, strict=True) if x]
+    def _angles(self, state: np.ndarray, coordinates: list[int]) -> list[int]:
+        turned = self.problem.reference.turned
+        periodic = list(compress(coordinates, ~turned(state, coordinates)))
+        return periodic and list(compress(periodic, turned(state, periodic, by=1.0)))
 
 
-def _seems_conservative(system: UserSystem, walk: Walk) -> bool:
+def _seems_conservative(problem: Problem, trajectory: Trajectory) -> bool:
     """Only a message depends on it, so an accurate path is paid for where that is quick."""
-    calls = 500 * (8 + system.simulator.calls_per_jvp(system.dim))
-    quick = (
-        calls * (system.simulator.call_count.seconds_a_call or 0) < 10 and calls < system.calls_left
-    )
-    if not quick:
-        return conserves_volume(system, walk, affordable_jacobians(system, 4))
-    accurate = Walk(system, walk.path[-1])
-    accurate.size = walk.size
+    simulator, reference = problem.simulator, problem.reference
+    assert simulator is not None
+    calls = 500 * (8 + simulator.calls_per_jvp(reference.dim))
+    if calls * (simulator.call_count.seconds_a_call or 0) >= 10 or calls >= problem.calls_left:
+        return conserves_volume(reference, trajectory, affordable_jacobians(problem, 4))
+    accurate = Trajectory(reference, trajectory.path[-1])
+    accurate.size = trajectory.size
     accurate.extend(500)
-    return conserves_volume(system, accurate, 500)
+    return conserves_volume(reference, accurate, 500)
 
 
-def affordable_jacobians(system: System, wanted: int) -> int:
-    """How many a tenth of the cap pays for."""
-    simulator = system.simulator
-    if simulator is None or simulator.call_count.max_calls is None:
-        return wanted
-    return min(
-        wanted, int(simulator.call_count.max_calls / 10 / simulator.calls_per_jvp(system.dim))
-    )
+def affordable_jacobians(problem: Problem, wanted: int) -> int:
+    """How many of the `wanted` Jacobians a tenth of the `problem`'s cap pays for."""
+    each = 1 if problem.simulator is None else problem.simulator.calls_per_jvp(problem.space.dim)
+    return int(min(wanted, problem.max_calls / 10 / each))
 
 
 def _growth_rates(dynamics: Dynamics, states: np.ndarray) -> tuple[np.ndarray, float]:
@@ -85,17 +83,23 @@ def _growth_rates(dynamics: Dynamics, states: np.ndarray) -> tuple[np.ndarray, f
     jacobians = dynamics.derivatives(torch.from_numpy(states), 1)[0][:, :d, :d].nan_to_num().numpy()
     rates = np.linalg.eigvals(jacobians).astype(complex)
     if integrator is not None and integrator.is_map:
-        multipliers = rates if integrator.solver == "iterate" else 1 + integrator.dt * rates
+        multipliers = rates if integrator.iterates else 1 + integrator.dt * rates
         rates = np.log(multipliers + 1e-300) / integrator.dt
     return rates.real.sum(1), float(np.median(abs(rates).max(1)))
 
 
-def conserves_volume(dynamics: Dynamics, walk: Walk, most: int, accuracy: float = 1e-4) -> bool:
-    """From at most this many Jacobians, whose relative error is `accuracy`.
+def conserves_volume(
+    dynamics: Dynamics, trajectory: Trajectory, most: int, accuracy: float = 1e-4
+) -> bool:
+    """Whether volume is conserved: at each state or, as in most coordinates, on average.
 
-    In other than canonical coordinates volume swells and shrinks, and only its mean rate is zero.
+    Args:
+        dynamics: A system or a model.
+        trajectory: One of its own.
+        most: How many Jacobians may be taken.
+        accuracy: Their relative error.
     """
-    times, path = np.array(walk.times), np.array(walk.path)
+    times, path = np.array(trajectory.times), np.array(trajectory.path)
     if dynamics.dim > VOLUME_UP_TO or most < 3:
         return False
     few = np.linspace(len(path) // 2, len(path) - 1, min(8, most)).astype(int)
@@ -106,7 +110,7 @@ def conserves_volume(dynamics: Dynamics, walk: Walk, most: int, accuracy: float 
         return False
     most = min(most, 2_000_000 // dynamics.dim**2)
     rates, times = _growth_rates(dynamics, path[-most:])[0], times[-most:]
-    if walk.iterated:
+    if trajectory.iterated:
         volume, swing = np.cumsum(rates), abs(rates).sum()
     else:
         volume = cumulative_trapezoid(rates, times, initial=0)
@@ -115,15 +119,16 @@ def conserves_volume(dynamics: Dynamics, walk: Walk, most: int, accuracy: float 
 
 
 def require_bounded(pilot: Pilot) -> None:
-    time = pilot.walk.times[-1]
+    """Refuse a system whose `pilot` run reached no attractor."""
+    time = pilot.trajectory.times[-1]
     if pilot.growing is not None:
         i = pilot.growing
-        before, now = (pilot.walk.path[x][i] for x in (len(pilot.walk.path) // 2, -1))
+        before, now = (pilot.trajectory.path[x][i] for x in (len(pilot.trajectory.path) // 2, -1))
         if (
             abs(now) > BLOW_UP * abs(before)
-            and pilot.walk.times[len(pilot.walk.path) // 2] > 0.99 * time
+            and pilot.trajectory.times[len(pilot.trajectory.path) // 2] > 0.99 * time
         ):
-            raise pilot.walk.blew_up(time)  # the solver's steps have shrunk to nothing
+            raise pilot.trajectory.blew_up(time)  # the solver's steps have shrunk to nothing
         raise UserError(
             f"From system.u0, coordinate {i} still {'rises' if now > before else 'falls'} at "
             f"t = {time:.4g}, so no attractor was reached. If it is an angle, add "
@@ -137,13 +142,16 @@ def require_bounded(pilot: Pilot) -> None:
         )
 
 
-def require_no_jumps(walk: Walk) -> None:
-    """A stiff field may creep, and then cross its range at once. Its step is no smooth map."""
-    if walk.explicit_step is None:
+def require_no_jumps(trajectory: Trajectory) -> None:
+    """Refuse a stiff `trajectory` that creeps and then jumps, since its step is no smooth map."""
+    if trajectory.explicit_step is None:
         return
-    late = slice(len(walk.times) // 4, None)
-    times, path = np.array(walk.times[late]), np.array(walk.path[late])[:, : walk.space.dim]
-    moves = (abs(np.diff(path, axis=0)) / walk.size[: walk.space.dim]).max(1)
+    late = slice(len(trajectory.times) // 4, None)
+    times, path = (
+        np.array(trajectory.times[late]),
+        np.array(trajectory.path[late])[:, : trajectory.space.dim],
+    )
+    moves = (abs(np.diff(path, axis=0)) / trajectory.size[: trajectory.space.dim]).max(1)
     speeds = moves / np.diff(times).clip(min=1e-300)
     jump = 1 / speeds.max()
     fast = speeds > speeds.max() / 10
@@ -160,7 +168,7 @@ def require_no_jumps(walk: Walk) -> None:
 
 def is_stiff(pilot: Pilot, dt: float) -> bool:
     """Whether an interval of `dt` needs an implicit solver."""
-    explicit = pilot.walk.explicit_step
+    explicit = pilot.trajectory.explicit_step
     if explicit is None:
         return False
     if pilot.period > WIDEST_TIME_SCALES * dt and not pilot.at_rest:

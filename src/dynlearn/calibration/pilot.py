@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynlearn.calibration.walk import Walk
+from dynlearn.calibration.trajectory import Trajectory
 from dynlearn.progress import Progress
 
 MOST_STEPS = 60_000
@@ -21,23 +21,25 @@ SHORTEST_PERIOD = 10  # in a map's steps, since statistics need that many, howev
 
 @dataclass(frozen=True)
 class Pilot:
+    """What a pilot run shows of the attractor."""
+
     states: np.ndarray  # full states, evenly spaced in time, on the attractor
     scale: np.ndarray  # of the user's coordinates
     period: float  # of a typical oscillation
     settling: float  # time until the attractor was reached
     at_rest: bool  # the attractor is a fixed point, and `states` are the way there
-    settled: bool
+    settled: bool  # its statistics have stopped changing
     growing: int | None  # a coordinate that shows no sign of a bound
-    walk: Walk
+    trajectory: Trajectory
 
 
 def count_turns(states: np.ndarray) -> np.ndarray:
-    """Each coordinate's oscillations: half its crossings of its mean."""
+    """Each coordinate's oscillations in `[time, d]` states: half its crossings of its mean."""
     return np.count_nonzero(np.diff(states > states.mean(0), axis=0), axis=0) / 2
 
 
 def typical_period(turns: np.ndarray, duration: float) -> float:
-    """That of the median coordinate, lengthened if another is far slower."""
+    """The median coordinate's period, from `[d]` `turns` in a `duration`; longer if one is slow."""
     return duration / max(min(float(np.median(turns)), 4 * turns.min()), 1)
 
 
@@ -63,27 +65,32 @@ def _growing(first: np.ndarray, late: np.ndarray, moving: np.ndarray) -> int | N
     return worst if farther and (one_way or later.std() > 3 * early.std()) else None
 
 
-def summarise(walk: Walk) -> Pilot:
-    """What the path so far shows."""
-    space, clock = walk.space, np.array(walk.times)
-    d, full = space.dim, space.wrap_(np.array(walk.path))
-    states, size = space.centred(full[:, :d]), walk.size[:d]
+def summarise(trajectory: Trajectory) -> Pilot:
+    """What the `trajectory` shows so far."""
+    space, clock = trajectory.space, np.array(trajectory.times)
+    d, full = space.dim, space.wrap_(np.array(trajectory.path))
+    states, size = space.centred(full[:, :d]), trajectory.size[:d]
     late = _resample(clock, states, clock[-1] / 2, clock[-1])
-    moving = np.ptp(late, axis=0) > max(FLAT, 30 * walk.tolerance * (not walk.iterated)) * size
-    if walk.explicit_step is not None:  # an implicit solver's error goes with the value itself
+    moving = (
+        np.ptp(late, axis=0)
+        > max(FLAT, 30 * trajectory.tolerance * (not trajectory.iterated)) * size
+    )
+    if (
+        trajectory.explicit_step is not None
+    ):  # an implicit solver's error goes with the value itself
         moving &= np.ptp(late, axis=0) > FLAT * abs(late[-1])
-    shortest = SHORTEST_PERIOD * clock[1] if walk.iterated else 0
+    shortest = SHORTEST_PERIOD * clock[1] if trajectory.iterated else 0
     if not moving.any():
         away = np.flatnonzero((abs(states - states[-1]) > 0.01 * size).any(1))
         settling = max(float(clock[away[-1] + 1 if len(away) else -1]), shortest)
         way = _resample(clock, full, 0, settling)
         period = settling / max(float(np.median(count_turns(way[:, :d]))), 2)
-        return Pilot(way, size / 4, period, settling, True, True, None, walk)
+        return Pilot(way, size / 4, period, settling, True, True, None, trajectory)
     turns = count_turns(late)[moving]
     settled = np.median(turns) >= TURNS and turns.min() >= 8 and _drift(late, moving).max() < 0.5
     margin = np.where(moving, 0.1 * np.ptp(late, axis=0), 0.01 * size)
     inside = ((states >= late.min(0) - margin) & (states <= late.max(0) + margin)).all(1)
-    if walk.explicit_step is not None:  # a slaved coordinate moves once others are perturbed
+    if trajectory.explicit_step is not None:  # a slaved coordinate moves once others are perturbed
         size = np.where(moving, size, np.maximum(size, abs(states[-1])))
     return Pilot(
         _resample(clock, full, clock[-1] / 2, clock[-1]),
@@ -93,30 +100,38 @@ def summarise(walk: Walk) -> Pilot:
         at_rest=False,
         settled=bool(settled),
         growing=None if settled else _growing(states[clock <= clock[-1] / 2], late, moving),
-        walk=walk,
+        trajectory=trajectory,
     )
 
 
 def explore(
-    walk: Walk,
+    trajectory: Trajectory,
     most_steps: int,
     progress: Progress,
-    watch: Callable[[Walk], int | None] = lambda walk: None,
+    watch: Callable[[Trajectory], int | None] = lambda trajectory: None,
 ) -> Pilot:
-    """Walk until the statistics settle.
+    """Extend a trajectory until its statistics settle.
 
-    After each stretch, `watch` may raise, or say how many more steps can be afforded at most.
+    Args:
+        trajectory: Is extended in place.
+        most_steps: Its greatest length.
+        progress: Shows the steps.
+        watch: Sees it after each stretch. It may raise, or say how many more steps are affordable.
     """
-    fewest = FEWEST_ITERATIONS if walk.iterated else 200
-    affordable = watch(walk)
+    fewest = FEWEST_ITERATIONS if trajectory.iterated else 200
+    affordable = watch(trajectory)
     with progress("Pilot run", most_steps) as tick, np.errstate(all="ignore"):
         while True:
-            done = len(walk.times)
-            steps = min(max(done // 3, 20 if walk.flow is None else 1000), most_steps + 1 - done)
-            walk.extend(steps if affordable is None else max(min(steps, affordable), 1))
-            tick(len(walk.times) - done)
-            affordable, pilot = watch(walk), summarise(walk)
-            spent = len(walk.times) > most_steps or (affordable is not None and affordable < 3)
-            if (pilot.settled and len(walk.times) > fewest) or spent or walk.ended:
-                tick(max(most_steps + 1 - len(walk.times), 0))
+            done = len(trajectory.times)
+            steps = min(
+                max(done // 3, 20 if trajectory.flow is None else 1000), most_steps + 1 - done
+            )
+            trajectory.extend(steps if affordable is None else max(min(steps, affordable), 1))
+            tick(len(trajectory.times) - done)
+            affordable, pilot = watch(trajectory), summarise(trajectory)
+            spent = len(trajectory.times) > most_steps or (
+                affordable is not None and affordable < 3
+            )
+            if (pilot.settled and len(trajectory.times) > fewest) or spent or trajectory.ended:
+                tick(max(most_steps + 1 - len(trajectory.times), 0))
                 return pilot

@@ -16,13 +16,21 @@ from dynlearn.numerics.sampling import generator_for
 STATE_ERROR = 3e-4  # that the solver may add in one time scale, in standard deviations
 TANGENT_ERROR = 3e-3  # that it may add in one step
 IMPLICIT_TOLERANCE = 1e-8
+FEWEST_A_PERIOD = 12  # solver steps; fewer do not resolve an oscillation or a forcing
 DENSE_UP_TO = 512  # dimensions, for the multipliers of a step
 
 
 def with_a_tangent(
     dynamics: Dynamics, states: Tensor, scale: Tensor, generator: torch.Generator | None = None
 ) -> Tensor:
-    """Rows for `Flow.advance`, with a direction of random signs."""
+    """Rows `[n, 2, full]` for `Flow.advance`: each state, and a direction of random signs.
+
+    Args:
+        dynamics: Whose parameters and time the direction leaves alone.
+        states: `[n, full]`.
+        scale: The direction's size in each coordinate, `[full]`.
+        generator: Draws the signs; by default a fixed one.
+    """
     signs = draw_directions((len(states), 1, len(scale)), generator or generator_for(0))
     directions = scale * signs
     directions[..., dynamics.dim :] = 0
@@ -37,7 +45,15 @@ def _disagreement(flow: Flow, z: Tensor, scale: Tensor) -> Tensor:
 
 
 def safe_step(field: Dynamics, z: Tensor, scale: Tensor, time_scale: float, solver: str) -> float:
-    """The longest step that two half steps agree with."""
+    """The longest step that two half steps agree with.
+
+    Args:
+        field: What is advanced.
+        z: States with a tangent, `[n, 2, full]`.
+        scale: Each coordinate's spread, `[full]`.
+        time_scale: The time in which a state moves by one spread.
+        solver: An explicit one, by name.
+    """
     for attempt in range(30):
         h = 0.5 * time_scale * 0.7**attempt
         state, tangent = _disagreement(Flow(field, Integrator(solver, h), field.space), z, scale)
@@ -50,12 +66,13 @@ def safe_step(field: Dynamics, z: Tensor, scale: Tensor, time_scale: float, solv
 
 
 def implicit_integrator(dt: float, substeps: int, scale: Tensor) -> Integrator:
+    """LSODA over `dt`, with tolerances that suit `scale`, and `substeps` for the tangents."""
     absolute = tuple((IMPLICIT_TOLERANCE * scale).tolist())
     return Integrator("lsoda", dt, substeps, IMPLICIT_TOLERANCE, absolute)
 
 
 def tangent_substeps(field: Dynamics, z: Tensor, scale: Tensor, dt: float) -> int:
-    """How many an implicit step's tangents need."""
+    """The substeps that the tangents of `z`, `[n, 2, full]`, need in an implicit step of `dt`."""
     for substeps in (1, 2, 4, 8, 16, 32):
         flow = Flow(field, implicit_integrator(dt, substeps, scale), field.space)
         if _disagreement(flow, z, scale)[1] <= TANGENT_ERROR:

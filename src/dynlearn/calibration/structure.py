@@ -7,25 +7,30 @@ import torch
 from scipy.linalg import logm
 from torch import Tensor
 
+from dynlearn.calibration.sizes import batch_size
+from dynlearn.calibration.state import Calibration
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
+from dynlearn.models import model_class
 from dynlearn.models.quadratic import term_count
-from dynlearn.models.scaling import rates_at
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.flow import Step
 from dynlearn.numerics.sampling import generator_for, spread_evenly
 from dynlearn.numerics.space import Space
-from dynlearn.simulators.counted import DOUBLE
+from dynlearn.progress import Progress, tell
 from dynlearn.systems.base import System, normal
+from dynlearn.systems.problem import Problem
 
-QUADRATIC_UP_TO, SMALL_UP_TO = 64, 10  # inputs
-SMALLEST_RING, WIDEST_REACH, SPECTRAL_REACH = 5, 6, 5
+QUADRATIC_UP_TO = 64  # inputs; the terms grow with their square
+SMALLEST_RING = 5  # sites; a stencil would read all of a smaller one
+WIDEST_REACH = 6  # sites on each side, beyond which a stencil gains little on a dense network
+SPECTRAL_REACH = 5  # enough for products of a PDE's resolved waves
 STIFF_RING = 50  # the fastest decay, in the attractor's own time scales
 LEAST_GAIN = 1e-7  # of a step, that finite differences can still measure
 
 
 @dataclass(frozen=True)
 class Structure:
+    """The form of a field, as far as a few calls show it."""
+
     quadratic: bool = False
     ring: bool = False  # it commutes with a shift of the coordinates
     reach: int = 0  # of a site, on each side
@@ -34,29 +39,24 @@ class Structure:
 
 
 def learned_rates(system: System, states: Tensor) -> Tensor:
-    """What a model must give at these full states: `[n, compared]`."""
-    if system.stepped:
-        return rates_at(system, states, system.wraps)
-    return system.target.forward(states[:, : system.space.read])[:, : system.size]
+    """The rates `[n, compared]` that a model of `system` must give at `[n, full]` states."""
+    inputs = states[:, : system.space.read]
+    values = system.stepping.function(system).forward(inputs)
+    return system.stepping.rates(system, inputs, values)[:, : system.space.compared]
 
 
-def _learned_function(system: System, states: Tensor) -> Field:
-    return Step(system.flow_over(None, states)) if system.stepped else system.target
-
-
-def growth_rates(system: System, states: Tensor) -> Tensor:
-    """Of each wavenumber on a ring, about the uniform state at the mean of these."""
-    n = system.size
+def growth_rates(problem: Problem, states: Tensor) -> Tensor:
+    """Each wavenumber's complex growth rate, about the uniform state at the mean of `states`."""
+    system, n = problem.reference, problem.space.compared
     uniform = states[:1, : system.space.read].double().clone()
     uniform[:, :n] = states[:, :n].mean()
     pulse = torch.eye(1, uniform.shape[1], dtype=torch.float64)[None]
-    gains = torch.fft.rfft(_learned_function(system, states).actions(uniform, pulse)[0, 0, :n])
-    if not system.stepped:
+    gains = torch.fft.rfft(system.stepping.function(system).actions(uniform, pulse)[0, 0, :n])
+    if not problem.stepping.discrete:
         return gains.nan_to_num()
     assert system.dt is not None
-    exact = system.simulator is None or system.simulator.rounding == DOUBLE
-    implicit = system.integrator is not None and system.integrator.solver == "lsoda"
-    seen = int((gains.abs() > (LEAST_GAIN if exact and not implicit else 2e-2)).cumprod(0).sum())
+    exact = problem.in_double_precision and not (system.integrator and system.integrator.implicit)
+    seen = int((gains.abs() > (LEAST_GAIN if exact else 2e-2)).cumprod(0).sum())
     phases = torch.from_numpy(np.unwrap(gains.angle().numpy()))
     rates = torch.complex(gains.abs().log(), phases) / system.dt
     if 3 <= seen < len(rates):  # waves that vanish within a step follow the last power law
@@ -82,10 +82,11 @@ def _is_quadratic(system: System, states: Tensor, scale: Tensor, tolerance: floa
     return len(states) > 1
 
 
-def _reach(system: System, state: Tensor) -> int:
-    """Of the field. A step reaches farther, so its Jacobian's logarithm is looked at."""
-    d, function = system.dim, _learned_function(system, state)
-    if system.stepped and not (d > 64 or 8 * d > system.calls_left):
+def _reach(problem: Problem, state: Tensor) -> int:
+    """The field's reach. A step reaches farther, so its Jacobian's logarithm is looked at."""
+    system, discrete = problem.reference, problem.stepping.discrete
+    d, function = system.dim, system.stepping.function(system)
+    if discrete and not (d > 64 or 8 * d > problem.calls_left):
         jacobian = function.derivatives(state, 1)[0][0, :d, :d].nan_to_num().numpy()
         near_identity = np.linalg.eigvals(jacobian).real.min() > 0
         field = abs(logm(jacobian) if near_identity else jacobian)
@@ -93,15 +94,20 @@ def _reach(system: System, state: Tensor) -> int:
     else:
         pulse = torch.eye(1, state.shape[1], dtype=torch.float64)[None]
         bands = function.actions(state, pulse)[0, 0, :d].abs().numpy()
-    felt = np.flatnonzero(bands > (0.05 if system.stepped else 1e-4) * bands[1:].max())
+    felt = np.flatnonzero(bands > (0.05 if discrete else 1e-4) * bands[1:].max())
     return int(np.minimum(felt, d - felt).max(initial=1))
 
 
-def examine(system: System, states: Tensor, scale: Tensor) -> Structure:
-    """From about twenty calls at and beside these full states of the attractor."""
-    space, d = system.space, system.dim
-    exact = system.simulator is None or system.simulator.rounding == DOUBLE
-    tolerance = (1e-5 if system.stepped and not system.is_map else 1e-9) if exact else 1e-4
+def examine(problem: Problem, states: Tensor, scale: Tensor) -> Structure:
+    """Find the field's form, from about twenty calls.
+
+    Args:
+        problem: What is examined.
+        states: On its attractor, `[n, full]`.
+        scale: Each coordinate's spread, `[full]`.
+    """
+    system, space, d = problem.reference, problem.space, problem.space.dim
+    tolerance = (1e-5 if problem.solves_steps else 1e-9) if problem.in_double_precision else 1e-4
     plain = not space.angles and not space.forced and space.read == space.full
     quadratic = plain and space.read <= QUADRATIC_UP_TO
     quadratic = quadratic and _is_quadratic(system, states, scale, tolerance)
@@ -114,51 +120,86 @@ def examine(system: System, states: Tensor, scale: Tensor) -> Structure:
     if not (here.roll(1) - there).abs().max() <= 100 * tolerance * size:
         return Structure(quadratic)
     pace = float(here.square().mean().sqrt() / scale[:d].mean())
-    limit = min(STIFF_RING * pace, 4 / system.dt if system.stepped and system.dt else np.inf)
-    damped = plain and bool(growth_rates(system, states).real.min() < -limit)
+    limit = min(
+        STIFF_RING * pace, 4 / system.dt if problem.stepping.discrete and system.dt else np.inf
+    )
+    damped = plain and bool(growth_rates(problem, states).real.min() < -limit)
     keeps_mean = bool(here.mean().abs() <= 100 * tolerance * size)
-    return Structure(quadratic, True, 0 if damped else _reach(system, state), damped, keeps_mean)
+    return Structure(quadratic, True, 0 if damped else _reach(problem, state), damped, keeps_mean)
 
 
-def network_size(space: Space, precise: bool) -> Config:
-    """Of a dense network. Under `precise`, a small one can be fitted by Gauss–Newton."""
-    inputs = space.read + len(space.circles)
-    if inputs > SMALL_UP_TO + 6 * bool(space.angles):
-        return {"model.width": min(max(8 * inputs, 128), 512), "model.depth": 1}
-    if not precise:
-        return {"model.width": 48, "model.depth": 3}
-    return {"model.width": 24 if inputs <= 4 else 28 if inputs <= 8 else 32, "model.depth": 2}
+def suited_model(problem: Problem, found: Structure, settings: Settings, calls: float) -> Config:
+    """The keys of `model`, with the reason for the choice.
 
-
-def choose_model(system: System, found: Structure, settings: Settings, calls: float) -> Config:
-    """The keys of `model`, for a run that may spend so many calls."""
-    space, d = system.space, system.dim
-    size = network_size(space, settings.recipe.name == "precise")
-    as_field_from_steps = system.is_map and settings.system.learn_as == "field"
-    affordable = 3 * term_count(space.read) <= calls
-    name, reason = "mlp", f"no structure was found in its {d} coordinates"
-    if found.damps_short_waves and not space.parameters and settings.system.kind != "map":
-        name, size = "spectral", {"model.width": 24, "model.depth": 2}
-        reason = "it commutes with a shift round a ring, and damps short waves as a PDE does"
-        reason += ", and it conserves the mean" * found.keeps_mean
-    elif found.quadratic and affordable and not as_field_from_steps:
-        name, reason = "quadratic", "its third differences vanish, so least squares can fit it"
-        size = {"model.width": 16, "model.depth": 2}
+    Args:
+        problem: What is to be learned.
+        found: What `examine` saw of it.
+        settings: With the stepping chosen.
+        calls: How many may be spent on learning.
+    """
+    space, d = problem.space, problem.space.dim
+    ring = "it commutes with a shift round a ring"
+    as_field_from_steps = problem.is_map and settings.system.learn_as == "field"
+    keys: Config = {"name": "mlp", "reason": f"no structure was found in its {d} coordinates"}
+    keys |= {"input_scale": 2, "radius": found.reach or 2}
+    if found.damps_short_waves and not space.parameters and not problem.reference.whole_times:
+        reason = f"{ring}, and damps short waves as a PDE does"
+        keys = {"name": "spectral", "width": 24, "depth": 2, "input_scale": 4}
+        keys["reason"] = reason + ", and it conserves the mean" * found.keeps_mean
+        keys["radius"] = min(SPECTRAL_REACH, (d - 1) // 2)
+    elif found.quadratic and 3 * term_count(space.read) <= calls and not as_field_from_steps:
+        keys |= {"name": "quadratic", "width": 16, "depth": 2}
+        keys["reason"] = "its third differences vanish, so least squares can fit it"
     elif found.ring and 0 < found.reach <= WIDEST_REACH and 2 * found.reach + 1 < d:
-        name, size = "stencil", {"model.width": 32, "model.depth": 2}
-        reason = f"it commutes with a shift round a ring, and a site reaches {found.reach} each way"
-    return size | {
-        "model.name": name,
-        "model.reason": reason,
-        "model.input_scale": 4 if name in ("stencil", "spectral") else 2,
-        "model.radius": min(SPECTRAL_REACH, (d - 1) // 2)
-        if name == "spectral"
-        else found.reach or 2,
-    }
+        keys |= {"name": "stencil", "width": 32, "depth": 2, "input_scale": 4}
+        keys["reason"] = f"{ring}, and a site reaches {found.reach} each way"
+    return {f"model.{key}": value for key, value in keys.items()}
+
+
+def settle_model(calibration: Calibration, calls: float, progress: Progress) -> Calibration:
+    """Choose the model, if the user named none, and settle what follows from its kind.
+
+    Args:
+        calibration: With its pilot run and its stepping.
+        calls: How many may be spent on learning.
+        progress: Is told the choice.
+    """
+    problem, pilot, keys = calibration.problem, calibration.pilot, calibration.automatic
+    assert pilot is not None
+    states = torch.from_numpy(pilot.states)
+    if "model.name" in keys or (calibration.model.has_linear_part and "model.keeps_mean" in keys):
+        found = examine(problem, states, problem.space.full_scale(torch.from_numpy(pilot.scale)))
+        if "model.name" in keys:
+            chosen = suited_model(problem, found, calibration.settings, calls)
+            tell(progress, f"Chose model={chosen['model.name']}: {chosen['model.reason']}.")
+            calibration = calibration.with_values(chosen)
+        values = {"data.batch_size": batch_size(problem.space, calibration.model)}
+        values["system.lattice"] = found.ring or calibration.model.local
+        calibration = calibration.with_values(values | {"model.keeps_mean": found.keeps_mean})
+    if calibration.model.has_linear_part and problem.stepping.discrete:
+        # Its linear part takes the stiffness, so a field fits the step.
+        single = {"system.substeps": 1} if problem.is_map else {}
+        calibration = calibration.with_values({"system.learn_as": "field", **single})
+    return replace(calibration, problem=with_structure(problem, calibration.settings, states))
+
+
+def with_structure(problem: Problem, settings: Settings, states: Tensor | None) -> Problem:
+    """The `problem` in the space that the `settings` and its attractor's `states` call for."""
+    space = replace(problem.space, lattice=True) if settings.system.lattice else problem.space
+    smooth = model_class(settings.model.name).has_linear_part and problem.simulator is not None
+    if smooth and states is not None:
+        space = with_smooth_noise(space, states, settings.model.keeps_mean)
+    return replace(problem, space=space)
 
 
 def with_smooth_noise(space: Space, states: Tensor, keeps_mean: bool) -> Space:
-    """A PDE's perturbations should be made of the waves that its attractor holds."""
+    """A space whose perturbations are made of the waves that a PDE's attractor holds.
+
+    Args:
+        space: Of a periodic grid.
+        states: On the attractor, `[n, full]`.
+        keeps_mean: Whether the mean is conserved, and so not perturbed.
+    """
     d = space.dim
     amplitudes = torch.fft.rfft(states[:, :d].double()).abs().square().mean(0).sqrt()
     weights = (amplitudes / (0.3 * amplitudes[1:].max())).clamp(max=1).sqrt()

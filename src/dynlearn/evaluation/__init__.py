@@ -12,7 +12,7 @@ from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.verdict import reach_verdict
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.pipeline.prepare import Run
+from dynlearn.pipeline.run import Run
 
 # What each name in `evaluation.diagnostics` runs, and what it needs of the reference. The verdict's
 # comes first, so that no other can spend its calls.
@@ -35,7 +35,7 @@ DIAGNOSTICS = {
 def _offers(context: Context) -> set[str]:
     if not context.measured:
         return {"nothing", "paths"} if context.system.recorded else {"nothing"}
-    steps = context.system.stepped or context.model.stepped
+    steps = context.system.stepping.discrete or context.model.stepping.discrete
     return {"nothing", "paths", "many calls", *(() if steps else ("a field",))}
 
 

@@ -20,12 +20,10 @@ from dynlearn.diagnostics.failures import Limits, Tolerances, typical_half
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.numerics.sampling import generator_for
 from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.pipeline.prepare import Run
-from dynlearn.pipeline.trajectories import reference_diverged
+from dynlearn.pipeline.run import Run
 from dynlearn.runs.arrays import Arrays
 from dynlearn.runs.cache import CacheEntry, digest
-from dynlearn.simulators.black_box import BlackBox
-from dynlearn.simulators.store import Store
+from dynlearn.samplers.trajectories import reference_diverged
 from dynlearn.systems.base import System
 
 STARTS, COLD_STARTS, NOISE, CAPTURE, FRESH = range(10, 15)  # keep the random streams apart
@@ -52,6 +50,7 @@ class Context:
     def __post_init__(self, long_run: bool | None) -> None:
         system, settings = self.run.system, self.run.settings
         self.system, self.settings, self.device = system, settings.evaluation, self.model.device
+        self.problem = self.run.problem
         self.space, objective = system.space, self.run.objective(self.model)
         self.scale = self.run.scale[: self.space.compared].numpy()
         self.compared, self.probe = objective.compared, objective.probe
@@ -62,12 +61,12 @@ class Context:
         self.learned_flow, self.true_flow = (x.flow(integrator) for x in (self.model, system))
         self.dt = integrator.dt
         self.settled_states = self.run.validation.states  # from which rollouts start
-        self.measured = affords_long_run(system, settings) if long_run is None else long_run
+        self.measured = affords_long_run(self.problem, settings) if long_run is None else long_run
 
     @property
     def has_hessians(self) -> bool:
         """That of a step takes d² passes through the solver."""
-        return not self.system.stepped or self.space.dim <= 16
+        return not self.system.stepping.discrete or self.space.dim <= 16
 
     def generator(self, stream: int) -> torch.Generator:
         """The same for every training seed, so that models meet the same trials."""
@@ -87,7 +86,7 @@ class Context:
         order = torch.randperm(len(states), generator=self.generator(STARTS))
         laps, places = np.divmod(2 * np.arange(first, first + count) + second_set, len(order))
         others = states[order[(-1 - places - laps) % len(order)]]
-        scouted = self.run.survey is not None and self.run.survey.answers
+        scouted = self.run.sampler.exploration and self.run.sampler.samples
         share = SCOUTS_NUDGE if scouted and not laps.any() else NUDGE
         return self.space.towards(states[order[places]], others, share).to(self.device)
 
@@ -143,8 +142,7 @@ class Context:
         if system.reproducible:
             entries = [CacheEntry(digest([section.kind, section.parameters], *key))]
         else:
-            store = box.simulator.store if isinstance(box, BlackBox) else Store(None)
-            folders = [] if store.folder is None else [store.folder, *store.sources]
+            folders = [] if box is None else box.store_folders
             entries = [CacheEntry(f"rollouts-{digest(*key)}", folder) for folder in folders]
         first = self.workers.rank == 0
         with entries[0].claimed() if first and entries else nullcontext():
@@ -154,11 +152,11 @@ class Context:
                 if box is not None:
                     box.call_count.reuse(calls)
                 return stored
-            before = system.calls_asked
+            before = self.problem.calls_asked
             with system.unrecorded():
                 arrays = compute()
             if first and entries:
-                entries[0].write(arrays | {"calls": np.array(system.calls_asked - before)})
+                entries[0].write(arrays | {"calls": np.array(self.problem.calls_asked - before)})
             return arrays
 
     def reference_ensemble(self, starts: Tensor, k: int, label: str) -> Ensemble:
@@ -184,7 +182,7 @@ class Context:
         """The true system from the same starts; or else the path on which it was seen."""
         if self.measured:
             return self.reference_ensemble(self.starts, self.plan.k, "Reference spectrum")
-        return self._observed(self.run.seen)
+        return self._observed(self.run.sampler.seen)
 
     @cached_property
     def second_reference(self) -> Ensemble:

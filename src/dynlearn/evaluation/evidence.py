@@ -59,7 +59,7 @@ def weigh(context: Context, results: Results, learned: Ensemble, reference: Ense
     results.add("failures/", {"not_finite": int((~learned.finite).sum())})
     results.add("lyapunov/", compare_spectra(learned.exponents[~outliers], true))
     whole = [int(np.isfinite(x).all(1).sum()) for x in (learned.exponents[~outliers], true)]
-    steps = context.system.stepped or context.model.stepped
+    steps = context.system.stepping.discrete or context.model.stepping.discrete
     results.add(
         "lyapunov/",
         {

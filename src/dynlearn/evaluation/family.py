@@ -12,8 +12,8 @@ from dynlearn.diagnostics.ensemble import thinned_paths
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.flow import Flow
-from dynlearn.pipeline.prepare import Run
-from dynlearn.pipeline.trajectories import StateSet
+from dynlearn.pipeline.run import Run
+from dynlearn.samplers.trajectories import StateSet
 
 WORST_FIRST = ("lost", "differs", "unknown", "consistent", "kept")
 SWEPT, PEAKS, PEAK_STEPS = 120, 60, 4000
@@ -39,7 +39,7 @@ def _peaks(context: Context, flow: Flow, states: np.ndarray) -> np.ndarray:
         paths = thinned_paths(flow, context.tensor(states), steps, 1, n, lambda done: None)[..., -1]
     found = np.full((len(states), PEAKS), np.nan)
     for row, path in zip(found, paths, strict=True):
-        peaks = path if context.run.settings.system.kind == "map" else path[argrelmax(path)]
+        peaks = path if context.system.whole_times else path[argrelmax(path)]
         peaks = peaks[-PEAKS:] if len(peaks) else path[-1:]
         row[: len(peaks)] = peaks
     return found

@@ -12,7 +12,7 @@ from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.sampling import spread_evenly
-from dynlearn.pipeline.trajectories import StateSet
+from dynlearn.samplers.trajectories import StateSet
 
 SHORT_FORECASTS = 400
 

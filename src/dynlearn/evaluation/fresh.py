@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.calibration.budget import calls_per_answer, calls_per_jvp, fresh_calls
+from dynlearn.calibration.budget import calls_per_jvp, calls_per_sample, heldout_calls
 from dynlearn.diagnostics.agreement import features
 from dynlearn.diagnostics.coverage import most_unusual, uncovered_share
 from dynlearn.diagnostics.derivatives import change_at, squares
@@ -25,7 +25,7 @@ def _values(context: Context, states: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Each state's squared error, and the squared size of its true value, in scales."""
     n, space = context.space.compared, context.space
     ours, true = (change_at(field, states) for field in context.compared)
-    error = space.difference(ours, true) if context.system.stepped else ours - true
+    error = space.difference(ours, true) if context.system.stepping.discrete else ours - true
     scale = context.run.scale[:n].to(states)
     return squares(error[:, :n] / scale), squares(true[:, :n] / scale)
 
@@ -45,7 +45,7 @@ def _derivatives(context: Context, states: Tensor, whole: bool) -> list[Tensor]:
 def _volume_error(context: Context, ours: Tensor, true: Tensor) -> float:
     """Of the mean rate at which volume shrinks, which the most negative exponent sets."""
     rates = [torch.linalg.eigvals(x.nan_to_num()) for x in (ours, true)]
-    if context.system.stepped:
+    if context.system.stepping.discrete:
         rates = [x.abs().clamp(min=LEAST_MULTIPLIER).log() for x in rates]
     first, second = (x.real.sum(1).mean() for x in rates)
     return float((first - second).abs() / second.abs().maximum(0.5 * rates[1].abs().amax(1).mean()))
@@ -54,15 +54,15 @@ def _volume_error(context: Context, ours: Tensor, true: Tensor) -> float:
 def ask_along(context: Context, results: Results, rollouts: Ensemble) -> None:
     """The errors at ordinary states, at the most unusual ones, and on the reference's own path."""
     system, settings, space = context.system, context.run.settings, context.space
-    calls = fresh_calls(system, settings.system.stiff) / len(space.trial_values())
-    calls = min(calls, system.calls_left)
-    each = max(calls_per_answer(system, settings, 0), 1)
+    calls = heldout_calls(context.problem, settings.system.stiff) / len(space.trial_values())
+    calls = min(calls, context.problem.calls_left)
+    each = max(calls_per_sample(context.problem, settings, 0), 1)
     counts = {key: int(share * calls / each) for key, share in SHARES.items()}
     along = rollouts.samples[:, rollouts.times[0] > 0, : space.read].astype(float)
     sane = (abs(along[..., : space.compared] - context.extent.mean(0)) < 1e3 * context.scale).all(2)
     if not sane.any() or min(counts.values()) < 1:
         return
-    states, seen = torch.from_numpy(along[sane]), context.run.seen[:, : space.read].double()
+    states, seen = torch.from_numpy(along[sane]), context.run.sampler.seen[:, : space.read].double()
 
     def placed(x: Tensor) -> np.ndarray:
         return features(x.numpy(), space, context.scale)
@@ -76,15 +76,17 @@ def ask_along(context: Context, results: Results, rollouts: Ensemble) -> None:
     found = {key: _values(context, x.to(context.device)) for key, x in groups.items()}
 
     whole = space.compared <= WHOLE_JACOBIANS_UP_TO and context.probe.radius is None
-    cost = max(calls_per_jvp(system, settings, space.read if whole else 1), 2)
-    count = int(min(SHARES["derivatives"] * calls, system.calls_left) / cost / 1.02)
+    cost = max(calls_per_jvp(context.problem, settings, space.read if whole else 1), 2)
+    count = int(min(SHARES["derivatives"] * calls, context.problem.calls_left) / cost / 1.02)
     where = spread_evenly(states.flip(0), count).to(context.device)
     ours, true = _derivatives(context, where, whole) if count else (where, where)
     answered = true.flatten(1).isfinite().all(1)
     ours, true = ours[answered], true[answered]
 
     # At a fixed point the values vanish, so errors are set beside those a little way off.
-    change = true - torch.eye(space.compared).to(true) if whole and system.stepped else true
+    change = (
+        true - torch.eye(space.compared).to(true) if whole and system.stepping.discrete else true
+    )
     least = 0.05**2 * squares(change).mean() if len(true) else 0.0
     errors, sizes = (np.concatenate(x) for x in zip(*found.values(), strict=True))
     usual_size = max(np.nanmean(found["usual"][1]), least)

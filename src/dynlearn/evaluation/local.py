@@ -18,7 +18,7 @@ from dynlearn.numerics.sampling import spread_evenly
 
 def _rows(context: Context, most: int | None = None) -> Tensor:
     run, count = context.run, context.settings.heldout
-    return spread_evenly(run.segment_rows(run.validation), min(count, most or count))
+    return spread_evenly(run.sampler.segment_rows(run.validation), min(count, most or count))
 
 
 def _states(context: Context, most: int | None = None) -> Tensor:
@@ -46,7 +46,9 @@ def _mean_losses(
         for group in groups:
             sums: dict[str, float] = {}
             for piece in group.split(max(errors.PIECE_NUMBERS // numbers, 1)):
-                terms = objective.terms(run.batch(objective, run.validation, piece, generator))
+                terms = objective.terms(
+                    run.sampler.batch(objective, run.validation, piece, generator)
+                )
                 for name, value in (terms | {"total": objective.total(terms)}).items():
                     sums[name] = sums.get(name, 0) + float(value) * len(piece) / len(group)
                 tick(len(piece))

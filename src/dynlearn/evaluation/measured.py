@@ -11,7 +11,7 @@ from dynlearn.measurements.determinism import chaos_evidence
 from dynlearn.measurements.series import embed
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.measurements.uncertainty import exponent_uncertainty
-from dynlearn.pipeline.measured import rows_of
+from dynlearn.samplers.recorded import rows_of
 
 SHOWN_ROWS = 2000
 

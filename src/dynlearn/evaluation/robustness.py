@@ -36,7 +36,7 @@ def cross_spectrum(context: Context, results: Results) -> None:
     flows = {"true": context.true_flow, "learned": context.learned_flow}
     for tangent, driver in (("learned", "true"), ("true", "learned")):
         name = f"{tangent}_on_{driver}"
-        flow = _crossed(flows[driver], flows[tangent], system.stepped)
+        flow = _crossed(flows[driver], flows[tangent], system.stepping.discrete)
         # A stiff solver needs the two fields to share their linear part.
         if system.stiff_split() is None or flow.field.stiff_split() is not None:
             label = f"Spectrum, {name.replace('_', ' ')}"

@@ -29,7 +29,7 @@ def on_attractor(context: Context, results: Results) -> None:
         "measured": context.measured,
         "forced": context.space.forced,
     }
-    results.add("reference/", kinds | {"discrete": context.run.settings.system.kind == "map"})
+    results.add("reference/", kinds | {"discrete": context.system.whole_times})
     if not system.recorded:
         _ask_and_wait(context, results)
     learned, reference = context.watched, context.reference
@@ -70,11 +70,12 @@ def _ask_and_wait(context: Context, results: Results) -> None:
 
 
 def _reference_at_rest(context: Context) -> Tensor | None:
-    system = context.system
     settings = context.run.settings
     members = context.settings.members
-    spare = system.calls_left - 2 * long_run_calls(system, settings, members, context.plan.k)
-    durations = spare / max(long_run_calls(system, settings, members, 0), 1)
+    spare = context.problem.calls_left - 2 * long_run_calls(
+        context.problem, settings, members, context.plan.k
+    )
+    durations = spare / max(long_run_calls(context.problem, settings, members, 0), 1)
     return rest.brought_to_rest(context, context.true_flow, context.reference, max(durations, 0))
 
 
@@ -82,9 +83,13 @@ def _grown(
     context: Context, learned: Ensemble, reference: Ensemble
 ) -> tuple[Ensemble, Ensemble] | None:
     """With twice as many rollouts of the reference, which need λ₁ alone; None at the limit."""
-    have, system = len(reference.finite), context.system
+    have = len(reference.finite)
     more = min(max(have, 8), context.settings.most_members - have)
-    if more < 1 or long_run_calls(system, context.run.settings, more, 1) > system.calls_left / 2:
+    if (
+        more < 1
+        or long_run_calls(context.problem, context.run.settings, more, 1)
+        > context.problem.calls_left / 2
+    ):
         return None
     starts = context.attractor_states(more, first=have)
     reference = reference.joined(
@@ -197,7 +202,7 @@ def _hessian_norms(context: Context, results: Results, members: np.ndarray) -> N
         return hessian_norms(field, context.tensor(states[:, : space.read]), probe, most)
 
     # A step's Hessian takes many passes, and so does that of a model from elsewhere.
-    costly = context.system.stepped or context.run.settings.judged is not None
+    costly = context.system.stepping.discrete or context.run.settings.judged is not None
     most = (
         context.settings.heldout // 8 + 1
         if costly

@@ -14,6 +14,8 @@ TERMS = {"nominal": ("data", "jac", "hes"), "perturbed": ("mc", "mcjac", "mches"
 
 @dataclass(frozen=True)
 class Method:
+    """The size η of the perturbations, and the weight α of each term beside the data term."""
+
     eta: float = 0
     alpha_mc: float = 0
     alpha_mcjac: float = 0
@@ -25,6 +27,7 @@ class Method:
     mean_over: str | None = None  # "stencil" leaves the zeros outside a band out of the means
 
     def weight(self, term: str) -> float:
+        """The weight of a `term` of `TERMS`."""
         return 1.0 if term == "data" else getattr(self, f"alpha_{term}")
 
     def order(self, branch: str) -> int:
@@ -33,6 +36,7 @@ class Method:
 
     @property
     def highest_order(self) -> int:
+        """The highest derivative that any term compares."""
         return max(map(self.order, TERMS))
 
 

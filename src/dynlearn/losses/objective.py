@@ -11,7 +11,6 @@ from torch.nn.functional import pad
 from dynlearn.errors import RunFailed
 from dynlearn.losses.method import TERMS, Method, draw_directions, draw_noise
 from dynlearn.numerics.fields import Field
-from dynlearn.numerics.flow import Step
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.probe import Probe
 from dynlearn.numerics.surrogate import Surrogate
@@ -27,7 +26,7 @@ RUNAWAY = 1e3
 
 @dataclass(frozen=True)
 class Units:
-    """Losses and η in these units do not depend on the user's own."""
+    """Each coordinate's `scale`, `[full]`, and a `time` scale, which free losses and η of units."""
 
     scale: Tensor
     time: float
@@ -45,10 +44,19 @@ class Residual(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    """Every term is a mean over elements: of (m + 1)·d states, d² or d³ derivatives.
+    """The paper's loss: trajectories, Jacobians and Hessians, at nominal and perturbed states.
 
-    With `mean_over="stencil"` and two stencils, the wider of w sites, it is d·w or d·w².
+    Every term is a mean over elements: (m + 1)·d states, or d² or d³ derivatives. With
+    `mean_over="stencil"` and two stencils, the wider of w sites, it is d·w or d·w².
     Where the system is known by its steps, the derivatives are those of the step.
+
+    Args:
+        system: The reference.
+        model: The surrogate that is trained.
+        integrator: Advances both by one step of a segment.
+        method: The terms' weights, and the perturbations.
+        m: Steps in a segment.
+        units: In which errors and η are measured; None is the physical ones.
     """
 
     system: System
@@ -61,14 +69,13 @@ class Objective:
     @cached_property
     def compared(self) -> tuple[Field, Field]:
         """The model's and the reference's function whose derivatives are compared."""
-        if not self.system.stepped:
-            return self.model.part, self.system.target
-        scale = None if self.units is None else self.units.scale
-        ours, true = (Step(x.flow(self.integrator), scale) for x in (self.model, self.system))
+        function, scale = self.system.stepping.function, self.units.scale if self.units else None
+        ours, true = (function(x, self.integrator, scale) for x in (self.model, self.system))
         return ours, true
 
     @cached_property
     def probe(self) -> Probe:
+        """The form in which derivatives are compared."""
         space = self.system.space
         return Probe.between(*self.compared, space.basis, space.perturbed)
 
@@ -78,7 +85,12 @@ class Objective:
 
     @torch.no_grad()
     def targets(self, starts: Tensor, generator: torch.Generator) -> Batch:
-        """Query the reference along segments from these states and from perturbed copies."""
+        """Call the reference along segments from some states and from perturbed copies of them.
+
+        Args:
+            starts: `[n, full]`.
+            generator: Draws the perturbations and the directions of Jacobian actions.
+        """
         batch = self._branch("nominal", starts, generator)
         usable = finite_rows(batch)
         if not usable.any():
@@ -102,6 +114,7 @@ class Objective:
         return batch | _replace_rows(perturbed, usable) | {"dropped": ~usable}
 
     def perturb(self, starts: Tensor, generator: torch.Generator) -> Tensor:
+        """The `[n, full]` states `starts`, plus noise of size η from `generator`."""
         size, method = self.system.space.perturbed, self.method
         if method.noise == "antithetic":  # each opposite pair shares a state
             starts = starts[::2].repeat_interleave(2, 0)[: len(starts)]
@@ -130,7 +143,7 @@ class Objective:
         return {f"{branch}/{key}": x.unflatten(0, states.shape[:2]) for key, x in found.items()}
 
     def residuals(self, batch: Batch) -> dict[str, Residual]:
-        """Of the terms that have a weight, on the branches that the batch holds."""
+        """The residuals of the terms that have a weight, on the branches that `batch` holds."""
         branches = [branch for branch in TERMS if branch in batch]
         rolled = [branch for branch in branches if self.method.weight(TERMS[branch][0])]
         found = {}
@@ -149,8 +162,7 @@ class Objective:
         space, units = self.system.space, self.units
         flow = self.model.flow(self.integrator)
         learned = flow.rollout(reference[:, 0], reference.shape[1] - 1)
-        error = space.difference(learned, reference) if self.system.wraps else learned - reference
-        error = error[..., : space.compared]
+        error = self.system.difference(learned, reference)[..., : space.compared]
         if units is None:
             return error
         return error * (units.time / flow.dt / units.scale[: space.compared].to(error))
@@ -174,7 +186,7 @@ class Objective:
         for key, tensor, true in zip(keys, learned, wanted, strict=True):
             error = tensor - true.flatten(0, 1)
             if units is not None:
-                time = units.time / (self.integrator.dt if self.system.stepped else 1)
+                time = units.time / self.system.stepping.time_span(self.integrator.dt)
                 scale = units.scale[:size].to(error)
                 by_action = key == "actions"
                 error = time * (
@@ -200,11 +212,13 @@ class Objective:
         return {name: residual.loss() for name, residual in self.residuals(batch).items()}
 
     def total(self, terms: dict[str, Tensor]) -> Tensor:
+        """The weighted sum of the `terms`."""
         weighted = (self.method.weight(name) * x for name, x in terms.items() if name != "data")
         return sum(weighted, terms["data"])
 
 
 def finite_rows(batch: Batch) -> Tensor:
+    """Whether each row of `batch` is finite throughout, `[rows]`."""
     return torch.stack([x.flatten(1).sum(1).isfinite() for x in batch.values()]).all(0)
 
 

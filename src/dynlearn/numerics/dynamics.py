@@ -1,4 +1,4 @@
-"""What users hold, be it a system or a model: a flow in their own coordinates and time."""
+"""What systems and models have in common, for their users."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,14 +17,18 @@ from dynlearn.numerics.given import positive_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.loop import Loop
 from dynlearn.numerics.snapshot import SNAPSHOTS, Snapshot
-from dynlearn.numerics.space import Space
-from dynlearn.numerics.stepping import FieldStepping, MapStepping, Stepping
+from dynlearn.numerics.space import Space, States
+from dynlearn.numerics.stepping import FieldStepping, Stepping
 
 PRECISIONS = {np.dtype(np.float32), np.dtype(np.float64)}
 
 
 class Dynamics(Field):
-    """`forward`, `jvp` and `derivatives` take full states; the methods here take the user's."""
+    """A system or a model, with its space, its stepping and its default integrator.
+
+    `forward`, `jvp` and `derivatives` take the space's full states. `step`, `step_jacobian`, `rhs`,
+    `jacobian`, `hessian` and calling it take the user's own coordinates and time.
+    """
 
     space: Space
     integrator: Integrator | None = None  # what `step` does by default
@@ -32,15 +36,9 @@ class Dynamics(Field):
     insists_on_solver = False  # it has a stiff linear part that the reference need not have
     region: Tensor | None = None  # [2, compared]: the least and greatest values that were learned
     fixed: Mapping[str, float] = MappingProxyType({})  # values of its varied parameters
+    wraps = False  # its steps jump by whole turns, to keep the angles in a range
+    target: Field  # the part that is learned
     dim: int
-
-    @property
-    def stepped(self) -> bool:
-        return self.stepping.discrete
-
-    @stepped.setter
-    def stepped(self, value: bool) -> None:
-        self.stepping = MapStepping() if value else FieldStepping()
 
     @property
     def is_map(self) -> bool:
@@ -53,26 +51,52 @@ class Dynamics(Field):
         return None if self.integrator is None else self.integrator.dt
 
     def flow(self, integrator: Integrator) -> Flow:
-        """Under this solver or, if it can only be advanced in its own way, over the same step."""
-        own = self.integrator
-        if own is not None and self.stepped:
-            integrator = own.over(integrator.dt)
-        elif own is not None and self.insists_on_solver and not integrator.is_map:
-            integrator = replace(integrator, solver=own.solver)
+        """The flow under an integrator. Dynamics that need their own solver take only its `dt`."""
+        if (own := self.integrator) is not None:
+            if self.insists_on_solver and not integrator.is_map:
+                integrator = replace(integrator, solver=own.solver)
+            integrator = self.stepping.integrator(own, integrator)
         return Flow(self, integrator, self.space)
 
     def flow_over(self, dt: float | None, u: Tensor) -> Flow:
-        """The flow of `step`, for full states such as `u`."""
+        """The flow that `step` uses.
+
+        Args:
+            dt: The length of a step; None is the default one.
+            u: Full states `[n, full]`, from which an uncalibrated system chooses its solver.
+        """
         dt = self.dt if dt is None else dt
         if dt is None:
             raise UserError("dt is missing. Give the length of the step, as dt=0.01.")
         return Flow(self, self._integrator_over(positive_number("dt", dt), u), self.space)
 
+    def difference(self, a: States, b: States) -> States:
+        """a − b for `[..., full]` states, without the whole turns that a wrapping step adds."""
+        return self.space.difference(a, b) if self.wraps else a - b
+
+    def rates(self, states: Tensor) -> Tensor:
+        """du/dt `[n, d]` at `[n, full]` states or, where steps are known, its mean over one."""
+        return self.stepping.rates(self, states, self.stepping.values(self, states))[:, : self.dim]
+
+    def needs_implicit_solver(self, h: float, u: Tensor) -> bool:
+        """Whether explicit steps of length `h` cost too much at the `[n, full]` states `u`."""
+        return False
+
+    def last_error(self) -> str:
+        """For the end of a message: what the user's code last raised, if anything."""
+        return ""
+
     def _integrator_over(self, dt: float, u: Tensor) -> Integrator:
         return (self.integrator or Integrator(self.solver, dt)).over(dt)
 
     def loop(self, dtype: np.dtype, dt: float | None = None, rates: bool = False) -> Loop | None:
-        """The compiled loop of `step`, or of `rhs`, if there is one. It is kept between calls."""
+        """The compiled loop, if the field has a formula. It is kept until the weights change.
+
+        Args:
+            dtype: Of the states.
+            dt: The length of a step; None is the default one.
+            rates: Whether the loop is to give du/dt, in the place of the next state.
+        """
         snapshot = SNAPSHOTS.get(self)
         if snapshot is None or not snapshot.holds():
             SNAPSHOTS.pop(self, None)
@@ -115,7 +139,7 @@ class Dynamics(Field):
         return z[..., :d].copy()
 
     def full_states(self, u: Any, t: Any) -> Tensor:
-        """The user's `[..., d]` states, checked, as full ones."""
+        """Check the user's `[..., d]` states `u`, and append the parameters and the time `t`."""
         states = as_states(u)
         if not torch.jit.is_tracing() and states.shape[-1:] != (self.dim,):
             raise UserError(f"This field takes [..., {self.dim}] states, not {list(states.shape)}.")

@@ -13,8 +13,10 @@ from dynlearn.numerics.space import Space
 
 @dataclass(frozen=True)
 class Flow:
-    """A field under a solver is one. So is a learned map, which is a field under one Euler step,
-    and so is a user's stepper, which is iterated. All act on the space's full states."""
+    """A field together with an integrator, acting on the space's full states.
+
+    A learned map is a field under one Euler step, and a user's stepper is a field that is iterated.
+    """
 
     field: Field
     integrator: Integrator
@@ -22,7 +24,7 @@ class Flow:
 
     @classmethod
     def plain(cls, field: Field, integrator: Integrator, dim: int) -> "Flow":
-        """Of a field whose coordinates have no further meaning."""
+        """The flow of a field whose `dim` coordinates have no further meaning."""
         return cls(field, integrator, Space.of(dim))
 
     @property
@@ -47,8 +49,8 @@ class Flow:
         return self if own.is_map else replace(self, integrator=own.over(own.dt, 2))
 
     def compiled(self, states: Tensor) -> bool:
-        """Only such flows gain from threads, and a user's code may not be safe in them."""
-        return self.integrator.solver != "lsoda" and self.field.compiled(states)
+        """Whether compiled code advances such `[batch, full]` states, so that threads may."""
+        return not self.integrator.implicit and self.field.compiled(states)
 
 
 class Step(Field):
@@ -69,14 +71,14 @@ class Step(Field):
         return self.flow.advance(z)
 
     def actions(self, u: Tensor, w: Tensor) -> Tensor:
-        single = self.flow.integrator.solver == "iterate" and self.flow.integrator.substeps == 1
+        single = self.flow.integrator.iterates and self.flow.integrator.substeps == 1
         return self.flow.field.actions(u, w) if single else super().actions(u, w)
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         integrator = self.flow.integrator
         if integrator.is_map and integrator.substeps == 1:
             found = self.flow.field.derivatives(u, order)
-            if integrator.solver == "iterate":
+            if integrator.iterates:
                 return found
             jacobian, *higher = (integrator.dt * x for x in found)
             return [jacobian + torch.eye(u.shape[1]).to(u), *higher]

@@ -17,10 +17,11 @@ States = TypeVar("States", np.ndarray, Tensor)
 
 @dataclass(frozen=True)
 class Space:
-    """The core is autonomous. Its *full* state is the user's `dim` coordinates, then each varied
-    parameter, which stands still, then the time, if there is a forcing.
+    """The coordinates of a state, and what they mean.
 
-    Nothing is perturbed or differentiated along the time.
+    The numerical core handles flat states of autonomous systems alone. Its *full* state is the
+    user's `dim` coordinates, then each varied parameter, which stands still, then the time, if
+    there is a forcing. Nothing is perturbed or differentiated along the time.
     """
 
     dim: int
@@ -31,19 +32,27 @@ class Space:
     angles: tuple[int, ...] = ()
     period: float | None = None  # of the forcing
     parameters: dict[str, tuple[float, float]] = field(default_factory=dict)  # with their ranges
+    shape: tuple[int, ...] = ()  # of the user's state; a complex one has a first axis of two
+
+    def __post_init__(self) -> None:
+        if math.prod(self.shape) != self.dim or not self.shape:
+            object.__setattr__(self, "shape", (self.dim,))
 
     @classmethod
     def of(cls, dim: int, compared: int | None = None, **facts: Any) -> "Space":
+        """A space of `dim` coordinates, named u1, u2, … unless the other fields, `facts`, say."""
         count = compared or dim
         names = facts.pop("names", None) or (f"u{i + 1}" for i in range(count))
         return cls(dim, count, tuple(names), **facts)
 
     @property
     def forced(self) -> bool:
+        """Whether the field depends on the time."""
         return self.period is not None
 
     @property
     def full(self) -> int:
+        """The length of a full state."""
         return self.dim + len(self.parameters) + self.forced
 
     @property
@@ -125,6 +134,10 @@ class Space:
                 low + (high - low) * shares[torch.randperm(len(states), generator=generator)]
             )
         return states
+
+    def shaped(self, states: States) -> States:
+        """Flat `[..., dim]` states as `[..., *shape]`."""
+        return states.reshape(*states.shape[:-1], *self.shape)
 
     def centred(self, states: np.ndarray) -> np.ndarray:
         """`[time, n]` states with each angle cut opposite its mean, so that spreads are true."""

@@ -5,33 +5,36 @@ from typing import Any
 
 import torch
 
-import dynlearn
-from dynlearn.calibration.advance import integrator_of
+from dynlearn.calibration.stepping import integrator_of
 from dynlearn.config.checks import validate
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
-from dynlearn.models import make_model
-from dynlearn.models.network import Network
+from dynlearn.models import make_model, model_class
+from dynlearn.numerics.integrator import REGISTRY, Integrator
+from dynlearn.numerics.stepping import MapStepping
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.runs.folder import RunFolder, damaged
 from dynlearn.runs.weights import read_model
-from dynlearn.systems import make_system
+from dynlearn.systems import make_system, system_class
 from dynlearn.systems.base import System
-from dynlearn.systems.data import Recorded
 
 
 def build_system(config: Config | Settings, code: dict[str, Any] | None = None) -> System:
-    """`code` holds functions, to stand in the place of their names in the settings."""
+    """The system of a `config`. `code` holds functions, in the place of their names there."""
     settings = config if isinstance(config, Settings) else validate(config)
     section = settings.system
     step = {} if "system.dt" in settings.automatic else {"dt": section.dt}
     system = make_system(section.kind, **section.parameters | step | (code or {}))
-    if isinstance(system, Recorded):
-        system.embed(section.delays)
+    if section.delays:
+        system = system.with_delays(section.delays)
     if section.dim not in (None, system.dim):
         raise UserError(f"The run has {section.dim} coordinates, and this system has {system.dim}.")
-    if system.solver == "etdrk4" and settings.solver.name != "etdrk4" and section.substeps == 1:
+    if (
+        REGISTRY[system.solver].exponential
+        and not Integrator(settings.solver.name, 1).exponential
+        and section.substeps == 1
+    ):
         raise UserError(
             f"system={section.kind} is too stiff for solver={settings.solver.name} in one "
             "step. Use solver=etdrk4, or raise system.substeps."
@@ -42,19 +45,22 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
 def build_model(system: System, settings: Settings, factory: Any = None) -> Surrogate:
     """The system with an untrained model in the place of its unknown part.
 
-    Without a `factory`, the user's network is imported by its name in the settings.
+    Args:
+        system: Gives the space and the known part.
+        settings: With nothing left at `auto`.
+        factory: Builds the user's network. Without it, that is imported by its name.
     """
-    if settings.system.lattice:
-        system.space = replace(system.space, lattice=True)
+    space = replace(system.space, lattice=system.space.lattice or settings.system.lattice)
     keys: dict[str, Any] = settings.model.model_dump() | {"seed": settings.seed}
     keys |= {"delays": settings.system.delays, "dt": settings.system.dt}
-    learned = make_model(system.space, **keys | ({} if factory is None else {"factory": factory}))
-    model = system.surrogate(learned.to(getattr(torch, settings.precision)))
-    model.integrator = integrator_of(settings)
+    learned = make_model(space, **keys | ({} if factory is None else {"factory": factory}))
+    model = system.surrogate(learned.to_precision(getattr(torch, settings.precision)))
+    model.space, model.integrator = space, integrator_of(settings)
     if settings.system.region is not None:
         model.region = torch.tensor(settings.system.region, dtype=torch.float64)
-    model.stepped = model.is_map or settings.system.stiff or settings.system.kind == "stepper"
-    if learned.solver == "etdrk4" and not model.is_map:
+    if model.is_map or settings.system.stiff or system_class(settings.system.kind).steps:
+        model.stepping = MapStepping()
+    if model_class(settings.model.name).has_linear_part and not model.is_map:
         model.integrator = replace(model.integrator, solver=learned.solver)
         model.solver, model.insists_on_solver = learned.solver, True
     return model
@@ -63,10 +69,10 @@ def build_model(system: System, settings: Settings, factory: Any = None) -> Surr
 def restore(
     system: System, settings: Settings, folder: RunFolder, factory: Any = None
 ) -> Surrogate:
-    """The model that the folder holds, joined to this system's known part."""
+    """As `build_model`, with the weights that a run `folder` holds."""
     tensors = read_model(folder)
     mismatch = damaged(folder.model, "it does not match the model in config.yaml")
-    if settings.model.name == "custom":
+    if model_class(settings.model.name).user_defined:
         mismatch = UserError(
             f"{folder.model} does not fit the module of model.factory. Give the one it is from."
         )
@@ -80,13 +86,3 @@ def restore(
     except RuntimeError:
         raise mismatch from None
     return model.requires_grad_(False).eval()
-
-
-def network_of(model: torch.nn.Module) -> Network:
-    """Release 0.1's way to the first of a model's `networks`."""
-    return next(module for module in model.modules() if isinstance(module, Network))
-
-
-def load(*arguments: Any, **named: Any) -> Surrogate:
-    """`dynlearn.load`, which release 0.1 has here."""
-    return dynlearn.load(*arguments, **named)

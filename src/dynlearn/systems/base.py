@@ -1,6 +1,5 @@
 """A reference system: its dynamics, and all that is particular to it."""
 
-import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -15,11 +14,9 @@ from dynlearn.numerics.composite import Hybrid
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.formula import Formula
-from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import Kernel
-from dynlearn.numerics.space import Space
+from dynlearn.numerics.space import TURN, Space
 from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.simulators.black_box import BlackBox
 from dynlearn.simulators.counted import CountedField
 
 
@@ -54,9 +51,18 @@ def _of_the_space(fact: str, kind: Any = lambda x: x) -> Any:
 
 
 class System(Dynamics):
-    """The field `known + target`, where a model learns `target`.
+    """A reference system: the field `known + target`, of which a model learns `target`.
 
-    `target` reads and drives the first `size` coordinates.
+    A subclass gives its fields to this constructor and defines `initial_states`. A run never
+    changes a system: what calibration finds out goes into a `Problem`.
+
+    Args:
+        target: The part that is learned. It reads and drives the first `size` coordinates.
+        dim: The number of coordinates.
+        known: The part that a model keeps as it is, or None.
+        size: By default `dim`.
+        whole: `known + target`, where there is a quicker way to evaluate the sum.
+        space: What the coordinates mean; by default nothing more.
     """
 
     # Parameters that the learned part does not depend on: a stored model may run at other values.
@@ -67,7 +73,8 @@ class System(Dynamics):
     has_field = True  # or else it has trajectories alone, and cannot be asked
     reproducible = True  # its parameters determine it, so its rollouts may be cached
     calibrated = False  # its integrator has been fitted to its attractor
-    wraps = False  # its steps jump by whole turns, to keep the angles in a range
+    steps = False  # its simulator returns the next state
+    whole_times = False  # it is a discrete map, whose time counts iterations
     # A subclass may also set these as attributes of its own.
     names, size = _of_the_space("names", list), _of_the_space("compared")
     lattice, basis = _of_the_space("lattice"), _of_the_space("basis")
@@ -90,6 +97,7 @@ class System(Dynamics):
 
     @property
     def recorded(self) -> bool:
+        """Whether it has trajectories alone, and no simulator to call."""
         return not self.has_field
 
     @classmethod
@@ -107,34 +115,25 @@ class System(Dynamics):
         """This system with `learned` in the place of `target`."""
         return Surrogate(self.known, learned, self.space)
 
-    def steps_by(self, integrator: Integrator) -> None:
-        """Make this its own way to advance. An implicit solver's steps are what is learned."""
-        self.integrator, self.calibrated = integrator, True
-        self.stepped |= integrator.solver == "lsoda"
-        if isinstance(self.simulator, BlackBox):
-            self.simulator.simulator.solves_here = integrator.solver == "lsoda"
+    def with_delays(self, delays: int | None) -> "System":
+        """The system whose state is its last `delays` rows, which only recorded data have."""
+        raise UserError(f"system.delays={delays} is for system=data. Leave it out.")
+
+    def start_as_plain(self) -> Any:
+        """The user's start state as YAML can hold it, if there is one."""
+        return None
+
+    def turned(self, state: np.ndarray, coordinates: list[int], by: float = TURN) -> np.ndarray:
+        """Whether the value at a `[full]` state changes as each of these coordinates is turned."""
+        return np.ones(len(coordinates), bool)
 
     def cost(self) -> dict[str, int]:
         """Calls spent so far, for a system whose calls are counted."""
         return {} if self.simulator is None else self.simulator.call_count.counts()
 
-    @property
-    def calls_left(self) -> float:
-        return math.inf if self.simulator is None else self.simulator.call_count.left
-
-    @property
-    def calls_asked(self) -> int:
-        """Those that were made or reused, which is the same whatever a store holds."""
-        return 0 if self.simulator is None else self.simulator.call_count.asked
-
-    @property
-    def called_elsewhere(self) -> bool:
-        return isinstance(self.simulator, BlackBox) and self.simulator.simulator.pool is not None
-
     def unrecorded(self) -> AbstractContextManager[None]:
-        """For a long run, whose single answers are too many to store."""
-        box = self.simulator
-        return box.simulator.unrecorded() if isinstance(box, BlackBox) else nullcontext()
+        """The context of a long run, whose single samples are too many to store."""
+        return nullcontext() if self.simulator is None else self.simulator.unrecorded()
 
     def excused(self, states: np.ndarray) -> np.ndarray:
         """Which `[n, full]` states rounding has led where the true system may end up too."""

@@ -1,5 +1,6 @@
 """Trajectories alone, with no simulator to ask."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,8 @@ from dynlearn.systems.base import Absent, System
 
 
 class Recorded(System):
+    """Trajectories read from files. The arguments are those of `read_trajectories`."""
+
     has_field = reproducible = False
 
     def __init__(
@@ -46,10 +49,15 @@ class Recorded(System):
         self.pieces = [torch.tensor(states) for states in read.states]
         self.column_names, self.columns = read.names, len(read.names)
         self.interval, self.integrator = read.dt, Integrator(self.solver, read.dt)
-        self.embed(None)
+        self._embed(None)
 
-    def embed(self, delays: int | None) -> None:
-        """Make the state the last so many rows, of which the oldest comes first."""
+    def with_delays(self, delays: int | None) -> "Recorded":
+        """A copy whose state is the last `delays` rows, oldest first; None is a single row."""
+        system = copy.copy(self)
+        system._embed(delays)
+        return system
+
+    def _embed(self, delays: int | None) -> None:
         lags = [f"[−{lag}]" if lag else "" for lag in reversed(range(delays or 1))]
         names = [name + lag for lag in lags for name in self.column_names]
         self.delays, self.dim = delays, len(names)
@@ -60,6 +68,7 @@ class Recorded(System):
             raise UserError(f"system.delays={delays}: no unbroken piece is that long. Lower it.")
 
     def require_varying(self) -> None:
+        """Refuse data with a constant column."""
         spread = torch.cat(self.pieces).std(0)
         if not (spread > 0).all():
             raise UserError(

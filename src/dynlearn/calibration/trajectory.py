@@ -1,4 +1,4 @@
-"""One path from the start state, taken a stretch at a time by whatever solver suits it."""
+"""The pilot run's trajectory, taken a stretch at a time by whatever solver suits it."""
 
 from dataclasses import dataclass, field
 
@@ -10,16 +10,21 @@ from dynlearn.errors import UserError
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.tangents import Orbits
-from dynlearn.systems.base import System
 
 STIFF_GAIN = 30  # how many times longer an implicit solver's steps must be, for it to take over
 TRIAL_STEPS = 60
-LATEST = 1e60
+LATEST = 1e60  # a time that stands for ever
 
 
 @dataclass
-class Walk:
-    """`size` is each coordinate's range so far, and the solver may err by `tolerance` of it."""
+class Trajectory:
+    """A trajectory that grows on demand, and changes to an implicit solver if it proves stiff.
+
+    Args:
+        dynamics: A system or a model.
+        start: The first state, `[full]`.
+        tolerance: The solver's, as a share of each coordinate's range so far, `size`.
+    """
 
     dynamics: Dynamics
     start: np.ndarray
@@ -49,10 +54,11 @@ class Walk:
         integrator = self.dynamics.integrator
         assert integrator is not None
         value = self.dynamics.at(u)
-        return value if integrator.solver == "iterate" else u + integrator.dt * value
+        return value if integrator.iterates else u + integrator.dt * value
 
     def blew_up(self, time: float) -> UserError:
-        error = self.dynamics.last_error() if isinstance(self.dynamics, System) else ""
+        """The error for a trajectory that cannot go on beyond this `time`."""
+        error = self.dynamics.last_error()
         return UserError(
             f"From system.u0, the simulator {'fails' if error else 'blows up or turns NaN'} at "
             f"t = {time:.4g}. Start nearer the attractor, and check the equations.{error}"
@@ -64,9 +70,10 @@ class Walk:
         return self.times[-1] >= LATEST
 
     def extend(self, steps: int) -> None:
+        """Add so many `steps` to `times` and `path`."""
         with np.errstate(all="ignore"), torch.no_grad():
             if self.flow is not None:
-                self._glide(self.flow, steps)
+                self._roll_out(self.flow, steps)
             elif self.iterated:
                 self._iterate(steps)
             else:
@@ -82,7 +89,7 @@ class Walk:
             for i, (_, length) in self.space.circles.items():
                 self.size[i] = min(self.size[i], length)
 
-    def _glide(self, flow: Flow, steps: int) -> None:
+    def _roll_out(self, flow: Flow, steps: int) -> None:
         states = Orbits(flow, torch.from_numpy(self.path[-1])[None]).run(steps)[0][:, 0].numpy()
         if not abs(states).max() < 1e100:
             raise self.blew_up(self.times[-1])

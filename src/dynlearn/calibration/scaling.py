@@ -3,30 +3,24 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from dynlearn.models.base import Sample
-from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.surrogate import Surrogate
 
-CORRECTIONS = 12
-
-
-def rates_at(dynamics: Dynamics, states: Tensor, wraps: bool = False) -> Tensor:
-    """du/dt of the user's coordinates; or, where steps are what is known, their mean over one."""
-    if not dynamics.stepped:
-        return dynamics.forward(states)[:, : dynamics.dim]
-    flow = dynamics.flow_over(None, states)
-    after = flow.rollout(states, 1)[:, 1]
-    change = dynamics.space.difference(after, states) if wraps else after - states
-    return change[:, : dynamics.dim] / flow.dt
+CORRECTIONS = 12  # passes of least squares, at most
 
 
 @torch.no_grad()
 def fit_scaling(model: Surrogate, sample: Sample, input_scale: float) -> None:
-    """Where a field is learned from steps, the sample's rates are means over a step."""
+    """Scale a new model, and fit whatever part of it is linear in its weights.
+
+    Args:
+        model: Is changed in place.
+        sample: States and rates. Where a field is learned from steps, those are means over a step.
+        input_scale: The inputs' scale, in standard deviations.
+    """
     learned, d = model.learned, model.dim
-    if not model.stepped or model.is_map:
+    if not model.stepping.discrete or model.is_map:
         learned.adapt(sample, input_scale)
         return
     assert model.dt is not None
@@ -37,7 +31,7 @@ def fit_scaling(model: Surrogate, sample: Sample, input_scale: float) -> None:
     # Each pass leaves of the error about as much as one step changes a tangent.
     least = torch.inf
     for _ in range(CORRECTIONS):
-        missing = sample.rates[:, :d] - rates_at(model, sample.states)
+        missing = sample.rates[:, :d] - model.rates(sample.states)
         if not missing.norm() < least or not learned.absorb(middles, missing):
             return
         least = float(missing.norm())

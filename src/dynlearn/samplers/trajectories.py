@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dynlearn.calibration.pilot import Pilot
 from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError
+from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.integrator import BLACK_BOX_SOLVERS, Integrator
-from dynlearn.numerics.sampling import spread_evenly  # noqa: F401  (release 0.1 has it here)
+from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.sampling import spread_evenly
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import Progress
 from dynlearn.systems.base import System
@@ -23,13 +25,14 @@ CHUNK = 500
 
 @dataclass(frozen=True)
 class StateSet:
-    """Trajectories laid end to end."""
+    """Trajectories laid end to end: their `states`, `[n, full]`, and the `lengths` of each."""
 
     states: Tensor
     lengths: tuple[int, ...]
 
     @classmethod
     def of(cls, trajectories: list[Tensor]) -> "StateSet":
+        """The set of these `[time, full]` trajectories."""
         return cls(torch.cat(trajectories), tuple(len(states) for states in trajectories))
 
     def segment_starts(self, m: int) -> Tensor:
@@ -38,12 +41,14 @@ class StateSet:
         return torch.cat([piece[: max(len(piece) - m, 0)] for piece in rows])
 
     def segments(self, rows: Tensor, m: int) -> Tensor:
+        """The states at these `rows` and the m after each, `[rows, m + 1, full]`."""
         return self.states[rows[:, None] + torch.arange(m + 1)]
 
 
 def reference_diverged(integrator: Integrator, field: Field | None = None) -> UserError:
-    error = field.last_error() if isinstance(field, System) else ""
-    if error or integrator.solver in BLACK_BOX_SOLVERS:
+    """The error for a reference `field` that diverged under this `integrator`."""
+    error = field.last_error() if isinstance(field, Dynamics) else ""
+    if error or integrator.implicit or integrator.iterates:
         return UserError(
             "The simulator itself diverged or failed on a long run from beside its attractor. "
             f"Check its parameters and its step; its chaos may be transient.{error}"
@@ -56,10 +61,30 @@ def reference_diverged(integrator: Integrator, field: Field | None = None) -> Us
     )
 
 
+def start_states(
+    system: System, pilot: Pilot | None, count: int, generator: torch.Generator
+) -> Tensor:
+    """`[count, full]` starts beside the `pilot`'s states or, with no pilot, the `system`'s own."""
+    if pilot is None:
+        return system.initial_states(count, generator)
+    states = torch.from_numpy(pilot.states)
+    chosen = spread_evenly(states, count)[torch.randperm(count, generator=generator) % len(states)]
+    # A nudge that stays within the hull of the pilot's states stays within any sane domain.
+    others = states[torch.randint(len(states), (count,), generator=generator)]
+    return system.space.towards(chosen, others, 0.02 if pilot.at_rest else 1e-3)
+
+
 def state_sets(
     flow: Flow, starts: Tensor, settings: Settings, progress: Progress
 ) -> tuple[StateSet, StateSet]:
-    """The first half of the starts gives the training set, and the second the validation set."""
+    """Simulate the training trajectories and the validation ones.
+
+    Args:
+        flow: The reference's.
+        starts: `[2n, full]`. The first half is for training.
+        settings: Have the transient, the duration and the stride.
+        progress: Shows the steps.
+    """
     data, half, d = settings.data, len(starts) // 2, starts.shape[1]
     transient = math.ceil(settings.system.transient / flow.dt - 1e-9)
     kept = max(round(data.duration / flow.dt) // data.stride, 2)
@@ -90,13 +115,6 @@ def state_sets(
         StateSet(x.flatten(0, 1), (x.shape[1],) * half) for x in (training, validation)
     )
     return first_set, second_set
-
-
-def simulate(
-    system: System, starts: Tensor, integrator: Integrator, settings: Settings, progress: Progress
-) -> tuple[StateSet, StateSet]:
-    """Release 0.1's `state_sets`."""
-    return state_sets(Flow(system, integrator, system.space), starts, settings, progress)
 
 
 def hold_out(trajectories: list[Tensor], m: int) -> tuple[StateSet, StateSet]:

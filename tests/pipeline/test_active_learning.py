@@ -1,33 +1,36 @@
-"""Where a survey spends its calls, on simulators that would mislead a simpler one."""
+"""Where active learning spends its calls, on simulators that would mislead a simpler one."""
 
 import numpy as np
 import pytest
 import torch
 
 import dynlearn
-from dynlearn.calibration import scout
-from dynlearn.calibration.survey import Survey, read_survey, survey, write_survey
+from dynlearn.calibration.scales import Scales
+from dynlearn.pipeline.prepare import prepare
 from dynlearn.progress import silent
 from dynlearn.runs.folder import RunFolder
+from dynlearn.samplers import proxy
+from dynlearn.samplers.exploration import Exploration, read_exploration, write_exploration
 from dynlearn.training.arguments import configure
 from tests import zoo
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 
 
-def surveyed(f, u0, **keys):
+def explored(f, u0, **keys):
     keys = {"system": "scipy", "model": "mlp", "system.u0": u0, "system.dt": 0.05} | keys
     settings, system = configure(f, keys, None)
-    return survey(system, settings, silent), system
+    run = prepare(settings, silent, system)
+    return run.sampler.exploration, run.problem
 
 
 def test_a_pilot_goes_on_until_it_has_come_round():
     def van_der_pol(t, u):
         return [u[1], 6 * (1 - u[0] ** 2) * u[1] - u[0]]
 
-    found, system = surveyed(van_der_pol, [2.0, 0.0], **{"system.max_calls": 1500})
+    found, problem = explored(van_der_pol, [2.0, 0.0], **{"system.max_calls": 1500})
     x = found.seen[:, 0].numpy()
-    assert np.count_nonzero(np.diff(x > 0)) >= 3 and system.calls_asked <= 0.75 * 1500
+    assert np.count_nonzero(np.diff(x > 0)) >= 3 and problem.calls_asked <= 0.75 * 1500
     assert found.states[:, 0].aminmax() == pytest.approx((-2.02, 2.02), abs=0.15)
 
 
@@ -35,17 +38,17 @@ def test_a_simulator_that_comes_to_rest_gets_no_more_than_the_usual_hundred_peri
     def spiral(t, u):
         return [-0.3 * u[0] - u[1], u[0] - 0.3 * u[1]]
 
-    found, _ = surveyed(spiral, [1.0, 0.0], **{"system.max_calls": 600})
+    found, _ = explored(spiral, [1.0, 0.0], **{"system.max_calls": 600})
     assert 20 < found.values["evaluation.duration"] / (2 * np.pi) < 125
 
 
-def test_wild_answers_from_beside_a_pole_are_left_out():
+def test_wild_samples_from_beside_a_pole_are_left_out():
     def with_a_pole(t, u):
         return np.add(zoo.cycle(t, u), [1e6 * (u[0] > 1.25) * (abs(u[1]) < 0.2), 0])
 
-    found, _ = surveyed(with_a_pole, [1.0, 0.0], **{"system.max_calls": 1500, "method.eta": 0.2})
-    assert len(found.answers["perturbed"]) > 500
-    assert found.answers["perturbed"][:, 1].abs().max() < 10
+    found, _ = explored(with_a_pole, [1.0, 0.0], **{"system.max_calls": 1500, "method.eta": 0.2})
+    assert len(found.samples["perturbed"]) > 500
+    assert found.samples["perturbed"][:, 1].abs().max() < 10
 
 
 def test_the_step_is_halved_where_the_solver_alone_loses_the_attractor():
@@ -57,15 +60,15 @@ def test_the_step_is_halved_where_the_solver_alone_loses_the_attractor():
     start = torch.tensor([[-0.54106056, 0.59383201, 0.45127217]], dtype=torch.float64)
     states = dynlearn.rollout(system, start, 6000).states[0]
     with pytest.MonkeyPatch.context() as patched, torch.no_grad():
-        patched.setattr(scout.steps, "safe_step", lambda *_: 0.22)
-        patched.setattr(scout, "WATCHED_PERIODS", 20)
-        known = scout.Bearings(states, states.std(0), 1.0, 12.0)
-        assert scout.with_a_step_that_holds(system, known).halvings >= 1
-        patched.setattr(scout.steps, "safe_step", lambda *_: 0.08)
-        assert scout.with_a_step_that_holds(system, known).halvings == 0
+        patched.setattr(proxy.steps, "safe_step", lambda *_: 0.22)
+        patched.setattr(proxy, "WATCHED_PERIODS", 20)
+        known = Scales(states, states.std(0), 1.0, 12.0)
+        assert proxy.with_a_step_that_holds(system, known).halvings >= 1
+        patched.setattr(proxy.steps, "safe_step", lambda *_: 0.08)
+        assert proxy.with_a_step_that_holds(system, known).halvings == 0
 
 
-def test_rollouts_start_from_the_simulators_own_path_if_the_scout_was_lost(tmp_path):
+def test_rollouts_start_from_the_simulators_own_path_if_the_proxy_was_lost(tmp_path):
     lost, seen = torch.full((10, 2), 99.0), torch.arange(12.0).view(6, 2)
-    write_survey(RunFolder(tmp_path), Survey({}, lost, seen, 1, {}, held=False))
-    assert read_survey(RunFolder(tmp_path)).state_sets()[1].equal(seen[3:])
+    write_exploration(RunFolder(tmp_path), Exploration({}, lost, seen, 1, {}, held=False))
+    assert read_exploration(RunFolder(tmp_path)).state_sets()[1].equal(seen[3:])

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from dynlearn.calibration import forewarning
+from dynlearn.calibration import cost_estimate
 from tests import zoo
 from tests.helpers import command, metrics
 
@@ -29,8 +29,8 @@ def test_a_stiff_field_is_told_a_cap_that_serves_and_gets_a_revised_plan():
     assert 2 * planned < revised < metrics("run")["simulator/training_calls"] <= 0.75 * cap
 
 
-def test_the_plan_is_revised_for_a_dear_long_run(monkeypatch):
-    monkeypatch.setattr(forewarning, "USUAL_LONG_RUN", 100)
+def test_the_plan_is_revised_for_an_expensive_long_run(monkeypatch):
+    monkeypatch.setattr(cost_estimate, "USUAL_LONG_RUN", 100)
     cycle = (f"system.field={zoo.__file__}:cycle", "system.u0=[1,0]", "data.calls=200")
     keys = ("evaluation.members=2", "evaluation.duration=40", "evaluation.transient=2")
     keys += ("evaluation.heldout=16", "evaluation.most_members=2")

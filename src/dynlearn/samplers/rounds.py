@@ -1,0 +1,239 @@
+"""Calling the simulator where a proxy model goes, and where that is least sure."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.calibration import budget, diagnoses, scales
+from dynlearn.calibration.pilot import Pilot
+from dynlearn.calibration.scales import Scales
+from dynlearn.calibration.state import Calibration
+from dynlearn.calibration.stepping import integrator_of
+from dynlearn.calibration.trajectory import Trajectory
+from dynlearn.diagnostics.agreement import features
+from dynlearn.diagnostics.coverage import most_unusual
+from dynlearn.errors import RunFailed, UserError
+from dynlearn.losses import Batch, Objective, Units, samples
+from dynlearn.numerics.dynamics import Dynamics
+from dynlearn.numerics.sampling import generator_for, spread_evenly
+from dynlearn.samplers import proxy
+from dynlearn.samplers.proxy import Proxy
+from dynlearn.systems.base import System
+
+STREAM = 20  # keeps its randomness apart
+NOMINAL_SHARE = 0.2  # of the samples, for a method that perturbs the rest
+CANDIDATES = 4  # states that the proxy weighs for each that is asked about
+KEPT_STATES = 8000
+WILD = 10  # times the speed that one sample in a hundred exceeds
+FRINGE_SHARE, FRINGE_CANDIDATES = 0.15, 30_000
+FASTER = 25  # times the usual mean square of the rates, which perturbed states may have
+
+
+def _pilot_samples(system: System, trajectory: Trajectory) -> Batch:
+    """Every call of the pilot, the stages of its solver among them."""
+    path = torch.from_numpy(np.array(trajectory.path))
+    if trajectory.iterated:
+        return {"nominal": torch.stack([path[:-1], path[1:]], 1)}
+    if system.stepping.discrete:
+        return {}
+    pairs = torch.from_numpy(np.array(trajectory.calls))
+    # A step that the solver rejected may have looked far afield.
+    margin = 0.5 * torch.from_numpy(trajectory.size)
+    near = (pairs[:, 0] >= path.amin(0) - margin) & (pairs[:, 0] <= path.amax(0) + margin)
+    return {"nominal": pairs[near.all(1) & pairs.isfinite().all(2).all(1)]}
+
+
+def scales_of(system: System, pilot: Pilot) -> Scales:
+    """The scales that the `pilot` run of a `system` shows."""
+    trajectory, space = pilot.trajectory, system.space
+    scale = space.full_scale(torch.from_numpy(pilot.scale))
+    if space.lattice:
+        scale[: space.dim] = scale[: space.dim].mean()
+    half = len(trajectory.path) // 2 * (not pilot.at_rest)
+    moves, times = np.diff(trajectory.path[half:], axis=0), np.diff(trajectory.times[half:])
+    moves = system.difference(moves, 0 * moves)
+    speeds = np.square(moves / scale.numpy() / times[:, None])[:, : space.dim].mean(1)
+    time_scale = float(np.average(speeds, weights=times) ** -0.5)
+    states = torch.from_numpy(np.unique(pilot.states, axis=0))
+    return Scales(states, scale, time_scale, pilot.period)
+
+
+class Rounds:
+    """The rounds of active learning: the samples so far, and the choice of more.
+
+    Args:
+        calibration: With its pilot run, its stepping and its model.
+    """
+
+    def __init__(self, calibration: Calibration) -> None:
+        problem, settings, pilot = calibration.problem, calibration.settings, calibration.pilot
+        assert pilot is not None
+        self.problem, self.system, self.settings = problem, problem.reference, settings
+        self.pilot, self.automatic = pilot, calibration.automatic
+        self.generator = generator_for(settings.data.seed, STREAM, 1)
+        self.groups = [x for x in [_pilot_samples(self.system, pilot.trajectory)] if x]
+        self.known, self.method = scales_of(self.system, pilot), budget.method_of(settings)
+        self.watch = diagnoses.AngleWatch(problem)
+        self.visited = self.known.states[:0]  # by the proxy's rollouts that stayed bounded
+        direct, space = calibration.model.linear_in_weights, problem.space
+        small = space.read + len(space.circles) <= proxy.MOST_INPUTS and not space.lattice
+        name = settings.model.name if direct else "mlp"
+        self.proxy = Proxy(self.system, name, integrator_of(settings)) if small or direct else None
+
+    def _objective(self) -> Objective:
+        system, known = self.system, self.known
+        units = Units(known.scale, known.time_scale) if self.settings.data.standardize else None
+        model, integrator = system.surrogate(system.target), integrator_of(self.settings)
+        return Objective(system, model, integrator, self.method, 1, units)
+
+    def _draw(self, count: int, generator: torch.Generator) -> Tensor:
+        order = torch.randperm(len(self.known.states), generator=generator)
+        return self.known.states[order[torch.arange(count) % len(order)]]
+
+    def _tame(self) -> list[Batch]:
+        """The samples, less the few wild ones from beside a pole, which would rule the fit."""
+        scale = self.known.scale[: self.system.space.read]
+        speeds = [(samples.rates_of(x, self.system)[1] / scale).norm(dim=1) for x in self.groups]
+        limit = WILD * torch.cat(speeds).quantile(0.99)
+        return [samples.select(x, v <= limit) for x, v in zip(self.groups, speeds, strict=True)]
+
+    def _explore(self, model: Proxy, periods: float) -> None:
+        known, space = self.known, self.system.space
+        model.fit(samples.joined(self._tame()), known, self.generator)
+        starts = self._draw(proxy.MEMBERS * (1 + 2 * len(space.parameters)), self.generator)
+        starts = space.with_spread_parameters(starts, self.generator)
+        last = torch.from_numpy(self.pilot.trajectory.path[-1])
+        own = [*range(space.dim), *[space.full - 1] * space.forced]  # with the forcing's phase
+        starts[:4, own] = last[own]
+        starts[:4] = space.towards(starts[:4], self._draw(4, self.generator), 0.01)
+        seen = spread_evenly(torch.from_numpy(self.pilot.states), 12)
+        starts[8 : 8 + len(seen), own] = seen[:, own]
+        if self.pilot.at_rest:
+            starts[4:8, own] = torch.from_numpy(self.pilot.trajectory.path[0])[own]
+        visited, self.visited, period = model.roll_out(known, starts, periods)
+        visited = spread_evenly(visited, KEPT_STATES)
+        spread = space.centred(visited[:, : space.dim].numpy()).std(0)
+        # A coordinate that rests on the attractor keeps its scale, which perturbations move it by.
+        scale = space.full_scale(torch.from_numpy(spread))
+        scale = torch.where(scale < known.scale / 30, known.scale, scale.maximum(known.scale / 2))
+        if "system.scale" not in self.automatic:
+            scale = known.scale
+        # One round's rollouts may all end in a false trap, so the earlier states stay in play.
+        states = torch.cat([spread_evenly(known.states, KEPT_STATES // 4), visited])
+        pace = scales.time_scale_of(model.model, spread_evenly(states, 256), scale)
+        self.known = Scales(states, scale, pace or known.time_scale, max(period, known.period / 3))
+
+    def _fringe(self, count: int) -> Tensor:
+        """The states of the proxy's rare excursions, which are farthest from every sample."""
+        if not len(self.visited) or count < 1:
+            return self.visited[:0]
+        pool = spread_evenly(self.visited, FRINGE_CANDIDATES)
+        asked = samples.rates_of(samples.joined(self.groups), self.system)[0]
+        space, scale = self.system.space, self.known.scale.numpy()
+        placed, known = (features(x.numpy(), space, scale) for x in (pool, asked))
+        return pool[most_unusual(placed, known, count)]
+
+    def choose(self, branch: str, count: int, generator: torch.Generator) -> Tensor:
+        """`[count, full]` states for a `branch`, with more of those where the proxy is unsure."""
+        fitted = (
+            self.proxy if self.proxy is not None and self.proxy.scaled_for is not None else None
+        )
+        states = self._draw(count * (CANDIDATES if fitted else 1), generator)
+        if fitted is None:
+            states = self.system.space.with_spread_parameters(states, generator)
+        if branch == "perturbed":
+            states = self._objective().perturb(states, generator)
+        if fitted is None:
+            return states
+        uncertainty = fitted.uncertainty(states).double().nan_to_num(0, 0).clamp(min=1e-300)
+        chances = 1 + (uncertainty / uncertainty.mean()).clamp(max=10)
+        return states[torch.multinomial(chances, count, generator=generator)]
+
+    def _ask(self, branch: str, states: Tensor, calls: float) -> Batch:
+        """As many as these calls pay for. Those of an implicit step are known only afterwards."""
+        problem, pieces, end = self.problem, [], self.problem.calls_asked + calls
+        size = 8 if self.settings.system.stiff else len(states)
+        for piece in states.split(size):
+            before = problem.calls_asked
+            pieces.append(samples.ask(self._objective(), branch, piece, self.generator))
+            if 3 * problem.calls_asked - 2 * before > end:
+                break
+        return samples.joined(pieces)
+
+    def _check_eta(self, asked: Tensor, found: Batch) -> None:
+        """Halve η if many perturbed states leave the domain, or if the values there are wild."""
+        # A stiff system's calls may run out before all the states have been asked about.
+        lost = 0 if self.settings.system.stiff else 1 - len(found.get("perturbed", ())) / len(asked)
+        usual, there = (
+            (samples.rates_of(x, self.system)[1] / self.known.scale).square().mean() if x else 0
+            for x in (samples.joined([x for x in self.groups if "nominal" in x]), found)
+        )
+        eta = scales.narrowed(self.method.eta, lost, float(there / FASTER / usual) if usual else 0)
+        if "method.eta" in self.automatic and eta < self.method.eta:
+            self.method = replace(self.method, eta=eta)
+        elif lost > 0.5:
+            raise RunFailed(
+                f"{lost:.0%} of the perturbed states left the simulator's domain. Lower η: "
+                f"method.eta={self.method.eta:g} is too wide.{self.system.last_error()}"
+            )
+
+    def ask_round(self, calls: float, most_samples: float, periods: float) -> None:
+        """Refit the proxy, roll it out, and call the simulator.
+
+        Args:
+            calls: The most that this round may spend.
+            most_samples: The most that it may add.
+            periods: How long the proxy's rollouts last.
+        """
+        if self.proxy is not None and self.groups:
+            self._explore(self.proxy, periods)
+        perturbs = self.method.order("perturbed") >= 0
+        shares = {"nominal": NOMINAL_SHARE, "perturbed": 1 - NOMINAL_SHARE}
+        if self.proxy is None and self.groups and self.method.order("nominal") == 0:
+            shares = {"perturbed": 1.0}  # the pilot's states would only be asked about again
+        shares = shares if perturbs else {"nominal": 1.0}
+        last = list(shares)[-1]
+        for branch, share in shares.items():
+            each = budget.calls_per_sample(self.problem, self.settings, self.method.order(branch))
+            count = int(share * min(calls / each, most_samples))
+            if count < 1:
+                continue
+            fringe = self._fringe(int(FRINGE_SHARE * count) if branch == last else 0)
+            if branch == "perturbed" and len(fringe):
+                fringe = self._objective().perturb(fringe, self.generator)
+            states = torch.cat([self.choose(branch, count - len(fringe), self.generator), fringe])
+            states = states[torch.randperm(count, generator=self.generator)]
+            found = self._ask(branch, states, share * calls)
+            if branch == "perturbed":
+                self._check_eta(states, found)
+            self.groups += [found] * bool(found)
+        self.watch(self.pilot.trajectory, self.known.states.numpy())
+
+    def finish(self) -> Dynamics | None:
+        """After the last round: the proxy model fitted to all the samples, if there is one."""
+        if not self.groups:
+            each = budget.calls_per_sample(self.problem, self.settings, self.method.highest_order)
+            raise UserError(
+                f"The calls that are left after the pilot run pay for no sample, at {each:,.0f} "
+                "each. Raise system.max_calls or data.calls, or use method=mc."
+            )
+        if self.proxy is None:
+            return None
+        self.proxy.fit(samples.joined(self._tame()), self.known, self.generator)
+        self.known = proxy.with_a_step_that_holds(self.proxy.model, self.known)
+        return self.proxy.model
+
+    def near(self, known: Scales) -> Batch:
+        """The samples, less those of a transient or of a proxy that was lost."""
+        space, (low, high) = self.system.space, known.states.aminmax(dim=0)
+        free = [i for i in range(space.dim) if i not in space.angles]
+        kept = []
+        for group in filter(None, self._tame()):
+            states = next(iter(group.values()))[:, 0]
+            beyond = ((low - states).maximum(states - high) / known.scale)[:, free]
+            kept.append(samples.select(group, (beyond < 2 + 4 * self.method.eta).all(1)))
+        found, everything = samples.joined(kept), samples.joined(self.groups)
+        enough = 2 * sum(map(len, found.values())) > sum(map(len, everything.values()))
+        return found if enough and "nominal" in found else everything
