@@ -94,14 +94,19 @@ def _entries(module: str, table: str) -> dict[str, Any]:
     return {key.split(":")[1]: x for key, x in rows.items() if key.startswith(f"{module}:")}
 
 
+def _within(module: str, name: str) -> str | None:
+    path = f"{module}:{name}"
+    return path if name in vars(import_module(PREFIX + module)) else MOVED.get(path)
+
+
 def _equip(module: ModuleType) -> None:
     name, members = module.__name__.removeprefix(PREFIX), dict[str, dict[str, str]]()
     moved, own_lookup = _entries(name, "moved"), vars(module).get("__getattr__")
 
     def lookup(attribute: str) -> Any:
         homes = [] if attribute.startswith("__") else MODULES.get(name, "").split()
-        found = (f"{x}:{attribute}" for x in homes if hasattr(import_module(PREFIX + x), attribute))
-        if new := moved.get(attribute) or next(found, None):
+        found = (_within(home, attribute) for home in homes)
+        if new := moved.get(attribute) or next(filter(None, found), None):
             warn(f"{name}:{attribute}", new)
             return _find(new)
         if own_lookup is not None:
