@@ -53,6 +53,7 @@ class Experiment(metaclass=_AnyRun):
             sampler = (FixedPool if kind.precise else kind)(settings, silent)
         sampler.problem, sampler.training, sampler.validation = problem, training, validation
         run = Run(problem, settings, sampler, training, validation, scale, factory)
+        vars(run)["config"] = config
         if sampler.precise:
             sampler.ask(run.objective(system.surrogate(system.target)))
         return run

@@ -56,7 +56,7 @@ class Run:
     scale: Tensor
     factory: Any = None
 
-    @property
+    @cached_property
     def config(self) -> Config:
         """The settings as a run folder stores them."""
         return self.settings.tree
