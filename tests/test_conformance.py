@@ -1,4 +1,4 @@
-"""One set of demands, on every kind of flow: as the user's system, and as a model of it."""
+"""One set of demands, on every kind of simulator, model, sampler and optimiser."""
 
 from dataclasses import dataclass, field
 
@@ -9,14 +9,19 @@ import torch
 from scipy.integrate import solve_ivp
 
 import dynlearn
+from dynlearn.config.compose import compose
+from dynlearn.models import MODELS
+from dynlearn.pipeline.optimizers import OPTIMIZERS
+from dynlearn.samplers import SAMPLERS
+from dynlearn.systems import SYSTEMS
 from tests import zoo
-from tests.helpers import command, config, metrics, weights
+from tests.helpers import ROOT, command, config, metrics, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 SMALL = (
     *("trainer.max_steps=3", "model.width=6", "model.depth=2", "logger=none", "evaluation=none"),
     *("data.trajectories=1", "data.duration=6", "system.transient=0", "data.batch_size=8"),
-    *("data.pool=16", "system.max_calls=400000"),
+    *("data.pool=16", "system.max_calls=400000", "recipe=fast"),
 )
 BRIEF = (
     *("evaluation=paper", "evaluation.members=2", "evaluation.duration=4"),
@@ -97,12 +102,35 @@ def test_the_system(kind):
         np.testing.assert_allclose(found.mean, kind.exponents, atol=0.03)
 
 
-@each_kind
+def arguments_for(kind):
+    keys = {"u0": kind.u0, "dt": kind.dt} | kind.keys | kind.code
+    return [f"system={kind.system}", *(f"system.{key}={value}" for key, value in keys.items())]
+
+
+def with_the_rest_slow(cases, *quick):
+    marks = {name: () if name in quick else pytest.mark.slow for name in cases}
+    return [pytest.param(case, id=name, marks=marks[name]) for name, case in cases.items()]
+
+
+@pytest.mark.parametrize("kind", with_the_rest_slow(KINDS, "field", "forced stepper", "map"))
+def test_the_precise_recipe_learns_the_step(kind):
+    calls = 100_000 if kind is KINDS["stiff"] else 900
+    keys = ("recipe=precise", "model.width=10", "trainer.max_steps=40", f"system.max_calls={calls}")
+    quiet = ("logger=none", "evaluation=none", "hydra.run.dir=run")
+    command("train", *arguments_for(kind), *keys, *quiet).succeeds()
+    model = dynlearn.load("run")
+    system = dynlearn.make_system(kind.system, u0=kind.u0, dt=kind.dt, **kind.code, **kind.keys)
+    t, u = 50 * kind.dt, dynlearn.rollout(system, system.u0[: system.dim], 50).states[0, -1].numpy()
+    error, change = (model.space.difference(x, kind.step(u, t)) for x in (model.step(u, t), u))
+    assert np.linalg.norm(error) < 0.02 * np.linalg.norm(change)
+
+
+@pytest.mark.parametrize(
+    "kind", with_the_rest_slow(KINDS, "torch", "forced stepper", "wrapped map")
+)
 def test_a_model_steps_resumes_evaluates_and_exports(kind, brief_pilot):
-    keys = {"u0": kind.u0, "dt": kind.dt} | kind.keys
     code = [f"system.{key}={value}" for key, value in kind.code.items()]
-    given = [f"system.{key}={value}" for key, value in keys.items()]
-    command("train", *SMALL, f"system={kind.system}", *code, *given, "hydra.run.dir=run").succeeds()
+    command("train", *SMALL, *arguments_for(kind), "hydra.run.dir=run").succeeds()
     assert config("run")["system"]["learn_as"] == kind.learned_as
     model, before = dynlearn.load("run"), weights("run")
     u = np.linspace(0.2, 0.7, model.dim)
@@ -118,7 +146,9 @@ def test_a_model_steps_resumes_evaluates_and_exports(kind, brief_pilot):
     lifted = "system.max_calls=null"
     command("evaluate", "run=run", *code, *BRIEF, lifted, "hydra.run.dir=again").succeeds()
     found, stepped = metrics("again"), kind.system in ("stepper", "map") or model.is_map
-    assert found["jacobian_error"] > 0 and found["cross_loss/hes"] > 0
+    assert 0.05 < found["jacobian_error"] < 50  # three steps have taught it next to nothing
+    # Each of these objectives is the one before, and a further term.
+    assert found["cross_loss/naive"] < found["cross_loss/jac"] < found["cross_loss/hes"]
     assert len(found["lyapunov/reference"]) == model.dim - (kind is KINDS["stiff"])
     assert (found["small_dt/ratio"] is None) == stepped
 
@@ -128,3 +158,51 @@ def test_a_model_steps_resumes_evaluates_and_exports(kind, brief_pilot):
     (exported,) = session.run(None, {x.name: feed[x.name] for x in session.get_inputs()})
     expected = model.step(u) if model.is_map else model.rhs(0.7, u)
     np.testing.assert_allclose(exported[0], expected, atol=1e-4)
+
+
+FEW = ("data.trajectories=2", "data.duration=4", "system.transient=1", "data.batch_size=32")
+RING = ("system=lorenz96_single", "system.N=8", *FEW)
+ROWS = ("system=data", "system.path=run.csv", "model.width=6")
+NETWORK = f"{ROOT}/examples/network.py:build"
+RUNS = {
+    "mlp, soap": (*FEW, "model.width=8"),
+    "mlp, adam": (*FEW, "model.width=8", "optimizer.name=adam", "system=rossler"),
+    "mlp, gauss_newton": (*FEW, "model.width=6", "recipe=precise", "data.calls=200"),
+    "stencil": (*FEW, "system=lorenz96", "system.K=6", "system.J=2", "data.duration=1"),
+    "stencil, precise": (*RING, "recipe=precise", "data.calls=100", "model.width=6"),
+    "quadratic": (*RING, "model=quadratic"),
+    "spectral": (*FEW, "system=ks", "system.learn=all", "system.points=32", "model.width=6"),
+    "custom": (*FEW, "model=custom", f"model.factory={NETWORK}"),
+    "catalogue": ("system=dysts", "system.name=Halvorsen", "recipe=precise", "data.calls=300"),
+    "rows": (*ROWS, "method=naive"),
+    "rows, shooting": ROWS,
+}
+
+
+@pytest.mark.parametrize("keys", with_the_rest_slow(RUNS, *list(RUNS)[:4], "rows, shooting"))
+def test_each_model_sampler_and_optimiser_trains_resumes_and_steps(keys, brief_pilot):
+    times = 0.2 * np.arange(300)
+    np.savetxt("run.csv", np.c_[times, np.sin(times), np.cos(times)], delimiter=",", header="t,x,y")
+    steps = ("trainer.max_steps=12", "trainer.validate_every=2", "trainer.keep=last")
+    command(
+        "train", *keys, *steps, "logger=none", "evaluation=none", "hydra.run.dir=run"
+    ).succeeds()
+    code = [key for key in keys if key.startswith("model.factory")]
+    model = dynlearn.load("run", factory=NETWORK if code else None).double()
+    u = np.sin(2 * np.pi * np.arange(1, model.dim + 1) / model.dim + 0.3)
+    conforms(model, u, model.dt)
+    if model.learned.trainable:
+        losses = np.load("run/results.npz")["history/validation/total"]
+        assert min(losses[1:]) < losses[0]
+    before = weights("run")
+    dynlearn.runs.folder.RunFolder("run").checkpoint.unlink(missing_ok=True)
+    command("train", "resume=run", *code).succeeds()
+    assert weights("run") == before
+
+
+def test_every_registered_case_is_among_these():
+    runs = [compose(list(keys)) for keys in RUNS.values()]
+    assert {x["model"]["name"] for x in runs} >= set(MODELS)
+    assert {x["data"]["sampler"] for x in runs} >= set(SAMPLERS)
+    assert {x["system"]["kind"] for x in runs} | {x.system for x in KINDS.values()} >= set(SYSTEMS)
+    assert {word for name in RUNS for word in name.split(", ")} >= set(OPTIMIZERS)

@@ -3,30 +3,35 @@
 import numpy as np
 import pytest
 import torch
+from dynlearn.calibration.survey import survey
 from dynlearn.experiment.build import load, network_of
 from dynlearn.experiment.calibration import calibrate, given_scale
 from dynlearn.experiment.limits import method_of, validation_size
 from dynlearn.experiment.onnx import export_onnx
 from dynlearn.experiment.pilot import Pilot, explore
-from dynlearn.experiment.setup import Experiment, build_system
+from dynlearn.experiment.setup import Experiment, build_system, prepare
 from dynlearn.experiment.trajectories import reference_diverged, simulate, spread_evenly
 from dynlearn.systems.custom import Custom, TorchSimulator, UserFunction, known_part
 from dynlearn.systems.simulator import BlackBox, Scipy
 from dynlearn.systems.user_code import count_matches, describe, load_function
 
+from dynlearn.calibration.budget import calls_per_answer
 from dynlearn.config.checks import automatic_keys, validate
 from dynlearn.config.compose import compose
 from dynlearn.diagnostics.ensemble import Ensemble, observed_ensemble, record
 from dynlearn.diagnostics.failures import Failures, Limits, classify
 from dynlearn.diagnostics.lyapunov_checks import Evidence, find_problems, mean_divergence
 from dynlearn.diagnostics.workers import Workers
+from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.rollouts import forecast, power
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.progress import silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import write_model
 from dynlearn.systems.user import CallLog, CountedField, UserSystem, start_state
-from tests.helpers import train
+from tests import zoo
+from tests.helpers import SMALL_EVALUATION, TINY, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice", "ignore::DeprecationWarning")
 U = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
@@ -39,7 +44,29 @@ def test_a_model_is_loaded_changed_stored_and_exported():
     write_model(folder, network)
     torch.testing.assert_close(load(folder.path)(torch.ones(3)), network.output_shift)
     assert export_onnx(folder) < 1e-6 and folder.onnx.exists()
-    assert (forecast.__name__, power.__name__) == ("forecast", "power")
+
+
+def test_an_experiment_is_prepared_and_its_forecasts_measured():
+    experiment = prepare(compose([*TINY, *SMALL_EVALUATION]))
+    system, results = experiment.system, Results(["x", "y", "z"], False)
+    context = Context(
+        experiment=experiment, model=system.surrogate(system.target), workers=Workers()
+    )
+    forecast(context, results)
+    power(context, results)
+    assert isinstance(experiment, Experiment) and experiment.survey is None is experiment.answers
+    np.testing.assert_allclose(results.arrays["power/learned"], results.arrays["power/reference"])
+
+
+def test_the_stages_of_calibration_change_the_system():
+    settings = validate(compose(["system=scipy", "system.dt=0.1", "data.calls=300"]))
+    system = Scipy(zoo.cycle, [1, 0], dt=0.1)
+    found = survey(system=system, settings=settings, progress=silent)
+    assert found.calls == 300 == pytest.approx(len(torch.cat([*found.answers.values()])), rel=0.2)
+    np.testing.assert_allclose(system.simulator.scale, 0.5**0.5, rtol=0.2)
+    assert not system.stepped and calls_per_answer(system=system, settings=settings, order=1) == 3
+    system.steps_by(Integrator("lsoda", 0.1))
+    assert system.stepped and system.calibrated and system.calls_left == np.inf
 
 
 def test_a_system_is_built_explored_and_calibrated():

@@ -47,4 +47,7 @@ def first_estimates(problem: Problem, model: type[Model], precise: bool) -> Conf
         "data.batch_size": batch_size(problem.space, model),
         "system.lattice": model.local,
         "model.keeps_mean": False,
+        "model.input_scale": 2,
+        "model.radius": 2,
+        "model.reason": None,
     }

@@ -141,7 +141,7 @@ def suited_model(problem: Problem, found: Structure, settings: Settings, calls: 
     ring = "it commutes with a shift round a ring"
     as_field_from_steps = problem.is_map and settings.system.learn_as == "field"
     keys: Config = {"name": "mlp", "reason": f"no structure was found in its {d} coordinates"}
-    keys |= {"input_scale": 2, "radius": found.reach or 2}
+    keys["radius"] = found.reach or 2
     if found.damps_short_waves and not space.parameters and not problem.reference.whole_times:
         reason = f"{ring}, and damps short waves as a PDE does"
         keys = {"name": "spectral", "width": 24, "depth": 2, "input_scale": 4}

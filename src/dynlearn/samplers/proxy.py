@@ -13,7 +13,6 @@ from dynlearn.calibration.scaling import fit_scaling
 from dynlearn.calibration.trajectory import Trajectory
 from dynlearn.errors import UserError
 from dynlearn.losses import Batch, Method, Objective, Units
-from dynlearn.losses.gauss_newton import GaussNewton
 from dynlearn.losses.samples import as_segments, rates_of, residual_count, select
 from dynlearn.models import make_model, model_class
 from dynlearn.models.base import ScalingData
@@ -23,6 +22,7 @@ from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.sampling import spread_evenly
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.numerics.tangents import Orbits
+from dynlearn.optimizers.gauss_newton import GaussNewton
 from dynlearn.progress import silent
 from dynlearn.systems.base import System
 

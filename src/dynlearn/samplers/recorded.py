@@ -23,8 +23,6 @@ from dynlearn.systems.data import Recorded
 from dynlearn.systems.problem import Problem
 
 DELAY_EXPONENTS = 4  # later ones are an embedding's own
-# With no simulator to examine, `model=auto` is a dense network.
-UNCHOSEN = {"model.name": "mlp", "model.reason": None, "model.radius": 1, "model.input_scale": 2}
 
 
 class RecordedRows(Segments):
@@ -38,7 +36,8 @@ class RecordedRows(Segments):
         if not isinstance(system, Recorded):
             raise UserError("data.sampler=recorded takes its rows from files. Use system=data.")
         system.require_varying()
-        values = UNCHOSEN | state_and_fit(system, settings, self.progress)
+        # With no simulator to examine, `model=auto` is a dense network.
+        values = {"model.name": "mlp"} | state_and_fit(system, settings, self.progress)
         delays = calibration.with_values(values).settings.system.delays
         if delays:
             values["evaluation.exponents"] = min(delays * system.columns, DELAY_EXPONENTS)

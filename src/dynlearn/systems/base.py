@@ -73,6 +73,7 @@ class System(Dynamics):
     has_field = True  # or else it has trajectories alone, and cannot be asked
     reproducible = True  # its parameters determine it, so its rollouts may be cached
     calibrated = False  # its integrator has been fitted to its attractor
+    user_defined = False  # it calls the user's code
     steps = False  # its simulator returns the next state
     whole_times = False  # it is a discrete map, whose time counts iterations
     # A subclass may also set these as attributes of its own.
