@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dynlearn.config.compose import compose
 from dynlearn.losses import Batch
 from dynlearn.pipeline.prepare import prepare
-from dynlearn.training.data import Segments
 from dynlearn.training.module import NeuralODE
 
 
@@ -14,7 +13,7 @@ def build(*overrides: str) -> NeuralODE:
 
 
 def batches(module: NeuralODE) -> Iterator[Batch]:
-    return Segments(module.run, module.objective, first_step=0).batches(rank=0)
+    return module.train_dataloader()
 
 
 def trained(*overrides: str) -> NeuralODE:

@@ -61,7 +61,7 @@ def test_every_optimiser_lowers_the_held_out_loss_and_resumes_exactly(name):
     module = build(*keys, "model.width=5", "trainer.max_steps=8", "optimizer.warmup_steps=0")
     resumed, steps, file = type(module)(module.run), list(batches(module)), io.BytesIO()
     assert type(module.optimizer) is OPTIMIZERS[name]
-    heldout = module.run.validation_batch(module.objective)
+    heldout = module.run.sampler.validation_batch(module.objective)
     before = module.optimizer.validation_losses(module, heldout)["total"]
     for batch in steps[:4]:
         module.take_step(batch)

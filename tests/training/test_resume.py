@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+import torch
 
 from dynlearn.runs.folder import RunFolder
 from tests.helpers import (
@@ -62,6 +63,7 @@ def test_a_killed_run_resumes_to_the_same_weights(trial, uninterrupted):
     assert weights("run") == expected and record("run")["status"] == "finished"
 
 
+@pytest.mark.slow
 def test_two_ranks_draw_their_own_data_share_the_evaluation_and_resume_exactly():
     ddp = (
         *TINY,
@@ -88,6 +90,21 @@ def test_two_ranks_draw_their_own_data_share_the_evaluation_and_resume_exactly()
     assert not Path("cut/model.safetensors").exists()
     command("train", "resume=cut").succeeds()
     assert weights("cut") == weights("whole")
+
+
+@pytest.mark.slow
+def test_two_ranks_take_the_gauss_newton_steps_of_one():
+    precise = ("recipe=precise", "data.calls=60", "trainer.max_steps=12", "model.width=5")
+    alone = train(*precise, folder="alone")
+    assert config(alone)["optimizer"]["name"] == "gauss_newton"
+    assert weights(train(*precise, "trainer=ddp")) == weights(alone)
+
+
+def test_two_ranks_stop_together_when_the_time_is_up():
+    folder = train("trainer=ddp", "trainer.max_steps=1000000", "trainer.max_time=0.2")
+    state = torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["state"]
+    assert record(folder)["status"] == "finished" and state["seconds"] >= 0.2
+    assert state["history"][-1]["step"] == state["step"] < 1000000
 
 
 def test_a_finished_run_is_only_evaluated():

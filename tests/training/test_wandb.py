@@ -15,7 +15,8 @@ from wandb.proto.wandb_internal_pb2 import Record
 import dynlearn
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.runs.folder import RunFolder
-from dynlearn.training.loggers import choose_mode, open_logger
+from dynlearn.training.loggers import open_logger
+from dynlearn.training.wandb_session import choose_mode
 from tests.helpers import (
     SMALL_EVALUATION,
     TINY,

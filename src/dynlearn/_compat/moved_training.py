@@ -6,8 +6,8 @@ MOVED: dict[str, str] = {
     "experiment.optimizers:obstacle": "_compat.training:obstacle",
     "training.callbacks:Checkpoints": "_compat.training:Checkpoints",
     "training.callbacks:Monitor": "_compat.training:Monitor",
-    "training.data:Segments.experiment": "run",
-    "training.data:Segments.validation_batch": "_compat.training:validation_batch",
+    "training.data:Segments": "_compat.training:Segments",
+    "training.loggers:choose_mode": "training.wandb_session:choose_mode",
     "training.loop:assess": "_compat.training:assess",
     "training.module:NeuralODE.experiment": "run",
     "training.module:NeuralODE.review": "_compat.training:review",
@@ -16,7 +16,6 @@ MOVED: dict[str, str] = {
     "training.module:make_optimizer": "_compat.training:make_optimizer",
 }
 SIGNATURES: dict[str, str | dict[str, str]] = {
-    "training.data:Segments.__init__": {"experiment": "run"},
     "training.loop:resumed_module": {"experiment": "run"},
     "training.module:NeuralODE.__init__": {"experiment": "run"},
 }

@@ -1,33 +1,41 @@
 """Released parts of the training loop, whose work Lightning and the optimisers now do."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
 
 import torch
-from lightning import Callback, Trainer
+from lightning import Callback, LightningDataModule, Trainer
 
-from dynlearn.config.schema import OptimizerSettings
+from dynlearn.config.schema import OptimizerSettings, Settings
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import evaluate
 from dynlearn.evaluation.results import Results
-from dynlearn.losses import Batch
+from dynlearn.losses import Batch, Objective
+from dynlearn.models.base import Model
 from dynlearn.optimizers.first_order import Adam, Soap
 from dynlearn.optimizers.least_squares import LeastSquares
-from dynlearn.pipeline.prepare import Run
-from dynlearn.progress import Tick
+from dynlearn.pipeline.optimizers import optimizer_class
+from dynlearn.pipeline.run import Run
+from dynlearn.progress import Progress, Tick, silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.training.callbacks import Resumable
-from dynlearn.training.data import Segments
 from dynlearn.training.loop import stored_model
 from dynlearn.training.module import NeuralODE
 
-obstacle = LeastSquares.obstacle
+
+def obstacle(learned: Model, settings: Settings, residuals: int) -> str | None:
+    """Why Gauss–Newton cannot fit this model, if it cannot."""
+    fixed_set = settings.recipe.name == "precise"
+    return LeastSquares.obstacle(learned, settings, max(residuals, 1) if fixed_set else 0)
 
 
 def make_optimizer(parameters: Any, settings: OptimizerSettings) -> torch.optim.Optimizer:
     """Adam if the settings name it, and otherwise SOAP."""
-    module: Any = SimpleNamespace(trained=parameters, settings=SimpleNamespace(optimizer=settings))
+    module: Any = SimpleNamespace(
+        trained=list(parameters), settings=SimpleNamespace(optimizer=settings)
+    )
     return Adam(module) if settings.name == "adam" else Soap(module)
 
 
@@ -46,9 +54,29 @@ def validation_losses(self: NeuralODE, batch: Batch) -> dict[str, torch.Tensor]:
     return self.optimizer.validation_losses(self, batch)
 
 
-def validation_batch(self: Segments) -> Batch:
-    """The held-out samples."""
-    return next(iter(self.val_dataloader()))
+class Segments(LightningDataModule):
+    """A run's batches from `first_step` on, which the module now asks its sampler for."""
+
+    def __init__(
+        self, experiment: Run, objective: Objective, first_step: int, progress: Progress = silent
+    ) -> None:
+        super().__init__()
+        self.experiment, self.objective = experiment, objective
+        self.first_step, self.progress = first_step, progress
+
+    def batches(self, rank: int) -> Iterator[Batch]:
+        settings, sampler = self.experiment.settings, copy.copy(self.experiment.sampler)
+        steps, sampler.progress = range(self.first_step, settings.trainer.max_steps), self.progress
+        return sampler.batches(self.objective, steps, rank, optimizer_class(settings).full_batch)
+
+    def train_dataloader(self) -> Iterator[Batch]:
+        return self.batches(self.trainer.global_rank if self.trainer else 0)
+
+    def validation_batch(self) -> Batch:
+        return self.experiment.sampler.validation_batch(self.objective)
+
+    def transfer_batch_to_device(self, batch: Batch, *args: object, **kwargs: object) -> Batch:
+        return batch
 
 
 class Monitor(Callback):

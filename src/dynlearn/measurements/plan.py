@@ -7,7 +7,7 @@ import torch
 
 from dynlearn.measurements.series import Pieces, embed
 from dynlearn.models import make_model
-from dynlearn.models.base import Sample
+from dynlearn.models.base import ScalingData
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.space import Space
@@ -52,5 +52,5 @@ class FitPlan:
         dim, scale = states.shape[1], states.std(0)
         model = make_model(Space.of(dim), "mlp", **vars(self))
         model.double().initialise("uniform", torch.Generator().manual_seed(seed))
-        model.adapt(Sample(states, rates, scale, torch.zeros_like(scale)), self.input_scale)
+        model.adapt(ScalingData(states, rates, scale, torch.zeros_like(scale)), self.input_scale)
         return Flow.plain(model, self.integrator, dim)

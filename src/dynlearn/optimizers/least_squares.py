@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 
 from dynlearn.losses import Batch
-from dynlearn.losses.answers import residual_count, select
+from dynlearn.losses.samples import residual_count, select
 from dynlearn.models import model_class
 from dynlearn.models.base import Model
 from dynlearn.optimizers.base import Backward, Optimizer
@@ -56,7 +56,7 @@ class LeastSquares(Optimizer, GaussNewton):
     @classmethod
     def obstacle(cls, learned: Model, settings: "Settings", residuals: int) -> str | None:
         weights = sum(x.numel() for x in learned.parameters())
-        if settings.data.sampler == "segments":
+        if not residuals and system_class(settings.system.kind).has_field:
             return "it needs recipe=precise"
         if not model_class(settings.model.name).dense:
             return f"it suits small dense networks, and model={settings.model.name} is none"

@@ -18,8 +18,8 @@ from dynlearn.models.base import Model
 from dynlearn.optimizers.base import Backward, Optimizer
 from dynlearn.optimizers.first_order import Adam, Soap
 from dynlearn.optimizers.least_squares import LeastSquares
-from dynlearn.pipeline.measured import rows_of
 from dynlearn.progress import Progress, tell
+from dynlearn.samplers.recorded import rows_of
 
 if TYPE_CHECKING:
     from dynlearn.training.module import NeuralODE
@@ -29,7 +29,6 @@ class Shooting(Optimizer, MultipleShooting):
     """Multiple shooting on a run's measurements. It holds them itself, and ignores the batches."""
 
     cpu_only = fits_states = True
-    validate_every = 5
 
     def __init__(self, module: "NeuralODE") -> None:
         run, delays = module.run, module.settings.system.delays
@@ -43,10 +42,6 @@ class Shooting(Optimizer, MultipleShooting):
         if not settings.shoots:
             return "it needs system=data and method=shooting"
         return LeastSquares.obstacle(learned, settings, residuals)
-
-    @classmethod
-    def default_steps(cls, settings: Settings) -> int:
-        return LeastSquares.default_steps(settings)
 
     def closure(self, module: "NeuralODE", batch: Batch, backward: Backward) -> Callable[[], None]:
         self.max_steps = math.ceil(module.horizon)  # its stages share out the steps that are left
@@ -97,7 +92,7 @@ def optimizer_for(learned: Model, settings: Settings, residuals: int, progress: 
         if why_not and not model_class(settings.model.name).linear_in_weights:
             stand_in = "SOAP, a preconditioned gradient method, fits the samples"
             tell(progress, f"{stand_in} in place of Gauss–Newton: {why_not}.")
-    elif why_not := chosen.obstacle(learned, settings, residuals):
+    elif settings.source is None and (why_not := chosen.obstacle(learned, settings, residuals)):
         raise UserError(f"optimizer.name={name} cannot be used: {why_not}. Use soap.")
     return {
         "optimizer.name": name,

@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from dynlearn.config.checks import notice_unused, validate
-from dynlearn.config.compose import GROUPS, compose, unknown_key
+from dynlearn.config.compose import choices, compose, unknown_key
 from dynlearn.config.implied import implied_groups
 from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_room
@@ -17,14 +17,16 @@ from dynlearn.errors import UserError
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
 from dynlearn.pipeline.build import build_system
+from dynlearn.simulators.base import Simulator
 from dynlearn.simulators.signature import TIME_NAMES, accepts, parameter_names
 from dynlearn.simulators.states import as_plain, start_state
+from dynlearn.systems import SYSTEMS
 from dynlearn.systems.base import System
 from dynlearn.training.devices import usable_accelerator
 
 
 def plain(value: Any) -> Any:
-    """As YAML can hold it. A function is recorded by its name."""
+    """The value as plain data that YAML can hold. A function is recorded by its name."""
     if hasattr(value, "tolist"):
         return plain(value.tolist())
     if isinstance(value, dict):
@@ -53,8 +55,13 @@ def kinds_of(f: Any) -> list[str]:
     return ["custom", "scipy"] if isinstance(f, nn.Module) or accepts(f, 0) else ["scipy", "custom"]
 
 
+def named_system(keys: Config) -> type[System] | type[Simulator]:
+    """The class that the key `system` names, for its traits. Without one, the base class."""
+    return SYSTEMS.get(str(keys.get("system")), System)
+
+
 def _start(u0: Any, keeps_shape: bool) -> Any:
-    """As the configuration holds it. A batch of one is taken for its state."""
+    """The start state as the configuration holds it. A batch of one is taken for its state."""
     if u0 is None or isinstance(u0, str | os.PathLike):
         return u0
     flat, layout = start_state(u0)
@@ -74,9 +81,14 @@ def _as_black_box(f: Dynamics) -> tuple[Any, Config]:
 
 
 def configure(f: Any, given: Config, overrides: Config | None) -> tuple[Settings, System]:
-    """`given` holds keys and groups, of which those that are None are left out.
+    """The settings and the system that a call of `fit` or `judge` describes.
 
     Where the signature leaves open whether `f` is NumPy or PyTorch, each is tried.
+
+    Args:
+        f: The simulator, or the name of a system.
+        given: Keys and groups from the call's own arguments. Those that are None are left out.
+        overrides: The user's keys and groups, which win.
     """
     values = {key: value for key, value in given.items() if value is not None} | (overrides or {})
     if isinstance(f, Dynamics) and (
@@ -85,9 +97,7 @@ def configure(f: Any, given: Config, overrides: Config | None) -> tuple[Settings
         f, keys = _as_black_box(f)
         values = keys | values | {"system": keys["system"]}
     if "system.u0" in values:
-        values["system.u0"] = _start(
-            values["system.u0"], values.get("system") in ("stepper", "map")
-        )
+        values["system.u0"] = _start(values["system.u0"], named_system(values).steps)
     refusals = []
     for kind in [values["system"]] if "system" in values else kinds_of(f):
         try:
@@ -100,7 +110,7 @@ def configure(f: Any, given: Config, overrides: Config | None) -> tuple[Settings
 
 def _configured(f: Any, values: Config) -> tuple[Settings, System]:
     values = implied_groups(values) | values
-    config = compose([f"{key}={values.pop(key)}" for key in GROUPS if key in values])
+    config = compose(choices(values))
     if not isinstance(f, str):
         values = {"system.step" if "step" in config["system"] else "system.field": f} | values
     for key in values:
@@ -111,7 +121,7 @@ def _configured(f: Any, values: Config) -> tuple[Settings, System]:
     usable_accelerator(settings.trainer.accelerator)
     require_room(settings)
     if settings.trainer.devices > 1:
-        raise UserError("From Python, a run uses one device. For more, use dynlearn.train.")
+        raise UserError("From Python, a run uses one device. For more, use dynlearn train.")
     own = [
         key for key in (*CODE_KEYS, "system.args") if key.startswith("system.") and key in values
     ]

@@ -110,12 +110,12 @@ class Evaluation(Callback):
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self.before()
         run, state, system = module.run, module.state, module.run.system
-        training = Results(system.names, system.lattice, metrics={})
+        training = Results(list(system.space.names), system.space.lattice, metrics={})
         if system.simulator is not None:
             training.add("simulator/", {"training_calls": system.cost()["calls"]})
         if state.best_weights is not None:
             wanted = "heldout" in run.settings.evaluation.diagnostics
-            if wanted and run.answers is None and system.simulator is None:
+            if wanted and run.sampler.samples is None and system.simulator is None:
                 with torch.no_grad():
                     local.heldout(
                         Context(run, module.model, self.workers), training, "heldout/last_"
@@ -124,7 +124,7 @@ class Evaluation(Callback):
         if self.folder is not None:
             write_model(self.folder, module.model.learned.tensors())
         training.add("time/", {"train": state.seconds})
-        if run.answers is not None:
+        if run.sampler.samples is not None:
             terms = [
                 x for branch in TERMS.values() for x in branch if module.objective.method.weight(x)
             ]
@@ -145,7 +145,13 @@ def _add_speed(results: Results, module: NeuralODE) -> None:
     call_count, workers = system.simulator.call_count, module.settings.system.workers
     lavish = metrics.get("reference/measured") and not call_count.reused
     # Calls that were kept away from this process, in case they crash or hang, stay away.
-    allowed = 0 if system.called_elsewhere else MANY_TIMING_CALLS if lavish else FEW_TIMING_CALLS
+    allowed = (
+        0
+        if system.simulator.called_elsewhere
+        else MANY_TIMING_CALLS
+        if lavish
+        else FEW_TIMING_CALLS
+    )
     speed = measure_speed(module.model, system, module.run.validation.states, allowed)
     saved = speed.pop("seconds_saved_per_time_unit") or 0
     waited = (call_count.seconds_a_call or 0) * metrics["simulator/training_calls"] / workers

@@ -16,12 +16,11 @@ from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.pipeline.candidates import require_comparable
 from dynlearn.progress import bars, heartbeat, silent
 from dynlearn.runs.folder import RunFolder
-from dynlearn.systems import make_system
+from dynlearn.systems import keys_of, make_system, system_class
 from dynlearn.systems.base import System
-from dynlearn.training.arguments import configure, kinds_of, plain
+from dynlearn.training.arguments import configure, kinds_of, named_system, plain
 from dynlearn.training.job import Handed, Job
 from dynlearn.training.signals import StopRequest
 
@@ -137,12 +136,12 @@ def _candidate(f: Any, settings: Settings, system: System, overrides: Config) ->
     u0 = section.parameters.get("u0")
     u0 = system.initial_states(1, torch.Generator())[0, : system.dim] if u0 is None else u0
     keys = {"u0": u0, "dt": section.dt, "period": space.period, "angles": list(space.angles)}
-    steps = overrides.get("system") in ("stepper", "map")
+    steps = named_system(overrides).steps
     calling = {key: section.parameters.get(key) for key in ("vectorized", "tfirst")}
     calling["args"] = overrides.get("system.args")
     for kind in [section.kind] if steps else kinds_of(f):
-        unsuited = "vectorized" if kind == "custom" else None
-        shared = {key: x for key, x in calling.items() if x is not None and key != unsuited}
+        accepted = keys_of(system_class(kind))
+        shared = {key: x for key, x in calling.items() if x is not None and key in accepted}
         for extra in (shared, {k: x for k, x in shared.items() if k != "args"}, {}):
             try:
                 return make_system(kind, **{"step" if steps else "field": f}, **keys, **extra)
@@ -185,16 +184,15 @@ def judge(
     overrides = dict(overrides or {})
     given = {"system.u0": u0, "system.dt": dt, "logger": "none", "recipe": "fast", "model": "mlp"}
     given |= {"method": "naive", "precision": "float64", "judged": plain(candidate)}
-    if isinstance(reference, str) and reference != "dysts":
+    if isinstance(reference, str) and "u0" not in keys_of(system_class(reference)):
         del given["system.u0"]  # a built-in system has starts of its own
     if isinstance(candidate, Dynamics) and not isinstance(reference, str):
         space = candidate.space
         given |= {"system.period": space.period, "system.angles": list(space.angles) or None}
-        if dt is None and overrides.get("system") != "map":
+        if dt is None and not named_system(overrides).whole_times:
             given["system.dt"] = candidate.dt
     if isinstance(candidate, Dynamics) and candidate.is_map:
         given["system.learn_as"] = "map"
     settings, system = configure(reference, given, overrides)
     judged = _candidate(candidate, settings, system, overrides)
-    require_comparable(judged, system)
     return _run(settings, system, Handed(candidate=judged), folder, progress)[0]

@@ -5,7 +5,6 @@ import os
 import sys
 import threading
 import warnings
-from contextlib import ExitStack
 
 from dynlearn.errors import RunFailed, UserError
 
@@ -17,38 +16,16 @@ def exit_with_first_rank() -> None:
 
 
 def main() -> None:
-    """Prepare the same run as the first rank, say so, and take a share of its work."""
+    """Read the arguments of `follow` as a line of JSON, and answer "ready" once it is."""
     order = json.loads(sys.stdin.readline())
     threading.Thread(target=exit_with_first_rank, daemon=True).start()
     answer = os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # nobody reads what a user's code prints here
     warnings.simplefilter("ignore")
 
-    from dynlearn.calibration.survey import read_survey
-    from dynlearn.config.checks import validate
-    from dynlearn.evaluation import evaluate
-    from dynlearn.numerics.jit import limit_threads
-    from dynlearn.pipeline.build import build_system
-    from dynlearn.pipeline.connection import connected
-    from dynlearn.pipeline.prepare import prepare
-    from dynlearn.runs.folder import RunFolder
-    from dynlearn.training.loop import make_workers, resumed_module, stored_model, train
-    from dynlearn.training.ranks import joined
+    from dynlearn.training.job import follow  # late, since importing may print or warn
 
-    config, rank = order["config"], order["rank"]
-    with limit_threads(config["threads"]), ExitStack() as stack:
-        settings, folder = validate(config), RunFolder(order["folder"])
-        system = build_system(settings)
-        stack.enter_context(connected(system, settings, folder))
-        run = prepare(settings, system=system, earlier=read_survey(folder))
-        workers = make_workers(run.settings, rank=rank)
-        module = None if run.settings.source else resumed_module(run, folder)
-        print("ready", file=answer, flush=True)
-        with joined(rank, workers.ranks, order["port"]):
-            if module is None:
-                evaluate(run, stored_model(run, folder), workers)
-            else:
-                train(module, workers)
+    follow(**order, ready=lambda: print("ready", file=answer, flush=True))
 
 
 if __name__ == "__main__":

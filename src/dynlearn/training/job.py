@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from lightning import Callback
 
-from dynlearn.calibration.forewarning import announce, announce_long_run
-from dynlearn.calibration.survey import Survey, read_survey, write_survey
+from dynlearn.calibration.cost_estimate import announce_long_run
 from dynlearn.config.checks import validate
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, updated
@@ -24,17 +23,19 @@ from dynlearn.pipeline.build import build_system
 from dynlearn.pipeline.candidates import as_model
 from dynlearn.pipeline.connection import connected
 from dynlearn.pipeline.optimizers import optimizer_class
-from dynlearn.pipeline.prepare import Run, prepare
+from dynlearn.pipeline.prepare import announce_calls, prepare
+from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, silent
 from dynlearn.report.findings import Findings
 from dynlearn.report.run_report import write_report
 from dynlearn.runs.arrays import write_arrays
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import read_checkpoint, write_model
+from dynlearn.samplers.exploration import Exploration, read_exploration, write_exploration
 from dynlearn.systems.base import System
 from dynlearn.training.loggers import new_run_id, open_logger, publish
 from dynlearn.training.loop import make_workers, resumed_module, stored_model, train
-from dynlearn.training.ranks import with_followers
+from dynlearn.training.ranks import joined, with_followers
 from dynlearn.training.signals import StopRequest
 
 WORTH_KEEPING = 20  # seconds of calls, for whose sake a refused run's folder stays
@@ -84,18 +85,18 @@ class Job:
         with limit_threads(settings.threads):
             system = system or build_system(settings)
             if not self.resume:
-                announce(system, settings, self.progress)
+                announce_calls(system, settings, self.progress)
             with (
                 self._begun(settings, system) as ready,
                 connected(system, settings, folder, handed.executor),
             ):
-                earlier = self._earlier_survey(settings, system)
+                earlier = self._earlier_exploration(settings, system)
                 run = prepare(
                     settings, self.progress, system, earlier, handed.factory, handed.candidate
                 )
                 model = self._existing_model(run, handed)
                 ready()
-                announce_long_run(system, run.settings, self.progress)
+                announce_long_run(run.problem, run.settings, self.progress)
                 results, model = self._work(run, model, stop, handed.callbacks)
         results.config = run.config
         return results, model
@@ -134,10 +135,11 @@ class Job:
                 folder.discard(made)
             raise
 
-    def _earlier_survey(self, settings: Settings, system: System) -> Survey | None:
-        own = read_survey(self.folder) if self.resume and self.folder is not None else None
+    def _earlier_exploration(self, settings: Settings, system: System) -> Exploration | None:
+        """What active learning found, in the run that is resumed or evaluated."""
+        own = read_exploration(self.folder) if self.resume and self.folder is not None else None
         if settings.source is not None:
-            return own or read_survey(RunFolder(settings.source.run))
+            return own or read_exploration(RunFolder(settings.source.run))
         if own is not None and system.simulator is not None:
             system.simulator.call_count.reuse(own.calls)
         return own
@@ -178,8 +180,8 @@ class Job:
 
     def _write_inputs(self, folder: RunFolder, run: Run, model: Surrogate | None) -> None:
         """What the other ranks, and a resumed run, start from."""
-        if run.survey is not None:
-            write_survey(folder, run.survey)
+        if run.sampler.exploration is not None:
+            write_exploration(folder, run.sampler.exploration)
         folder.write_config(run.config)
         if folder.status() != "finished":
             folder.write_record("interrupted")
@@ -195,3 +197,29 @@ class Job:
         findings = Findings(run.config, results.metrics, arrays)
         write_report(folder, findings, results.verdict, self.progress)
         folder.write_record("finished", results.metrics, verdict=results.verdict)
+
+
+def follow(config: Config, folder: str, rank: int, port: int, ready: Callable[[], object]) -> None:
+    """Take a further rank's share of the job that the first rank has begun. It writes no results.
+
+    Args:
+        config: The job's resolved configuration.
+        folder: Its run folder, with the checkpoint or the model to start from.
+        rank: This process's number, from 1.
+        port: On which the first rank listens.
+        ready: Is called before the ranks meet.
+    """
+    settings, files = validate(config), RunFolder(folder)
+    with (
+        limit_threads(settings.threads),
+        connected(system := build_system(settings), settings, files),
+    ):
+        run = prepare(settings, system=system, earlier=read_exploration(files))
+        workers = make_workers(run.settings, rank=rank)
+        module = None if settings.source else resumed_module(run, files)
+        ready()
+        with joined(rank, workers.ranks, port):
+            if module is None:
+                evaluate(run, stored_model(run, files), workers)
+            else:
+                train(module, workers)

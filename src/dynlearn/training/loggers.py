@@ -13,7 +13,6 @@ from lightning.pytorch.utilities import rank_zero_only
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.config.tree import Config
 from dynlearn.runs.folder import RunFolder
-from dynlearn.training.wandb_session import choose_mode as choose_mode
 from dynlearn.training.wandb_session import open_run
 
 

@@ -22,12 +22,11 @@ from dynlearn.evaluation.results import Results
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.build import restore
 from dynlearn.pipeline.optimizers import optimizer_class
-from dynlearn.pipeline.prepare import Run
+from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import bad_checkpoint, read_checkpoint
 from dynlearn.training.callbacks import Bar, Evaluation, Resumable
-from dynlearn.training.data import Segments
 from dynlearn.training.devices import usable_accelerator
 from dynlearn.training.module import NeuralODE
 from dynlearn.training.signals import StopRequest, current_handlers, install
@@ -133,7 +132,6 @@ def train(
         callbacks: The user's own.
     """
     stop, handlers = stop or StopRequest(), current_handlers()
-    segments = Segments(module.run, module.objective, module.state.step, workers.progress)
     with _quiet_lightning(), ExitStack() as stack:
         bar = Bar(lambda ticks: stack.enter_context(workers.progress("Training", ticks)))
         evaluation = Evaluation(folder, workers, before=stack.close)
@@ -148,7 +146,7 @@ def train(
             if module.finished:
                 evaluation.on_train_end(trainer, module)
             else:
-                trainer.fit(module, datamodule=segments)
+                trainer.fit(module)
         except SystemExit:  # Lightning's answer to a signal
             stop.check()
             raise KeyboardInterrupt from None

@@ -2,18 +2,19 @@
 
 import copy
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from dynlearn.errors import notice
 from dynlearn.losses import Batch
 from dynlearn.optimizers.base import Backward, TrainingState
 from dynlearn.pipeline.optimizers import optimizer_class
-from dynlearn.pipeline.prepare import Run
+from dynlearn.pipeline.run import Run
 from dynlearn.runs.cache import digest
 
 
@@ -121,6 +122,20 @@ class NeuralODE(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimizer
+
+    def train_dataloader(self) -> Iterator[Batch]:
+        """The batches that remain. Each depends on (seed, step, rank) alone, for exact resuming."""
+        steps = range(self.state.step, self.settings.trainer.max_steps)
+        whole = self.optimizer.full_batch
+        return self.run.sampler.batches(self.objective, steps, self.global_rank, whole)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        heldout: Any = [self.run.sampler.validation_batch(self.objective)]
+        # Without a generator of its own, a loader would advance the caller's.
+        return DataLoader(heldout, batch_size=None, generator=torch.Generator())
+
+    def transfer_batch_to_device(self, batch: Batch, *_: Any, **__: Any) -> Batch:
+        return batch  # drawn on the model's device
 
     def on_train_start(self) -> None:
         """Set Lightning's counters, so that a resumed run counts and validates as a whole one."""
