@@ -58,6 +58,19 @@ def test_its_traits_and_keys_make_a_system():
     np.testing.assert_allclose(hopf.jacobian([[1.0, 0]])[0], [[-1, -1], [1, 1]], atol=1e-14)
 
 
+def test_it_is_learned_with_the_cap_the_store_and_workers():
+    keys = {"system.a": 1.3, "system.max_calls": 400, "system.answers": "store"}
+    first, second = (
+        dynlearn.fit("henon", [0.1, 0.1], 1, overrides=keys | more, progress=False)
+        for more in ({"system.workers": 2}, {})
+    )
+    u = np.array([0.5, 0.1])
+    for model in (first, second):
+        np.testing.assert_allclose(model.step(u), [0.775, 0.15], atol=1e-6)
+    assert 100 < first.record.metrics["simulator/calls"] <= 400
+    assert second.record.metrics["simulator/calls"] < 50
+
+
 def test_workers_need_no_pytorch():
     modules = "dynlearn.simulators.pool, dynlearn.simulators.numpy_code"
     program = f"import sys, {modules}; sys.exit('torch' in sys.modules)"

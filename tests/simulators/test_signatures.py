@@ -87,6 +87,8 @@ def test_a_shaped_complex_state_from_a_file():
     system = make_system("scipy", field=field, u0="start.npy")
     flat = np.r_[start.real.ravel(), start.imag.ravel()]
     np.testing.assert_array_equal(system.u0, flat)
+    stored = type(system).for_stored_model({"u0": system.start_as_plain()}, 12, None)
+    assert system.space.shape == stored.space.shape == (2, 2, 3)
     np.testing.assert_allclose(system.rhs(0, flat), np.r_[-flat[6:], flat[:6]])
 
 

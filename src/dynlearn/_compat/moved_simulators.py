@@ -12,6 +12,7 @@ MOVED: dict[str, str] = {
     "simulators.base:Simulator.answer": "evaluate",
     "simulators.black_box:BlackBox.function": "_compat.user_systems:numpy_function",
     "simulators.black_box:BlackBox.given": "_compat.user_systems:given",
+    "simulators.black_box:BlackBox.simulator": "caller",
     "simulators.caller:Caller.code": "simulator",
     "simulators.caller:Caller.ledger": "call_count",
     "simulators.calling:Code": "_compat.user_systems:Code",

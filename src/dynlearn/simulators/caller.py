@@ -28,7 +28,6 @@ class Caller:
         self.simulator, self.call_count = simulator, call_count
         self.store = Store(None)
         self.pool: Pool | None = None
-        self.solves_here = False  # an implicit solver's calls wait on each other, and stay at home
 
     def ask(self, question: str, rows: np.ndarray) -> np.ndarray:
         """`Simulator.evaluate`, from the store where possible.
@@ -95,7 +94,7 @@ class Caller:
         if (known := self.store.find("value", row)) is not None:
             self.call_count.reuse(1)
             return known.copy()
-        if self.pool is not None and not (serial or self.solves_here):
+        if self.pool is not None and not serial:
             return self.ask("value", row[None])[0]
         self.call_count.spend(1)
         try:

@@ -52,7 +52,6 @@ class CountedField(Field):
         )
         self.scale = space.full_scale(torch.ones(space.dim, dtype=torch.float64))
         self.rounding = DOUBLE
-        self.simulator = caller
 
     def tuned(self, scale: Tensor, serial: bool = False) -> Self:
         """A copy that shares this one's calls.

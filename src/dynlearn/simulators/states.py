@@ -34,6 +34,11 @@ class Layout:
         """The length of a flat state."""
         return math.prod(self.shape) * (1 + self.is_complex)
 
+    @property
+    def real_shape(self) -> tuple[int, ...]:
+        """The shape of a state in real numbers: a complex one has a first axis of two."""
+        return (2,) * self.is_complex + self.shape
+
     def in_single_precision(self) -> "Layout":
         return Layout(self.shape, np.dtype(np.complex64 if self.is_complex else np.float32))
 

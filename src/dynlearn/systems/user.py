@@ -35,6 +35,7 @@ def user_space(
     angles: Any = None,
     period: Any = None,
     vary: Any = None,
+    shape: tuple[int, ...] = (),
     **others: Any,
 ) -> Space:
     """The space of `dim` coordinates that these `system` keys describe. Other keys are ignored."""
@@ -55,6 +56,7 @@ def user_space(
         angles=tuple(sorted(set(map(int, listed)))),
         period=None if period is None else float(period),
         parameters=ranges_of(vary),
+        shape=shape,
     )
 
 
@@ -76,7 +78,7 @@ class UserSystem(System):
     simulator_class: ClassVar[type[Simulator]]
     field_class: ClassVar[Any] = BlackBox  # the `CountedField` that wraps it
     simulator: CountedField
-    reproducible = steps = whole_times = False
+    reproducible, user_defined = False, True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -99,7 +101,8 @@ class UserSystem(System):
         kind, (flat, layout) = self.simulator_class, states.start_state(u0)
         dt = _step_of_a_map(dt, period) if kind.whole_times else dt
         dt = None if dt is None and not kind.steps else require_step(dt)
-        space = user_space(layout.dim, names or layout.names(), angles, period, vary)
+        names = names or layout.names()
+        space = user_space(layout.dim, names, angles, period, vary, layout.real_shape)
         code = kind(layout, dt, tuple(space.parameters), space.period, **keys)
         if code.steps and known is not None:
             raise UserError("system.known is a part of a field, and this is a step. Leave it out.")
@@ -127,7 +130,9 @@ class UserSystem(System):
 
     @classmethod
     def for_stored_model(cls, parameters: Mapping[str, Any], dim: int, known: Any) -> System:
-        space = user_space(dim, **parameters)
+        u0 = parameters.get("u0")  # a file that it names is not read
+        shape = states.start_state(u0)[1].real_shape if isinstance(u0, list) else ()
+        space = user_space(dim, **{**parameters, "shape": shape})
         return System(Absent(), dim, known_part(known, space), space=space)
 
     def start_as_plain(self) -> Any:
