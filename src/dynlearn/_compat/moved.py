@@ -23,7 +23,6 @@ MODULES: dict[str, str] = {
     "experiment.trajectories": "_compat.experiment samplers.trajectories",
     "losses.answers": "losses.samples",
     "models.scaling": "calibration.scaling",
-    "pipeline.measured": "samplers.recorded",  # TRANSITIONAL
 }
 
 # `module:name` leads to `module:name`. `module:Class.attribute`, under the class's present home,
@@ -55,7 +54,6 @@ MOVED: dict[str, str] = {
     "models.scaling:rates_at": "_compat.calibration:rates_at",
     "numerics.composite:Surrogate": "numerics.surrogate:Surrogate",
     "numerics.dynamics:Dynamics.stepped": "_compat.systems:stepped",
-    "pipeline.candidates:require_comparable": "_compat.experiment:require_comparable",
     "samplers.exploration:Exploration.answers": "samples",
     "samplers.proxy:Proxy.doubt": "uncertainty",
     "samplers.proxy:Proxy.roam": "roll_out",

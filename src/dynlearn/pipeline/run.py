@@ -1,6 +1,5 @@
 """A prepared run: all that training and evaluation need."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +14,7 @@ from dynlearn.calibration.scaling import fit_scaling
 from dynlearn.calibration.stepping import integrator_of
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
-from dynlearn.losses import Batch, Method, Objective, Units, samples
+from dynlearn.losses import Method, Objective, Units, samples
 from dynlearn.measurements.noise import estimate_noise
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.models import model_class
@@ -89,15 +88,6 @@ class Run:
         pieces = rows_of(self.training, model.dim // (delays or 1))
         flow, spread = model.flow(integrator_of(settings)), np.concatenate(pieces).std(0)
         return MultipleShooting(flow, pieces, spread, delays, settings.trainer.max_steps)
-
-    def batches(
-        self, objective: Objective, first_step: int, rank: int, whole: bool, progress: Any
-    ) -> Iterator[Batch]:  # TRANSITIONAL
-        steps = range(first_step, self.settings.trainer.max_steps)
-        return self.sampler.batches(objective, steps, rank, whole)
-
-    def validation_batch(self, objective: Objective) -> Batch:  # TRANSITIONAL
-        return self.sampler.validation_batch(objective)
 
     def objective(self, model: Surrogate, method: Method | None = None) -> Objective:
         """The loss of a `model` on segments of `system.dt`, by the run's `method` or another."""
