@@ -25,6 +25,7 @@ COMMAND = re.compile(
 BRIEF = ("evaluation.diagnostics=[heldout]", "evaluation.heldout=16")
 # Other tests start these processes, each of which imports PyTorch again.
 ELSEWHERE = ("hydra/launcher", "hydra.launcher", "trainer=ddp", "trainer.devices")
+LONG_PAGES = ("own-system.md", "sweeps.md")
 FEW_SAMPLES = ("data.calls=200", "evaluation=none", "logger=none")
 
 
@@ -76,7 +77,12 @@ def test_no_command_of_a_page_is_overlooked(page):
 
 @pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if commands(x) or snippets(x)], ids=lambda path: path.name
+    "page",
+    [
+        pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.name in LONG_PAGES))
+        for x in PAGES
+        if commands(x) or snippets(x)
+    ],
 )
 def test_commands_and_snippets_run(page, monkeypatch, brief_pilot):
     shutil.copytree(ROOT / "examples", "examples")

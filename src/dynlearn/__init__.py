@@ -10,10 +10,21 @@ if TYPE_CHECKING:
     from dynlearn.diagnostics.lyapunov import lyapunov_spectrum as lyapunov_spectrum
     from dynlearn.diagnostics.wasserstein import wasserstein as wasserstein
     from dynlearn.losses import mcjac_loss as mcjac_loss
+    from dynlearn.models import MODELS as MODELS
+    from dynlearn.models.base import Model as Model
+    from dynlearn.numerics.space import Space as Space
+    from dynlearn.optimizers.base import Optimizer as Optimizer
+    from dynlearn.pipeline.optimizers import OPTIMIZERS as OPTIMIZERS
     from dynlearn.readers import read_trajectories as read_trajectories
+    from dynlearn.samplers import SAMPLERS as SAMPLERS
+    from dynlearn.samplers.base import Sampler as Sampler
     from dynlearn.serving.load import load as load
     from dynlearn.serving.rollout import rollout as rollout
+    from dynlearn.simulators.base import Simulator as Simulator
+    from dynlearn.systems import SYSTEMS as SYSTEMS
     from dynlearn.systems import make_system as make_system
+    from dynlearn.systems.base import System as System
+    from dynlearn.systems.problem import Problem as Problem
     from dynlearn.training.fit import fit as fit
     from dynlearn.training.fit import judge as judge
 
@@ -28,6 +39,18 @@ _HOMES = {
     "read_trajectories": "readers",
     "rollout": "serving.rollout",
     "wasserstein": "diagnostics.wasserstein",
+    # What an extension subclasses or is handed, and the registries in which it is entered.
+    "Model": "models.base",
+    "Optimizer": "optimizers.base",
+    "Problem": "systems.problem",
+    "Sampler": "samplers.base",
+    "Simulator": "simulators.base",
+    "Space": "numerics.space",
+    "System": "systems.base",
+    "MODELS": "models",
+    "OPTIMIZERS": "pipeline.optimizers",
+    "SAMPLERS": "samplers",
+    "SYSTEMS": "systems",
 }
 __all__ = ["Notice", "RunFailed", "UserError", *_HOMES]
 __version__ = "0.3.0"
