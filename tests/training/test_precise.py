@@ -82,7 +82,11 @@ def test_it_resumes_exactly_and_stops_when_held_out_samples_stall():
 
 @pytest.mark.parametrize(
     ("system", "f", "dt"),
-    [("scipy", zoo.cycle, 0.1), ("stepper", zoo.turn, 0.1), ("map", zoo.henon, None)],
+    [
+        ("scipy", zoo.cycle, 0.1),
+        pytest.param("stepper", zoo.turn, 0.1, marks=pytest.mark.slow),
+        ("map", zoo.henon, None),
+    ],
 )
 def test_a_few_hundred_calls_give_an_accurate_step(system, f, dt):
     keys = {"system": system, "system.max_calls": 600, "model.width": 10}

@@ -77,6 +77,7 @@ def test_a_loss_that_turns_non_finite_fails_the_run_and_keeps_a_checkpoint():
     assert all(x.isfinite().all() for x in saved.values())
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_a_bad_model_is_a_result_with_a_warning_and_a_report():
     arguments = (

@@ -16,7 +16,7 @@ import dynlearn
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.runs.folder import RunFolder
 from dynlearn.training.loggers import open_logger
-from dynlearn.training.wandb_session import choose_mode
+from dynlearn.training.wandb_session import FINISH_SECONDS, choose_mode
 from tests.helpers import (
     SMALL_EVALUATION,
     TINY,
@@ -89,6 +89,7 @@ def server(monkeypatch):
         server.shutdown()
 
 
+@pytest.mark.slow
 def test_without_credentials_the_whole_run_is_logged_offline(monkeypatch, tmp_path):
     for name in ("WANDB_MODE", "WANDB_API_KEY"):
         monkeypatch.delenv(name, raising=False)
@@ -169,6 +170,15 @@ def test_a_run_that_the_server_refuses_is_logged_offline(callers_session, server
         logger.log_metrics({"loss": 1.0}, 7)
     assert server.asked and steps("run") == [7]
     assert [x.run_id for x in logged("run", "run")] == ["abc" + "-offline" * callers_session]
+
+
+@pytest.mark.parametrize(("own", "seconds"), [(None, FINISH_SECONDS), ("7", 7)])
+def test_the_last_uploads_have_a_time_limit(own, seconds, monkeypatch):
+    if own:
+        monkeypatch.setenv("WANDB_FINISH_TIMEOUT", own)
+    Path("run").mkdir()
+    with open_logger(LoggerSettings(name="wandb", id="abc"), RunFolder("run"), {}) as logger:
+        assert logger.experiment.settings.finish_timeout == seconds > 0
 
 
 def test_fit_leaves_the_callers_run_open(monkeypatch):

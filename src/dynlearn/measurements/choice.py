@@ -20,13 +20,16 @@ from dynlearn.progress import Progress, silent
 
 DELAYS = (1, 2, 3, 4, 6, 8, 12, 16)
 MOST_COLUMNS, MOST_INPUTS = 12, 128  # a step's cost goes with the square of the weights
-FEWEST_STEPS, FEW_STEPS, FEW_MEMORIES = 100, 1000, 100
-# The root mean square change from row to row, in spreads:
-SOLVER_STEP, MAYBE_MAP, COARSE = 0.25, 0.5, 1.0
-TRIAL_ROWS, TRIAL_STEPS, FORECASTS = 4000, 30, 2000
+FEWEST_STEPS = 100  # usable rows; fewer cannot be split into blocks to fit and to test
+FEW_STEPS, FEW_MEMORIES = 1000, 100  # a shorter series may not have covered its attractor
+# Limits on the root mean square change from row to row, in spreads:
+SOLVER_STEP = 0.25  # one step of RK4 can follow this much
+MAYBE_MAP = 0.5  # beyond it the rows need not lie on a smooth curve, so a map is tried too
+COARSE = 1.0  # beyond it successive rows are only weakly correlated
+TRIAL_ROWS, TRIAL_STEPS, FORECASTS = 4000, 30, 2000  # the size of a quick fit, and of its test
 # More delays always average more noise away, but shooting does that with fewer spurious directions.
 NEARLY_AS_GOOD, NEGLIGIBLE_ERROR = 1.3, 0.003
-BLOCKS = 10
+BLOCKS = 10  # into which the rows of a quick fit are cut
 
 
 def plan_fit(
@@ -135,7 +138,7 @@ def _best(candidates: list[FitPlan], pieces: list[np.ndarray], progress: Progres
 
 
 def _choose(trials: list[Trial]) -> int:
-    """The first that errs nearly as little as any, preferring those whose long run agrees."""
+    """The simplest candidate with nearly the least error, preferring a long run like the data."""
     errors = np.hypot([x.error for x in trials], NEGLIGIBLE_ERROR)
     errors[np.isnan(errors)] = np.inf
     eligible = np.array([x.mismatch < AGREES for x in trials]) & (errors < 2 * errors.min())

@@ -13,12 +13,14 @@ from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.measurements.uncertainty import Uncertainty
 
 LINEAR_INPUTS, HORIZON_MEMORIES = 48, 8
-MOST_RUNS, FEWEST_RUNS = 4000, 20
-CLEARLY_BETTER = 0.6  # a ratio of squared errors
+MOST_RUNS, FEWEST_RUNS = 4000, 20  # fewer forecasts could beat a linear rule by chance
+CLEARLY_BETTER = 0.6  # a ratio of squared errors; noise and regular motion give about 1
 
 
 @dataclass(frozen=True)
 class ChaosEvidence:
+    """Whether the data show chaos, and on what grounds."""
+
     chaotic: bool
     deterministic: bool  # the model forecasts clearly better than any linear rule
     error_ratio: float  # `forecast_ratio`
@@ -54,7 +56,7 @@ def forecast_ratio(fit: MultipleShooting, heldout: Pieces) -> float:
 
 
 def _linear_errors(known: np.ndarray, unseen: np.ndarray, past: int) -> Iterator[np.ndarray]:
-    """Of several rules, since a long autoregression overfits data that wander."""
+    """The errors of several linear rules, since a long autoregression overfits drifting data."""
     future = unseen[:, past:]
     yield unseen[:, past - 1 : past] - future
     for order in {1, max(past // 4, 1), past}:

@@ -9,15 +9,15 @@ from dynlearn.measurements.series import some_runs
 from dynlearn.numerics.flow import Flow
 
 LONGEST_MEMORY = 200  # rows
-MEMBERS = 32
-LAGS, STEPS = 20, 100  # in memories
+MEMBERS = 32  # rollouts
+LAGS, STEPS = 20, 100  # the longest lag that is compared, and a rollout's length, in memories
 FEWEST_STEPS = 1000
 # Sampling and noise may explain the first `long_run_mismatch`. The second is another attractor.
 AGREES, DIFFERS = 0.15, 0.3
 
 
 def autocorrelation(pieces: list[np.ndarray], lags: int) -> np.ndarray:
-    """`[lags + 1, columns]`, or fewer lags if the pieces are short.
+    """Each column's autocorrelation, `[lags + 1, columns]`; fewer lags if the pieces are short.
 
     Args:
         pieces: Each `[rows, columns]`.
@@ -45,9 +45,11 @@ def memory_of(pieces: list[np.ndarray]) -> int:
 
 
 def long_run_mismatch(flow: Flow, pieces: list[np.ndarray]) -> float:
-    """The larger of two gaps: between distributions, in spreads, and between autocorrelations.
+    """How unlike the data a long run of the model is. It is infinite if the run diverges.
 
-    The second is what tells a limit cycle from chaos of the same outline.
+    It is the larger of two gaps: W¹ between a column's distributions, in spreads, and the root
+    mean square gap between autocorrelations. The second tells a limit cycle from chaos of the same
+    outline.
 
     Args:
         flow: The model's.

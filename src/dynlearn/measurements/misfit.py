@@ -16,7 +16,8 @@ from dynlearn.optimizers.levenberg_marquardt import (
 )
 
 CHUNK_NUMBERS = 1_000_000  # of the Jacobian, held at one time
-LEAST_DAMPING, TRIES = 1e-14, 12
+LEAST_DAMPING = 1e-14  # less would be lost in the rounding of the curvature
+TRIES = 12  # of ever stronger dampings, in one step
 START_MOVES = (1.0, 0.25)  # the shares of a start's Gauss–Newton move that are tried
 
 
@@ -24,7 +25,8 @@ START_MOVES = (1.0, 0.25)  # the shares of a start's Gauss–Newton move that ar
 class Misfit:
     """The squared distance of paths from the data, in noise levels, plus the squared weights.
 
-    Throughout, `starts` are `[windows, lead * columns]` and `paths` are `[windows, span, columns]`.
+    Throughout, `starts` are `[windows, lead * columns]` and `paths` are `[windows, span, columns]`,
+    where `lead` is the number of rows in a state.
     """
 
     flow: Flow
@@ -33,22 +35,28 @@ class Misfit:
     free: bool  # whether the starts are fitted; if not, they are the data's
 
     def part(self, which: np.ndarray) -> "Misfit":
+        """The same problem on the windows with these indices."""
         return replace(self, windows=self.windows[which])
 
     def paths(self, starts: np.ndarray) -> np.ndarray:
+        """The model's trajectory over each window, from these starts."""
         return follow(self.flow, starts, self.windows.longest, len(self.noise))
 
     def starts_of(self, paths: np.ndarray) -> np.ndarray:
+        """The start states of these paths."""
         return paths[:, : self.windows.lead].reshape(len(paths), -1).copy()
 
     def residuals(self, paths: np.ndarray) -> np.ndarray:
+        """The paths less the data, in noise levels; zero in the padding."""
         return np.where(self.windows.real[..., None], (paths - self.windows.rows) / self.noise, 0)
 
     def costs(self, paths: np.ndarray) -> np.ndarray:
+        """Each window's sum of squared residuals, `[windows]`."""
         return np.square(self.residuals(paths)).sum((1, 2))
 
     @torch.no_grad()
     def loss(self, paths: np.ndarray) -> float:
+        """What is minimised: all the costs, and the squared weights as a prior."""
         return float(self.costs(paths).sum() + network_of(self.flow).vector().square().sum())
 
     @property
@@ -91,7 +99,7 @@ class Misfit:
         return paths
 
     def noise_left(self, paths: np.ndarray) -> np.ndarray:
-        """The noise `[columns]` that the residuals imply, given what the starts have absorbed."""
+        """The noise `[columns]` that the residuals imply, allowing for the fitted starts."""
         freedom = np.full(len(self.noise), float(self.windows.steps.sum()))
         if self.free:
             freedom += len(paths) * self.windows.lead
@@ -101,7 +109,7 @@ class Misfit:
         return self.noise * np.sqrt(np.square(self.residuals(paths)).sum((0, 1)) / freedom.clip(1))
 
     def amplification(self, paths: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """The most that each window's last row moves with its start, both in units of `scale`."""
+        """By how much each window can magnify an error of its start, in units of `scale`."""
         lead, found = self.windows.lead, np.empty(len(paths))
         units = (self.noise / scale)[:, None] / np.tile(self.noise / scale, lead)
         for which, _, jacobian in self._linearised(paths):
@@ -133,7 +141,12 @@ class Misfit:
     def descend(self, paths: np.ndarray, damping: float) -> tuple[np.ndarray, float]:
         """Move the weights and the starts by one step that lowers the loss, if there is any.
 
-        Returns the new paths and the next damping, which is relative to the mean curvature.
+        Args:
+            paths: At the present weights.
+            damping: The first to try, relative to the mean curvature.
+
+        Returns:
+            The new paths, and the damping for the next step.
         """
         network = network_of(self.flow)
         theta, starts, loss = network.vector().numpy(), self.starts_of(paths), self.loss(paths)

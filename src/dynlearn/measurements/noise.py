@@ -9,10 +9,10 @@ from scipy.special import erf
 from dynlearn.errors import UserError
 from dynlearn.measurements.series import Pieces, as_arrays, some_runs, spread_of
 
-DIFFERENCE_ORDER = 8
+DIFFERENCE_ORDER = 8  # such differences leave almost nothing of a smooth signal
 MOST_RUNS, MOST_QUERIES = 20_000, 500
 NEIGHBOUR_DIMENSIONS = (2, 4, 6)
-NOISY = 0.005  # of a column's spread
+NOISY = 0.005  # of a column's spread; more noise biases the exponents of a plain fit
 
 
 def estimate_noise(pieces: Pieces) -> np.ndarray:
@@ -44,7 +44,7 @@ def noise_share(pieces: Pieces) -> float:
 
 
 def _deviation(errors: np.ndarray) -> np.ndarray:
-    """Exact for normal errors, and blind to outliers."""
+    """A standard deviation from a quantile: exact for normal errors, and robust to outliers."""
     return np.quantile(np.abs(errors), erf(0.5**0.5), axis=0)
 
 

@@ -25,7 +25,9 @@ class Trial:
 
 @dataclass(frozen=True)
 class FitPlan:
-    dt: float
+    """The state, the kind of model and its size, as `plan_fit` chose them."""
+
+    dt: float  # between rows
     delays: int | None  # None if each row is a whole state
     is_map: bool
     substeps: int  # of RK4 in one row, for a field
@@ -37,6 +39,7 @@ class FitPlan:
 
     @property
     def integrator(self) -> Integrator:
+        """What advances the model by one row."""
         return Integrator("increment" if self.is_map else "rk4", self.dt, self.substeps)
 
     def new_flow(self, pieces: Pieces, seed: int = 0) -> Flow:

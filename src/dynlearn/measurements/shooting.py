@@ -18,14 +18,14 @@ from dynlearn.numerics.flow import Flow
 
 FIRST_DAMPING = 1e-3
 FIRST_WINDOW, LONGEST_WINDOW = 4, 512  # in steps
-FEWEST_WINDOWS = 40
+FEWEST_WINDOWS = 40  # the refits to random halves need this many
 ENOUGH_AMPLIFICATION = 4.0  # longer windows tell little more, and have false minima
 WORSE_WHEN_JOINED = 1.5  # the most that two windows' cost may grow by, apart from chance
-SETTLING_ROUNDS = 3
+SETTLING_ROUNDS = 3  # Gauss–Newton steps of a new window's start
 SMALL_GAIN = 2.0  # in χ²: a change of the weights that the data can hardly tell
 # Single steps from noisy rows err by about √2 noise levels. Pressing on teaches false contraction.
 NEAR_THE_NOISE, FEWEST_FIRST_STEPS = 1.8, 4
-LEAST_NOISE = 1e-7  # in spreads
+LEAST_NOISE = 1e-7  # in spreads; residuals are divided by the noise, and clean data have none
 # The shares of `max_steps` that the first stage and each later one may take. The last has the rest.
 FIRST_SHARE, LATER_SHARE = 0.25, 0.08
 
@@ -86,6 +86,7 @@ class MultipleShooting(torch.optim.Optimizer):
 
     @property
     def finished(self) -> bool:
+        """Whether the steps are spent, or the windows are final and the loss has settled."""
         now = self.schedule
         return now.steps >= self.max_steps or (not now.growing and now.small_gains >= 3)
 
@@ -125,6 +126,7 @@ class MultipleShooting(torch.optim.Optimizer):
         return self._mean_square(self.misfit, self.misfit.paths(self.starts))
 
     def _check_long_run(self) -> None:
+        """Remember a stage whose long run is like the data, and return to it if the last is not."""
         mismatch = long_run_mismatch(self.flow, self.pieces)
         if mismatch <= max(DIFFERS, self._fallback.get("mismatch", np.inf)):
             weights = self.network.vector().detach()
@@ -149,13 +151,17 @@ class MultipleShooting(torch.optim.Optimizer):
         if self.misfit.free:
             self.schedule.growing = self._join_windows()
         else:
-            windows = self._cut(self.pieces, FIRST_WINDOW)
-            self.misfit = replace(self.misfit, windows=windows, free=True)
-            paths = self.misfit.settled(windows.starts_in(windows.series), SETTLING_ROUNDS)
+            self.misfit, paths = self._on_short_windows(self.pieces)
             self.starts = self.misfit.starts_of(paths)
 
+    def _on_short_windows(self, pieces: list[np.ndarray]) -> tuple[Misfit, np.ndarray]:
+        """The problem of short windows with free starts, and its paths once those are fitted."""
+        windows = self._cut(pieces, FIRST_WINDOW)
+        misfit = Misfit(self.flow, windows, self.noise, free=True)
+        return misfit, misfit.settled(windows.starts_in(windows.series), SETTLING_ROUNDS)
+
     def _join_windows(self) -> bool:
-        """Returns whether they may grow again."""
+        """Join the neighbours that one path can follow. Returns whether to try that again."""
         misfit, windows = self.misfit, self.misfit.windows
         if not len(pairs := windows.pairs()) or len(windows) < 2 * FEWEST_WINDOWS:
             return False
@@ -163,7 +169,7 @@ class MultipleShooting(torch.optim.Optimizer):
         long = replace(windows[pairs], steps=windows.steps[pairs] + windows.steps[pairs + 1])
         trial = replace(misfit, windows=long)
         paths = trial.settled(self.starts[pairs], SETTLING_ROUNDS)
-        chance = 3 * (self.starts.shape[1] + 2)
+        chance = 3 * (self.starts.shape[1] + 2)  # a high χ², for the freedom of the lost start
         fits = trial.costs(paths) < WORSE_WHEN_JOINED * (costs[pairs] + costs[pairs + 1]) + chance
         self.starts[pairs[fits]] = trial.starts_of(paths)[fits]
         self.starts = np.delete(self.starts, pairs[fits] + 1, axis=0)
@@ -187,10 +193,7 @@ class MultipleShooting(torch.optim.Optimizer):
         Args:
             pieces: Each `[rows, columns]`, and not embedded.
         """
-        windows = self._cut(as_arrays(pieces), FIRST_WINDOW)
-        misfit = Misfit(self.flow, windows, self.noise, free=True)
-        paths = misfit.settled(windows.starts_in(windows.series), SETTLING_ROUNDS)
-        return self._mean_square(misfit, paths)
+        return self._mean_square(*self._on_short_windows(as_arrays(pieces)))
 
     def _position(self) -> dict[str, Any]:
         windows = self.misfit.windows

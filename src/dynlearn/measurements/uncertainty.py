@@ -1,4 +1,4 @@
-"""Lyapunov exponents of a fitted model, with what the data leave open about them."""
+"""Lyapunov exponents of a fitted model, and their uncertainty from the finite, noisy data."""
 
 import math
 from collections.abc import Iterator
@@ -20,13 +20,13 @@ RESTARTS, RESTART_STEPS = 2, 48
 RESTART_SEEDS = 1_000_000  # apart from any that the fit itself is likely to have had
 MEMBERS, MEMORIES, FEWEST_STEPS = 64, 200, 2000
 MARGIN = 1.0  # in spreads: a rollout further beyond the data's range has left them
-STILL = 0.1  # in spreads
+STILL = 0.1  # in spreads: a rollout that varies less has come to rest
 LOOSE = 0.3  # an interval's half-width, relative to the exponent or the first, whichever is larger
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Arrays are `[count]`, from the largest exponent down, per unit of time."""
+    """Exponents and their errors: `[count]`, from the largest down, per unit of time."""
 
     exponents: np.ndarray  # NaN unless `bounded`
     deviation: np.ndarray  # the standard deviation that the data leave open; infinite if unknown
@@ -109,8 +109,9 @@ def _scatter(
 
 
 def _spurious(exponents: np.ndarray, tolerance: np.ndarray, dim: int) -> np.ndarray:
-    """Directions that the attractor does not fill contract at rates that are the model's choice.
+    """Which exponents of a delay model may be artefacts of the embedding.
 
+    Directions that the attractor does not fill contract at rates that the data do not fix.
     Those cannot be told from the true negative exponents, unless there is no such direction.
     """
     filled = int((np.cumsum(exponents) >= 0).sum()) + 1  # the Kaplan–Yorke dimension, rounded up
@@ -119,7 +120,7 @@ def _spurious(exponents: np.ndarray, tolerance: np.ndarray, dim: int) -> np.ndar
 
 
 def _halves(fit: MultipleShooting, count: int, seed: int) -> Iterator[np.ndarray]:
-    """Sets of windows. Neighbours share rows and errors, so they are drawn in blocks."""
+    """Random halves of the windows. Neighbours share errors, so they are drawn in blocks."""
     generator, total = np.random.default_rng(seed), len(fit.misfit.windows)
     blocks = min(BLOCKS, total)
     for _ in range(count):

@@ -45,21 +45,22 @@ class Windows:
 
     @property
     def longest(self) -> int:
+        """The most steps in any window."""
         return int(self.steps.max())
 
     @cached_property
     def real(self) -> np.ndarray:
-        """`[windows, span]`, false for padding."""
+        """Which places hold data and not padding, `[windows, span]`."""
         return np.arange(self.lead + self.longest) < (self.lead + self.steps)[:, None]
 
     @cached_property
     def places(self) -> np.ndarray:
-        """`[windows, span]`, in the series."""
+        """The index of each place in the series, `[windows, span]`."""
         return self.first[:, None] + self.real.cumsum(1) - 1
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """`[windows, span, columns]`."""
+        """The data of each window, `[windows, span, columns]`."""
         return self.series[self.places]
 
     def starts_in(self, series: np.ndarray) -> np.ndarray:
@@ -91,7 +92,7 @@ class Windows:
         return np.array(chosen, int)
 
     def joined(self, pairs: np.ndarray) -> "Windows":
-        """With some windows longer by their successors.
+        """The windows after joining some to their successors.
 
         Args:
             pairs: Some of `pairs()`.

@@ -1,1 +1,1 @@
-"""Training with Lightning: the module, its data, callbacks and loggers, and whole jobs."""
+"""Training with Lightning: the module, its callbacks and loggers, and whole jobs."""

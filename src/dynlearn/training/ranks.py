@@ -22,7 +22,7 @@ from dynlearn.errors import RunFailed
 
 @contextmanager
 def joined(rank: int, ranks: int, port: int) -> Iterator[None]:
-    """With these variables set, Lightning takes the processes as already started."""
+    """Be one of `ranks` processes that meet on a local port. Lightning then starts no others."""
     place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": ranks}
     place |= {"RANK": rank, "LOCAL_RANK": rank, "NODE_RANK": 0, "GROUP_RANK": 0}
     place["GLOO_SOCKET_IFNAME"] = os.environ.get("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])

@@ -12,10 +12,12 @@ from dynlearn.errors import Interrupted
 
 
 def under_submitit() -> bool:
+    """Whether submitit started this process."""
     return "SUBMITIT_EXECUTOR" in os.environ
 
 
 def current_handlers() -> dict[int, Any]:
+    """The handlers of SIGINT and SIGTERM. Outside the main thread none can be set, so none."""
     if threading.current_thread() is not threading.main_thread():
         return {}
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
@@ -23,11 +25,17 @@ def current_handlers() -> dict[int, Any]:
 
 
 def install(handlers: dict[int, Any]) -> None:
+    """Set these handlers, by their signals' numbers."""
     for number, handler in handlers.items():
         signal.signal(number, handler)
 
 
 class StopRequest:
+    """Turns a signal into `Interrupted`: at once, or, while `deferred`, at the next `check`.
+
+    A second signal is never deferred.
+    """
+
     def __init__(self) -> None:
         self.signal_number: int | None = None
         self.deferred = False
@@ -38,12 +46,13 @@ class StopRequest:
             raise Interrupted(number)
 
     def check(self) -> None:
+        """Raise `Interrupted` if a signal has come."""
         if self.signal_number is not None:
             raise Interrupted(self.signal_number)
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Under submitit, SIGUSR2 asks for a requeue, and SIGTERM is left to its handler."""
+        """Handle SIGINT and SIGTERM. Under submitit, its requeue signal replaces SIGTERM."""
         stops = (signal.SIGINT, signal.SIGUSR2 if under_submitit() else signal.SIGTERM)
         before = {int(number): signal.getsignal(number) for number in stops if current_handlers()}
         install(dict.fromkeys(before, self._handle))
