@@ -1,6 +1,7 @@
 """Lightning's own callbacks and counters, and the limit on time."""
 
 import csv
+from functools import partial
 from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,6 +14,7 @@ from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelChec
 import dynlearn
 from benchmarks.measured import henon
 from dynlearn.diagnostics.workers import Workers
+from dynlearn.measurements.uncertainty import exponent_uncertainty
 from dynlearn.pipeline.prepare import prepare
 from dynlearn.runs.folder import RunFolder
 from dynlearn.training import loop
@@ -31,6 +33,12 @@ CASES = {
     "precise": ("lorenz63", SIMULATED | {"recipe": "precise", "data.calls": 60}),
     "shooting": ("data", SMALL | {"system.path": "series.npy", "system.dt": 1.0}),
 }
+
+
+@pytest.fixture(autouse=True)
+def few_refits(monkeypatch):
+    few = partial(exponent_uncertainty, refits=2, restarts=0)
+    monkeypatch.setattr("dynlearn.evaluation.measured.exponent_uncertainty", few)
 
 
 def fit(case, *callbacks, folder=None, keys=None):

@@ -13,7 +13,6 @@ from dynlearn.models.base import Model
 from dynlearn.optimizers.base import Backward, Optimizer
 from dynlearn.optimizers.gauss_newton import GaussNewton, Residuals
 from dynlearn.systems import system_class
-from dynlearn.systems.user import UserSystem
 
 if TYPE_CHECKING:
     from dynlearn.config.schema import Settings
@@ -40,7 +39,7 @@ def effort_for(settings: "Settings") -> Effort:
     A user gains nothing from errors below three in a million. A built-in system is a benchmark,
     on which the last digits count.
     """
-    user_defined = issubclass(system_class(settings.system.kind), UserSystem)
+    user_defined = system_class(settings.system.kind).user_defined
     return Effort(200, 25, 1e-11) if user_defined else Effort(350, 50, 0)
 
 
