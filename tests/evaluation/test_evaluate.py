@@ -24,6 +24,7 @@ def test_every_diagnostic_reports_a_number(lorenz63_run):
         "capture/threshold_high",
         "random_capture/threshold_high",
     }
+    assert "lyapunov/least" not in found  # a field's exponents have no lower limit
     assert found["cross_loss/jac"] == pytest.approx(found["heldout/data"] + found["heldout/jac"])
     assert found["small_dt/ratio"][0] == pytest.approx(1, abs=0.05)
     assert found["lyapunov/kaplan_yorke"] == pytest.approx(2.06, abs=0.01)
@@ -112,7 +113,7 @@ def judged_circles(folder, diagnostic, tolerance):
 
 
 @pytest.mark.filterwarnings("ignore::dynlearn.Notice")
-def test_outliers_are_also_given_in_the_means():
+def test_outliers_are_also_given_in_the_means(brief_pilot):
     """A tolerance for λ₁ that no rollout meets makes an outlier of each."""
     lax = judged_circles("lax", "rollouts", 100).metrics
     strict = judged_circles("strict", "rollouts", 1e-300).metrics

@@ -35,13 +35,13 @@ AGREEING = {
         ({"failures/total": 3, "failures/escaped": 3}, "lost", "3 escaped part of the way"),
         ({"agreement/joint": 0.5}, "differs", "joint distribution is 0.5"),
         ({"agreement/pace": 3.0}, "differs", "3 times as far"),
-        ({"fresh/error": 0.2}, "differs", "error at fresh states is 20"),
+        ({"fresh/error": 0.2}, "differs", "error at held-out states is 20"),
         # Weak evidence widens no tolerance.
         ({"lyapunov/reference_se": [0.1] * 3}, "unknown", "compared only to within 0.2"),
         ({"lyapunov/reference_se": None}, "unknown", "too little evidence"),
         ({"agreement/joint": 0.5, "agreement/joint_noise": 0.9}, "unknown", "joint"),
         ({"lyapunov/duration": 1.3}, "unknown", "only 1.7 oscillations.*evaluation.duration="),
-        ({"fresh/jacobian": None}, "unknown", "Jacobian error at fresh states is not known"),
+        ({"fresh/jacobian": None}, "unknown", "Jacobian error at held-out states is not known"),
         (
             {"lyapunov/learned": [0.8, 0, -14.5], "lyapunov/reference_rollouts": 2},
             "unknown",
@@ -54,6 +54,12 @@ def test_agreement_must_be_shown(change, outcome, words):
     assert verdict["outcome"] == outcome and re.search(words, verdict["text"])
     assert (verdict["advice"] is None) == (outcome == "kept")
     assert all(x["result"] == "pass" for x in verdict["checks"]) == (outcome == "kept")
+
+
+def test_every_finding_is_spelled_out():
+    wrong = {"lyapunov/learned": [0.7, 0.0, -17], "agreement/joint": 0.5, "agreement/pace": 3.0}
+    text = reach_verdict(AGREEING | wrong)["text"]
+    assert all(x in text for x in ("exponent 1", "exponent 3", "joint", "3 times as far"))
 
 
 @pytest.mark.parametrize(
@@ -82,7 +88,9 @@ def test_what_cannot_be_told_from_zero_is_not_called_zero(spectrum, error, regim
         ("map", "one coordinate shifted", False, ["differs", "lost"]),
     ],
 )
-def test_planted_faults(kind, fault, capped, outcomes):
+def test_planted_faults(kind, fault, capped, outcomes, monkeypatch):
+    # All 48 rollouts miss such a trap once in 30 million runs, wherever chaos takes them.
+    monkeypatch.setattr("benchmarks.planted.TRAPPED_SHARE", 0.3)
     found = verdict_on(kind, fault, capped, seed=0)
     assert found["outcome"] in outcomes and (found["calls"] <= 2000 or not capped)
     assert fault != "none" or found["regime"] == "a chaotic attractor"

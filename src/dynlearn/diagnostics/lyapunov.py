@@ -13,7 +13,7 @@ from dynlearn.diagnostics.ensemble import chunks
 from dynlearn.diagnostics.lyapunov_checks import Evidence, find_problems, volume_growth
 from dynlearn.errors import UserError, notice
 from dynlearn.numerics.dynamics import Dynamics
-from dynlearn.numerics.fields import Field, as_field, as_states
+from dynlearn.numerics.fields import as_field, as_states
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.given import positive_number, whole_number
 from dynlearn.numerics.integrator import Integrator
@@ -22,12 +22,11 @@ from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import bars, silent
 from dynlearn.simulators.signature import TIME_NAMES, parameter_names
 from dynlearn.systems import make_system
-from dynlearn.systems.user import STIFF_STEPS, UserSystem
 
 BLOCKS = 20  # stretches of the run, whose scatter gives the standard errors
 SAMPLED_MEMBERS = 8  # that the checks follow
 SAMPLES = 2000
-USUAL_STEP = 0.01
+USUAL_STEP = 0.01  # of a field, if the caller gives none
 
 
 @dataclass(frozen=True)
@@ -43,47 +42,39 @@ class LyapunovResult:
     warnings: tuple[str, ...]  # empty if nothing speaks against the result
 
 
-def _starts(f: Any, field: Field, u0: Any) -> Tensor:
-    starts = as_states(u0, "u0").detach()
-    starts = starts[None] if starts.ndim == 1 else starts
-    if starts.ndim != 2 or not starts.numel() or not starts.isfinite().all():
-        raise UserError(f"u0 must be [batch, d] and finite; its shape is {list(starts.shape)}.")
-    weight = next(f.parameters(), None) if isinstance(f, torch.nn.Module) else None
-    if weight is not None and not (isinstance(f, Field) and isinstance(u0, Tensor)):
-        starts = starts.to(weight.device, weight.dtype)
-    if isinstance(field, Dynamics):
-        return field.full_states(starts, 0.0)
+def _plain_starts(f: Callable[[Tensor], Tensor], starts: Tensor) -> Tensor:
+    """Try a user's function at the starts, and return them in the precision of its values."""
     try:
-        values = field(starts.clone())
+        values = f(starts.clone())
     except (RuntimeError, IndexError, TypeError) as error:
-        raise UserError(
-            f"f failed on u0 ({starts.dtype}, {list(starts.shape)}): {error}"
-        ) from error
+        given = f"{starts.dtype}, {list(starts.shape)}"
+        raise UserError(f"f failed on u0 ({given}): {error}") from error
     if not isinstance(values, Tensor) or values.shape != starts.shape:
         raise UserError(f"f must return a tensor of the shape of its input, {list(starts.shape)}.")
     return starts.to(torch.promote_types(starts.dtype, values.dtype))
 
 
 def _flow(f: Any, u0: Any, dt: Any, solver: str | None, substeps: int) -> tuple[Flow, Tensor]:
-    """What is followed, and its full start states."""
-    field = as_field(f)
-    if not isinstance(f, Field) and set(parameter_names(f)[:2]) & set(TIME_NAMES):
-        field = make_system("custom", field=f, u0=torch.atleast_2d(as_states(u0, "u0"))[0])
-    if dt is None:
-        dt = field.dt if isinstance(field, Dynamics) and field.stepped else USUAL_STEP
-    dt = positive_number("dt", dt)
-    starts = _starts(f, field, u0)
-    integrator = Integrator(solver or field.solver, dt, substeps)
+    """Turn whatever the user passed into a flow and its full start states."""
+    field, starts = as_field(f), as_states(u0, "u0").detach()
+    starts = starts[None] if starts.ndim == 1 else starts
+    if starts.ndim != 2 or not starts.numel() or not starts.isfinite().all():
+        raise UserError(f"u0 must be [batch, d] and finite; its shape is {list(starts.shape)}.")
+    if field is not f and set(parameter_names(f)[:2]) & set(TIME_NAMES):
+        field = make_system("custom", field=f, u0=starts[0])
+    weight = next(f.parameters(), None) if isinstance(f, torch.nn.Module) else None
+    if weight is not None and not (field is f and isinstance(u0, Tensor)):
+        starts = starts.to(weight.device, weight.dtype)
+    dt = None if dt is None else positive_number("dt", dt)
+    integrator = Integrator(solver or field.solver, dt or USUAL_STEP, substeps)
     if not isinstance(field, Dynamics):
-        return Flow.plain(field, integrator, starts.shape[1]), starts
-    if field.stepped and (field.is_map or (solver is None and substeps == 1)):
-        return field.flow(integrator), starts
-    h = integrator.dt / substeps
-    if (
-        isinstance(field, UserSystem)
-        and not solver
-        and h * field.fastest_rate(starts) > STIFF_STEPS
-    ):
+        return Flow.plain(field, integrator, starts.shape[1]), _plain_starts(field, starts)
+    starts = field.full_states(starts, 0.0)
+    if field.stepping.discrete:
+        integrator = replace(integrator, dt=dt or positive_number("dt", field.dt))
+        if field.is_map or (solver is None and substeps == 1):
+            return field.flow(integrator), starts
+    if not solver and field.needs_implicit_solver(integrator.h, starts):
         return field.flow_over(integrator.dt, starts), starts
     return Flow(field, integrator, field.space), starts
 

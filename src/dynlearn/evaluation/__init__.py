@@ -1,4 +1,8 @@
-"""Running the diagnostics on a model. Training's callback, `evaluate` and `judge` all come here."""
+"""Runs the diagnostics on a model, for training's callback, `evaluate` and `judge` alike.
+
+A diagnostic here is a function `(context, results)`. It takes the model, the reference and the
+shared ensembles from the `Context`, and adds its metrics and arrays to the `Results`.
+"""
 
 import numpy as np
 import torch
@@ -35,13 +39,12 @@ DIAGNOSTICS = {
 def _offers(context: Context) -> set[str]:
     if not context.measured:
         return {"nothing", "paths"} if context.system.recorded else {"nothing"}
-    steps = context.system.stepping.discrete or context.model.stepping.discrete
-    return {"nothing", "paths", "many calls", *(() if steps else ("a field",))}
+    return {"nothing", "paths", "many calls", *(() if context.discrete else ("a field",))}
 
 
 def _measure(context: Context, fit: MultipleShooting | None = None) -> Results:
-    run, system = context.run, context.system
-    results = Results(names=system.names, lattice=system.lattice)
+    run, names = context.run, list(context.space.names)
+    results = Results(names=names, lattice=context.space.lattice)
     if run.settings.shoots:
         fit = fit or measured.refitted(context)
         measured.start_from_fitted_states(context, fit)
@@ -53,19 +56,25 @@ def _measure(context: Context, fit: MultipleShooting | None = None) -> Results:
                 notice(f"system.max_calls leaves no calls for the {name} diagnostic.")
     if fit is not None:
         measured.add_fit(context, results, fit)
-    results.verdict = reach_verdict(results.metrics, run.config, system.names)
+    results.verdict = reach_verdict(results.metrics, run.config, names)
     return results
 
 
 def evaluate(
     run: Run, model: Surrogate, workers: Workers, fit: MultipleShooting | None = None
 ) -> Results:
-    """`fit` is the one that has just given this model, if it was fitted by shooting."""
-    context, system = Context(run, model, workers), run.system
+    """Run the diagnostics that the settings list, and reach a verdict.
+
+    Args:
+        run: The problem, its settings and its samples.
+        model: What is evaluated.
+        workers: Share the rollouts, and show the progress.
+        fit: The multiple-shooting fit that has just given this model, if there was one.
+    """
+    context = Context(run, model, workers)
     # A diverged rollout is counted and reported, so NumPy need not warn about its NaNs.
     with torch.no_grad(), np.errstate(all="ignore"):
-        results = (
-            judge_family(context, _measure) if system.space.parameters else _measure(context, fit)
-        )
-    results.metrics |= {f"simulator/{key}": value for key, value in system.cost().items()}
+        varied = context.space.parameters
+        results = judge_family(context, _measure) if varied else _measure(context, fit)
+    results.add("simulator/", run.system.cost())
     return results

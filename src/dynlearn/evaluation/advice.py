@@ -36,18 +36,16 @@ def _for_a_poor_fit(metrics: Metrics, keys: Config) -> str:
             return "Too few rows, or too much noise, are the likeliest cause: add to system.path."
         return "Unmeasured variables are the likeliest cause: try system.delays=choose."
     if method in ("naive", "jac", "hes"):
-        return "Nothing held the model beside the attractor: try method=mcjac."
+        return "Training saw no states beside the attractor: try method=mcjac, which adds some."
     if error is not None and error < ACCURATE and metrics["lyapunov/outliers"] and eta:
-        return (
-            f"The model is accurate, but frail beside the attractor: try method.eta={2 * eta:.2g}."
-        )
+        return f"The model is accurate only near the attractor: try method.eta={2 * eta:.2g}."
     if error is not None and error < ACCURATE and metrics["lyapunov/reference"]:
         return (
             "The model is accurate, so the system may be near a periodic window or a crisis, where "
             f"small errors matter: try seed={keys.get('seed', 0) + 1}, or a larger model.width."
         )
     if keys.get("recipe.name") == "precise" and cap and cap < 20_000:
-        return f"The model has seen too few answers: try system.max_calls={4 * cap:.0f}."
+        return f"The model has seen too few samples: try system.max_calls={4 * cap:.0f}."
     if keys.get("recipe.name") == "precise" or keys.get("trainer.max_steps", 0) >= 4000:
         wider = f"model.width={2 * keys.get('model.width', 32)}"
         return f"The model is too small for this system, or the system is not smooth: try {wider}."
@@ -55,6 +53,7 @@ def _for_a_poor_fit(metrics: Metrics, keys: Config) -> str:
 
 
 def advise(checks: list[Check], metrics: Metrics, config: Config) -> str:
+    """Return the likeliest reason why some `checks` did not pass, and the override to try next."""
     keys = flatten(config)
     if not any(x.result == FAIL for x in checks):
         subjects = {x.subject for x in checks if x.result == OPEN}

@@ -7,19 +7,30 @@ from typing import Any
 
 from scipy.stats import fisher_exact, t
 
+from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
 from dynlearn.diagnostics.failures import KINDS
 
 Metrics = dict[str, Any]
 PASS, FAIL, OPEN = "pass", "fail", "open"
 
-RELATIVE = 0.05  # of an exponent, and of the pace
-NEAR_ZERO = 0.01  # of an exponent, per oscillation
-FALSE_ALARM = 2e-4  # of one test of a mean
-CLOSE, FARTHEST = 0.1, 0.25  # W¹ in standard deviations that always, and that never, passes
-FEWEST_OSCILLATIONS, FEWEST_ANSWERS, FEWEST_MEMBERS = 20, 30, 8
-# Relative errors up to the first figure pass, and beyond the second fail.
+RELATIVE = 0.05  # of an exponent or the speed: finer than that takes very large ensembles to show
+NEAR_ZERO = 0.01  # growth per oscillation that counts as none, since zero has no relative error
+FALSE_ALARM = 2e-4  # of one test of a mean; small, as the tests repeat while the ensembles grow
+WIDEST = 3  # times the tolerance: no scatter excuses a larger difference of a further exponent
+PACE_DEVIATIONS = 5  # standard errors of the speed, which chance all but never exceeds
+SIGNIFICANT = 0.01  # the p-value at which the model fails more often than the reference
+CLOSE = 0.1  # a W¹, in standard deviations, that barely shows in a histogram, and always passes
+FARTHEST = 0.25  # one that is plain to see, and never passes however large the noise
+FEWEST_OSCILLATIONS = 20  # over fewer, a rollout's averages mostly reflect its start
+FEWEST_SAMPLES = 30  # fewer give too rough an RMS error
+MOST_FAILED_CALLS = 0.2  # of the held-out samples; beyond it, those left may be the easy ones
+UNCOVERED = 0.1  # of the simulator's trajectory; a missing lobe is more, and a thin tail less
+DATA_FORECAST = 0.5  # a useful forecast at least halves the error of predicting no change
+# Relative errors at held-out states: up to the first figure they pass, and beyond the second fail.
+# Beside the long-run statistics they need only catch a wrong field with the right attractor.
 LOCAL = {"error": (0.01, 0.03), "jacobian": (0.06, 0.15)}
-VOUCHED = {
+# Without those they are all the evidence, so the Jacobian must be within about RELATIVE.
+LOCAL_ALONE = {
     "error": (0.01, 0.03),
     "worst": (0.05, 0.15),
     "seen_error": (0.02, 0.06),
@@ -27,17 +38,18 @@ VOUCHED = {
     "volume": (0.025, 0.06),
 }
 LOCAL_NAMES = {
-    "error": "error at fresh states",
-    "worst": "largest error at a fresh state",
-    "seen_error": "error on the simulator's own path",
-    "jacobian": "Jacobian error at fresh states",
+    "error": "error at held-out states",
+    "worst": "largest error at a held-out state",
+    "seen_error": "error on the simulator's own trajectory",
+    "jacobian": "Jacobian error at held-out states",
     "volume": "error in the contraction of volume",
 }
-UNCOVERED, DATA_FORECAST = 0.1, 0.5
 
 
 @dataclass(frozen=True)
 class Check:
+    """One measured value against its limit. The `result` is PASS, FAIL or OPEN."""
+
     name: str
     value: float | None
     limit: float
@@ -47,8 +59,13 @@ class Check:
     more_helps: bool = False  # if it does not pass, more rollouts may change that
 
 
-def _graded(value: float | None, passes: float, fails: float) -> str:
-    return OPEN if value is None else PASS if value <= passes else FAIL if value > fails else OPEN
+def _graded(
+    name: str, value: float | None, passes: float, fails: float, finding: str, subject: str
+) -> Check:
+    """A value up to `passes` passes, one beyond `fails` fails, and any other is left open."""
+    result = OPEN if value is None else PASS if value <= passes else FAIL if value > fails else OPEN
+    statistical = subject in ("exponents", "distribution", "pace")
+    return Check(name, value, passes, result, finding, subject, statistical and result == OPEN)
 
 
 def _deviations(members: int, tests: int = 1) -> float:
@@ -57,12 +74,13 @@ def _deviations(members: int, tests: int = 1) -> float:
 
 
 def errors_of(metrics: Metrics, side: str) -> list[float]:
-    """An error that is not known is infinite."""
+    """Return the standard errors of the "learned" or "reference" exponents; infinite if unknown."""
     errors = metrics.get(f"lyapunov/{side}_se") or [None] * len(metrics[f"lyapunov/{side}"])
     return [math.inf if error is None else error for error in errors]
 
 
 def near_zero(metrics: Metrics) -> float:
+    """Return the size below which an exponent cannot be told from zero."""
     return NEAR_ZERO / (metrics.get("lyapunov/period") or math.inf)
 
 
@@ -71,7 +89,8 @@ def _might_fail_as_often(metrics: Metrics) -> bool:
     total, failed = metrics["lyapunov/rollouts"], metrics["failures/total"]
     own, of = (metrics.get(f"failures/reference{end}") or 0 for end in ("", "_rollouts"))
     table = [[failed, total - failed], [own, of - own]]
-    return not metrics.get("failures/diverged") and fisher_exact(table, "greater").pvalue >= 0.01
+    chance = fisher_exact(table, "greater").pvalue
+    return not metrics.get("failures/diverged") and chance >= SIGNIFICANT
 
 
 def _failures(metrics: Metrics) -> Iterator[Check]:
@@ -86,11 +105,11 @@ def _failures(metrics: Metrics) -> Iterator[Check]:
     yield Check("failed rollouts", failed, 0, result, finding, "failures", excusable and unmatched)
     odd = max(metrics["lyapunov/outliers"] - failed, 0)
     finding = f"{odd} of {total} rollouts have an outlying λ₁, and may have left the attractor"
-    yield Check("rollouts with an outlying λ₁", odd, 0, FAIL if odd else PASS, finding, "outliers")
+    yield _graded("rollouts with an outlying λ₁", odd, 0, 0, finding, "outliers")
 
 
 def oscillations(metrics: Metrics) -> float:
-    """How long a rollout is: in periods, or in e-foldings of λ₁ if those are more."""
+    """Return the length of a rollout in periods, or in Lyapunov times if those are more."""
     duration, period = metrics["lyapunov/duration"], metrics.get("lyapunov/period")
     leading = (metrics.get("lyapunov/reference") or metrics.get("lyapunov/learned") or [0])[0]
     if metrics.get("lyapunov/resting") == 1:
@@ -99,17 +118,10 @@ def oscillations(metrics: Metrics) -> float:
 
 
 def _length(metrics: Metrics) -> Check:
-    count = oscillations(metrics)
+    name, count = "oscillations in a rollout, at least", min(oscillations(metrics), 1e6)
     result = PASS if count >= FEWEST_OSCILLATIONS else OPEN
     finding = f"the rollouts last only {count:.2g} oscillations"
-    return Check(
-        "oscillations in a rollout, at least",
-        min(count, 1e6),
-        FEWEST_OSCILLATIONS,
-        result,
-        finding,
-        "length",
-    )
+    return Check(name, count, FEWEST_OSCILLATIONS, result, finding, "length")
 
 
 def _exponents(metrics: Metrics) -> Iterator[Check]:
@@ -127,57 +139,46 @@ def _exponents(metrics: Metrics) -> Iterator[Check]:
         finding = f"exponent {i + 1} is {ours or math.nan:.4g} for the reference's {true:.4g}"
         rows.append((gap, allowed, max(allowed, chance), finding))
     gap, allowed, beyond, finding = rows[0]
-    result = _graded(gap, allowed, beyond)
-    yield Check("difference in λ₁", gap, allowed, result, finding, "exponents", result == OPEN)
+    yield _graded("difference in λ₁", gap, allowed, beyond, finding, "exponents")
     doubt = 2 * errors[0]
     finding = f"λ₁ is compared only to within {doubt:.2g}, and {allowed:.2g} is needed"
-    sampled = (metrics.get("lyapunov/reference_rollouts") or 0) >= FEWEST_MEMBERS
+    sampled = (metrics.get("lyapunov/reference_rollouts") or 0) >= FEWEST_ROLLOUTS
     result = PASS if doubt < allowed and (sampled or metrics.get("lyapunov/resting") == 1) else OPEN
-    finding = (
-        finding if sampled else f"fewer than {FEWEST_MEMBERS} rollouts cannot show their scatter"
-    )
+    if not sampled:
+        finding = f"fewer than {FEWEST_ROLLOUTS} rollouts cannot show their scatter"
     yield Check("two standard errors of it", doubt, allowed, result, finding, "members", True)
     if len(rows) > 1:
         gap, allowed, beyond, finding = max(
             rows[1:], key=lambda x: math.inf if x[0] is None else x[0] / x[2]
         )
         # Few members widen what chance allows, and that must not become a pass.
-        loose = [x for x in rows[1:] if x[0] is None or x[0] > min(x[2], 3 * x[1])]
+        loose = [x for x in rows[1:] if x[0] is None or x[0] > min(x[2], WIDEST * x[1])]
         result = FAIL if gap is not None and gap > beyond else OPEN if loose else PASS
         finding = finding if result != OPEN else loose[0][3]
-        yield Check(
-            "difference in a further exponent",
-            gap,
-            min(beyond, 3 * allowed),
-            result,
-            finding,
-            "exponents",
-        )
+        limit = min(beyond, WIDEST * allowed)
+        yield Check("difference in a further exponent", gap, limit, result, finding, "exponents")
 
 
 def _distributions(metrics: Metrics, names: Sequence[str]) -> Iterator[Check]:
+    def distance(key: str, label: str, what: str) -> Check:
+        value, noise = (metrics.get(f"agreement/{key}{end}") for end in ("", "_noise"))
+        beyond = max(CLOSE, noise or 0)
+        finding = f"{what} is {value or math.nan:.2g} standard deviations from the reference's"
+        return _graded(label, value, min(beyond, FARTHEST), beyond, finding, "distribution")
+
     worst = metrics.get("agreement/worst_coordinate")
     name = names[worst] if worst is not None and worst < len(names) else "a coordinate"
-    at_rest = metrics.get("agreement/coordinates_noise") == 0
-    subjects = {"coordinates": ("W¹ of the worst coordinate", f"the distribution of {name}")}
-    subjects |= (
-        {} if at_rest else {"joint": ("W¹ of the worst joint projection", "the joint distribution")}
-    )
-    for key, (label, what) in subjects.items():
-        distance, noise = (metrics.get(f"agreement/{key}{end}") for end in ("", "_noise"))
-        beyond = max(CLOSE, noise or 0)
-        finding = f"{what} is {distance or math.nan:.2g} standard deviations from the reference's"
-        result = _graded(distance, limit := min(beyond, FARTHEST), beyond)
-        yield Check(label, distance, limit, result, finding, "distribution", result == OPEN)
-    if not at_rest:
-        ratio, error = metrics.get("agreement/pace"), metrics.get("agreement/pace_se")
-        allowed = RELATIVE * (2 if metrics.get("reference/recorded") else 1)
-        gap = None if ratio is None else abs(ratio - 1)
-        result = _graded(gap, allowed, max(allowed, 5 * (math.inf if error is None else error)))
-        finding = (
-            f"the model moves {ratio or math.nan:.3g} times as far as the reference in a short time"
-        )
-        yield Check("difference in pace", gap, allowed, result, finding, "pace", result == OPEN)
+    yield distance("coordinates", "W¹ of the worst coordinate", f"the distribution of {name}")
+    if metrics.get("agreement/coordinates_noise") == 0:  # the reference is at rest
+        return
+    yield distance("joint", "W¹ of the worst joint projection", "the joint distribution")
+    ratio, error = metrics.get("agreement/pace"), metrics.get("agreement/pace_se")
+    # Measurement noise makes the speed of data less sure.
+    allowed = RELATIVE * (2 if metrics.get("reference/recorded") else 1)
+    gap = None if ratio is None else abs(ratio - 1)
+    beyond = max(allowed, PACE_DEVIATIONS * (math.inf if error is None else error))
+    finding = f"the model moves {ratio or math.nan:.3g} times as far as the reference in a moment"
+    yield _graded("difference in pace", gap, allowed, beyond, finding, "pace")
 
 
 def _local(metrics: Metrics, limits: dict[str, tuple[float, float]]) -> Iterator[Check]:
@@ -185,43 +186,43 @@ def _local(metrics: Metrics, limits: dict[str, tuple[float, float]]) -> Iterator
         value, name = metrics.get(f"fresh/{key}"), LOCAL_NAMES[key]
         if value is not None or key != "volume":
             finding = f"the {name} " + ("is not known" if value is None else f"is {value:.1%}")
-            yield Check(name, value, passes, _graded(value, passes, fails), finding, "local")
+            yield _graded(name, value, passes, fails, finding, "local")
 
 
-def _glimpse(metrics: Metrics) -> Iterator[Check]:
-    count = (metrics.get("fresh/states") or 0) * (1 - (metrics.get("fresh/unanswered") or 0))
-    finding = f"the simulator answered at only {count:.0f} fresh states"
-    enough = count >= FEWEST_ANSWERS and (metrics.get("fresh/unanswered") or 0) <= 0.2
-    yield Check(
-        "fresh answers, at least", count, FEWEST_ANSWERS, PASS if enough else OPEN, finding, "calls"
-    )
-    share = metrics.get("fresh/uncovered")
+def _coverage(metrics: Metrics) -> Iterator[Check]:
+    failed = metrics.get("fresh/unanswered") or 0
+    count = (metrics.get("fresh/states") or 0) * (1 - failed)
+    finding = f"the simulator gave only {count:.0f} held-out samples"
+    result = PASS if count >= FEWEST_SAMPLES and failed <= MOST_FAILED_CALLS else OPEN
+    yield Check("held-out samples, at least", count, FEWEST_SAMPLES, result, finding, "calls")
+    name, share = "share of the simulator's trajectory not visited", metrics.get("fresh/uncovered")
     finding = "the model's long rollouts do not go everywhere that the simulator was seen to go"
-    result = _graded(share, UNCOVERED, math.inf)
-    yield Check(
-        "share of the simulator's path not visited", share, UNCOVERED, result, finding, "calls"
-    )
+    yield _graded(name, share, UNCOVERED, math.inf, finding, "calls")
 
 
-def matches_fresh_answers(metrics: Metrics) -> bool:
-    return all(x.result == PASS for x in _local(metrics, VOUCHED))
+def matches_heldout_samples(metrics: Metrics) -> bool:
+    """Whether the model's errors at held-out states pass the stricter limits."""
+    return all(x.result == PASS for x in _local(metrics, LOCAL_ALONE))
 
 
 def run_checks(metrics: Metrics, names: Sequence[str] = ()) -> list[Check]:
-    """All that apply to this kind of reference: a long run of it, data, or a few calls."""
+    """Return the checks that suit the reference: its long rollouts, data, or single samples.
+
+    Args:
+        metrics: Those of the `rollouts` diagnostic.
+        names: Of the coordinates, for the findings.
+    """
     found = [*_failures(metrics), _length(metrics)]
     if metrics["lyapunov/reference"]:
         found += [*_exponents(metrics), *_distributions(metrics, names), *_local(metrics, LOCAL)]
     elif metrics.get("reference/recorded"):
         error = metrics.get("forecast/short_error")
         finding = f"short forecasts of held-out data miss by {error or math.nan:.0%} of the motion"
-        result = _graded(error, DATA_FORECAST, DATA_FORECAST)
-        found += _distributions(metrics, names)
-        found.append(
-            Check("error of short forecasts", error, DATA_FORECAST, result, finding, "local")
-        )
+        name = "error of short forecasts"
+        check = _graded(name, error, DATA_FORECAST, DATA_FORECAST, finding, "local")
+        found += [*_distributions(metrics, names), check]
     else:
-        found += [*_local(metrics, VOUCHED), *_glimpse(metrics)]
+        found += [*_local(metrics, LOCAL_ALONE), *_coverage(metrics)]
     return found
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from dynlearn import numerics
-from dynlearn.calibration.budget import affords_long_run
+from dynlearn.calibration.budget import affords_long_run, long_run_calls
 from dynlearn.diagnostics.ensemble import Ensemble, Schedule, observed_ensemble, roll_ensemble
 from dynlearn.diagnostics.failures import Limits, Tolerances, typical_half
 from dynlearn.diagnostics.workers import Workers
@@ -26,8 +26,8 @@ from dynlearn.runs.cache import CacheEntry, digest
 from dynlearn.samplers.trajectories import reference_diverged
 from dynlearn.systems.base import System
 
-STARTS, COLD_STARTS, NOISE, CAPTURE, FRESH = range(10, 15)  # keep the random streams apart
-NUDGE, SCOUTS_NUDGE = 1e-3, 1e-5
+STARTS, COLD_STARTS, NOISE, CAPTURE, HELDOUT = range(10, 15)  # keep the random streams apart
+NUDGE, PROXY_NUDGE = 1e-3, 1e-5  # the share of the way to another state that a start is moved
 WATCHED = 48  # rollouts of a model. A trap that takes one in ten gets past them once in 157 times
 
 
@@ -42,6 +42,17 @@ def _source_digest(system_file: str) -> str:
 
 @dataclass
 class Context:
+    """A model beside its reference, with the ensembles that are made once and then shared.
+
+    Attributes:
+        measured: Whether long rollouts of the reference are made. If not, it is data, or a
+            simulator whose cap allows only single samples.
+        has_statistics: Whether the reference's distribution is known, from rollouts or from data.
+    discrete: Whether the model or the reference has only steps, and no field.
+        compared: The model's and the reference's field, or step, whose derivatives are compared.
+        scale: The spread of each compared coordinate, `[n]`.
+    """
+
     run: Run
     model: Surrogate
     workers: Workers
@@ -60,37 +71,50 @@ class Context:
         integrator = objective.integrator if system.recorded else self.run.rollout_integrator
         self.learned_flow, self.true_flow = (x.flow(integrator) for x in (self.model, system))
         self.dt = integrator.dt
+        self.discrete = system.stepping.discrete or self.model.stepping.discrete
         self.settled_states = self.run.validation.states  # from which rollouts start
         self.measured = affords_long_run(self.problem, settings) if long_run is None else long_run
+        self.has_statistics = self.measured or system.recorded
 
     @property
     def has_hessians(self) -> bool:
-        """That of a step takes d² passes through the solver."""
+        """Whether Hessians are affordable. That of a step takes d² passes through the solver."""
         return not self.system.stepping.discrete or self.space.dim <= 16
 
     def generator(self, stream: int) -> torch.Generator:
-        """The same for every training seed, so that models meet the same trials."""
+        """Return a random stream. It ignores the training seed, so all models meet one trial."""
         return generator_for(self.run.settings.data.seed, stream)
 
     def tensor(self, states: np.ndarray) -> Tensor:
+        """Return an array as a tensor on the model's device."""
         return torch.from_numpy(np.ascontiguousarray(states)).to(self.device)
 
+    def rollout_calls(self, members: int, k: int) -> float:
+        """Return the simulator calls that so many long rollouts take, each with `k` exponents."""
+        return long_run_calls(self.problem, self.run.settings, members, k)
+
     def attractor_states(self, count: int, second_set: bool = False, first: int = 0) -> Tensor:
-        """Random settled states, from the `first` on, each moved a little towards another.
+        """Return random states of the attractor, each moved a little towards another.
 
         Unmoved, the reference would retrace its few validation trajectories bit for bit, and its
-        members would be no independent samples. A survey's states are off those already, and a
+        members would not be independent. A proxy model's states are off those already, and a
         larger move could take them out of a narrow basin.
+
+        Args:
+            count: How many.
+            second_set: Whether to draw from a second, independent sequence.
+            first: How many states of the sequence to skip.
         """
         states = self.settled_states
         order = torch.randperm(len(states), generator=self.generator(STARTS))
         laps, places = np.divmod(2 * np.arange(first, first + count) + second_set, len(order))
         others = states[order[(-1 - places - laps) % len(order)]]
-        scouted = self.run.sampler.exploration and self.run.sampler.samples
-        share = SCOUTS_NUDGE if scouted and not laps.any() else NUDGE
+        from_proxy = self.run.sampler.exploration and self.run.sampler.samples
+        share = PROXY_NUDGE if from_proxy and not laps.any() else NUDGE
         return self.space.towards(states[order[places]], others, share).to(self.device)
 
     def cold_states(self, second_set: bool = False) -> Tensor:
+        """Return starts off the attractor, or an independent `second_set` of them."""
         states = self.system.initial_states(2 * self.settings.members, self.generator(COLD_STARTS))
         return states[int(second_set) :: 2].to(self.device, self.run.dtype)
 
@@ -99,18 +123,19 @@ class Context:
         """`[2, n]`: the range that the training and validation states cover."""
         sets = (self.run.training, self.run.validation)
         ends = torch.stack([end for x in sets for end in x.states.aminmax(dim=0)])
-        extent = torch.stack(ends[:, : self.system.size].aminmax(dim=0)).double().numpy()
+        extent = torch.stack(ends[:, : self.space.compared].aminmax(dim=0)).double().numpy()
         if self.space.lattice:
             return np.outer([extent.min(), extent.max()], np.ones(len(self.scale)))
         return extent
 
     @cached_property
     def plan(self) -> Schedule:
+        """The schedule that every long rollout follows."""
         system, angles = self.system, list(self.space.angles)
         margin = 0.15 * np.maximum(self.extent[1] - self.extent[0], self.scale)
         bounds = self.extent + np.outer([-1, 1], margin)
         bounds[:, angles] = bounds[:, angles].clip(-math.pi, math.pi)
-        scaled = self.run.settings.data.standardize and system.size == system.dim
+        scaled = self.run.settings.data.standardize and self.space.compared == system.dim
         return Schedule(
             transient=round(self.settings.transient / self.dt),
             steps=max(round(self.settings.duration / self.dt), 1),
@@ -122,23 +147,22 @@ class Context:
 
     @property
     def duration(self) -> float:
+        """The time over which a rollout is measured."""
         return self.plan.steps * self.dt
 
     def learned_ensemble(self, starts: Tensor, k: int, label: str) -> Ensemble:
-        return roll_ensemble(
-            self.learned_flow, starts, replace(self.plan, k=k), self.workers, label
-        )
+        """Roll the model out from `[members, d]` starts with `k` exponents, under a `label`."""
+        plan = replace(self.plan, k=k)
+        return roll_ensemble(self.learned_flow, starts, plan, self.workers, label)
 
     def remembered(self, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
-        """What a long run of the reference gives. A built-in system's is cached. A black box's is
-        kept with its answers, in the place of its millions of calls."""
+        """Return what `compute` makes of the reference, from a cache if it is there under `key`.
+
+        A black box's results are kept with its stored samples, in place of millions of calls.
+        """
         system, box, section = self.system, self.system.simulator, self.run.settings.system
         source = _source_digest(inspect.getfile(type(system)))
-        key = [
-            source,
-            [torch.__version__, self.device.type, asdict(self.true_flow.integrator)],
-            *key,
-        ]
+        key = [source, torch.__version__, self.device.type, asdict(self.true_flow.integrator), *key]
         if system.reproducible:
             entries = [CacheEntry(digest([section.kind, section.parameters], *key))]
         else:
@@ -160,6 +184,7 @@ class Context:
             return arrays
 
     def reference_ensemble(self, starts: Tensor, k: int, label: str) -> Ensemble:
+        """As `learned_ensemble`, for the reference. The result is cached, and must be finite."""
         plan, flow = replace(self.plan, k=k), self.true_flow
 
         def compute() -> Arrays:
@@ -175,11 +200,12 @@ class Context:
 
     @cached_property
     def starts(self) -> Tensor:
+        """The `evaluation.members` states from which both sides are rolled out."""
         return self.attractor_states(self.settings.members)
 
     @cached_property
     def reference(self) -> Ensemble:
-        """The true system from the same starts; or else the path on which it was seen."""
+        """The true system's rollouts from `starts`, or else the trajectory that was observed."""
         if self.measured:
             return self.reference_ensemble(self.starts, self.plan.k, "Reference spectrum")
         return self._observed(self.run.sampler.seen)
@@ -197,33 +223,30 @@ class Context:
 
     @cached_property
     def learned(self) -> Ensemble:
+        """The model's rollouts from `starts`."""
         return self.learned_ensemble(self.starts, self.plan.k, "Learned spectrum")
 
     @cached_property
     def watched(self) -> Ensemble:
-        """`learned`, and as many more rollouts with λ₁ alone as make up `WATCHED`."""
-        members = self.settings.members
-        if members >= WATCHED:
-            return self.learned
-        starts = self.attractor_states(WATCHED - members, first=members)
-        return self.learned.joined(self.learned_ensemble(starts, 1, "Further rollouts"))
+        """`learned`, with enough further rollouts to catch a rare failure."""
+        return self.grown(self.learned, WATCHED, "Further rollouts")
+
+    def grown(self, learned: Ensemble, members: int, label: str) -> Ensemble:
+        """Return `learned` with at least so many `members`. The new ones have λ₁ alone."""
+        if (have := len(learned.finite)) >= members:
+            return learned
+        starts = self.attractor_states(members - have, first=have)
+        return learned.joined(self.learned_ensemble(starts, 1, label))
 
     def limits_from(self, references: list[Ensemble]) -> Limits:
+        """Return the limits of a failure: the paper's where they apply, or from `references`."""
         chosen = self.settings.limits.model_dump(exclude_none=True)
-        rules = self.system.limits
-        lobe = self.system.lobe_coordinate
+        rules, lobe, duration = self.system.limits, self.system.lobe_coordinate, self.duration
         tolerances = Tolerances(**chosen)
-        if (
-            rules
-            and lobe is not None
-            and math.isclose(self.duration, rules.duration)
-            and not chosen
-        ):
-            limits = Limits.published(rules, self.system.size, lobe)
+        if rules and lobe is not None and math.isclose(duration, rules.duration) and not chosen:
+            limits = Limits.published(rules, self.space.compared, lobe)
         else:
-            limits = Limits.derived(
-                references, self.extent, self.scale, self.duration, tolerances, lobe
-            )
+            limits = Limits.derived(references, self.extent, self.scale, duration, tolerances, lobe)
         usual = references[0] if references[0].stretches.size else self.watched
         return limits.along_the_way(references, usual.stretches, self.scale, tolerances)
 
@@ -231,7 +254,7 @@ class Context:
     def typical(self) -> Ensemble:
         """What a rollout is held against. With no long run of the reference, it is the model's
         own ordinary rollouts, unless those have run off."""
-        if self.measured or self.system.recorded:
+        if self.has_statistics:
             return self.reference
         own, (low, high) = typical_half(self.watched, self.scale), self.extent
         reach = 10 * np.maximum(high - low, self.scale)
@@ -240,7 +263,7 @@ class Context:
 
     @cached_property
     def limits(self) -> Limits:
-        alone = not self.measured and not self.system.recorded
-        return self.limits_from(
-            [self.typical] if alone else [self.reference, self.second_reference]
-        )
+        """The limits outside which one of the model's rollouts has failed."""
+        if self.has_statistics:
+            return self.limits_from([self.reference, self.second_reference])
+        return self.limits_from([self.typical])

@@ -1,4 +1,6 @@
-"""What the verdict weighs of two ensembles: failures, exponents, distributions and pace."""
+"""The statistics of two ensembles that the verdict checks: failures, exponents and agreement."""
+
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -6,7 +8,7 @@ from scipy.spatial.distance import cdist
 from dynlearn.calibration.pilot import count_turns
 from dynlearn.diagnostics import agreement
 from dynlearn.diagnostics.ensemble import Ensemble, observed_ensemble
-from dynlearn.diagnostics.failures import classify, find_outliers
+from dynlearn.diagnostics.failures import KINDS, classify, find_outliers
 from dynlearn.diagnostics.spectrum import compare_spectra
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.rest import at_rest
@@ -14,11 +16,11 @@ from dynlearn.evaluation.results import Results
 
 MISSED = 0.01  # the chance of missing a failure that is as rare as the verdict states
 DATA_BLOCKS = 10
-LEAST_MULTIPLIER = 0.01  # exponents below that of such a step are not told apart
+LEAST_MULTIPLIER = 0.01  # what one step shrinks more than this is gone, whatever its exponent
 
 
 def fastest_period(context: Context, ensemble: Ensemble) -> float:
-    """Of the coordinate that oscillates most often; NaN if nothing moves."""
+    """Return the period of the coordinate that oscillates most often, or NaN if nothing moves."""
     traces = [x[:, : context.space.compared] for x in ensemble.trace if np.isfinite(x).all()]
     if not traces or not (np.ptp(traces[0], axis=0) > 1e-3 * context.scale).any():
         return np.nan
@@ -43,45 +45,61 @@ def _own_failures(context: Context, reference: Ensemble) -> dict[str, int]:
     return {"reference": int((kinds >= 0).sum()), "reference_rollouts": len(kinds)}
 
 
-def weigh(context: Context, results: Results, learned: Ensemble, reference: Ensemble) -> None:
-    """Members that the system itself excuses are left out on both sides."""
-    everyone, limits, all_true = len(learned.finite), context.limits, reference
-    learned = _without_excused(context, learned)
-    reference = _without_excused(context, reference) if context.measured else reference
-    outliers = find_outliers(learned, reference if context.measured else context.typical, limits)
+def compare_exponents(
+    context: Context, learned: Ensemble, reference: Ensemble, with_outliers: bool
+) -> dict[str, Any]:
+    """Return the `lyapunov/` metrics and arrays of two ensembles.
+
+    Args:
+        context: Has the limits, and says whether the reference has exponents.
+        learned: The model's rollouts.
+        reference: The reference's.
+        with_outliers: Whether every finite rollout counts in the means.
+    """
+    usual = reference if context.measured else context.typical
+    outliers = find_outliers(learned, usual, context.limits)
     true = reference.exponents if context.measured else learned.exponents[:0]
+    kept = learned.finite if with_outliers else ~outliers
+    return vars(compare_spectra(learned.exponents[kept], true)) | {
+        "outliers": int(outliers.sum()),
+        "rollouts": len(outliers),
+        "tolerance": context.limits.lambda1,
+        "members": learned.exponents,
+        "reference_members": true,
+        "is_outlier": outliers,
+    }
+
+
+def weigh(context: Context, results: Results, learned: Ensemble, reference: Ensemble) -> None:
+    """Add the metrics that the verdict checks, of the `learned` and the `reference` rollouts.
+
+    Members that the system itself excuses are left out on both sides.
+    """
+    if context.measured:
+        results.add("failures/", _own_failures(context, reference))
+        reference = _without_excused(context, reference)
+    everyone, learned = len(learned.finite), _without_excused(context, learned)
+    failures, count = classify(learned, context.limits), len(learned.finite)
+    results.add("failures/", failures, rarest=1 - MISSED ** (1 / count), excused=everyone - count)
+    results.add("failures/", not_finite=(~learned.finite).sum())
+    found = compare_exponents(context, learned, reference, with_outliers=False)
+    ours, true = learned.exponents[~found["is_outlier"]], found["reference_members"]
+    whole = [np.isfinite(x).all(1).sum() for x in (ours, true)]
     own = reference if context.measured else learned
-    results.add("failures/", classify(learned, limits))
-    results.add(
-        "failures/",
-        {"rarest": 1 - MISSED ** (1 / len(outliers)), "excused": everyone - len(outliers)},
-    )
-    results.add("failures/", {"not_finite": int((~learned.finite).sum())})
-    results.add("lyapunov/", compare_spectra(learned.exponents[~outliers], true))
-    whole = [int(np.isfinite(x).all(1).sum()) for x in (learned.exponents[~outliers], true)]
-    steps = context.system.stepping.discrete or context.model.stepping.discrete
     results.add(
         "lyapunov/",
-        {
-            "outliers": int(outliers.sum()),
-            "rollouts": len(outliers),
-            "reference_rollouts": len(true),
-            "whole_spectra": min(whole) if context.measured else whole[0],
-            "tolerance": limits.lambda1,
-            "duration": context.duration,
-            "period": fastest_period(context, own),
-            "least": np.log(LEAST_MULTIPLIER) / context.dt if steps else -1e300,
-            "resting": float(at_rest(own, context.scale).mean()),
-            "members": learned.exponents,
-            "reference_members": true,
-            "is_outlier": outliers,
-        },
+        found,
+        reference_rollouts=len(true),
+        whole_spectra=min(whole) if context.measured else whole[0],
+        duration=context.duration,
+        period=fastest_period(context, own),
+        resting=at_rest(own, context.scale).mean(),
     )
-    if context.measured:
-        results.add("failures/", _own_failures(context, all_true))
-    sound = classify(learned, limits).kinds != 0
-    if sound.any() and (context.measured or context.system.recorded):
-        _agreement(context, results, learned.of_members(sound), reference)
+    if context.discrete:
+        results.add("lyapunov/", least=np.log(LEAST_MULTIPLIER) / context.dt)
+    bounded = failures.kinds != KINDS.index("diverged")
+    if bounded.any() and context.has_statistics:
+        _agreement(context, results, learned.of_members(bounded), reference)
 
 
 def _recorded_runs(context: Context, stride: int) -> tuple[list[np.ndarray], np.ndarray]:
@@ -92,17 +110,15 @@ def _recorded_runs(context: Context, stride: int) -> tuple[list[np.ndarray], np.
     longest = max(map(len, pieces))
     kept = [x for x in pieces if len(x) >= min(length, longest) / 3]
     blocks = [y for x in kept for y in np.array_split(x, max(round(len(x) / length), 1))]
-    histograms = [
-        observed_ensemble(x, context.plan.bounds, context.dt).histogram[0] for x in blocks
-    ]
-    return [x[::stride] for x in blocks], np.array(histograms)
+    ensembles = (observed_ensemble(x, context.plan.bounds, context.dt) for x in blocks)
+    return [x[::stride] for x in blocks], np.concatenate([x.histogram for x in ensembles])
 
 
 def _agreement(context: Context, results: Results, learned: Ensemble, reference: Ensemble) -> None:
     space, scale, bounds = context.space, context.scale, context.plan.bounds
     if context.measured and at_rest(reference, scale).all():
         ends = cdist(learned.mean / scale, reference.mean / scale, "chebyshev")
-        results.add("agreement/", {"coordinates": ends.min(1).max(), "coordinates_noise": 0.0})
+        results.add("agreement/", coordinates=ends.min(1).max(), coordinates_noise=0.0)
         return
     after = learned.times[0] > 0
     interval = float(learned.times[0, 1] - learned.times[0, 0])
@@ -121,15 +137,6 @@ def _agreement(context: Context, results: Results, learned: Ensemble, reference:
     lag = max(round(period / 8 / interval), 1) if np.isfinite(period) else 1
     noise = float(np.square(context.run.noise / scale).sum())
     pace, pace_error = agreement.pace_ratio(ours, true, lag, noise)
-    results.add(
-        "agreement/",
-        {
-            "coordinates": each.distance,
-            "coordinates_noise": each.noise,
-            "worst_coordinate": each.where,
-            "joint": joint.distance,
-            "joint_noise": joint.noise,
-            "pace": pace,
-            "pace_se": pace_error,
-        },
-    )
+    for name, gap in (("coordinates", each), ("joint", joint)):
+        results.add("agreement/", {name: gap.distance, f"{name}_noise": gap.noise})
+    results.add("agreement/", worst_coordinate=each.where, pace=pace, pace_se=pace_error)

@@ -1,4 +1,4 @@
-"""A model over ranges of parameters: judged at several values, with the worst leading."""
+"""Evaluates a model at several values of its varied parameters. The worst verdict counts."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,13 +21,12 @@ NEIGHBOURS = 0.12  # the share of the states, nearest in the parameters, that a 
 
 
 def at_values(run: Run, values: Tensor) -> Run:
-    """With validation states whose parameters all have these values."""
+    """Return the `run` with validation states whose parameters are set to `values`, `[p]`."""
     space, states = run.system.space, run.validation.states
     own = slice(space.dim, space.dim + len(values))
     distance = ((states[:, own] - values) / run.scale[own]).square().sum(1)
-    nearest = states[
-        distance.argsort(stable=True)[: max(int(NEIGHBOURS * len(states)), 2)].sort().values
-    ]
+    count = max(int(NEIGHBOURS * len(states)), 2)
+    nearest = states[distance.argsort(stable=True)[:count].sort().values]
     nearest[:, own] = values.to(nearest)
     return replace(run, validation=StateSet.of([nearest]))
 
@@ -49,22 +48,23 @@ def _sweep(context: Context, results: Results) -> None:
     """The model's own diagram along the first parameter, which costs no call."""
     space, middle = context.space, context.space.trial_values().mean(0)
     swept = torch.linspace(*next(iter(space.parameters.values())), SWEPT, dtype=torch.float64)
-    starts = []
+    rows = []
     for i, value in enumerate(swept):
         states = at_values(context.run, torch.cat([value[None], middle[1:]])).validation.states
-        starts.append(states[i * 37 % len(states)])
-    rollouts = context.learned_ensemble(
-        torch.stack(starts).to(context.device), 1, "Bifurcation diagram"
-    )
+        rows.append(states[i * 37 % len(states)].to(context.device))
+    rollouts = context.learned_ensemble(torch.stack(rows), 1, "Bifurcation diagram")
     peaks = _peaks(context, context.learned_flow, rollouts.last)
-    results.add(
-        "vary/",
-        {"swept": swept.numpy(), "swept_lambda1": rollouts.exponents[:, 0], "swept_peaks": peaks},
-    )
+    lambda1 = rollouts.exponents[:, 0]
+    results.add("vary/", swept=swept.numpy(), swept_lambda1=lambda1, swept_peaks=peaks)
 
 
 def judge_family(whole: Context, measure: Callable[[Context], Results]) -> Results:
-    """`measure` gives the results and the verdict at one set of values."""
+    """Return the results at the worst of the values tried, with a summary of them all.
+
+    Args:
+        whole: The context of the whole range of the parameters.
+        measure: Gives the results and the verdict at one set of values.
+    """
     space, found, spots = whole.space, [], []
     for values in space.trial_values():
         context = Context(at_values(whole.run, values), whole.model, whole.workers, whole.measured)
@@ -80,26 +80,18 @@ def judge_family(whole: Context, measure: Callable[[Context], Results]) -> Resul
     if results.metrics["lyapunov/rollouts"] is None:
         return results
 
-    def first(key: str) -> list[float | None]:
-        return [(x.metrics.get(key) or [None])[0] for x in found]
-
     def label(row: list[float]) -> str:
         return ", ".join(f"{name}={x:g}" for name, x in zip(space.parameters, row, strict=True))
 
-    results.metrics |= {"vary/values": [label(row) for row in rows], "vary/outcomes": outcomes}
+    results.add("vary/", values=[label(row) for row in rows], outcomes=outcomes)
     results.metrics["vary/regimes"] = [x.verdict["regime"] for x in found]
-    results.add(
-        "vary/",
-        {
-            key: first(f"lyapunov/{key}")
-            for key in ("learned", "learned_se", "reference", "reference_se")
-        },
-    )
-    results.add("vary/", {"jacobian_error": [x.metrics["jacobian_error"] for x in found]})
-    results.add("vary/", {"tried": np.array(rows), "tried_peaks": np.array(spots)})
+    for key in ("learned", "learned_se", "reference", "reference_se"):
+        leading = [(x.metrics.get(f"lyapunov/{key}") or [None])[0] for x in found]
+        results.add("vary/", {key: leading})
+    results.add("vary/", jacobian_error=[x.metrics["jacobian_error"] for x in found])
+    results.add("vary/", tried=np.array(rows), tried_peaks=np.array(spots))
     _sweep(whole, results)
     others = "; ".join(f"{label(row)}: {x}" for row, x in zip(rows, outcomes, strict=True))
-    results.verdict["text"] = (
-        f"At {label(rows[worst])}: {results.verdict['text']} Every value tried: {others}."
-    )
+    text = results.verdict["text"]
+    results.verdict["text"] = f"At {label(rows[worst])}: {text} Every value tried: {others}."
     return results

@@ -1,5 +1,6 @@
 """Errors at held-out states: losses and derivatives."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -29,7 +30,7 @@ def _mean_losses(
     context: Context, objective: Objective, label: str
 ) -> dict[str, tuple[float, float]]:
     """Each term and the `total`, with its standard error over long runs of segments."""
-    run, size = context.run, context.system.size
+    run, size = context.run, context.space.compared
     order = objective.method.highest_order
     width = objective.probe.width(size)
     if order == 2 and (width > errors.DENSE_UP_TO or not context.has_hessians):
@@ -41,28 +42,21 @@ def _mean_losses(
     rows = _rows(context, max(4 * errors.WORK_NUMBERS // numbers, GROUPS))
     groups = rows.tensor_split(min(GROUPS, len(rows)))
     generator = context.generator(NOISE)
-    means = []
+    means: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(groups)))
     with context.workers.progress(label, len(rows)) as tick:
-        for group in groups:
-            sums: dict[str, float] = {}
+        for i, group in enumerate(groups):
             for piece in group.split(max(errors.PIECE_NUMBERS // numbers, 1)):
-                terms = objective.terms(
-                    run.sampler.batch(objective, run.validation, piece, generator)
-                )
+                batch = run.sampler.batch(objective, run.validation, piece, generator)
+                terms = objective.terms(batch)
                 for name, value in (terms | {"total": objective.total(terms)}).items():
-                    sums[name] = sums.get(name, 0) + float(value) * len(piece) / len(group)
+                    means[name][i] += float(value) * len(piece) / len(group)
                 tick(len(piece))
-            means.append(sums)
-    columns = {name: np.array([group[name] for group in means]) for name in means[0]}
-    weights = [len(group) for group in groups]
-    return {
-        name: (np.average(x, weights=weights), float(standard_error(x)))
-        for name, x in columns.items()
-    }
+    sizes = [len(group) for group in groups]
+    return {k: (float(np.average(x, 0, sizes)), float(standard_error(x))) for k, x in means.items()}
 
 
 def heldout(context: Context, results: Results, prefix: str = "heldout/") -> None:
-    """In physical coordinates, whatever units the training used."""
+    """Add the data and Jacobian losses under `prefix`, in physical units whatever training used."""
     method = Method(alpha_jac=float(not context.system.recorded))
     objective = replace(context.run.objective(context.model, method), units=None)
     for name, (value, error) in _mean_losses(context, objective, "Held-out losses").items():
@@ -71,7 +65,7 @@ def heldout(context: Context, results: Results, prefix: str = "heldout/") -> Non
 
 
 def cross_loss(context: Context, results: Results) -> None:
-    """The model under each method's whole objective."""
+    """Evaluate the model under each method's whole objective."""
     chosen = {name: Method(**x.model_dump()) for name, x in context.settings.objectives.items()}
     for name, method in ({"naive": Method()} | chosen).items():
         objective = context.run.objective(context.model, method)
@@ -84,6 +78,7 @@ def cross_loss(context: Context, results: Results) -> None:
 
 
 def derivatives(context: Context, results: Results) -> None:
+    """Compare values, Jacobians, Hessians and spectral radii at validation states."""
     fields, probe = context.compared, context.probe
     states = _states(context, 20_000)[:, : context.space.read]
     scale = context.run.scale.to(context.device)
@@ -99,10 +94,10 @@ def derivatives(context: Context, results: Results) -> None:
 
 
 def small_dt(context: Context, results: Results) -> None:
+    """Compare the mismatch of the fields' Jacobians with that of their flow maps'."""
     system = context.system
-    directions = context.probe.along(
-        torch.eye(min(system.size, 64), system.size, dtype=torch.float64)
-    )
+    axes = torch.eye(min(context.space.compared, 64), context.space.compared, dtype=torch.float64)
+    directions = context.probe.along(axes)
     states = _states(context, min(20_000, max(2_000_000 // (len(directions) * system.dim), 1)))
     integrator = context.run.objective(context.model).integrator
     results.add("small_dt/", small_dt_ratio(context.model, system, states, integrator, directions))

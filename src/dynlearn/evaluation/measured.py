@@ -1,4 +1,4 @@
-"""What a fit by multiple shooting tells: the noise, the true states, and what is left open."""
+"""Results of a multiple-shooting fit: the noise, the true states and the exponents' errors."""
 
 import copy
 
@@ -17,7 +17,7 @@ SHOWN_ROWS = 2000
 
 
 def refitted(context: Context) -> MultipleShooting:
-    """A stored model has no fitted states. A copy of it finds them again."""
+    """Find the true states behind the data again, for a stored model, by fitting a copy of it."""
     run, model = context.run, copy.deepcopy(context.model).cpu().requires_grad_()
     fit = run.shooting(model)
     with context.workers.progress("Fitting the states", fit.max_steps) as tick:
@@ -28,44 +28,36 @@ def refitted(context: Context) -> MultipleShooting:
 
 
 def start_from_fitted_states(context: Context, fit: MultipleShooting) -> None:
-    """Noise may put a measured state outside the basin, where the true system would fail too."""
+    """Start rollouts from the `fit`'s states: noise may put measured ones outside the basin."""
     pieces = [x for x in fit.fitted_states() if len(x) > (fit.delays or 1)]
     context.settled_states = torch.from_numpy(np.concatenate(embed(pieces, fit.delays)))
 
 
 def add_fit(context: Context, results: Results, fit: MultipleShooting) -> None:
-    """The exponents' errors come to include what the data leave open."""
+    """Add the noise levels of the `fit`, and widen the exponents' errors by its uncertainty."""
     own = fit.network is context.model.learned.networks[0]
     longest = int(np.argmax([len(x) for x in fit.pieces]))
     rows = {"measured": fit.pieces[longest], "fitted": fit.fitted_states()[longest]}
     results.add("data/", {key: x[:SHOWN_ROWS] for key, x in rows.items()})
-    levels = {"noise": fit.noise.tolist(), "noise_share": (fit.noise / fit.scale).tolist()}
-    results.add("data/", levels | {"delays": fit.delays})
+    shares = (fit.noise / fit.scale).tolist()
+    results.add("data/", noise=fit.noise.tolist(), noise_share=shares, delays=fit.delays)
     if not (learned := results.metrics.get("lyapunov/learned")):
         return
     seed, progress = context.run.settings.seed, context.workers.progress
     found = exponent_uncertainty(fit, len(learned), seed=seed, progress=progress)
     evidence = chaos_evidence(fit, rows_of(context.run.validation, len(fit.scale)), found)
     if own and found.bounded:  # these come from more and longer rollouts
-        results.add("lyapunov/", {"learned": found.exponents.tolist()})
+        results.add("lyapunov/", learned=found.exponents.tolist())
         sampling = found.sampling_error
     else:
         sampling = np.array(results.metrics["lyapunov/learned_se"], float)
     widening = np.hypot(found.deviation, sampling) / np.hypot(found.deviation, found.sampling_error)
     results.add(
         "lyapunov/learned_",
-        {
-            "se": np.hypot(found.deviation, sampling).tolist(),
-            "sampling_se": sampling.tolist(),
-            "half_width": (found.half_width * widening).tolist(),
-            "fixed": (found.fixed & evidence.deterministic).tolist(),
-        },
+        se=np.hypot(found.deviation, sampling).tolist(),
+        sampling_se=sampling.tolist(),
+        half_width=(found.half_width * widening).tolist(),
+        fixed=(found.fixed & evidence.deterministic).tolist(),
     )
-    results.add(
-        "data/",
-        {
-            "chaotic": evidence.chaotic,
-            "linear_error_ratio": evidence.error_ratio,
-            "chaos_evidence": evidence.reason,
-        },
-    )
+    results.add("data/", chaotic=evidence.chaotic, chaos_evidence=evidence.reason)
+    results.add("data/", linear_error_ratio=evidence.error_ratio)

@@ -1,8 +1,5 @@
 """Transient chaos: rollouts that move for a while, and then come to rest for good."""
 
-from collections.abc import Iterator
-from itertools import islice
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,14 +9,15 @@ from dynlearn.evaluation.context import Context
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.tangents import Orbits
 
-STILL = 1e-3  # in scales
-FADED = 0.3  # of the ensemble's usual spread
-FIRST_SIGN, LONGEST = 3, 60  # in durations of a rollout
-NEARLY_ALL = 0.75
+STILL = 1e-3  # in scales: less motion than this would not show in a figure
+FADED = 0.3  # of the ensemble's usual spread; a window of lasting motion has more
+FIRST_SIGN = 3  # durations of a rollout; if none rests by then, waiting is not worth its cost
+LONGEST = 60  # durations, which bounds that cost
+NEARLY_ALL = 0.75  # lifetimes of transient chaos have a long tail, so some members may still move
 
 
 def at_rest(ensemble: Ensemble, scale: np.ndarray) -> np.ndarray:
-    """The members that stood still from the transient's end on."""
+    """Return a mask of the members that stood still, to within their `[n]` scales, throughout."""
     return ensemble.finite & (ensemble.high - ensemble.low < 10 * STILL * scale).all(1)
 
 
@@ -37,35 +35,36 @@ def was_chaotic(ensemble: Ensemble, duration: float) -> bool:
     return bool(np.nan_to_num(windows).max() * duration / windows.shape[1] > np.log(100))
 
 
-def _blocks(context: Context, flow: Flow, states: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """After each further duration: the states, and which of them rest. Those are moved no more."""
-    states, steps = states.clone(), context.plan.steps
-    resting = torch.zeros(len(states), dtype=torch.bool, device=states.device)
-    scale, n = torch.from_numpy(context.scale).to(states), context.space.compared
-    while not resting.all():
-        path = Orbits(flow, states[~resting]).run(steps, max(steps // 200, 1))[0]
-        ending = path[-max(len(path) // 10, 2) :, :, :n]
-        states[~resting] = path[-1]
-        resting[~resting.clone()] = ((ending - ending[-1]).abs() < STILL * scale).all(2).all(0)
-        yield states, resting
-
-
 def brought_to_rest(
     context: Context, flow: Flow, ensemble: Ensemble, durations: float = LONGEST
 ) -> Tensor | None:
-    """Where the members end if they are followed on; None unless nearly all come to rest.
+    """Continue rollouts until they come to rest.
 
-    Those that do not are replaced by ones that do.
+    Args:
+        context: Has the scales, and the duration of a rollout.
+        flow: The model's or the reference's.
+        ensemble: Its rollouts so far.
+        durations: For how many more durations to wait, at most.
+
+    Returns:
+        A state of rest for each member, `[members, d]`; one that still moves gets another's. None
+        unless nearly all come to rest.
     """
-    blocks = islice(
-        _blocks(context, flow, context.tensor(ensemble.last)), int(min(durations, LONGEST))
-    )
-    states = resting = None
+    states, steps = context.tensor(ensemble.last).clone(), context.plan.steps
+    moving = torch.ones(len(states), dtype=torch.bool, device=states.device)
+    scale, n = torch.from_numpy(context.scale).to(states), context.space.compared
     with context.workers.progress("Waiting for rest", LONGEST) as tick, context.system.unrecorded():
-        for done, (states, resting) in enumerate(blocks, 1):
+        for done in range(1, int(min(durations, LONGEST)) + 1):
+            path = Orbits(flow, states[moving]).run(steps, max(steps // 200, 1))[0]
+            ending = path[-max(len(path) // 10, 2) :, :, :n]
+            states[moving] = path[-1]
+            moving[moving.clone()] = ~((ending - ending[-1]).abs() < STILL * scale).all(2).all(0)
             tick(1)
-            if not states.isfinite().all() or (done >= FIRST_SIGN and not resting.any()):
+            if not states.isfinite().all() or (done >= FIRST_SIGN and moving.all()):
                 return None
-    if states is None or resting is None or resting.double().mean() < NEARLY_ALL:
+            if not moving.any():
+                break
+    resting = states[~moving]
+    if len(resting) < NEARLY_ALL * len(states):
         return None
-    return states[resting][torch.arange(len(states)) % int(resting.sum())]
+    return resting[torch.arange(len(states)) % len(resting)]

@@ -23,6 +23,8 @@ ALWAYS = (
 
 @dataclass
 class Results:
+    """The metrics, arrays and verdict of one evaluation."""
+
     names: list[str]  # of the coordinates that are compared
     lattice: bool
     metrics: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(ALWAYS))
@@ -30,9 +32,16 @@ class Results:
     verdict: dict[str, Any] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)  # with all that was worked out
 
-    def add(self, prefix: str, found: Any) -> None:
-        """File a diagnostic's result, or a dictionary, under `prefix`."""
-        for key, value in (found if isinstance(found, dict) else vars(found)).items():
+    def add(self, prefix: str, found: Any = None, **named: Any) -> None:
+        """Record values: arrays for the figures, and all else as metrics, with None for NaN.
+
+        Args:
+            prefix: Put before each name.
+            found: A diagnostic's dataclass, or a dictionary.
+            named: Further values.
+        """
+        fields = found or {} if isinstance(found, dict | None) else vars(found)
+        for key, value in (fields | named).items():
             if isinstance(value, np.ndarray):
                 self.arrays[prefix + key] = value
             else:

@@ -1,8 +1,9 @@
-"""The plain answer, on one rule: agreement must be shown, and too little evidence is no pass."""
+"""The verdict. Agreement must be shown, and too little evidence is never a pass."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from dynlearn.config.tree import Config
@@ -14,7 +15,7 @@ from dynlearn.evaluation.checks import (
     Check,
     Metrics,
     errors_of,
-    matches_fresh_answers,
+    matches_heldout_samples,
     near_zero,
     oscillations,
     run_checks,
@@ -24,7 +25,7 @@ BIAS = 3  # over a finite time, an exponent of zero comes out as a few times 1 /
 
 
 def regime(metrics: Metrics, side: str) -> str | None:
-    """The kind of attractor that the `learned` or the `reference` spectrum shows, if it does."""
+    """Return the kind of attractor that the "learned" or "reference" exponents show, if any."""
     exponents = metrics.get(f"lyapunov/{side}")
     if not exponents or oscillations(metrics) < FEWEST_OSCILLATIONS:
         return None
@@ -38,12 +39,10 @@ def regime(metrics: Metrics, side: str) -> str | None:
         return 0 if value is not None and abs(value) + 2 * error <= small else None
 
     first, second = [*map(sign, exponents, errors_of(metrics, side)), None][:2]
-    resting = metrics.get("lyapunov/resting") or 0
+    resting, transient = metrics.get("lyapunov/resting"), metrics.get("lyapunov/transient_chaos")
     if resting == 1 and exponents[0] < 0:
-        return "a fixed point" + ", after transient chaos" * bool(
-            metrics.get("lyapunov/transient_chaos")
-        )
-    if resting or first is None or metrics.get("lyapunov/transient_chaos"):
+        return "a fixed point, after transient chaos" if transient else "a fixed point"
+    if resting or first is None or transient:
         return None
     if first > 0:
         return "a chaotic attractor" if metrics.get("data/chaotic") is not False else None
@@ -65,16 +64,12 @@ def _cold_starts(metrics: Metrics) -> str:
 def _fairly(metrics: Metrics, checks: list[Check]) -> list[Check]:
     """Without the reference's long run, a rollout that leaves the others is the model's fault only
     if it overflows or the simulator disagrees along it. The true system may do the same."""
-    glimpsed = not metrics["lyapunov/reference"] and not metrics.get("reference/recorded")
-    if not (glimpsed and matches_fresh_answers(metrics)) or metrics.get("failures/not_finite"):
+    compared = metrics["lyapunov/reference"] or metrics.get("reference/recorded")
+    if compared or not matches_heldout_samples(metrics) or metrics.get("failures/not_finite"):
         return checks
     note = ", though the simulator agrees along them, and may go there too"
-    return [
-        replace(x, result=OPEN, finding=x.finding + note, subject="calls")
-        if x.result == FAIL
-        else x
-        for x in checks
-    ]
+    excused = partial(replace, result=OPEN, subject="calls")
+    return [excused(x, finding=x.finding + note) if x.result == FAIL else x for x in checks]
 
 
 def _passed(metrics: Metrics) -> tuple[str, str]:
@@ -86,14 +81,15 @@ def _passed(metrics: Metrics) -> tuple[str, str]:
     rare = f" A failure in fewer than {rarest:.1%} of rollouts could have been missed."
     if metrics["lyapunov/reference"]:
         what = "its spectrum, distributions, pace and local errors agree with the reference"
-        return "kept", f"The model kept the attractor: {rollouts}, and {what}.{rare}"
-    if metrics.get("reference/recorded"):
+    elif metrics.get("reference/recorded"):
         what = "its distributions, time scales and short forecasts agree with the data"
-        return "kept", f"The model kept the attractor: {rollouts}, and {what}.{rare}"
-    return "consistent", (
-        f"The model is consistent with the simulator: {rollouts}, and it matches the simulator at "
-        f"{metrics['fresh/states']} fresh states along them and on the simulator's own path.{rare}"
-    )
+    else:
+        return "consistent", (
+            f"The model is consistent with the simulator: {rollouts}, and it matches "
+            f"{metrics['fresh/states']} held-out samples, taken along those rollouts and along the "
+            f"simulator's own trajectory.{rare}"
+        )
+    return "kept", f"The model kept the attractor: {rollouts}, and {what}.{rare}"
 
 
 def _exponents_from_data(metrics: Metrics) -> str:
@@ -111,26 +107,33 @@ def _exponents_from_data(metrics: Metrics) -> str:
 
 
 def _listed(checks: list[Check], result: str) -> str:
-    findings = [x.finding for x in checks if x.result == result]
-    return "; ".join(findings[:3] + [f"and {len(findings) - 3} more"] * (len(findings) > 3))
+    return "; ".join(x.finding for x in checks if x.result == result)
 
 
 def reach_verdict(
     metrics: Metrics, config: Config | None = None, names: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """`outcome` is kept, consistent, differs, lost or unknown."""
+    """Judge a model by its metrics.
+
+    Args:
+        metrics: Those of the `rollouts` diagnostic, and of any others.
+        config: The run's, from which the advice follows.
+        names: Of the coordinates.
+
+    Returns:
+        The `outcome` (kept, consistent, differs, lost or unknown), the `regime`, a `text` for the
+        user, the `checks`, and `advice` unless the model passed.
+    """
     if metrics["lyapunov/rollouts"] is None:
         text = "No rollouts from the attractor were evaluated." + _cold_starts(metrics)
         return {"outcome": "unknown", "regime": None, "text": text, "checks": [], "advice": None}
     checks = _fairly(metrics, run_checks(metrics, names))
     if checks[0].result == FAIL:
         outcome, text = "lost", f"Warning: the model lost the attractor. {checks[0].finding}."
-    elif any(x.result == FAIL for x in checks):
-        outcome = "differs"
-        text = f"Warning: no rollout failed outright, but {_listed(checks, FAIL)}."
-    elif any(x.result == OPEN for x in checks):
-        outcome = "unknown"
-        text = f"There is too little evidence for a verdict: {_listed(checks, OPEN)}."
+    elif findings := _listed(checks, FAIL):
+        outcome, text = "differs", f"Warning: no rollout failed outright, but {findings}."
+    elif findings := _listed(checks, OPEN):
+        outcome, text = "unknown", f"There is too little evidence for a verdict: {findings}."
     else:
         outcome, text = _passed(metrics)
     measured = bool(metrics["lyapunov/reference"])
@@ -145,8 +148,6 @@ def reach_verdict(
     elif not measured:
         text += " The simulator's own long run was not measured, so the exponents are the model's."
     advice = None if outcome in ("kept", "consistent") else advise(checks, metrics, config or {})
-    rows = [
-        {"name": x.name, "value": x.value, "limit": x.limit, "result": x.result} for x in checks
-    ]
+    rows = [{key: vars(x)[key] for key in ("name", "value", "limit", "result")} for x in checks]
     text += _cold_starts(metrics) + (f" {advice}" if advice else "")
     return {"outcome": outcome, "regime": found, "text": text, "checks": rows, "advice": advice}

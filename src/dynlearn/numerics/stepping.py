@@ -1,12 +1,13 @@
 """Stepping: whether dynamics are known by their time derivative, or by their steps alone."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar
 
 import torch
 from torch import Tensor
 
+from dynlearn.numerics.composite import Crossed
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow, Step
 from dynlearn.numerics.integrator import Integrator
@@ -56,6 +57,18 @@ class Stepping(ABC):
         """Return what the derivatives of `function` are divided by to be rates, for steps of dt."""
 
     @abstractmethod
+    def change_jacobians(self, jacobians: Tensor) -> Tensor:
+        """Return the Jacobians of du/dt or of a step's increment, from `function`'s `[n, d, d]`."""
+
+    @abstractmethod
+    def growth(self, eigenvalues: Tensor, least: float) -> Tensor:
+        """Return eigenvalues of `function` as rates of growth. No multiplier is below `least`."""
+
+    @abstractmethod
+    def crossed(self, driver: Flow, tangent: Flow) -> Flow:
+        """Return the flow whose states follow `driver`, and whose tangents follow `tangent`."""
+
+    @abstractmethod
     def integrator(self, own: Integrator, asked: Integrator) -> Integrator:
         """Return what advances dynamics that have their `own` integrator, when one is `asked`."""
 
@@ -87,6 +100,15 @@ class FieldStepping(Stepping):
     def time_span(self, dt: float) -> float:
         return 1
 
+    def change_jacobians(self, jacobians: Tensor) -> Tensor:
+        return jacobians
+
+    def growth(self, eigenvalues: Tensor, least: float) -> Tensor:
+        return eigenvalues
+
+    def crossed(self, driver: Flow, tangent: Flow) -> Flow:
+        return replace(driver, field=Crossed(driver.field, tangent.field))
+
     def integrator(self, own: Integrator, asked: Integrator) -> Integrator:
         return asked
 
@@ -115,6 +137,16 @@ class MapStepping(Stepping):
 
     def time_span(self, dt: float) -> float:
         return dt
+
+    def change_jacobians(self, jacobians: Tensor) -> Tensor:
+        return jacobians - torch.eye(jacobians.shape[-1]).to(jacobians)
+
+    def growth(self, eigenvalues: Tensor, least: float) -> Tensor:
+        return eigenvalues.abs().clamp(min=least).log()
+
+    def crossed(self, driver: Flow, tangent: Flow) -> Flow:
+        steps = Crossed(Step(driver), Step(tangent))
+        return Flow(steps, Integrator("iterate", driver.dt), driver.space)
 
     def integrator(self, own: Integrator, asked: Integrator) -> Integrator:
         return own.over(asked.dt)

@@ -1,0 +1,119 @@
+"""Held-out samples of the reference, at states along the model's own long rollouts.
+
+Their metrics are named `fresh/*`.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dynlearn.calibration.budget import calls_per_jvp, calls_per_sample, heldout_calls
+from dynlearn.diagnostics.agreement import features
+from dynlearn.diagnostics.coverage import most_unusual, uncovered_share
+from dynlearn.diagnostics.derivatives import squares, value_errors
+from dynlearn.diagnostics.ensemble import Ensemble
+from dynlearn.diagnostics.statistics import root_ratio
+from dynlearn.evaluation.context import HELDOUT, Context
+from dynlearn.evaluation.results import Results
+from dynlearn.losses.method import draw_directions
+from dynlearn.numerics.sampling import spread_evenly
+
+WHOLE_JACOBIANS_UP_TO = 8  # dimensions
+SHARES = {"usual": 0.2, "unusual": 0.14, "seen": 0.08, "derivatives": 0.54}  # of the calls
+CANDIDATES = 6000  # states among which the most unusual are chosen
+NEARBY = 0.05  # in scales: at a fixed point values vanish, so errors are relative to those here
+LEAST_MULTIPLIER = 0.05  # a step that shrinks a direction more counts as shrinking it this much
+
+
+def _derivatives(context: Context, states: Tensor, whole: bool) -> list[Tensor]:
+    """The model's and the reference's Jacobians, or their actions, in scales."""
+    probe, n = context.probe, context.space.compared
+    scale = context.run.scale[:n].to(states)
+    if whole:
+        jacobians = (probe.derivatives(x, states, 1)[0] for x in context.compared)
+        return [probe.standardise(x, scale) for x in jacobians]
+    w = probe.along(draw_directions((len(states), 1, n), context.generator(HELDOUT)).to(states))
+    return [probe.actions(x, states, w * scale) / scale for x in context.compared]
+
+
+def _volume_error(context: Context, ours: Tensor, true: Tensor) -> float:
+    """Of the mean rate at which volume shrinks, which the most negative exponent sets."""
+    eigenvalues = (torch.linalg.eigvals(x.nan_to_num()) for x in (ours, true))
+    rates = [context.problem.stepping.growth(x, LEAST_MULTIPLIER) for x in eigenvalues]
+    first, second = (x.real.sum(1).mean() for x in rates)
+    return float((first - second).abs() / second.abs().maximum(0.5 * rates[1].abs().amax(1).mean()))
+
+
+def _jacobian_errors(context: Context, states: Tensor, calls: float) -> tuple[dict, float, int]:
+    """The metrics, a true value's squared size `NEARBY` a fixed point, and the states used."""
+    space, problem = context.space, context.problem
+    whole = space.compared <= WHOLE_JACOBIANS_UP_TO and context.probe.radius is None
+    cost = max(calls_per_jvp(problem, context.run.settings, space.read if whole else 1), 2)
+    count = int(min(calls, problem.calls_left) / cost / 1.02)
+    where = spread_evenly(states.flip(0), count).to(context.device)
+    ours, true = _derivatives(context, where, whole) if count else (where, where)
+    valid = true.flatten(1).isfinite().all(1)
+    ours, true = ours[valid], true[valid]
+    error, error_se = root_ratio(squares(ours - true), squares(true))
+    volume = _volume_error(context, ours, true) if whole and len(true) else np.nan
+    change = problem.stepping.change_jacobians(true) if whole and len(true) else true
+    least = NEARBY**2 * squares(change).mean() if len(true) else 0.0
+    return {"jacobian": error, "jacobian_se": error_se, "volume": volume}, least, count
+
+
+def _relative(errors: np.ndarray, sizes: np.ndarray, least: float) -> tuple[float, float]:
+    """The relative RMS error and its standard error, where the reference gave a value."""
+    errors, sizes = errors[np.isfinite(sizes)], sizes[np.isfinite(sizes)]
+    size = np.full(len(sizes), max(sizes.mean(), least))
+    return root_ratio(np.nan_to_num(errors, nan=np.inf), size)
+
+
+def sample_along(context: Context, results: Results, rollouts: Ensemble) -> None:
+    """Measure the model's errors against new samples of the reference.
+
+    They are taken at ordinary states of the model's `rollouts`, at their most unusual states, and
+    on the reference's own trajectory.
+    """
+    problem, settings, space = context.problem, context.run.settings, context.space
+    calls = heldout_calls(problem, settings.system.stiff) / len(space.trial_values())
+    calls, each = min(calls, problem.calls_left), max(calls_per_sample(problem, settings, 0), 1)
+    counts = {key: int(share * calls / each) for key, share in SHARES.items()}
+    along = rollouts.samples[:, rollouts.times[0] > 0, : space.read].astype(float)
+    sane = (abs(along[..., : space.compared] - context.extent.mean(0)) < 1e3 * context.scale).all(2)
+    if not sane.any() or min(counts.values()) < 1:
+        return
+    states, seen = torch.from_numpy(along[sane]), context.run.sampler.seen[:, : space.read].double()
+
+    def placed(x: Tensor | np.ndarray) -> np.ndarray:
+        return features(np.asarray(x), space, context.scale)
+
+    pool, usual = spread_evenly(states, CANDIDATES), spread_evenly(states, counts["usual"])
+    unusual = pool[most_unusual(placed(pool), placed(torch.cat([usual, seen])), counts["unusual"])]
+    groups = usual, unusual, spread_evenly(seen[len(seen) // 4 :], counts["seen"])
+    scale = context.run.scale[: space.compared].to(context.device, torch.float64)
+    found = [value_errors(*context.compared, x.to(context.device), scale) for x in groups]
+    jacobians, least, count = _jacobian_errors(context, states, SHARES["derivatives"] * calls)
+
+    (error, error_se), _, (seen_error, _) = (_relative(a, b, least) for a, b in found)
+    errors, sizes = np.concatenate(found, axis=1)
+    usual_size = max(np.nanmean(found[0][1]), least)
+    ratios = np.sqrt(np.nan_to_num(errors, nan=np.inf) / np.maximum(sizes, usual_size))
+    results.add(
+        "fresh/",
+        jacobians,
+        error=error,
+        error_se=error_se,
+        seen_error=seen_error,
+        worst=min(ratios[np.isfinite(sizes)].max(initial=0), 1e30),
+        states=len(sizes) + count,
+        unanswered=1 - np.isfinite(sizes).mean(),
+        uncovered=None,
+    )
+    if not context.measured:
+        # The simulator was seen at one set of parameters alone.
+        elsewhere = (abs(seen[0] - states[0]) > 1e-6)[space.dim : space.perturbed].any()
+        runs = list(placed(along[sane.all(1)]))
+        results.add("fresh/", uncovered=0 if elsewhere else uncovered_share(placed(seen), runs))
+        # There are no calls for the `derivatives` diagnostic, so these stand in for it.
+        results.add("field_", error=error, error_se=error_se)
+        results.add("jacobian_", error=jacobians["jacobian"], error_se=jacobians["jacobian_se"])
