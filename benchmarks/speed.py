@@ -6,10 +6,12 @@ Each contestant has a process of its own, all on one core, and they take turns. 
 
 import multiprocessing
 import os
+import platform
 import statistics
 import sys
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,7 @@ from benchmarks.published import COMMIT, provenance, publish, read
 from benchmarks.training import batches, build, trained
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import limit_threads
+from dynlearn.numerics.lanes import AVX512
 from dynlearn.numerics.tangents import Orbits
 
 ROUNDS = 5
@@ -134,12 +137,22 @@ def race_all(labels: list[str]) -> list[dict[str, Any]]:
     return rows
 
 
+def processor() -> str:
+    """Its name, family and widest vectors. A virtual machine's name often lacks the model."""
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    facts = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
+    vectors = "AVX-512" if AVX512 else "AVX2" if "avx2" in facts.get("flags", "") else "no AVX2"
+    family = f"family {facts.get('cpu family', 'unknown')}"
+    return f"{facts.get('model name', platform.machine())} ({family}, {vectors})"
+
+
 def publish_works(name: str, rows: list[dict[str, Any]], order: list[str]) -> None:
     """Publish these works' rows, and keep those of the others with their commits."""
     measured, commit = {row["work"] for row in rows}, COMMIT
     earlier = read(name).to_dict("records") if name in provenance() else []
     if others := [row for row in earlier if row["work"] in set(order) - measured]:
         commit = ", ".join(dict.fromkeys([*provenance()[name]["commit"].split(", "), commit]))
+    rows = [row | {"processor": processor()} for row in rows]
     rows = sorted(others + rows, key=lambda row: order.index(row["work"]))
     publish(name, rows, "python -m benchmarks.speed", commit)
 

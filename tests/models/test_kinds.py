@@ -82,8 +82,7 @@ def test_least_squares_finds_a_quadratic_field_and_a_network_takes_what_it_leave
         torch.tensor([[30.0, -9, 70]]).double(),
     )
     assert (
-        not model.learned.trainable
-        and "a quadratic model on" in (folder / "report.html").read_text()
+        not model.learned.trainable and "quadratic model on" in (folder / "report.html").read_text()
     )
     torch.testing.assert_close(model(u), system(u))
     torch.testing.assert_close(model.hessian(u), system.hessian(u))
@@ -162,3 +161,24 @@ def test_a_few_calls_show_the_form(kind, keys, expected):
     )
     found = vars(examine(system, states, torch.ones(32).double()))
     assert {key: found[key] for key in expected} == expected and system.cost()["calls"] < 100
+
+
+class Fourier(torch.nn.Module):
+    def __init__(self, dim):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.full((dim // 2 + 1,), 1 + 2j))
+
+    def forward(self, u):
+        return torch.fft.irfft(torch.fft.rfft(u) * self.weight, u.shape[-1])
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_complex_weights_are_trained_stored_and_cast_whole(precision):
+    keys = {"data.duration": 2, "precision": precision}
+    model = dynlearn.fit(
+        "lorenz63", steps=3, model=Fourier(3), overrides=keys, folder="run", progress=False
+    )
+    weight = model.learned.module.weight
+    assert weight.real.dtype == getattr(torch, precision) and 0 < abs(weight[1].imag - 2) < 0.5
+    loaded = dynlearn.load("run", factory=Fourier).double().learned.module.weight
+    torch.testing.assert_close(loaded, weight.to(torch.complex128), rtol=0, atol=0)

@@ -11,10 +11,10 @@ from dynlearn import make_system
 from dynlearn.models import make_model
 from dynlearn.models.mlp import MLP
 from dynlearn.models.network import Network
-from dynlearn.models.product import multiply, multiply_transposed
 from dynlearn.models.stencil import StencilNetwork
 from dynlearn.numerics.composite import Crossed
 from dynlearn.numerics.fields import FunctionField
+from dynlearn.numerics.product import multiply, multiply_transposed
 from dynlearn.numerics.space import Space
 
 

@@ -1,5 +1,7 @@
 import errno
 import importlib
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -56,3 +58,46 @@ def test_a_damaged_cache_is_replaced(suffix, start):
     for file in Path("toy").rglob(f"*.{suffix}"):
         file.write_bytes(file.read_bytes()[:20])
     assert [start(1), start(1)] == [(2, False), (2, True)]
+
+
+def test_each_vector_width_keeps_code_of_its_own(start, monkeypatch):
+    found = []
+    for width in (64, 128, 64):
+        monkeypatch.setattr(kernel_cache, "LINE_BYTES", width)
+        found.append(start(1))
+    assert found == [(2, False), (2, False), (2, True)]
+
+
+def printed(program, **variables):
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | variables, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+@pytest.mark.parametrize(("features", "width"), [("", "64"), ("+avx2,+avx512f", "128")])
+def test_the_vector_width_is_that_of_numbas_target(features, width):
+    program = "from dynlearn.numerics.lanes import LINE_BYTES; print(LINE_BYTES)"
+    assert printed(program, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES=features) == width
+
+
+WITHOUT_JIT = """
+import numpy as np, torch, dynlearn
+from dynlearn.models import make_model
+from dynlearn.numerics.tangents import Orbits
+
+system, u = dynlearn.make_system("lorenz63"), np.array([1.0, 2, 3])
+model = system.surrogate(make_model(system.space, "mlp", width=4, depth=1))
+model.integrator = system.integrator
+model.jacobian(torch.ones(2, 3)).sum().backward()
+assert (model.step(u) == u).all()  # its weights are zero
+states = torch.tensor(u)[None]
+path = Orbits(system.flow_over(None, states), states, 2).run(3)[0]
+torch.testing.assert_close(path[:, 0], dynlearn.rollout(system, u, 3).states[0, 1:])
+print(system.rhs(0, u).tolist())
+"""
+
+
+def test_numba_disable_jit_leaves_the_work_to_pytorch():
+    assert printed(WITHOUT_JIT, NUMBA_DISABLE_JIT="1") == "[10.0, 23.0, -6.0]"

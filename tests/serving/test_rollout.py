@@ -36,10 +36,17 @@ def model_of(space, name="mlp", solver="tsit5", width=10, substeps=1, **keys):
             noise = 0.1 * random(*(() if alike else buffer.shape), seed=i)
             if key.endswith("form"):
                 noise = noise + noise.transpose(0, 1)
-            buffer.copy_(noise + key.endswith("scale"))
+            if key != "limits":
+                buffer.copy_(noise + key.endswith("scale"))
     model = Surrogate(None, part, space).requires_grad_(False)
     model.integrator = Integrator(solver, 0.05, substeps)
     model.fixed = dict.fromkeys(space.parameters, 0.5)
+    return model
+
+
+def two_scale_model():
+    model = make_system("lorenz96", K=5, J=2, c=1).surrogate(model_of(Space.of(5), "stencil").part)
+    model.integrator = Integrator("rk4", 0.01)
     return model
 
 
@@ -55,6 +62,8 @@ COMPILED = {
     "lorenz63": lambda: make_system("lorenz63"),
     "rossler": lambda: make_system("rossler"),
     "lorenz96_single": lambda: make_system("lorenz96_single", N=6),
+    "delayed": lambda: model_of(Space.of(6), solver="increment", delays=3, dt=0.05),
+    "with a known part": two_scale_model,
 }
 STEPPED = {
     "spectral": lambda: model_of(Space.of(8), "spectral", "etdrk4", keeps_mean=True),
@@ -89,7 +98,7 @@ def close(actual, expected, tolerance=1e-11):
 @pytest.mark.parametrize("batch", [1, 19])
 @pytest.mark.parametrize("name", MODELS)
 def test_states_and_gradients_are_those_of_plain_steps(name, batch, monkeypatch):
-    for module in ("journey", "adjoint"):  # several stretches
+    for module in ("runner", "adjoint"):  # several stretches
         monkeypatch.setattr(f"dynlearn.serving.{module}.STRETCH_NUMBERS", 300)
     model = MODELS[name]()
     assert (model.loop(np.dtype(float)) is not None) == (name in COMPILED)
@@ -124,7 +133,8 @@ def test_step_and_rhs_on_arrays_are_those_on_tensors(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "batch"), [*product(["mlp", "embedded", "quadratic"], [1, 19]), ("stencil", 70)]
+    ("name", "batch"),
+    [*product(["mlp", "embedded", "quadratic", "delayed"], [1, 19]), ("stencil", 70)],
 )
 def test_orbits_and_their_tangents_are_those_of_plain_steps(name, batch):
     model = COMPILED[name]()
@@ -133,16 +143,6 @@ def test_orbits_and_their_tangents_are_those_of_plain_steps(name, batch):
     assert fast._loop is not None and slow._loop is None
     close(fast.run(7, 2), slow.run(7, 2))
     close(fast.z, slow.z)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_loops_tanh_is_exact_to_rounding(dtype):
-    model = Surrogate(None, make_model(Space.of(1), "mlp", width=1, depth=1), Space.of(1))
-    for weight in model.learned.network.weights:
-        weight.data.fill_(1)
-    x = torch.cat([torch.linspace(-25, 25, 20_000), torch.logspace(-20, 30, 500)]).to(dtype)
-    found = model.rhs(0, x[:, None].numpy())[:, 0]
-    assert abs(found / x.double().tanh().numpy() - 1).max() < 5 * torch.finfo(dtype).eps
 
 
 def test_a_kept_loop_follows_every_change_to_its_model():
@@ -172,8 +172,8 @@ def test_a_kept_loop_follows_every_change_to_its_model():
 
 @pytest.mark.parametrize("batch", [2, 45])
 def test_threads_change_no_bit(batch, monkeypatch):
-    monkeypatch.setattr("dynlearn.serving.journey.THREAD_COST", 1)
-    monkeypatch.setattr("dynlearn.serving.journey.STRETCH_COST", 1e6)
+    monkeypatch.setattr("dynlearn.serving.runner.THREAD_COST", 1)
+    monkeypatch.setattr("dynlearn.serving.runner.STRETCH_COST", 1e6)
     model, runs = COMPILED["embedded"](), []
     model.region = torch.tensor([[-2.0] * 3, [2.0] * 3])
     for threads in (1, 3):

@@ -2,9 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
 from dynlearn.models import Model, model_class
 from dynlearn.models.embedded import Features
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.flow import Flow
+from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.jit import Kernel
+from dynlearn.numerics.runge_kutta import Tableau, in_place
 from dynlearn.numerics.space import Space
+from dynlearn.numerics.tangents import Orbits
 
 
 def _built(name: str, space: Space, features: Features | None, **keys: Any) -> Model:
@@ -29,3 +38,20 @@ def spectral_for(
 ) -> Model:
     keys = {"width": width, "depth": depth, "radius": radius, "keeps_mean": keeps_mean}
     return _built("spectral", space, features, **keys)
+
+
+class InPlaceStep:
+    def __init__(self, tableau: Tableau, kernel: Kernel, z: np.ndarray, h: float) -> None:
+        self.kernel, self.z, self._advance = kernel, z, in_place(tableau, kernel, z, h)
+
+    def __call__(self) -> None:
+        self._advance()
+
+
+class TangentFlow(Orbits):
+    """`Orbits` of a field and a solver."""
+
+    def __init__(
+        self, field: Field, u0: Tensor, integrator: Integrator, k: int, scale: Tensor | None = None
+    ) -> None:
+        super().__init__(Flow.plain(field, integrator, u0.shape[1]), u0, k, scale)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from dynlearn.models import kernels, stencil_kernels
+from dynlearn.numerics import jets
+from dynlearn.numerics.jets import Net
 from dynlearn.numerics.jit import array
 
 
@@ -19,6 +20,8 @@ class Sensitivities:
 
 
 class Jet(torch.autograd.Function):
+    """`Network.jet`. `arguments` are the fields of a `Net` after theta, then its stores."""
+
     @staticmethod
     def forward(
         ctx: Any,
@@ -27,11 +30,11 @@ class Jet(torch.autograd.Function):
         arguments: tuple[Any, ...],
         wanted: Sensitivities | None = None,
     ) -> Tensor:
-        sizes, _, index = arguments[:3]
-        out = z.new_empty(len(z), arguments[-1].shape[2], len(index) * int(sizes[-1]))
-        kernels.forward(array(z), out.numpy(), array(theta), *arguments)
+        net, stores = Net(array(theta), *arguments[:-1]), arguments[-1]
+        out = z.new_empty(len(z), stores.shape[2], len(net.index) * int(net.sizes[-1]))
+        jets.forward(net, array(z), out.numpy(), stores)
         # As a saved tensor, the large store is freed as soon as its backward pass is done.
-        ctx.save_for_backward(theta, torch.from_numpy(arguments[-1]))
+        ctx.save_for_backward(theta, torch.from_numpy(stores))
         ctx.shape, ctx.constants, ctx.wanted = z.shape, arguments[:-1], wanted
         return out
 
@@ -40,10 +43,10 @@ class Jet(torch.autograd.Function):
     def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor, Tensor, None, None]:
         theta, stores = ctx.saved_tensors
         z_grad, theta_grad = theta.new_zeros(ctx.shape), torch.zeros_like(theta)
-        arrays = (array(out_grad), array(theta), *ctx.constants, stores.numpy())
+        net = Net(array(theta), *ctx.constants)
         summed, rows = theta_grad.numpy(), ctx.wanted and ctx.wanted.rows
         targets = (summed, summed[:0, None]) if rows is None else (summed[:0], rows)
-        kernels.backward(z_grad.numpy(), *arrays, *targets)
+        jets.backward(net, z_grad.numpy(), array(out_grad), stores.numpy(), *targets)
         return z_grad, theta_grad, None, None
 
 
@@ -60,7 +63,7 @@ class Bands(torch.autograd.Function):
     ) -> Tensor:
         inputs, pairs = constants[0][0], len(constants[-1])
         out = z.new_empty(len(z), 1 + inputs + pairs, z.shape[2])
-        stencil_kernels.bands(array(z), out.numpy(), array(theta), *constants, stores(1))
+        jets.by_gradient(Net(array(theta), *constants), array(z), out.numpy(), stores(1))
         ctx.save_for_backward(z, theta)
         ctx.constants, ctx.stores, ctx.columns = constants, stores, 2 + inputs * (pairs > 0)
         return out
@@ -70,6 +73,6 @@ class Bands(torch.autograd.Function):
     def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor, Tensor, None, None]:
         z, theta = ctx.saved_tensors
         z_grad, theta_grad = z.new_zeros(z.shape), torch.zeros_like(theta)
-        arrays = (array(out_grad), array(theta), *ctx.constants, ctx.stores(ctx.columns))
-        stencil_kernels.bands_backward(array(z), z_grad.numpy(), *arrays, theta_grad.numpy())
+        arrays = array(z), z_grad.numpy(), array(out_grad), ctx.stores(ctx.columns)
+        jets.bands_backward(Net(array(theta), *ctx.constants), *arrays, theta_grad.numpy())
         return z_grad, theta_grad, None, None

@@ -6,11 +6,16 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dynlearn.models.network import Network
 from dynlearn.numerics.fields import Field
+from dynlearn.numerics.formula import Formula
+from dynlearn.numerics.jets import Net
+from dynlearn.numerics.jit import Kernel, compilable
+from dynlearn.numerics.loop import Loop
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class ScalingData:
 
     @property
     def rate_scale(self) -> Tensor:
+        """Each rate's standard deviation, or `least_rate` if that is greater."""
         return self.rates.std(0).maximum(self.least_rate).clamp(min=1e-37)
 
     def scale_(self, module: Any, input_scale: float, shared: bool) -> None:
@@ -89,6 +95,29 @@ class Model(Field, ABC):
     def forward(self, u: Tensor) -> Tensor:
         """Return the rates `[..., outputs]` at `[..., inputs]`, in physical units and u's dtype."""
 
+    def jvp(self, z: Tensor) -> Tensor:
+        """As `Field.jvp`, and differentiable in the weights. Training takes its gradients here."""
+        return self.jvp_by_autodiff(z)
+
+    def kernel(self, dtype: torch.dtype) -> Kernel | None:
+        """The compiled `jvp` that follows from `formula`. A subclass has no need of its own."""
+        formula, precision = self.formula(), torch.empty(0, dtype=dtype).numpy().dtype
+        if formula is not None and formula.is_network:
+            return Net.of(formula.layers, precision).jvp
+        loop = None if formula is None else Loop.of_rates(formula.tables(precision))
+        if loop is None:
+            return None
+
+        def run(z: np.ndarray, out: np.ndarray) -> None:
+            if loop.suits(len(z), z.shape[1] - 1):
+                loop.run(rates := z.copy())
+            else:  # large enough for BLAS to repay PyTorch's overhead
+                with torch.no_grad():
+                    rates = self.jvp(torch.from_numpy(z)).numpy()
+            out[..., : rates.shape[2]] = rates[..., : out.shape[2]]
+
+        return run
+
     def to_precision(self, dtype: torch.dtype) -> Self:
         """Cast the weights to a real `dtype`. Complex ones get parts of that precision."""
         return self.to(dtype)
@@ -103,10 +132,12 @@ class Model(Field, ABC):
 
     @property
     def learned(self) -> "Model":
+        """Itself. A field that wraps a model answers with that model."""
         return self
 
     @property
     def networks(self) -> list[Network]:
+        """The package's own networks inside it."""
         return [module for module in self.modules() if isinstance(module, Network)]
 
     @property
@@ -115,15 +146,24 @@ class Model(Field, ABC):
         return True
 
     def absorb(self, states: Tensor, missing: Tensor) -> bool:
-        """Fit what can be fitted directly to rates that are still missing, if anything can."""
+        """Fit by least squares, where the model allows it, the rates that it still lacks.
+
+        Args:
+            states: `[n, inputs]`.
+            missing: The true rates there less the model's, `[n, outputs]`.
+
+        Returns:
+            Whether anything was fitted.
+        """
         return False
 
     def initialise(self, scheme: str, generator: torch.Generator) -> None:
+        """Draw the starting weights, by a `scheme` of `Network.initialise`."""
         for network in self.networks:
             network.initialise(scheme, generator)
 
     def adapt(self, sample: ScalingData, input_scale: float) -> None:
-        """Scale inputs to `input_scale` spreads, and outputs to the rates."""
+        """Scale inputs to `input_scale` standard deviations, and outputs to the rates' own."""
         for network in self.networks:
             sample.scale_(network, input_scale, sample.alike or len(network.index) > 1)
 
@@ -137,13 +177,21 @@ class Model(Field, ABC):
         return network.input_shift[own].expand(self.dim), network.input_scale[own].expand(self.dim)
 
     def tensors(self) -> dict[str, Tensor]:
-        """All that a run folder stores of it."""
-        return {key.removeprefix("network."): x for key, x in self.state_dict().items()}
+        """All that a run folder stores of it. A complex tensor is stored as its two parts."""
+        return {
+            key.removeprefix("network."): torch.view_as_real(x) if x.is_complex() else x
+            for key, x in self.state_dict().items()
+        }
 
     def load_tensors(self, tensors: dict[str, Tensor]) -> None:
-        """Raises a `RuntimeError` if they are another model's."""
-        names = {key.removeprefix("network."): key for key in self.state_dict()}
-        self.load_state_dict({names.get(key, key): x for key, x in tensors.items()})
+        """Take back what `tensors` gave. Raises a `RuntimeError` if they are another model's."""
+        own = self.state_dict()
+        names = {key.removeprefix("network."): key for key in own}
+        given = {names.get(key, key): x for key, x in tensors.items()}
+        for key, x in own.items():
+            if x.is_complex() and key in given and given[key].ndim > x.ndim:
+                given[key] = torch.view_as_complex(given[key])
+        self.load_state_dict(given)
 
     @contextmanager
     def packed(self) -> Iterator[None]:
@@ -161,3 +209,13 @@ class Model(Field, ABC):
             own = columns if sites == 1 else min(columns, inputs**order)
             total += own * sites * int(network.sizes[1:-1].sum())
         return total
+
+
+class NetworkModel(Model):
+    """A model that is one `Network`, applied to the whole state or at each site."""
+
+    def jvp(self, z: Tensor) -> Tensor:
+        return self.network.jet(z) if compilable(z) else super().jvp(z)
+
+    def formula(self) -> Formula | None:
+        return self.network.formula()

@@ -1,12 +1,15 @@
 """A map on the last few rows of a series: they shift by one, and a network gives the new row."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.network import Network
-from dynlearn.numerics.jit import Kernel, array, compilable, jit
+from dynlearn.numerics.formula import LIMIT, ONE, TERM, Formula
+from dynlearn.numerics.jit import compilable
 
 MARGIN = 0.02  # of the data's range, on each side
 LEAK = 0.05  # the slope beyond it; at zero, tangents would vanish and fits lose their gradient
@@ -63,31 +66,14 @@ class Delayed(Model):
         margin = MARGIN * (high - low)
         self.limits.copy_(torch.stack([low - margin, high + margin]))
 
-    def kernel(self, dtype: torch.dtype) -> Kernel:
-        network, limits = self.network.kernel(dtype), array(self.limits.to(dtype))
-
-        def run(z: np.ndarray, out: np.ndarray) -> None:
-            newest = np.empty((*z.shape[:2], self.columns), z.dtype)
-            network(z, newest)
-            _shift(z, newest, limits, self.dt, out)
-
-        return run
-
-
-@jit
-def _shift(
-    z: np.ndarray, newest: np.ndarray, limits: np.ndarray, dt: float, out: np.ndarray
-) -> None:
-    columns, rate = newest.shape[2], 1 / dt
-    older = z.shape[2] - columns
-    for member in range(z.shape[0]):
-        for row in range(z.shape[1]):
-            for i in range(older):
-                out[member, row, i] = (z[member, row, i + columns] - z[member, row, i]) * rate
-            for i in range(columns):
-                change, last = newest[member, row, i], z[member, row, older + i]
-                value = z[member, 0, older + i] + dt * newest[member, 0, i]
-                if value < limits[0, i] or value > limits[1, i]:
-                    limit = min(max(value, limits[0, i]), limits[1, i]) if row == 0 else 0.0
-                    change = LEAK * change + (1 - LEAK) * (limit - last) * rate
-                out[member, row, older + i] = change
+    def formula(self) -> Formula | None:
+        if (network := self.network.formula()) is None:
+            return None
+        dim, rate = len(network.inputs), 1 / self.dt
+        older = dim - self.columns
+        shift = [(i, i + self.columns, ONE, rate) for i in range(older)]
+        shift += [(i, i, ONE, -rate) for i in range(older)]
+        ends = enumerate(self.limits.T.tolist(), older)
+        limits = [(i, low, high, self.dt, LEAK) for i, (low, high) in ends]
+        layers = replace(network.layers, targets=network.layers.targets + older)
+        return Formula(network.inputs, np.array(shift, TERM), layers, np.array(limits, LIMIT))

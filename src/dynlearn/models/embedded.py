@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 
 from dynlearn.models.base import Model, ScalingData
 from dynlearn.numerics.formula import COSINE, ONE, PLAIN, SINE, Formula
-from dynlearn.numerics.jit import Kernel, jit
 from dynlearn.numerics.space import Space
 
 
@@ -42,31 +41,9 @@ class Features(nn.Module):
         return torch.cat([torch.ones_like(plain), gains * cosines, -gains * sines], -1)
 
     def jvp(self, z: Tensor) -> Tensor:
+        """As `Field.jvp`: `[batch, 1 + k, full]` rows become `[batch, 1 + k, features]`."""
         features = self.forward(z[:, :1])
         return torch.cat([features, z[:, 1:, self.sources] * self.slopes(features)], 1)
-
-
-@jit
-def embed(
-    z: np.ndarray,
-    out: np.ndarray,
-    plain: np.ndarray,
-    circular: np.ndarray,
-    rates: np.ndarray,
-    gains: np.ndarray,
-) -> None:
-    """`Features.jvp`, written into `out`."""
-    for m in range(len(z)):
-        for row in range(z.shape[1]):
-            for i in range(len(plain)):
-                out[m, row, i] = z[m, row, plain[i]]
-        for i in range(len(circular)):
-            phase, at = rates[i] * z[m, 0, circular[i]], len(plain) + i
-            sine, cosine = np.sin(phase), np.cos(phase)
-            out[m, 0, at], out[m, 0, at + len(circular)] = sine, cosine
-            for row in range(1, z.shape[1]):
-                turn = gains[i] * z[m, row, circular[i]]
-                out[m, row, at], out[m, row, at + len(circular)] = turn * cosine, -turn * sine
 
 
 class Embedded(Model):
@@ -134,21 +111,6 @@ class Embedded(Model):
             hessian = slopes.mT[:, None] @ second[0] @ slopes[:, None] + bends.diag_embed()
             found.append(pad(hessian, (0, 0, 0, 0, 0, extras)))
         return found
-
-    def kernel(self, dtype: torch.dtype) -> Kernel | None:
-        inner, own, d = self.inner.kernel(dtype), self.features, self.space.dim
-        if inner is None:
-            return None
-        buffers: dict[tuple[int, ...], np.ndarray] = {}
-
-        def run(z: np.ndarray, out: np.ndarray) -> None:
-            if z.shape not in buffers:
-                buffers[z.shape] = np.empty((*z.shape[:2], len(own)), z.dtype)
-            embed(z, buffers[z.shape], own.plain, own.circular, own.rates, own.gains)
-            inner(buffers[z.shape], out)  # it fills the first d entries of each row
-            out[:, 0, d:], out[:, 1:, d:] = self.motion[d:], 0
-
-        return run
 
     def formula(self) -> Formula | None:
         inner, own = self.inner.formula(), self.features

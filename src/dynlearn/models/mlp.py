@@ -5,15 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dynlearn.models.base import Model
+from dynlearn.models.base import Model, NetworkModel
 from dynlearn.models.delayed import Delayed
 from dynlearn.models.network import Network
 from dynlearn.numerics.fields import unpack_symmetric
-from dynlearn.numerics.formula import Formula
-from dynlearn.numerics.jit import Kernel, compilable
+from dynlearn.numerics.jit import compilable
 
 
-class MLP(Model):
+class MLP(NetworkModel):
+    """A tanh network from `dim` inputs, through `depth` hidden layers of `width`, to `outputs`."""
+
     dense = True
     first_order_steps = 10_000
 
@@ -32,19 +33,10 @@ class MLP(Model):
     def forward(self, u: Tensor) -> Tensor:
         return self.network(u)
 
-    def jvp(self, z: Tensor) -> Tensor:
-        return self.network.jet(z) if compilable(z) else super().jvp(z)
-
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         if not compilable(u):
             return super().derivatives(u, order)
         return split_jet(self.network.jet(u[:, None], order), u.shape[1])
-
-    def kernel(self, dtype: torch.dtype) -> Kernel:
-        return self.network.kernel(dtype)
-
-    def formula(self) -> Formula | None:
-        return self.network.formula()
 
 
 def split_jet(jet: Tensor, inputs: int) -> list[Tensor]:

@@ -11,20 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dynlearn.models import kernels, stencil_kernels
+from dynlearn.errors import UserError
 from dynlearn.models.autograd import Bands, Jet, Sensitivities
-from dynlearn.models.product import COLUMN_MULTIPLE, WIDEST, panels_beat_blas
 from dynlearn.numerics.formula import Formula, Layers, plain_inputs
-from dynlearn.numerics.jit import Kernel, array, compilable
-
-NO_PAIRS = np.empty((0, 3), np.int64)
-CACHE_LINE = 64
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """NumPy asks for huge pages, which spares a wide network's step most of its page faults."""
-    memory = np.empty(math.prod(shape) * dtype.itemsize + CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, offset=-memory.ctypes.data % CACHE_LINE)
+from dynlearn.numerics.jets import NO_PAIRS, Net
+from dynlearn.numerics.jit import array, compilable
+from dynlearn.numerics.product import panels_beat_blas
 
 
 def _upper_triangle(inputs: int) -> np.ndarray:
@@ -34,9 +26,13 @@ def _upper_triangle(inputs: int) -> np.ndarray:
 
 
 class Network(nn.Module):
-    """`forward` is plain PyTorch. `jet` and `kernel` give the same numbers from compiled code.
+    """`forward` is plain PyTorch. `jet` gives the same numbers, and derivatives, by compiled code.
 
-    `index[site]` lists the coordinates that are the network's inputs at that site.
+    Args:
+        index: `[sites, inputs]`: the coordinates that are the network's inputs at each site.
+        width: Units in a hidden layer.
+        depth: Hidden layers.
+        outputs: Numbers that it gives at each site.
     """
 
     input_shift: Tensor
@@ -94,6 +90,11 @@ class Network(nn.Module):
         The outputs may be any function of `jet`s, taken with gradients on, in which a row depends
         on its own states alone. It costs k backward passes.
         """
+        if not compilable(outputs):
+            raise UserError(
+                "Gauss–Newton and shooting need the compiled kernels, which run on a CPU and not "
+                "under NUMBA_DISABLE_JIT=1. Unset it, or use optimizer.name=soap."
+            )
         try:
             for k, rows in enumerate(out):
                 self._wanted.rows, seed = rows, torch.zeros_like(outputs)
@@ -109,13 +110,8 @@ class Network(nn.Module):
         theta = self.vector()
         inputs = torch.stack([self.input_shift, 1 / self.input_scale]).to(dtype)
         outputs = torch.stack([self.output_shift, self.output_scale]).to(dtype)
-        return theta.to(dtype), (
-            self.sizes,
-            panels_beat_blas(),
-            self.index,
-            array(inputs),
-            array(outputs),
-        )
+        constants = self.sizes, panels_beat_blas(), self.index, array(inputs), array(outputs)
+        return theta.to(dtype), constants
 
     @contextmanager
     def packed(self) -> Iterator[None]:
@@ -127,18 +123,6 @@ class Network(nn.Module):
         finally:
             self._shared = None
 
-    def _stores(self, z: np.ndarray, columns: int, keep: bool) -> np.ndarray:
-        """Blocks that fit the cache when the network is narrow, and feed BLAS when it is wide."""
-        total = max(len(z) * len(self.index), 1)
-        width = int(self.sizes[1])
-        blocks = math.ceil(total / max(64, (256 if width <= WIDEST else 4 * width) // columns))
-        multiple = COLUMN_MULTIPLE if width <= WIDEST else 1  # BLAS needs no padding
-        rows = multiple * math.ceil(total / blocks / multiple)
-        if not keep and width <= WIDEST and blocks > 2 and columns * rows * z.itemsize % 1024 == 0:
-            rows -= COLUMN_MULTIPLE  # lines a whole number of KiB apart evict one another
-        count = math.ceil(total / rows) if keep else 1
-        return _aligned((count, int(self.sizes.sum()), columns, rows), z.dtype)
-
     def jet(self, z: Tensor, order: int = 0) -> Tensor:
         """`Field.jvp` for a CPU tensor, differentiable once.
 
@@ -146,32 +130,18 @@ class Network(nn.Module):
         in each input and, at order 2, the upper triangle of second derivatives.
         """
         theta, constants = self._pack(z.dtype)
-        inputs = self.index.shape[1]
+        sites, inputs = self.index.shape
         pairs = _upper_triangle(inputs) if order == 2 else NO_PAIRS
-        if order and len(self.index) > 1:
-            return Bands.apply(
-                z, theta, (*constants, pairs), partial(self._stores, array(z), keep=False)
-            )
-        columns = 1 + inputs + len(pairs) if order else z.shape[1]
+        net = Net._make((array(theta), *constants, pairs))
+        if order and sites > 1:
+            return Bands.apply(z, theta, net[1:], partial(net.stores, len(z)))
         keep = torch.is_grad_enabled() and (theta.requires_grad or z.requires_grad)
-        stores = self._stores(array(z), columns, keep)
-        return Jet.apply(z, theta, (*constants, pairs, stores), self._wanted)
-
-    def kernel(self, dtype: torch.dtype) -> Kernel:
-        theta, constants = self._pack(dtype)
-        arguments = (array(theta), *constants, NO_PAIRS)
-        # The quicker pass is for sites that read other sites alone, all scaled alike.
-        stencil = len(self.index) > 1 and self.index.max() < len(self.index)
-        stores: dict[tuple[int, ...], np.ndarray] = {}
-
-        def run(z: np.ndarray, out: np.ndarray) -> None:
-            by_gradient = stencil and z.shape[1] > 2
-            if z.shape not in stores:
-                stores[z.shape] = self._stores(z, 1 if by_gradient else z.shape[1], keep=False)
-            function = stencil_kernels.push if by_gradient else kernels.forward
-            function(z, out, *arguments, stores[z.shape])
-
-        return run
+        if not order and not keep:
+            out = z.new_empty(*z.shape[:2], sites * int(self.sizes[-1]))
+            net.jvp(array(z), out.numpy())
+            return out
+        stores = net.stores(len(z), 1 + inputs + len(pairs) if order else z.shape[1], keep)
+        return Jet.apply(z, theta, (*net[1:], stores), self._wanted)
 
     def formula(self) -> Formula | None:
         """The sites' outputs, in order, are the rates of the first coordinates."""

@@ -10,36 +10,15 @@ from dynlearn.errors import UserError
 from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.mlp import MLP
 from dynlearn.numerics.formula import TERM, Formula, plain_inputs
-from dynlearn.numerics.jit import Kernel, array, compilable, jit
+from dynlearn.numerics.jit import array, compilable
 
 MOST_INPUTS = 80  # 3,321 terms for each output
 NEGLIGIBLE = 1e-6  # a remainder below this share of the rates is rounding, and gets no network
 
 
 def term_count(inputs: int) -> int:
+    """How many constant, linear and quadratic terms one output has."""
     return (inputs + 1) * (inputs + 2) // 2
-
-
-@jit
-def push_quadratic(
-    z: np.ndarray, out: np.ndarray, shift: np.ndarray, factor: np.ndarray, form: np.ndarray
-) -> None:
-    """`Quadratic._push_terms`, written into `out`. `form` is `[1 + n, (1 + n)·outputs]`."""
-    n, outputs = len(shift), form.shape[1] // len(form)
-    x = np.ones((len(z), 1 + n), z.dtype)
-    for m in range(len(z)):
-        for i in range(n):
-            x[m, 1 + i] = (z[m, 0, i] - shift[i]) * factor[i]
-    halves = np.dot(x, form).reshape(len(z), 1 + n, outputs)
-    for m in range(len(z)):
-        for row in range(z.shape[1]):
-            line = out[m, row]
-            for o in range(outputs):
-                line[o] = 0 if row else halves[m, 0, o]
-            for i in range(n):
-                weight = 2 * z[m, row, i] * factor[i] if row else x[m, 1 + i]
-                for o in range(outputs):
-                    line[o] += weight * halves[m, 1 + i, o]
 
 
 class Quadratic(Model):
@@ -115,13 +94,13 @@ class Quadratic(Model):
         values = (x[..., None] * self._halves(x)).sum(-2)
         return values + self.rest.forward(u) if self._has_rest else values
 
-    def _push_terms(self, z: Tensor) -> Tensor:
+    def _jvp_of_terms(self, z: Tensor) -> Tensor:
         x = self._inputs(z[:, 0])
         tangents = torch.nn.functional.pad(2 * z[:, 1:] / self.scale.to(z), (1, 0))
         return torch.cat([x[:, None], tangents], 1) @ self._halves(x)
 
     def jvp(self, z: Tensor) -> Tensor:
-        return self._push_terms(z) + self.rest.jvp(z) if self._has_rest else self._push_terms(z)
+        return self._jvp_of_terms(z) + self.rest.jvp(z) if self._has_rest else self._jvp_of_terms(z)
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         scale = self.scale.to(u)
@@ -132,19 +111,6 @@ class Quadratic(Model):
         if not self._has_rest:
             return found
         return [a + b for a, b in zip(found, self.rest.derivatives(u, order), strict=True)]
-
-    def kernel(self, dtype: torch.dtype) -> Kernel:
-        constants = [array(x.to(dtype)) for x in (self.shift, 1 / self.scale, self.form.flatten(1))]
-        rest, outputs = self.rest.kernel(dtype) if self._has_rest else None, self.form.shape[2]
-
-        def run(z: np.ndarray, out: np.ndarray) -> None:
-            push_quadratic(z, out, *constants)
-            if rest is not None:
-                extra = np.empty((*z.shape[:2], outputs), z.dtype)
-                rest(z, extra)
-                out[..., :outputs] += extra
-
-        return run
 
     def formula(self) -> Formula | None:
         if not compilable(self.form):

@@ -6,6 +6,7 @@ The multiplier takes the stiff linear terms, which an exponential solver then tr
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,12 +14,16 @@ from dynlearn.errors import UserError
 from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.stencil import StencilNetwork
 from dynlearn.numerics.fields import Field
+from dynlearn.numerics.formula import Formula
+from dynlearn.numerics.jit import array
 
 MOST_POINTS = 4096
 FREEDOM = 0.3  # how far a unit of weight moves a growth rate, relative to its size
 
 
 class ZeroMean(Field):
+    """A field less its mean over the sites, so that it conserves the state's mean."""
+
     def __init__(self, inner: Field) -> None:
         super().__init__()
         self.inner = inner
@@ -33,6 +38,11 @@ class ZeroMean(Field):
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         return [x - x.mean(1, keepdim=True) for x in self.inner.derivatives(u, order)]
+
+    def formula(self) -> Formula | None:
+        inner, sites = self.inner.formula(), self.inner.dim
+        assert sites is not None
+        return inner and replace(inner, after=np.eye(sites) - 1 / sites)
 
 
 class Spectral(Model):
@@ -98,6 +108,10 @@ class Spectral(Model):
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         jacobian, *higher = self.rest.derivatives(u, order)
         return [jacobian + self.matrix().to(u), *higher]
+
+    def formula(self) -> Formula | None:
+        rest = self.rest.formula()
+        return rest and rest.plus_linear(array(self.matrix().double()))
 
     def stiff_split(self) -> tuple[Tensor, Field]:
         return torch.complex(*self._symbol()), self.rest

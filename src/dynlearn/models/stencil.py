@@ -7,17 +7,18 @@ from torch import Tensor
 from torch.func import grad, hessian, vmap
 
 from dynlearn.errors import UserError
-from dynlearn.models.base import Model, ScalingData
+from dynlearn.models.base import Model, NetworkModel, ScalingData
 from dynlearn.models.embedded import Features
 from dynlearn.models.mlp import split_jet
 from dynlearn.models.network import Network
-from dynlearn.numerics.formula import Formula
-from dynlearn.numerics.jit import Kernel, compilable
+from dynlearn.numerics.jit import compilable
 from dynlearn.numerics.space import Space
 from dynlearn.numerics.stencil import StencilField, window_index
 
 
-class StencilNetwork(StencilField, Model):
+class StencilNetwork(StencilField, NetworkModel):
+    """The rate at each of `sites` is one network of the `radius` neighbours on either side."""
+
     local = True
     first_order_steps = 4000
     index: Tensor
@@ -37,31 +38,22 @@ class StencilNetwork(StencilField, Model):
     def forward(self, u: Tensor) -> Tensor:
         return self.network(u[..., self.index])[..., 0]
 
-    def jvp(self, z: Tensor) -> Tensor:
-        if compilable(z) and torch.is_grad_enabled():
-            return self.network.jet(z)
-        return super().jvp(z)
-
     def bands(self, u: Tensor, order: int) -> list[Tensor]:
         if compilable(u):
             return split_jet(self.network.jet(u[:, None], order), self.index.shape[1])
         return self.bands_by_autodiff(u, order)
 
     def bands_by_autodiff(self, u: Tensor, order: int) -> list[Tensor]:
+        """`bands` in plain PyTorch, for a device that the kernels do not run on."""
+
         def value(window: Tensor) -> Tensor:
             return self.network(window)[0]
 
         functions = (grad(value), hessian(value))[:order]
         return [vmap(vmap(function))(u[:, self.index]) for function in functions]
 
-    def kernel(self, dtype: torch.dtype) -> Kernel:
-        return self.network.kernel(dtype)
 
-    def formula(self) -> Formula | None:
-        return self.network.formula()
-
-
-class FeatureStencil(Model):
+class FeatureStencil(NetworkModel):
     """A stencil whose sites read features: their neighbours', and those that all of them share."""
 
     index: Tensor
@@ -90,12 +82,3 @@ class FeatureStencil(Model):
 
     def forward(self, u: Tensor) -> Tensor:
         return self.network(u[..., self.index])[..., 0]
-
-    def jvp(self, z: Tensor) -> Tensor:
-        return self.network.jet(z) if compilable(z) else super().jvp(z)
-
-    def kernel(self, dtype: torch.dtype) -> Kernel:
-        return self.network.kernel(dtype)
-
-    def formula(self) -> Formula | None:
-        return self.network.formula()

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.formula import Formula
-from dynlearn.numerics.jit import Kernel, jit
+from dynlearn.numerics.jit import Kernel, array
 
 
 class Hybrid(Field):
@@ -64,12 +64,18 @@ class Hybrid(Field):
             extra = np.empty_like(block)
             known(z, out)
             part(block, extra)
-            _add_block(extra, out)
+            out[..., :size] += extra
 
         return run
 
     def formula(self) -> Formula | None:
-        return self.part.formula() if self.known is None else None
+        part = self.part.formula()
+        if self.known is None or part is None:
+            return part
+        if isinstance(self.known, Linear):
+            return part.plus_linear(array(self.known.matrix.cpu().double()))
+        known = self.known.formula()
+        return known and part.plus(known)
 
     def stiff_split(self) -> tuple[Tensor, Field] | None:
         if self.known is None:
@@ -78,14 +84,6 @@ class Hybrid(Field):
 
     def project(self, w: Tensor) -> Tensor:
         return w if self.beyond else self.part.project(w)
-
-
-@jit
-def _add_block(block: np.ndarray, out: np.ndarray) -> None:
-    for member in range(block.shape[0]):
-        for row in range(block.shape[1]):
-            for i in range(block.shape[2]):
-                out[member, row, i] += block[member, row, i]
 
 
 class Linear(Field):
@@ -147,6 +145,10 @@ class Filtered(Field):
                 tensor = self.project(tensor.movedim(1, -1))
             filtered.append(tensor)
         return filtered
+
+    def formula(self) -> Formula | None:
+        inner, projection = self.inner.formula(), array(self.projection.cpu().double())
+        return inner and inner.projected(projection, projection)
 
     def stiff_split(self) -> tuple[Tensor, Field] | None:
         """The linear part commutes with the projection, and so keeps to the allowed modes."""

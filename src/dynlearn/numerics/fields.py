@@ -46,6 +46,10 @@ class Field(nn.Module):
             out = torch.empty(z.shape, dtype=z.dtype)
             kernel(array(z), out.numpy())
             return out
+        return self.jvp_by_autodiff(z)
+
+    def jvp_by_autodiff(self, z: Tensor) -> Tensor:
+        """`jvp` from `forward` alone."""
         batch, rows, d = z.shape
         if rows == 1:
             return self.forward(z[:, 0])[:, None]

@@ -1,4 +1,4 @@
-"""A field written out as data, so that one compiled loop can run every kind."""
+"""A field written out as data: the one description from which its compiled code is made."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +17,9 @@ INPUT = np.dtype(
 )
 # A term adds weight·input[a]·input[b] to the rate of the coordinate `target`.
 TERM = np.dtype([("target", int), ("a", int), ("b", int), ("weight", float)])
+# A limit keeps u[target] + dt·rate, the coordinate after a map's step, from running far beyond
+# [low, high]: the rate is changed so that only the share `leak` of the excess is left.
+LIMIT = np.dtype([("target", int), *((x, float) for x in ("low", "high", "dt", "leak"))])
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,11 @@ class Layers:
     targets: ndarray  # [sites, last layer]
     scaling: ndarray  # [first layer + last layer, 2]: (x − shift)·factor in, y·factor + shift out
     matrices: Sequence[ndarray]  # each [1 + inputs, outputs]: the biases, then the weights
+
+    @property
+    def sizes(self) -> ndarray:
+        """The units in each layer, from the inputs to the outputs."""
+        return np.array([self.reads.shape[1], *(x.shape[1] for x in self.matrices)])
 
 
 NO_LAYERS = Layers(np.empty((0, 0), int), np.empty((0, 0), int), np.empty((0, 2)), ())
@@ -40,9 +48,10 @@ class Tables(NamedTuple):
     terms: ndarray  # [terms, 3]: target, 1 + a and 1 + b
     coefficients: ndarray
     sites: ndarray  # [sites, first layer + last layer]: 1 + what each reads, then its targets
-    scaling: ndarray
+    scaling: ndarray  # with the last layer's biases in its shifts
     sizes: ndarray  # of the layers
     weights: ndarray  # [lines, lanes]: each matrix in turn, cut into panels one line wide
+    limits: ndarray = np.empty((0, 5))  # the fields of `LIMIT`
 
 
 def plain_inputs(count: int, shift: ndarray | float = 0, factor: ndarray | float = 1) -> ndarray:
@@ -54,42 +63,101 @@ def plain_inputs(count: int, shift: ndarray | float = 0, factor: ndarray | float
 
 @dataclass(frozen=True)
 class Formula:
-    """Constant, linear and quadratic terms in some inputs, plus at most one network."""
+    """A field as a polynomial of degree two, plus at most one network, plus a linear part.
+
+        rates(u) = limited(linear·u + after·g(before·u))
+        g(v)     = terms(inputs(v)) + layers(inputs(v))
+
+    Attributes:
+        inputs: `INPUT` records: the functions of one coordinate that the rest is written in.
+        terms: `TERM` records.
+        layers: The network.
+        limits: `LIMIT` records.
+        linear: A stiff linear part `[d, d]`, which an exponential solver treats exactly; or None.
+        before: A projection `[d, d]` of the state, or None for the identity.
+        after: A projection `[d, d]` of the rates, such as the removal of their mean; or None.
+    """
 
     inputs: ndarray
     terms: ndarray = field(default_factory=lambda: np.empty(0, TERM))
     layers: Layers = NO_LAYERS
+    limits: ndarray = field(default_factory=lambda: np.empty(0, LIMIT))
+    linear: ndarray | None = None
+    before: ndarray | None = None
+    after: ndarray | None = None
 
     @classmethod
     def polynomial(cls, dim: int, terms: Iterable[tuple[int, int, int, float]]) -> "Formula":
         """Each term is (target, a, b, weight), where a and b are coordinates or `ONE`."""
         return cls(plain_inputs(dim), np.array([x for x in terms if x[3]], TERM))
 
-    def plus(self, other: "Formula") -> "Formula":
-        """The sum with a formula that has no network."""
-        assert other.layers is NO_LAYERS
+    @property
+    def _is_sum(self) -> bool:
+        """Whether it is just the sum of its terms and its network."""
+        return not len(self.limits) and all(x is None for x in self._matrices)
+
+    @property
+    def _matrices(self) -> tuple[ndarray | None, ...]:
+        return self.linear, self.before, self.after
+
+    @property
+    def is_network(self) -> bool:
+        """Whether it is a network alone, from the coordinates to the first of their rates."""
+        targets = self.layers.targets.ravel()
+        plain = (self.inputs == plain_inputs(len(self.inputs))).all()
+        in_order = len(targets) > 0 and (targets == np.arange(len(targets))).all()
+        return bool(self._is_sum and not len(self.terms) and plain and in_order)
+
+    def plus(self, other: "Formula") -> "Formula | None":
+        """The sum with a polynomial, or None if that sum is no formula."""
+        if not (self._is_sum and other._is_sum) or other.layers.matrices:
+            return None
         terms = other.terms.copy()
         for factor in "ab":
             terms[factor] += len(self.inputs) * (terms[factor] != ONE)
         inputs = np.concatenate([self.inputs, other.inputs])
         return replace(self, inputs=inputs, terms=np.concatenate([self.terms, terms]))
 
-    def tables(self, dtype: np.dtype) -> Tables:
+    def plus_linear(self, matrix: ndarray) -> "Formula":
+        """The sum with matrix·u."""
+        return replace(self, linear=matrix if self.linear is None else self.linear + matrix)
+
+    def projected(self, before: ndarray, after: ndarray) -> "Formula":
+        """The field after·rates(before·u)."""
+        return replace(
+            self,
+            linear=None if self.linear is None else after @ self.linear @ before,
+            before=before if self.before is None else self.before @ before,
+            after=after if self.after is None else after @ self.after,
+        )
+
+    def tables(self, dtype: np.dtype) -> Tables | None:
+        """For the compiled loop. None if it has dense matrices, which BLAS and FFTs do quicker."""
+        if any(x is not None for x in self._matrices):
+            return None
         layers, lanes = self.layers, LINE_BYTES // dtype.itemsize
-        panels = [np.empty((0, lanes))]
+        panels, scaling = [np.empty((0, lanes))], layers.scaling.copy()
         for matrix in layers.matrices:
             padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % lanes)))
             panels += np.hsplit(padded, padded.shape[1] // lanes)
+        if layers.matrices:
+            last = scaling[layers.reads.shape[1] :]
+            last[:, 0] += last[:, 1] * layers.matrices[-1][0]
         tables = (
-            np.stack([self.inputs["source"], self.inputs["wave"]], 1),
-            np.stack([self.inputs[x] for x in ("rate", "gain", "shift", "factor")], 1),
-            np.stack([self.terms["target"], 1 + self.terms["a"], 1 + self.terms["b"]], 1),
+            _columns(self.inputs, "source", "wave"),
+            _columns(self.inputs, "rate", "gain", "shift", "factor"),
+            _columns(self.terms, "target", "a", "b") + np.array([0, 1, 1]),
             self.terms["weight"],
             np.concatenate([1 + layers.reads, layers.targets], 1),
-            layers.scaling,
-            np.array([layers.reads.shape[1], *(x.shape[1] for x in layers.matrices)]),
+            scaling,
+            layers.sizes,
             np.concatenate(panels),
+            _columns(self.limits, "target", "low", "high", "dt", "leak"),
         )
         return Tables(
             *(np.array(x, dtype if x.dtype.kind == "f" else np.intp, order="C") for x in tables)
         )
+
+
+def _columns(records: ndarray, *names: str) -> ndarray:
+    return np.stack([records[name] for name in names], 1)

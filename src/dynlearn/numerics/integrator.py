@@ -176,7 +176,7 @@ class Integrator:
 
             return plain
 
-        substep = runge_kutta.InPlaceStep(tableau, kernel, z.numpy(), self.h)
+        substep = runge_kutta.in_place(tableau, kernel, z.numpy(), self.h)
 
         def compiled() -> None:
             for _ in range(self.substeps):

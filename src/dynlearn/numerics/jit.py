@@ -8,12 +8,13 @@ import numba
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that kernels call, so that it can be limited)
 import torch
-from numba.core import event
+from numba.core import config, event
 from threadpoolctl import threadpool_limits
 
 from dynlearn.numerics.kernel_cache import KernelCache
 from dynlearn.progress import compiling
 
+ENABLED = not getattr(config, "DISABLE_JIT", False)  # debuggers set NUMBA_DISABLE_JIT=1
 # kernel(z, out) is `Field.jvp` on contiguous arrays, written into `out`.
 Kernel = Callable[[np.ndarray, np.ndarray], None]
 
@@ -29,24 +30,28 @@ class _TellProgress(event.Listener):
 event.register("numba:compile", _TellProgress())
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compile a function at its first call, with these further options of Numba's, and cache it."""
     # These flags allow vector code and still let NaN and infinity through.
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"contract", "reassoc", "nsz"},
-    }
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
     kernel: Any = numba.njit(**options)(function)
     with suppress(RuntimeError, OSError):  # nowhere to write a cache, or no source to read
         kernel._cache = KernelCache(function)  # where `cache=True` puts Numba's own
     return kernel
 
 
+def jit_bare(function: Callable[..., Any]) -> Any:
+    """`jit` for a part of other kernels that allocates nothing, and so counts no references."""
+    return jit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
 def compilable(tensor: torch.Tensor) -> bool:
-    return tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64)
+    """Whether kernels can take this tensor. If not, the plain PyTorch path does the work."""
+    return ENABLED and tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64)
 
 
 def array(tensor: torch.Tensor) -> np.ndarray:
+    """A CPU tensor as a contiguous array, without a copy if it is contiguous."""
     return tensor.detach().contiguous().numpy()
 
 

@@ -15,6 +15,8 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
+from dynlearn.numerics.lanes import LINE_BYTES
+
 
 @cache
 def _read(file: Path, root: Path) -> tuple[bytes, list[Path]]:
@@ -56,8 +58,9 @@ class KernelCache(FunctionCache):
         file = Path(function.__code__.co_filename).absolute()
         self._stamp = _fingerprint(file, function.__module__)
         # The stamp is in the files' names, since Numba writes the index before the code: after a
-        # failed write, a fresh index would otherwise lead to the old code.
-        name = f"{self._impl.filename_base}.{self._stamp}"
+        # failed write, a fresh index would otherwise lead to the old code. So is the vector width,
+        # which is compiled in: machines of both widths may share the folder.
+        name = f"{self._impl.filename_base}.{self._stamp}.{LINE_BYTES}"
         self._cache_file = IndexDataCacheFile(self.cache_path, name, self._stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

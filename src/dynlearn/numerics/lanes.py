@@ -1,20 +1,23 @@
-"""Vector registers as values in compiled code, for loops too short for the compiler to vectorise.
+"""Vector registers as values in compiled code, for loops that the compiler would not vectorise.
 
-An array `[lines, lanes]` is read and written a line at a time, and a flat one a number at a time,
-so one kernel serves a block of members and a single one. Lines take + − * / with each other and
-with numbers. Nothing here checks an index.
+A *line* is two registers' worth of numbers, each in a *lane* of its own. An array `[lines, lanes]`
+is read and written a line at a time, and a flat one a number at a time, so one kernel serves a
+block of states and a single one. Lines take + − * / with each other and with numbers. Nothing here
+checks an index.
 """
 
 import operator
 from typing import Any
 
 from llvmlite import ir
-from llvmlite.binding import get_host_cpu_features
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LINE_BYTES = 128 if get_host_cpu_features().get("avx512f") else 64  # two registers
+# Those of the processor that Numba compiles for, which NUMBA_CPU_NAME can make another than this.
+_FEATURES = getattr(config, "CPU_FEATURES", None)
+AVX512 = "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
+LINE_BYTES = 128 if AVX512 else 64  # two registers
 
 
 class Line(types.Type):
@@ -40,7 +43,7 @@ def _cast(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> An
         return context.cast(builder, value, given, wanted)
     empty, whole = ir.Constant(context.get_value_type(wanted), None), ir.IntType(32)
     one = builder.insert_element(empty, context.cast(builder, value, given, wanted.dtype), whole(0))
-    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(whole, wanted.lanes), None))
+    return _shuffled(builder, one, one, [0] * wanted.lanes)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, i: Any, item: Any) -> Any:
@@ -62,14 +65,13 @@ def _get(typing_context: Any, array: Any, i: Any) -> Any:
 
 
 @intrinsic
-def _get_pair(typing_context: Any, array: Any, i: Any) -> Any:
-    """array[i : i + 2] as one long line. In a long chain of operations, its halves overlap."""
-    pair = Line(array.dtype, 2)
+def _get_like(typing_context: Any, array: Any, i: Any, like: Any) -> Any:
+    """As many lines from array[i] on as `like` is long."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, args[0], args[1], pair), align=4)
+        return builder.load(_address(context, builder, array, args[0], args[1], like), align=4)
 
-    return pair(array, types.intp), generate
+    return like(array, types.intp, like), generate
 
 
 @intrinsic
@@ -119,16 +121,44 @@ def _function(name: str) -> Any:
     return function
 
 
-def _choice(comparison: str) -> Any:
-    @intrinsic
-    def choose(typing_context: Any, x: Any, bound: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            other = _cast(context, builder, args[1], bound, x)
-            return builder.select(builder.fcmp_ordered(comparison, other, args[0]), other, args[0])
+@intrinsic
+def _where_less(typing_context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` if a < b, else `otherwise`, which is also what a NaN gives. It sets the type."""
 
-        return x(x, bound), generate
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        left, right, *choices = (_cast(context, builder, *pair, otherwise) for pair in pairs)
+        return builder.select(builder.fcmp_ordered("<", left, right), *choices)
 
-    return choose
+    return otherwise(a, b, then, otherwise), generate
+
+
+def _shuffled(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
+    chosen = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
+    return builder.shuffle_vector(a, b, chosen)
+
+
+@intrinsic
+def _joined(typing_context: Any, a: Any, b: Any) -> Any:
+    """Two lines as one of twice the length."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _shuffled(builder, args[0], args[1], range(2 * a.lanes))
+
+    return Line(a.dtype, 2)(a, b), generate
+
+
+@intrinsic
+def _halves(typing_context: Any, pair: Any) -> Any:
+    """The two lines that `joined` took."""
+    half = Line(pair.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = (range(half.lanes), range(half.lanes, pair.lanes))
+        lines = [_shuffled(builder, args[0], args[0], part) for part in parts]
+        return context.make_tuple(builder, signature.return_type, lines)
+
+    return types.UniTuple(half, 2)(pair), generate
 
 
 def _define(symbol: Any, instruction: str) -> None:
@@ -150,9 +180,11 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 # Compiled code calls these without their first argument, which a type checker cannot know.
 get: Any = _get
-get_pair: Any = _get_pair
+get_like: Any = _get_like
 lane: Any = _lane
 put: Any = _put
+where_less: Any = _where_less
 filled: Any = _filled
+joined: Any = _joined
+halves: Any = _halves
 sin, cos = _function("sin"), _function("cos")
-lesser, greater = _choice("<"), _choice(">")  # each gives its first argument if either is NaN

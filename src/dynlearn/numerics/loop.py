@@ -1,4 +1,4 @@
-"""A flow's steps with no Python between them."""
+"""The compiled loop: many Runge–Kutta steps of a `Formula`, with no Python between them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
-from dynlearn.numerics import loop_kernels
+from dynlearn.numerics import jit, loop_kernels
 from dynlearn.numerics.formula import Tables
 from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.runge_kutta import TABLEAUS
+from dynlearn.numerics.product import WIDEST
 
-WIDEST = 128  # for wider layers, BLAS on a whole ensemble is the quicker
-MOST_TERMS = 2000  # and so it is for more terms
+MOST_TERMS = 2000  # for more, as for wide layers, BLAS on a whole ensemble is the quicker
+CALL_TERMS = 60_000  # as many take a block as long as it takes PyTorch to reach BLAS
 
 
 @dataclass(frozen=True)
@@ -25,17 +25,18 @@ class Loop:
 
     @classmethod
     def of(cls, tables: Tables | None, integrator: Integrator) -> "Loop | None":
-        """None if there is no formula, or the solver has no tableau."""
-        rows = TABLEAUS.get(integrator.solver)
-        if tables is None or rows is None:
+        """The loop of this integrator's steps. None without tables, or without a tableau."""
+        rows, h = integrator.tableau, integrator.h
+        if tables is None or rows is None or not jit.ENABLED:
             return None
-        h = integrator.dt / integrator.substeps
         tableau = [[1, *(h * x for x in row), *[0] * (len(rows) - len(row))] for row in rows]
         return cls(tables, np.array(tableau, tables.weights.dtype), integrator.substeps)
 
     @classmethod
-    def of_rates(cls, tables: Tables) -> "Loop":
-        """The loop whose one step replaces a state by its rates."""
+    def of_rates(cls, tables: Tables | None) -> "Loop | None":
+        """The loop whose one step replaces a state by its rates. None if there are no tables."""
+        if tables is None or not jit.ENABLED:
+            return None
         return cls(tables, np.array([[0, 1]], tables.weights.dtype))
 
     @property
@@ -47,14 +48,14 @@ class Loop:
         return (network + others) * len(self.tableau) * self.substeps
 
     def suits(self, members: int, k: int) -> bool:
-        """Whether it beats the field's own kernel, for an ensemble with k tangents.
+        """Whether it beats taking one stage at a time, for an ensemble with k tangents.
 
-        A stencil's kernel fills the registers with sites, and takes many tangents at little cost.
+        There a stencil fills the registers with sites, and takes many tangents at little cost.
         """
-        tables = self.tables
-        small = tables.sizes.max() <= WIDEST and len(tables.terms) * (1 + 4 * k) <= MOST_TERMS
-        filled = members >= 4 * tables.weights.shape[1]
-        return bool(small) and (len(tables.sites) < 2 or (filled and k < 2))
+        tables, lanes = self.tables, self.tables.weights.shape[1]
+        terms, blocks = len(tables.terms) * (1 + 4 * k), max(members / lanes, 1)
+        small = tables.sizes.max() <= WIDEST and terms <= MOST_TERMS + CALL_TERMS / blocks
+        return bool(small) and (len(tables.sites) < 2 or (members >= 4 * lanes and k < 2))
 
     def block(self, members: int) -> int:
         """How many members of such an ensemble advance side by side."""

@@ -6,49 +6,25 @@ side, or the numbers of one. It has the values first, and then as many items for
 
 from typing import Any
 
-import numpy as np
 from numpy import ndarray
 
 from dynlearn.numerics.formula import PLAIN, SINE, Tables
-from dynlearn.numerics.jit import jit
-from dynlearn.numerics.lanes import cos, filled, get, get_pair, greater, lane, lesser, put, sin
-
-
-def jit_bare(function: Any) -> Any:
-    """For a kernel that allocates nothing: counting references would cost as much as its work."""
-    kernel: Any = jit(function)
-    kernel.targetoptions |= {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
-    return kernel
-
-
-@jit_bare
-def _tanh(x: Any, single: bool) -> Any:
-    """A Padé approximant of tanh(x / 2ⁿ), doubled n times: exact to rounding."""
-    flat = 10.0 if single else 20.0
-    y = greater(lesser(x, flat), -flat) * (0.5 if single else 0.125)
-    s = y * y
-    p = y * (1.0 + s * (5 / 39 + s * (2 / 715 + s * (1 / 135135))))
-    q = 1.0 + s * (6 / 13 + s * (10 / 429 + s * (4 / 19305)))
-    for _ in range(1 if single else 3):
-        p, q = (p + p) * q, p * p + q * q
-    return p / q
-
-
-@jit_bare
-def _slope(tanh: Any) -> Any:
-    return 1.0 - tanh * tanh
+from dynlearn.numerics.jit import jit, jit_bare
+from dynlearn.numerics.lanes import cos, filled, get, lane, put, sin, where_less
+from dynlearn.numerics.layers import activate, clamp, tanh
+from dynlearn.numerics.product import aligned, multiply_lines
 
 
 @jit_bare
 def _layer_of_one(
     weights: ndarray, at: int, shape: Any, columns: int, below: ndarray, above: ndarray
 ) -> None:
-    """A line holds neighbouring units."""
+    """One layer for a single member. A line holds neighbouring units."""
     n_in, n_out, room, hidden = shape
     slope = filled(weights, 1)
     for unit in range(0, n_out, weights.shape[1]):
         for column in range(columns):
-            total = filled(weights, 0) if column else get(weights, at)
+            total = get(weights, at) if hidden and column == 0 else filled(weights, 0)
             a = b = c = filled(weights, 0)  # further sums, so that none waits for its last term
             row, start, whole = at + 1, column * room, n_in - n_in % 4
             for i in range(0, whole, 4):
@@ -63,8 +39,8 @@ def _layer_of_one(
             if column:
                 total = total * slope
             elif hidden:
-                total = _tanh(total, isinstance(lane(weights, 0, 0), np.float32))
-                slope = _slope(total)
+                total = tanh(total, weights)
+                slope = 1.0 - total * total
             put(above, column * room + unit, total)
         at += 1 + n_in
 
@@ -73,34 +49,15 @@ def _layer_of_one(
 def _layer_of_block(
     weights: ndarray, at: int, shape: Any, columns: int, below: ndarray, above: ndarray
 ) -> None:
-    """Four units at a time, whose sums fill the registers."""
-    n_in, n_out, room, hidden = shape
-    single = isinstance(lane(weights, 0, 0), np.float32)
-    for column in range(columns):
-        top, j = at, 0
-        for unit in range(0, n_out, 4):
-            a = b = c = d = filled(below, 0)
-            if column == 0:
-                a = filled(below, lane(weights, top, j))
-                b = filled(below, lane(weights, top, j + 1))
-                c = filled(below, lane(weights, top, j + 2))
-                d = filled(below, lane(weights, top, j + 3))
-            for i in range(n_in):
-                x, row = get(below, column * room + i), top + 1 + i
-                a, b = a + x * lane(weights, row, j), b + x * lane(weights, row, j + 1)
-                c, d = c + x * lane(weights, row, j + 2), d + x * lane(weights, row, j + 3)
-            if column and hidden:
-                a, b = a * _slope(get(above, unit)), b * _slope(get(above, unit + 1))
-                c, d = c * _slope(get(above, unit + 2)), d * _slope(get(above, unit + 3))
-            place = column * room + unit
-            put(above, place, a)
-            put(above, place + 1, b)
-            put(above, place + 2, c)
-            put(above, place + 3, d)
-            top, j = (top + 1 + n_in, 0) if j + 4 == weights.shape[1] else (top, j + 4)
-        if hidden and column == 0:
-            for unit in range(0, n_out, 2):
-                put(above, unit, _tanh(get_pair(above, unit), single))
+    """One layer for a block of members, by the kernels that training uses."""
+    (n_in, n_out, _, hidden), lanes = shape, weights.shape[1]
+    for unit in range(0, n_out, lanes):
+        count = min(lanes, n_out - unit)
+        matrix = (weights, (at + 1) * lanes, 1, lanes, True)
+        multiply_lines(matrix, count, n_in, below, above, unit * columns, columns, False)
+        if hidden:
+            activate(above, unit, count, columns, 1, weights, at * lanes, None, None)
+        at += 1 + n_in
 
 
 @jit_bare
@@ -148,12 +105,15 @@ def _add_network(
 ) -> None:
     sites, scaling, sizes, weights = tables.sites, tables.scaling, tables.sizes, tables.weights
     room, count, lanes = len(below) // columns, 1 + len(tables.sources), weights.shape[1]
+    # From one unit's item to the next, and from one column's.
+    across, down = (1, room) if inputs.ndim == 1 else (columns, 1)
     for site in range(len(sites)):
         for unit in range(sizes[0]):
             source, factor = sites[site, unit], scaling[unit, 1]
-            put(below, unit, (get(inputs, source) - scaling[unit, 0]) * factor)
+            put(below, unit * across, (get(inputs, source) - scaling[unit, 0]) * factor)
             for column in range(1, columns):
-                put(below, column * room + unit, get(inputs, column * count + source) * factor)
+                tangent = get(inputs, column * count + source) * factor
+                put(below, unit * across + column * down, tangent)
         line = 0
         for layer in range(1, len(sizes)):
             shape = (sizes[layer - 1], sizes[layer], room, layer < len(sizes) - 1)
@@ -166,10 +126,22 @@ def _add_network(
         for unit in range(sizes[-1]):
             own = sizes[0] + unit
             place, factor = at + sites[site, own], scaling[own, 1]
-            put(out, place, get(out, place) + scaling[own, 0] + get(below, unit) * factor)
+            put(out, place, get(out, place) + scaling[own, 0] + get(below, unit * across) * factor)
             for column in range(1, columns):
-                moved = place + column * full
-                put(out, moved, get(out, moved) + get(below, column * room + unit) * factor)
+                moved, value = place + column * full, get(below, unit * across + column * down)
+                put(out, moved, get(out, moved) + value * factor)
+
+
+@jit_bare
+def _limit(limits: ndarray, columns: int, full: int, z: ndarray, out: ndarray, at: int) -> None:
+    for row in range(len(limits)):
+        i, low, high, dt = int(limits[row, 0]), limits[row, 1], limits[row, 2], limits[row, 3]
+        after, pull = get(z, i) + dt * get(out, at + i), (1 - limits[row, 4]) / dt
+        put(out, at + i, get(out, at + i) + pull * (clamp(after, low, high) - after))
+        free = filled(z, 0)
+        share = where_less(after, low, pull, where_less(high, after, pull, free))
+        for j in range(i + full, columns * full, full):
+            put(out, at + j, get(out, at + j) - share * (get(z, j) + dt * get(out, at + j)))
 
 
 @jit_bare
@@ -179,15 +151,25 @@ def _step(tables: Tables, tableau: ndarray, columns: int, z: ndarray, work: Any)
     for i in range(len(slopes)):
         put(slopes, i, 0)
     for row in range(len(tableau)):
-        _read_inputs(tables, columns, stage if row else z, inputs)
+        source = stage if row else z
+        _read_inputs(tables, columns, source, inputs)
         _add_terms(tables, columns, full, inputs, slopes, row * size)
         _add_network(tables, columns, full, inputs, below, above, slopes, row * size)
+        _limit(tables.limits, columns, full, source, slopes, row * size)
         out = z if row == len(tableau) - 1 else stage
         for i in range(size):
             change = filled(z, 0)
             for earlier in range(row + 1):
                 change = change + tableau[row, 1 + earlier] * get(slopes, earlier * size + i)
             put(out, i, tableau[row, 0] * get(z, i) + change)
+
+
+@jit
+def _zeros(count: int, like: ndarray) -> ndarray:
+    items = aligned((count, *like.shape[1:]), like)
+    for i in range(count):
+        put(items, i, 0)
+    return items
 
 
 @jit
@@ -205,19 +187,15 @@ def run(
     the steps done before, the steps to do and `every`."""
     substeps, done, steps, every = counts
     batch, columns, full = members.shape
-    item, dtype, size, watched = like.shape[1:], members.dtype, columns * full, extremes.shape[2]
+    size, watched = columns * full, extremes.shape[2]
     lanes, room = like.size, 0
     for units in tables.sizes:
         room = max(room, units + -units % tables.weights.shape[1])
-    z, ends = np.zeros((size, *item), dtype), np.zeros((2 * watched, *item), dtype)
-    work = (
-        np.zeros((size, *item), dtype),
-        np.zeros((len(tableau) * size, *item), dtype),
-        np.zeros((columns * (1 + len(tables.sources)), *item), dtype),
-        np.zeros((columns * room, *item), dtype),
-        np.zeros((columns * room, *item), dtype),
-    )
-    put(work[2], 0, 1)
+    z, ends = _zeros(size, like), _zeros(2 * watched, like)
+    inputs = _zeros(columns * (1 + len(tables.sources)), like)
+    layers = _zeros(columns * room, like), _zeros(columns * room, like)
+    work = (_zeros(size, like), _zeros(len(tableau) * size, like), inputs, *layers)
+    put(inputs, 0, 1)
     numbers, rows = z.reshape(-1), members.reshape(-1)
     for first in range(0, batch, lanes):
         count = min(lanes, batch - first)
@@ -237,8 +215,9 @@ def run(
             for i in range(full):
                 poison = poison + zero * get(z, i)
             for i in range(watched):
-                put(ends, i, lesser(get(ends, i), get(z, i)))
-                put(ends, watched + i, greater(get(ends, watched + i), get(z, i)))
+                now, least, most = get(z, i), get(ends, i), get(ends, watched + i)
+                put(ends, i, where_less(now, least, now, least))
+                put(ends, watched + i, where_less(most, now, now, most))
             for i in range(full):
                 put(z, i, get(z, i) + poison)
             if kept.shape[2] and (done + step + 1) % every == 0:

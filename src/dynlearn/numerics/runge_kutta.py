@@ -39,6 +39,7 @@ TABLEAUS: dict[str, Tableau] = {
 
 
 def step(tableau: Tableau, slope: Callable[[Tensor], Tensor], z: Tensor, h: float) -> Tensor:
+    """One differentiable step of length `h` for z' = slope(z)."""
     slopes: list[Tensor] = []
     stage = z
     for weights in tableau:
@@ -50,23 +51,19 @@ def step(tableau: Tableau, slope: Callable[[Tensor], Tensor], z: Tensor, h: floa
     return stage
 
 
-class InPlaceStep:
-    """`step` for a compiled field, in buffers that are allocated once."""
+def in_place(tableau: Tableau, kernel: Kernel, z: np.ndarray, h: float) -> Callable[[], None]:
+    """A function that takes one `step` of a compiled field in `z`, and allocates nothing."""
+    stage, slopes = np.empty_like(z), np.empty((len(tableau), *z.shape), z.dtype)
+    flat = z.reshape(-1), slopes.reshape(len(tableau), -1), stage.reshape(-1)
+    weights = [(h * np.array(row, float)).astype(z.dtype) for row in tableau]
 
-    def __init__(self, tableau: Tableau, kernel: Kernel, z: np.ndarray, h: float) -> None:
-        self.kernel, self.z, self.stage = kernel, z, np.empty_like(z)
-        slopes = np.empty((len(tableau), *z.shape), z.dtype)
-        self.flat = (z.reshape(-1), slopes.reshape(len(tableau), -1), self.stage.reshape(-1))
-        weights = [(h * np.array(row, float)).astype(z.dtype) for row in tableau]
-        self.plan = list(zip(slopes, weights, strict=True))
+    def advance() -> None:
+        for i, row in enumerate(weights):
+            kernel(stage if i else z, slopes[i])
+            _combine(*flat, row)
+        np.copyto(z, stage)
 
-    def __call__(self) -> None:
-        source = self.z
-        for slope, weights in self.plan:
-            self.kernel(source, slope)
-            _combine(*self.flat, weights)
-            source = self.stage
-        np.copyto(self.z, self.stage)
+    return advance
 
 
 @jit

@@ -6,9 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import array, compilable, jit
 from dynlearn.numerics.loop import Loop
 
@@ -17,7 +15,8 @@ LONGEST_INTERVAL = 100
 
 def _loop_for(flow: Flow, z: Tensor) -> Loop | None:
     """For networks alone: a reference's rounding decides the data that a seed stands for."""
-    formula = flow.field.formula() if compilable(z) and z.is_contiguous() else None
+    possible = flow.integrator.tableau and compilable(z) and z.is_contiguous()
+    formula = flow.field.formula() if possible else None
     if formula is None or not formula.layers.matrices:
         return None
     loop = Loop.of(formula.tables(z.numpy().dtype), flow.integrator)
@@ -29,6 +28,12 @@ class Orbits:
 
     Tangents are re-orthonormalised as seldom as the precision allows: between two such moments
     they may spread by a third of the digits. A stretch that overshoots is taken again.
+
+    Args:
+        flow: What advances the members.
+        u0: Their full start states, `[batch, d]`.
+        k: How many tangents each carries.
+        scale: `[d]`. Tangents are orthonormal in the coordinates that are divided by it.
     """
 
     def __init__(self, flow: Flow, u0: Tensor, k: int = 0, scale: Tensor | None = None) -> None:
@@ -98,15 +103,6 @@ class Orbits:
         safe = int(self.digits / 3 / max(self.fastest_spread, 1e-12))
         self._interval = max(1, min(safe, 2 * self._interval, LONGEST_INTERVAL))
         return count == 1 or spread <= self.digits / 2
-
-
-class TangentFlow(Orbits):
-    """`Orbits` of a field and a solver, as release 0.1 has it."""
-
-    def __init__(
-        self, field: Field, u0: Tensor, integrator: Integrator, k: int, scale: Tensor | None = None
-    ) -> None:
-        super().__init__(Flow.plain(field, integrator, u0.shape[1]), u0, k, scale)
 
 
 @jit

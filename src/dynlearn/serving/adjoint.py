@@ -7,48 +7,48 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from dynlearn.serving.journey import STRETCH_NUMBERS, Journey
+from dynlearn.serving.runner import STRETCH_NUMBERS, Runner
 
 MOST_TANGENTS = 32  # beyond which a backward pass for each step is the quicker
 
 
-def _jacobians(journey: Journey, states: Tensor) -> Tensor:
+def _jacobians(runner: Runner, states: Tensor) -> Tensor:
     """`[..., j, i]`: how the user's coordinate i after a step follows coordinate j before it."""
-    space = journey.flow.space
+    space = runner.flow.space
     rows, eye = states.reshape(-1, 1, space.full), torch.eye(space.full).to(states)
     z = torch.cat([rows, eye[: space.full - space.forced].expand(len(rows), -1, -1)], 1)
-    if journey.loop is None:
-        z = journey.flow.advance(z)
+    if runner.loop is None:
+        z = runner.flow.advance(z)
     else:
-        journey.loop.run(z.numpy())
+        runner.loop.run(z.numpy())
     return z[:, 1:, : space.dim].unflatten(0, states.shape[:-1])
 
 
 def _backwards(
-    journey: Journey, states: Tensor, by_tangents: bool
+    runner: Runner, states: Tensor, by_tangents: bool
 ) -> Iterator[tuple[int, Tensor, Tensor | None]]:
     """From the last step to the first: its number, its full starts and perhaps its Jacobian."""
-    full = journey.flow.space.full
+    full = runner.flow.space.full
     stretch = max(1, STRETCH_NUMBERS // (len(states) * full * (full if by_tangents else 1)))
-    for first in reversed(range(0, journey.steps, stretch)):
-        count = min(stretch, journey.steps - first)
-        extras = journey.drive.over(first, count, states)
+    for first in reversed(range(0, runner.steps, stretch)):
+        count = min(stretch, runner.steps - first)
+        extras = runner.schedule.over(first, count, states)
         starts = torch.cat([states[:, first : first + count], extras], 2).transpose(0, 1)
-        jacobians = _jacobians(journey, starts).unbind() if by_tangents else [None] * count
+        jacobians = _jacobians(runner, starts).unbind() if by_tangents else [None] * count
         yield from reversed(list(zip(range(first, first + count), starts, jacobians, strict=True)))
 
 
 class Differentiable(torch.autograd.Function):
-    """`Journey.run` with every state kept. `opaque` says that autograd cannot see into a step."""
+    """`Runner.run` with every state kept. `opaque` says that autograd cannot see into a step."""
 
     @staticmethod
     def forward(
-        ctx: Any, journey: Journey, opaque: bool, u0: Tensor, *values: Tensor
+        ctx: Any, runner: Runner, opaque: bool, u0: Tensor, *values: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        states = u0.new_empty(len(u0), 1 + journey.steps, u0.shape[1])
-        failed, outside = journey.run(u0, states, 1)
-        ctx.journey = journey
-        small = journey.loop is not None and journey.flow.space.full <= MOST_TANGENTS
+        states = u0.new_empty(len(u0), 1 + runner.steps, u0.shape[1])
+        failed, outside = runner.run(u0, states, 1)
+        ctx.runner = runner
+        small = runner.loop is not None and runner.flow.space.full <= MOST_TANGENTS
         ctx.by_tangents = opaque or small
         ctx.save_for_backward(states, *values)
         ctx.mark_non_differentiable(failed, outside)
@@ -57,16 +57,16 @@ class Differentiable(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, wanted: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        journey, (states, *values) = ctx.journey, ctx.saved_tensors
-        d, pulls = states.shape[2], states.new_zeros(journey.steps, len(states), len(values))
+        runner, (states, *values) = ctx.runner, ctx.saved_tensors
+        d, pulls = states.shape[2], states.new_zeros(runner.steps, len(states), len(values))
         # A state that has turned NaN has no gradient, and so spoils no parameter that is shared.
         wanted = wanted.masked_fill(states.isnan(), 0)
         adjoint = wanted[:, -1]
-        for step, starts, jacobian in _backwards(journey, states, ctx.by_tangents):
+        for step, starts, jacobian in _backwards(runner, states, ctx.by_tangents):
             if jacobian is None:
                 with torch.enable_grad():
                     rows = starts[:, None].clone().requires_grad_()
-                    after = journey.flow.advance(rows)[:, 0, :d]
+                    after = runner.flow.advance(rows)[:, 0, :d]
                 pulled = torch.autograd.grad(after, rows, adjoint)[0][:, 0]
             else:
                 pulled = (jacobian * adjoint[:, None]).sum(2)

@@ -16,7 +16,7 @@ from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import as_states
 from dynlearn.numerics.given import whole_number
 from dynlearn.serving.adjoint import Differentiable
-from dynlearn.serving.journey import Drive, Journey
+from dynlearn.serving.runner import Runner, Schedule
 from dynlearn.simulators.black_box import BlackBox
 from dynlearn.systems.base import System
 
@@ -77,22 +77,22 @@ def rollout(
     gradients = torch.is_grad_enabled() and any(x.requires_grad for x in (starts, *values))
     _require_memory(starts, steps, every, gradients)
 
-    first = Drive(values, space.period, float(t0), 0).over(0, 1, starts)[:, 0]
+    first = Schedule(values, space.period, float(t0), 0).over(0, 1, starts)[:, 0]
     full = torch.cat([starts.detach(), first], 1)
     finite = full[full.isfinite().all(1)]
     flow = model.flow_over(dt, finite if len(finite) else full.nan_to_num(0, 0, 0))
     loop = model.loop(full.numpy().dtype, flow.dt) if starts.is_cpu else None
-    drive = Drive(values, space.period, float(t0), flow.dt)
-    journey = Journey(flow, loop, drive, steps, _region(model, starts))
+    schedule = Schedule(values, space.period, float(t0), flow.dt)
+    runner = Runner(flow, loop, schedule, steps, _region(model, starts))
     with model.unrecorded() if isinstance(model, System) else nullcontext():
         if gradients:
             boxed = isinstance(model, System) and isinstance(model.simulator, BlackBox)
-            opaque = boxed or flow.integrator.solver == "lsoda"
-            states, failed, outside = Differentiable.apply(journey, opaque, starts, *values)
+            opaque = boxed or flow.integrator.implicit
+            states, failed, outside = Differentiable.apply(runner, opaque, starts, *values)
             states = states[:, ::every].contiguous()
         else:
             states = _room(starts, steps // every + 1)
-            failed, outside = journey.run(starts, states, every)
+            failed, outside = runner.run(starts, states, every)
     moments = torch.arange(0, steps + 1, every, dtype=torch.float64, device=starts.device)
     return Rollout(states, moments.mul_(flow.dt).add_(float(t0)), failed, outside)
 

@@ -12,6 +12,7 @@ from torch.autograd.function import once_differentiable
 
 from dynlearn.errors import UserError
 from dynlearn.numerics.fields import Field
+from dynlearn.numerics.formula import ONE, Formula
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import Kernel, array, compilable, jit
 from dynlearn.numerics.space import Space
@@ -37,6 +38,16 @@ class TwoScalePhysics(Field):
     def kernel(self, dtype: torch.dtype) -> Kernel:
         return lambda z, out: _push(z, out, *self.constants)
 
+    def formula(self) -> Formula:
+        K, J, F, h, c, one_ring = self.constants
+        ring = K * J if one_ring else J
+        terms = [x for k in range(K) for x in ((k, ONE, ONE, F), (k, k, ONE, -1.0))]
+        for j in range(K * J):
+            last, i, next1, next2 = (K + j - j % ring + (j + x) % ring for x in (-1, 0, 1, 2))
+            terms += [(j // J, i, ONE, -h / J), (i, j // J, ONE, c * h / J), (i, i, ONE, -c)]
+            terms += [(i, next1, next2, -c * J), (i, next1, last, c * J)]
+        return Formula.polynomial(K * (1 + J), terms)
+
     def jvp(self, z: Tensor) -> Tensor:
         if z.shape[1] == 1 and z.requires_grad and compilable(z):
             return _Values.apply(z, self.constants)
@@ -58,23 +69,14 @@ class _Values(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor, None]:
         z_grad = out_grad.new_zeros(out_grad.shape)
-        _pull(array(ctx.saved_tensors[0]), array(out_grad), z_grad.numpy(), *ctx.constants)
+        _pull(array(ctx.saved_tensors[0]), array(out_grad), z_grad.numpy(), ctx.constants)
         return z_grad, None
 
 
 @jit
-def _pull(
-    z: np.ndarray,
-    grad: np.ndarray,
-    out: np.ndarray,
-    K: int,
-    J: int,
-    F: float,
-    h: float,
-    c: float,
-    one_ring: bool,
-) -> None:
+def _pull(z: np.ndarray, grad: np.ndarray, out: np.ndarray, constants: tuple[Any, ...]) -> None:
     """Add Jᵀ·grad to `out`."""
+    K, J, _, h, c, one_ring = constants
     ring, fast = K * J if one_ring else J, np.arange(K * J)
     starts = K + fast // ring * ring
     previous = (starts + (fast + ring - 1) % ring).astype(np.uint32)
@@ -148,6 +150,9 @@ class Lorenz96(System):
         space = Space.of(K * (1 + J), K, names=[f"X{k}" for k in range(K)], lattice=True)
         super().__init__(Advection(K), space.dim, known, space=space)
         self.forcing, self.integrator = F, Integrator("rk4", 0.005, 2)
+
+    def formula(self) -> None:
+        """None, so that the reference always runs by its kernels, and with their rounding."""
 
     def initial_states(self, count: int, generator: torch.Generator) -> Tensor:
         slow = self.forcing + normal(generator, count, self.size)

@@ -1,9 +1,10 @@
-"""An ensemble's way through many steps: by the compiled loop if there is one, or step by step."""
+"""Takes the steps of a rollout: by the compiled loop if there is one, or one at a time."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ STRETCH_NUMBERS = 2**20  # that are laid out ahead for one stretch
 
 
 @dataclass(frozen=True)
-class Drive:
+class Schedule:
     """The coordinates beyond the user's at the start of each step: parameters, then the time."""
 
     values: Sequence[Tensor]  # of each parameter, [batch, 1] or [batch, steps]
@@ -26,6 +27,7 @@ class Drive:
 
     @property
     def changes(self) -> bool:
+        """Whether they must be set anew at each step."""
         return self.period is not None or any(x.shape[1] > 1 for x in self.values)
 
     def over(self, first: int, count: int, like: Tensor) -> Tensor:
@@ -41,17 +43,28 @@ class Drive:
 
 
 @dataclass(frozen=True)
-class Journey:
+class Runner:
+    """All that defines a rollout but its start states."""
+
     flow: Flow
     loop: Loop | None
-    drive: Drive
+    schedule: Schedule
     steps: int
     region: Tensor | None  # [2, n], for the first n coordinates
 
     @torch.no_grad()
     def run(self, u0: Tensor, kept: Tensor, every: int) -> tuple[Tensor, Tensor]:
-        """Fill `kept[batch, 1 + steps // every, d]`. Gives who failed, and who left the region."""
-        z = torch.cat([u0[:, None], self.drive.over(0, 1, u0)], 2)
+        """Advance an ensemble.
+
+        Args:
+            u0: The start states, `[batch, d]`.
+            kept: `[batch, 1 + steps // every, d]`, which is filled with the states.
+            every: Keep each `every`-th state.
+
+        Returns:
+            Which members stopped being finite, and which left the region, both `[batch]`.
+        """
+        z = torch.cat([u0[:, None], self.schedule.over(0, 1, u0)], 2)
         kept[:, 0] = u0
         outside = self._beyond(z)
         if self.loop is None:
@@ -68,12 +81,12 @@ class Journey:
         return ((watched < self.region[0]) | (watched > self.region[1])).flatten(1).any(1)
 
     def _by_steps(self, z: Tensor, kept: Tensor, every: int, outside: Tensor) -> None:
-        flow, d, changes = self.flow, kept.shape[2], self.drive.changes
-        # LSODA's stepper works ahead, which is wasted if the state is changed in between.
-        advance = None if changes and flow.integrator.solver == "lsoda" else flow.stepper(z)
+        flow, d, changes = self.flow, kept.shape[2], self.schedule.changes
+        # The implicit stepper works ahead, which is wasted if the state is changed in between.
+        advance = None if changes and flow.integrator.implicit else flow.stepper(z)
         for step in range(1, self.steps + 1):
             if changes:
-                z[..., d:] = self.drive.over(step - 1, 1, z)
+                z[..., d:] = self.schedule.over(step - 1, 1, z)
             if advance is None:
                 z.copy_(flow.advance(z))
             else:
@@ -85,7 +98,7 @@ class Journey:
                 kept[:, step // every] = z[:, 0, :d]
 
     def _by_loop(self, loop: Loop, z: Tensor, kept: Tensor, every: int, outside: Tensor) -> None:
-        batch, block, changes = len(z), loop.block(len(z)), self.drive.changes
+        batch, block, changes = len(z), loop.block(len(z)), self.schedule.changes
         cost = loop.cost * batch * (4 if block == 1 else 1)
         threads = max(1, min(torch.get_num_threads(), int(cost * self.steps / THREAD_COST)))
         share = block * -(-batch // (block * threads))
@@ -94,25 +107,17 @@ class Journey:
         extremes = z.new_empty(batch, 2, 0 if self.region is None else self.region.shape[1])
         rows, record, ends = z.numpy(), kept.numpy(), extremes.numpy()
         parts = [slice(first, first + share) for first in range(0, batch, share)]
+
+        def advance(done: int, count: int, driven: np.ndarray | None, x: slice) -> None:
+            own = None if driven is None else driven[x]
+            loop.run(rows[x], count, record[x], every, done, own, ends[x], block)
+
         with ThreadPoolExecutor(len(parts)) as pool:
             for done in range(0, self.steps, stretch):
                 count = min(stretch, self.steps - done)
-                driven = self.drive.over(done, count, z).numpy() if changes else None
-                own, *others = [
-                    (
-                        rows[x],
-                        count,
-                        record[x],
-                        every,
-                        done,
-                        None if driven is None else driven[x],
-                        ends[x],
-                        block,
-                    )
-                    for x in parts
-                ]
-                waiting = [pool.submit(loop.run, *job) for job in others]
-                loop.run(*own)
+                driven = self.schedule.over(done, count, z).numpy() if changes else None
+                waiting = [pool.submit(advance, done, count, driven, x) for x in parts[1:]]
+                advance(done, count, driven, parts[0])
                 for job in waiting:
                     job.result()
                 outside |= self._beyond(extremes)

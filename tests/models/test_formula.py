@@ -1,0 +1,99 @@
+"""Each model's formula, read as its docstring says, and its kernel, against its `forward`."""
+
+import numpy as np
+import pytest
+
+from dynlearn import make_system
+from dynlearn.models import Model, make_model
+from dynlearn.numerics.formula import COSINE, SINE
+from dynlearn.numerics.space import Space
+from tests.serving.test_rollout import COMPILED, RHO, model_of, random
+
+
+def evaluate(formula, u):
+    """The rates at one state."""
+    v, rates = u if formula.before is None else formula.before @ u, np.zeros(len(u))
+    inputs = formula.inputs
+    x, phase = v[inputs["source"]], inputs["rate"] * v[inputs["source"]]
+    x = np.select(
+        [inputs["wave"] == SINE, inputs["wave"] == COSINE], [np.sin(phase), np.cos(phase)], x
+    )
+    x = np.append((x - inputs["shift"]) * inputs["factor"], 1)
+    for target, a, b, weight in formula.terms:
+        rates[target] += weight * x[a] * x[b]
+    layers = formula.layers
+    for reads, targets in zip(layers.reads, layers.targets, strict=True):
+        first, last = np.split(layers.scaling, [len(reads)])
+        y = (x[reads] - first[:, 0]) * first[:, 1]
+        for i, matrix in enumerate(layers.matrices):
+            y = matrix[0] + (np.tanh(y) if i else y) @ matrix[1:]
+        rates[targets] += y * last[:, 1] + last[:, 0]
+    rates = rates if formula.after is None else formula.after @ rates
+    rates = rates if formula.linear is None else rates + formula.linear @ u
+    for i, low, high, dt, leak in formula.limits:
+        after = u[i] + dt * rates[i]
+        rates[i] -= (1 - leak) * (after - np.clip(after, low, high)) / dt
+    return rates
+
+
+def on_ks(name, learn, **keys):
+    system = make_system("ks", L=8, points=16, learn=learn)
+    return system.surrogate(model_of(Space.of(16), name, **keys).part)
+
+
+def on_one_ring():
+    system = make_system("lorenz96", K=5, J=3, ring="global")
+    return system.surrogate(model_of(Space.of(5), "stencil").part)
+
+
+WITH_MATRICES = {
+    "spectral": lambda: model_of(Space.of(8), "spectral", keeps_mean=False),
+    "spectral, zero mean": lambda: model_of(Space.of(7), "spectral", keeps_mean=True),
+    "ks, stencil": lambda: on_ks("stencil", "nonlinear"),
+    "ks, spectral": lambda: on_ks("spectral", "all", keeps_mean=True),
+    "ks, two linear parts": lambda: on_ks("spectral", "nonlinear", keeps_mean=True),
+}
+WITH_KERNELS = COMPILED | {
+    "one ring": on_one_ring,
+    "parameters alone": lambda: model_of(Space.of(3, parameters=RHO)),
+    "ring with parameters": lambda: model_of(Space.of(5, parameters=RHO), "stencil"),
+    "many terms": lambda: model_of(Space.of(30), "quadratic"),
+}
+
+
+@pytest.mark.parametrize("name", WITH_KERNELS | WITH_MATRICES)
+def test_the_formula_is_the_field(name):
+    model = (WITH_KERNELS | WITH_MATRICES)[name]()
+    u, formula = random(5, model.space.full), model.formula()
+    found = [evaluate(formula, x) for x in u.numpy()]
+    np.testing.assert_allclose(found, model.forward(u), rtol=1e-10, atol=1e-10)
+    assert (formula.tables(np.dtype(float)) is None) == (name in WITH_MATRICES)
+
+
+@pytest.mark.parametrize("name", WITH_KERNELS)
+def test_the_kernel_gives_values_and_tangents(name):
+    model = WITH_KERNELS[name]()
+    for batch, rows in ((1, 1), (2, 2), (19, 4)):
+        z = random(batch, rows, model.space.full)
+        out = np.full(z.shape, np.nan)
+        model.kernel(z.dtype)(z.numpy(), out)
+        np.testing.assert_allclose(out, model.jvp_by_autodiff(z), rtol=1e-10, atol=1e-10)
+
+
+def test_a_sum_that_is_no_formula_gives_none():
+    network, delayed, polynomial = (COMPILED[x]().formula() for x in ("mlp", "delayed", "rossler"))
+    assert network.plus(polynomial) is not None
+    assert network.plus(network) is None and delayed.plus(polynomial) is None
+
+
+def test_no_model_has_a_kernel_of_its_own():
+    def family(kind):
+        return [x for child in kind.__subclasses__() for x in (child, *family(child))]
+
+    own = [x for x in family(Model) if x.__module__.startswith("dynlearn.")]
+    assert len(own) > 5 and all(x.kernel is Model.kernel for x in own)
+
+
+def test_an_unknown_name_is_refused_with_the_choices():
+    with pytest.raises(ValueError, match=r"'mpl' is unknown.*mlp, stencil"):
+        make_model(Space.of(3), "mpl")
