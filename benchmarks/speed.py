@@ -49,7 +49,7 @@ WORKS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
 def describe(overrides: tuple[str, ...], spectrum: dict[str, Any]) -> Problem:
     """All that a peer needs to do the same work: weights, states and constants."""
     module = trained(*overrides) if spectrum else build(*overrides)
-    settings, network, size = module.settings, module.network, module.run.system.size
+    settings, network, size = module.settings, module.network, module.run.system.space.compared
     inputs = int(network.sizes[0])
     problem = network_problem(network) | {
         "overrides": overrides,

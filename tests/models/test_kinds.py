@@ -174,7 +174,7 @@ class Fourier(torch.nn.Module):
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_complex_weights_are_trained_stored_and_cast_whole(precision):
-    keys = {"data.duration": 2, "precision": precision}
+    keys = {"data.duration": 2, "precision": precision, "evaluation": "none", "logger": "none"}
     model = dynlearn.fit(
         "lorenz63", steps=3, model=Fourier(3), overrides=keys, folder="run", progress=False
     )

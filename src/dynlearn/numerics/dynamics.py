@@ -12,7 +12,6 @@ from torch import Tensor
 from dynlearn.errors import UserError
 from dynlearn.numerics.fields import Field, as_states
 from dynlearn.numerics.flow import Flow, Step
-from dynlearn.numerics.formula import Tables
 from dynlearn.numerics.given import positive_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.loop import Loop
@@ -107,9 +106,7 @@ class Dynamics(Field):
         notes = snapshot.notes
         last = notes.get((dtype, rates))
         if last is None or type(last[0]) is not type(dt) or last[0] != dt:
-            tables: Tables = notes.get(dtype) or notes.setdefault(
-                dtype, notes["formula"].tables(dtype)
-            )
+            tables = notes.get(dtype) or notes.setdefault(dtype, notes["formula"].tables(dtype))
             if rates:
                 last = dt, Loop.of_rates(tables)
             else:

@@ -17,7 +17,6 @@ from dynlearn.numerics.fields import as_states
 from dynlearn.numerics.given import whole_number
 from dynlearn.serving.adjoint import Differentiable
 from dynlearn.serving.runner import Runner, Schedule
-from dynlearn.simulators.black_box import BlackBox
 from dynlearn.systems.base import System
 
 MOST_STEPS = 10**18
@@ -86,7 +85,8 @@ def rollout(
     runner = Runner(flow, loop, schedule, steps, _region(model, starts))
     with model.unrecorded() if isinstance(model, System) else nullcontext():
         if gradients:
-            boxed = isinstance(model, System) and isinstance(model.simulator, BlackBox)
+            simulator = model.simulator if isinstance(model, System) else None
+            boxed = simulator is not None and not simulator.differentiable
             opaque = boxed or flow.integrator.implicit
             states, failed, outside = Differentiable.apply(runner, opaque, starts, *values)
             states = states[:, ::every].contiguous()

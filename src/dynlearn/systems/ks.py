@@ -65,7 +65,8 @@ class KuramotoSivashinsky(System):
         self.integrator = Integrator("etdrk4", 0.25)
 
     def initial_states(self, count: int, generator: torch.Generator) -> Tensor:
-        return normal(generator, count, self.dim) @ self.basis
+        assert self.space.basis is not None
+        return normal(generator, count, self.dim) @ self.space.basis
 
     def surrogate(self, learned: Field) -> Surrogate:
         return super().surrogate(Filtered(learned, self.projection))

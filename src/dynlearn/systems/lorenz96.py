@@ -155,10 +155,12 @@ class Lorenz96(System):
         """None, so that the reference always runs by its kernels, and with their rounding."""
 
     def initial_states(self, count: int, generator: torch.Generator) -> Tensor:
-        slow = self.forcing + normal(generator, count, self.size)
-        return torch.cat([slow, 0.01 * normal(generator, count, self.dim - self.size)], 1)
+        sites = self.space.compared
+        slow = self.forcing + normal(generator, count, sites)
+        return torch.cat([slow, 0.01 * normal(generator, count, self.dim - sites)], 1)
 
     def excused(self, states: np.ndarray) -> np.ndarray:
         """A site's ring that has turned uniform stays so, and is far more unstable than usual."""
-        rings = states[:, self.size :].reshape(len(states), self.size, -1)
+        sites = self.space.compared
+        rings = states[:, sites:].reshape(len(states), sites, -1)
         return (np.ptp(rings, axis=2) <= 1e-9 * abs(rings).max(2)).any(1)
