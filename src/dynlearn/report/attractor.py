@@ -60,10 +60,8 @@ def portraits(run: Findings) -> Figure | None:
             panel.plot(*states[-1], ".", color=colour)  # a fixed point draws no line
             title = run.label(side) if np.isfinite(states).all() else f"{side} (diverged)"
             panel.set(xlabel=run.name(plane[0]), ylabel=run.name(plane[1]), title=title)
-    figure.set_label(
-        "One rollout of each side from the same start, on the same axes. Chaos parts the two "
-        "paths, so compare the shapes."
-    )
+    caveat = " The simulator's may be too short to show all of the attractor." * run.short_reference
+    figure.set_label(f"One trajectory of each side, on the same axes. Compare the shapes.{caveat}")
     return figure
 
 

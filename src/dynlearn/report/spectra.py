@@ -30,7 +30,7 @@ def spectrum(run: Findings) -> Figure | None:
         marks = ranks[loose], run["lyapunov/learned"][loose]
         axes[0].plot(*marks, "x", color=REFERENCE, ms=9, label="not fixed by the data")
     axes[0].set(ylabel="exponent, per unit time")
-    axes[0].legend(title=None if "learned" in sides else "no learned rollout was kept")
+    axes[0].legend(frameon=True)  # without a frame, its marker looks like one more exponent
     advice = NO_REFERENCE if "learned" in sides else "Every learned rollout was an outlier."
     if len(sides) == 2:
         advice = (
