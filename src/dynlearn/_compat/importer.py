@@ -25,8 +25,6 @@ def warn(old: str, new: str, stacklevel: int = 3) -> None:
         new: What serves it now. An adapter is not named, since it is no replacement.
         stacklevel: As for `warnings.warn`.
     """
-    if sys._getframe(stacklevel - 1).f_globals["__name__"].startswith("dynlearn."):
-        return  # TRANSITIONAL
     advice = "" if new.startswith("_compat") else f" It is now {new.replace(':', '.')}."
     text = f"{PREFIX}{old.replace(':', '.')} is kept for earlier programs.{advice}"
     warnings.warn(text, DeprecationWarning, stacklevel)

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import torch
 
-from dynlearn.models.base import Sample
+from dynlearn.models.base import ScalingData
 from dynlearn.numerics.surrogate import Surrogate
 
 CORRECTIONS = 12  # passes of least squares, at most
 
 
 @torch.no_grad()
-def fit_scaling(model: Surrogate, sample: Sample, input_scale: float) -> None:
+def fit_scaling(model: Surrogate, sample: ScalingData, input_scale: float) -> None:
     """Scale a new model, and fit whatever part of it is linear in its weights.
 
     Args:

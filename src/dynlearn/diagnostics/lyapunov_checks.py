@@ -42,7 +42,7 @@ def volume_growth(flow: Flow, visited: Tensor) -> tuple[float, float] | None:
         visited: States along its rollouts, `[time, members, d]`.
     """
     states, d = visited.flatten(0, 1), flow.space.dim
-    if not len(states) or d > DENSE_UP_TO or flow.integrator.solver == "lsoda":
+    if not len(states) or d > DENSE_UP_TO or flow.integrator.implicit:
         return None
     is_map, probe = flow.integrator.is_map, Probe(size=d)
     field = Step(flow) if is_map else flow.field

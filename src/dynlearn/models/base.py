@@ -45,9 +45,6 @@ class ScalingData:
             buffer.copy_(value.mean() if shared else value)
 
 
-Sample = ScalingData
-
-
 class Model(Field, ABC):
     """The learned part of a field: a PyTorch module from `[..., inputs]` to `[..., outputs]`.
 

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.formula import Formula
-from dynlearn.numerics.jit import Kernel, array
+from dynlearn.numerics.jit import Kernel, array, jit
 
 
 class Hybrid(Field):
@@ -64,7 +64,7 @@ class Hybrid(Field):
             extra = np.empty_like(block)
             known(z, out)
             part(block, extra)
-            out[..., :size] += extra
+            _add_block(extra, out)
 
         return run
 
@@ -84,6 +84,15 @@ class Hybrid(Field):
 
     def project(self, w: Tensor) -> Tensor:
         return w if self.beyond else self.part.project(w)
+
+
+@jit
+def _add_block(block: np.ndarray, out: np.ndarray) -> None:
+    """out[..., :size] += block, for which NumPy takes as long as a small network does."""
+    for member in range(block.shape[0]):
+        for row in range(block.shape[1]):
+            for i in range(block.shape[2]):
+                out[member, row, i] += block[member, row, i]
 
 
 class Linear(Field):

@@ -10,6 +10,7 @@ from dynlearn.losses import Batch
 from dynlearn.losses.samples import residual_count, select
 from dynlearn.models import model_class
 from dynlearn.models.base import Model
+from dynlearn.numerics import jit
 from dynlearn.optimizers.base import Backward, Optimizer
 from dynlearn.optimizers.gauss_newton import GaussNewton, Residuals
 from dynlearn.systems import system_class
@@ -58,7 +59,9 @@ class LeastSquares(Optimizer, GaussNewton):
         if not residuals and system_class(settings.system.kind).has_field:
             return "it needs recipe=precise"
         if not model_class(settings.model.name).dense:
-            return f"it suits small dense networks, and model={settings.model.name} is none"
+            return f"it fits only small dense networks, and not model={settings.model.name}"
+        if not jit.ENABLED:
+            return "it needs the compiled kernels, which NUMBA_DISABLE_JIT has switched off"
         if settings.precision != "float64":
             return "it needs precision=float64"
         if weights > MOST_WEIGHTS or residuals * weights**2 > MOST_OPERATIONS:

@@ -75,7 +75,7 @@ def _simulator_seconds(
     assert system.simulator is not None
     code, call_count = system.simulator.code, system.simulator.call_count
     t0, u, parameters = code.arguments("value", state)
-    stiff = system.integrator is not None and system.integrator.solver == "lsoda"
+    stiff = system.integrator is not None and system.integrator.implicit
     atol = RTOL * min(1.0, float(system.simulator.scale[: system.dim].min()))
     own_dt, axis = 1 if code.whole_times else system.dt or dt, code.batch_axis
     trial = _Trial(code.as_function(parameters), t0, allowed)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -42,14 +42,6 @@ class CaptureProtocol:
     support_distance: float
 
 
-def _of_the_space(fact: str, kind: Any = lambda x: x) -> Any:
-    def assign(system: "System", value: Any) -> None:
-        change: Any = {fact: tuple(value) if kind is list else value}
-        system.space = replace(system.space, **change)
-
-    return property(lambda system: kind(getattr(system.space, fact)), assign)
-
-
 class System(Dynamics):
     """A reference system: the field `known + target`, of which a model learns `target`.
 
@@ -76,9 +68,6 @@ class System(Dynamics):
     user_defined = False  # it calls the user's code
     steps = False  # its simulator returns the next state
     whole_times = False  # it is a discrete map, whose time counts iterations
-    # A subclass may also set these as attributes of its own.
-    names, size = _of_the_space("names", list), _of_the_space("compared")
-    lattice, basis = _of_the_space("lattice"), _of_the_space("basis")
 
     def __init__(
         self,
@@ -90,7 +79,7 @@ class System(Dynamics):
         space: Space | None = None,
     ) -> None:
         super().__init__()
-        self.space = space or Space.of(dim, size, lattice=type(self).lattice is True)
+        self.space = space or Space.of(dim, size)
         self.dim, self.target, self.known = dim, target, known
         self.whole = whole or Hybrid(known, target, self.space.full, self.space.read)
         self.solver = self.whole.solver
