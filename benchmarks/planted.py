@@ -11,6 +11,7 @@ from torch import Tensor
 from dynlearn.numerics.fields import Field, hessian_by_differences
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import Kernel
+from dynlearn.numerics.stepping import FieldStepping, MapStepping
 from dynlearn.systems.base import System
 
 FLOW, MAP, LATTICE = range(3)
@@ -152,7 +153,7 @@ def model(kind: int, fault: int = NONE, duration: float = 0) -> System:
     edge = _edge(kind, duration) if fault in (TRAP, BLOW_UP) else 0.0
     system = System(Planted(kind, fault, edge), len(STARTS[kind]))
     system.integrator = Integrator("increment" if kind == MAP else "rk4", STEPS[kind])
-    system.stepped = kind == MAP
+    system.stepping = MapStepping() if kind == MAP else FieldStepping()
     return system
 
 

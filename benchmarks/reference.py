@@ -37,8 +37,10 @@ def main() -> None:
         }
         for i, (value, error) in enumerate(zip(result.mean, result.mean_error, strict=True), 1):
             rows.append(label | {"quantity": f"λ{i}", "value": float(value), "error": float(error)})
-        if system.lattice:
-            states = orbits.run(steps, stride=steps // 10_000)[0][..., : system.size].flatten(1)
+        if system.space.lattice:
+            states = orbits.run(steps, stride=steps // 10_000)[0][
+                ..., : system.space.compared
+            ].flatten(1)
             mean, mean_error = serial_estimate(states.mean(1).numpy())
             variance, error = serial_estimate((states - mean).square().mean(1).numpy())
             rows.append(label | {"quantity": "mean", "value": mean, "error": mean_error})

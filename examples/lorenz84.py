@@ -1,6 +1,6 @@
 """Lorenz's 1984 model of the westerlies, in PyTorch, with its linear terms as known physics.
 
-    python -m dynlearn.train system=custom system.field=examples/lorenz84.py:field \
+    dynlearn train system=custom system.field=examples/lorenz84.py:field \
         system.known=examples/lorenz84.py:known system.u0=[1,1,1] system.dt=0.02
 """
 

@@ -1,6 +1,6 @@
 """A network of one's own, in the place of dynlearn's. Its inputs and outputs are scaled for it.
 
-python -m dynlearn.train system=rossler model=custom model.factory=examples/network.py:build
+dynlearn train system=rossler model=custom model.factory=examples/network.py:build
 """
 
 from torch import nn

@@ -1,6 +1,6 @@
 """A damped, driven pendulum that offers only a step. It has an angle, a forcing and an argument.
 
-    python -m dynlearn.train system=stepper system.step=examples/pendulum.py:step \
+    dynlearn train system=stepper system.step=examples/pendulum.py:step \
         system.u0=[0.2,0] system.dt=0.1 system.args=[1.5] system.angles=[0] system.period=9.424778
 """
 

@@ -3,7 +3,7 @@
 It is Sprott's flow B, with a pressure of order 1e5, a concentration of order 1e-3, a temperature
 near 300, and ten seconds to its unit of time.
 
-    python -m dynlearn.train system=scipy system.field=examples/reactor.py:rhs \
+    dynlearn train system=scipy system.field=examples/reactor.py:rhs \
         system.u0=[1e5,2e-3,301] system.dt=0.5
 """
 

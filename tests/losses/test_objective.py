@@ -34,7 +34,7 @@ def terms(system, model, method, starts, m=1, dt=1e-3, seed=0):
 
 def transcribed(system, model, starts, m, dt):
     """The paper's three sums over one branch, as means, by SciPy and torch.func."""
-    n, times = system.size, dt * np.arange(m + 1)
+    n, times = system.space.compared, dt * np.arange(m + 1)
 
     def flow(field):
         solve = (
@@ -64,7 +64,9 @@ def test_each_term_against_its_formula(kind, m):
     starts = 0.3 * torch.randn(3, system.dim, generator=seeded(1), dtype=torch.float64)
     found, batch, objective = terms(system, model, EVERY_TERM, starts, m)
     moved = batch["perturbed"][:, 0]
-    assert (moved != starts)[:, : system.size].all() and (moved == starts)[:, system.size :].all()
+    assert (moved != starts)[:, : system.space.compared].all() and (moved == starts)[
+        :, system.space.compared :
+    ].all()
     expected = [
         *transcribed(system, model, starts, m, 1e-3),
         *transcribed(system, model, moved, m, 1e-3),

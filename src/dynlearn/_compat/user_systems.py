@@ -1,7 +1,7 @@
 """The constructors and helpers that `dynlearn.simulators` and `systems.user` had in release 0.2."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cloudpickle
@@ -163,7 +163,7 @@ def _of_a_field(
 ) -> None:
     system._set_up(field, u0, known, layout or _plain(field.space.dim))
     if names is not None:
-        system.names = user_space(system.dim, names).names
+        system.space = replace(system.space, names=user_space(system.dim, names).names)
 
 
 def user_system(init: Any, system: UserSystem, *given: Any, **named: Any) -> None:
