@@ -1,5 +1,6 @@
 """Lyapunov exponents of any field, with checks on whether they can be trusted."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +19,8 @@ from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.given import positive_number, whole_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.jit import limit_threads
+from dynlearn.numerics.noise import Draws, checked_seed
+from dynlearn.numerics.schedule import Schedule
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import bars, silent
 from dynlearn.simulators.signature import TIME_NAMES, parameter_names
@@ -79,6 +82,28 @@ def _flow(f: Any, u0: Any, dt: Any, solver: str | None, substeps: int) -> tuple[
     return Flow(field, integrator, field.space), starts
 
 
+def _with_memory_and_noise(
+    flow: Flow, starts: Tensor, seed: int, noise: bool
+) -> tuple[Flow, Tensor, Schedule | None]:
+    """The flow and the full starts of all that a model carries along, and what drives them."""
+    model = flow.field
+    drawn = checked_seed(model.noise if isinstance(model, Dynamics) else None, seed, noise)
+    if not isinstance(model, Dynamics):
+        return flow, starts, None
+    core, starts = model.unfolded(starts, drawn)
+    if drawn is None or core.noise is None:
+        return flow if core is model else Flow(core, flow.integrator, core.space), starts, None
+    if not math.isclose(flow.dt, core.dt or 0):
+        raise UserError(
+            f"dt={flow.dt:g}: the model's noise is held over steps of {core.dt:g}. Leave dt out, "
+            "or use noise=False."
+        )
+    driven, draws = core.driven(), Draws(core.noise, drawn, len(starts))
+    schedule = Schedule((), core.space.period, 0.0, flow.dt, draws)
+    starts = torch.cat([starts[:, : core.dim], schedule.over(0, 1, starts)[:, 0]], 1)
+    return Flow(driven, flow.integrator, driven.space), starts, schedule
+
+
 @torch.no_grad()
 def lyapunov_spectrum(
     f: Callable[[Tensor], Tensor],
@@ -91,6 +116,8 @@ def lyapunov_spectrum(
     solver: str | None = None,
     substeps: int = 1,
     progress: bool = False,
+    seed: int = 0,
+    noise: bool = True,
 ) -> LyapunovResult:
     """The leading Lyapunov exponents, by Benettin's method. Doubts are raised as warnings.
 
@@ -105,6 +132,9 @@ def lyapunov_spectrum(
         solver: A field's solver; by default its own, or Tsit5. A stiff black box gets LSODA.
         substeps: Solver steps in one `dt`.
         progress: Whether to show a bar.
+        seed: Of a model's noise. The tangents follow the noisy paths, and so the exponents say how
+            two states part under the same noise.
+        noise: False leaves the model's noise out.
 
     Returns:
         The exponents `[batch, k]`, per unit of time, with their errors and any warnings.
@@ -114,14 +144,16 @@ def lyapunov_spectrum(
     """
     steps, transient = whole_number("steps", steps, 1), whole_number("transient", transient, 0)
     flow, starts = _flow(f, u0, dt, solver, whole_number("substeps", substeps, 1))
+    shown = flow.space.dim
+    flow, starts, schedule = _with_memory_and_noise(flow, starts, seed, noise)
     d, dt = flow.space.dim, flow.dt
-    k = d if k is None else whole_number("k", k, 1, d)
+    k = shown if k is None else whole_number("k", k, 1, d)
     lengths = [len(part) for part in np.array_split(range(steps), min(BLOCKS, steps))]
     stride = max(steps * min(len(starts), SAMPLED_MEMBERS) // SAMPLES, 1)
     growth, samples, moments = [], [], []
     report = bars if progress else silent
     with limit_threads(1), report("Lyapunov spectrum", transient + steps) as tick:
-        orbits = Orbits(flow, starts, k)
+        orbits = Orbits(flow, starts, k, schedule=schedule)
         for _ in chunks(orbits, transient, tick):
             pass
         for length in lengths:

@@ -46,6 +46,11 @@ class Delayed(Model):
     def forward(self, u: Tensor) -> Tensor:
         return self._rates(u, self._pressed(u[..., -self.columns :] + self.dt * self.network(u)))
 
+    def pushed(self, u: Tensor, push: Tensor) -> Tensor:
+        """The newest row is pressed back after the push, as in the formula."""
+        rates = self.network(u) + push[..., -self.columns :]
+        return self._rates(u, self._pressed(u[..., -self.columns :] + self.dt * rates))
+
     def jvp(self, z: Tensor) -> Tensor:
         if not compilable(z):
             return super().jvp(z)

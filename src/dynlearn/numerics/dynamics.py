@@ -15,6 +15,7 @@ from dynlearn.numerics.flow import Flow, Step
 from dynlearn.numerics.given import positive_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.loop import Loop
+from dynlearn.numerics.noise import Noise
 from dynlearn.numerics.snapshot import SNAPSHOTS, Snapshot
 from dynlearn.numerics.space import Space, States
 from dynlearn.numerics.stepping import FieldStepping, Stepping
@@ -36,6 +37,7 @@ class Dynamics(Field):
     region: Tensor | None = None  # [2, compared]: the least and greatest values that were learned
     fixed: Mapping[str, float] = MappingProxyType({})  # values of its varied parameters
     wraps = False  # its steps jump by whole turns, to keep the angles in a range
+    noise: Noise | None = None  # stands for what the state does not determine
     target: Field  # the part that is learned
     dim: int
 
@@ -48,6 +50,21 @@ class Dynamics(Field):
     def dt(self) -> float | None:
         """The length of a default step."""
         return None if self.integrator is None else self.integrator.dt
+
+    def driven(self) -> "Dynamics":
+        """These dynamics with their noise, if they have any, as further varied parameters."""
+        return self
+
+    def unfolded(self, starts: Tensor, seed: int | None = None) -> tuple["Dynamics", Tensor]:
+        """The dynamics that rollouts follow, whose last coordinates are these, and their starts.
+
+        They differ from these dynamics only for a model with memory.
+
+        Args:
+            starts: `[batch, d]`.
+            seed: Draws among the likely pasts. None takes the likeliest.
+        """
+        return self, starts
 
     def flow(self, integrator: Integrator) -> Flow:
         """The flow under an integrator. Dynamics that need their own solver take only its `dt`."""
@@ -242,7 +259,7 @@ class Dynamics(Field):
         return found if isinstance(u, Tensor) else found.numpy()
 
     def step(self, u: Any, t: float = 0.0, dt: float | None = None) -> Any:
-        """Advance by one step. Angles are not wrapped.
+        """Advance by one step, without any noise. Angles are not wrapped.
 
         Args:
             u: One state `[d]` or several `[n, d]`, as a NumPy array or a tensor.

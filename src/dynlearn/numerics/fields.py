@@ -30,6 +30,10 @@ class Field(nn.Module):
             raise UserError(f"This field takes [..., {self.dim}] states, not {list(u.shape)}.")
         return super().__call__(u if u.is_floating_point() else u.double())
 
+    def pushed(self, u: Tensor, push: Tensor) -> Tensor:
+        """`forward` with a forcing `push`, in the shape of the rates."""
+        return self.forward(u) + push
+
     def rhs(self, t: float, u: np.ndarray) -> np.ndarray:
         """The field in the form that `scipy.integrate.solve_ivp` calls."""
         return self.at(u)

@@ -9,18 +9,19 @@ from torch import Tensor
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.jit import array, compilable, jit
 from dynlearn.numerics.loop import Loop
+from dynlearn.numerics.schedule import Schedule
 
 LONGEST_INTERVAL = 100
 
 
-def _loop_for(flow: Flow, z: Tensor) -> Loop | None:
+def _loop_for(flow: Flow, z: Tensor, always: bool) -> Loop | None:
     """For networks alone: a reference's rounding decides the data that a seed stands for."""
     possible = flow.integrator.tableau and compilable(z) and z.is_contiguous()
     formula = flow.field.formula() if possible else None
     if formula is None or not formula.layers.matrices:
         return None
     loop = Loop.of(formula.tables(z.numpy().dtype), flow.integrator)
-    return loop if loop is not None and loop.suits(len(z), z.shape[1] - 1) else None
+    return loop if loop is not None and (always or loop.suits(len(z), z.shape[1] - 1)) else None
 
 
 class Orbits:
@@ -34,11 +35,19 @@ class Orbits:
         u0: Their full start states, `[batch, d]`.
         k: How many tangents each carries.
         scale: `[d]`. Tangents are orthonormal in the coordinates that are divided by it.
+        schedule: Sets the coordinates beyond the user's before each step, as noise needs.
     """
 
-    def __init__(self, flow: Flow, u0: Tensor, k: int = 0, scale: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        flow: Flow,
+        u0: Tensor,
+        k: int = 0,
+        scale: Tensor | None = None,
+        schedule: Schedule | None = None,
+    ) -> None:
         batch, d = u0.shape
-        self.flow, self.k = flow, k
+        self.flow, self.k, self.schedule, self.steps = flow, k, schedule, 0
         self.scale = u0.new_ones(d) if scale is None else scale.to(u0)
         directions = torch.randn(k, d, generator=torch.Generator().manual_seed(0)).to(u0)
         directions[:, flow.space.dim :] = 0
@@ -47,7 +56,7 @@ class Orbits:
         self.digits = -math.log(torch.finfo(u0.dtype).eps)
         self.fastest_spread = 0.0  # per step, so far
         self._interval = 1
-        self._loop = _loop_for(flow, self.z)
+        self._loop = _loop_for(flow, self.z, always=schedule is not None)
         self._advance = flow.stepper(self.z)
         if k:
             self.orthonormalise(self.z)
@@ -74,10 +83,14 @@ class Orbits:
         while done < steps:
             count = min(self._interval, steps - done) if self.k else steps
             before = self.z.clone()
+            driven = self.schedule and self.schedule.over(self.steps + done, count, self.z)
             if self._loop is not None:
-                self._loop.run(self.z.numpy(), count, kept.numpy(), stride, done)
+                values = None if driven is None else driven.numpy()
+                self._loop.run(self.z.numpy(), count, kept.numpy(), stride, done, values)
             else:
                 for step in range(done + 1, done + count + 1):
+                    if driven is not None:
+                        self.z[:, 0, self.flow.space.dim :] = driven[:, step - done - 1]
                     self._advance()
                     if step % stride == 0:
                         record[:, step // stride] = now  # type: ignore[assignment]
@@ -88,6 +101,7 @@ class Orbits:
                     continue
                 growth += gained
             done += count
+        self.steps += steps
         self.flow.space.wrap_(self.z[:, 0])
         states = kept[:, 1:].transpose(0, 1).contiguous()
         return self.flow.space.wrap_(states), growth

@@ -1,8 +1,9 @@
 """Ensembles of a model or a system, in the user's own coordinates."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -15,8 +16,10 @@ from dynlearn.errors import UserError
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import as_states
 from dynlearn.numerics.given import whole_number
+from dynlearn.numerics.noise import Draws, checked_seed, steps_of_noise
+from dynlearn.numerics.schedule import Schedule
 from dynlearn.serving.adjoint import Differentiable
-from dynlearn.serving.runner import Runner, Schedule
+from dynlearn.serving.runner import Runner
 from dynlearn.systems.base import System
 
 MOST_STEPS = 10**18
@@ -39,6 +42,9 @@ def rollout(
     every: int = 1,
     t0: float = 0.0,
     parameters: Mapping[str, Any] | None = None,
+    *,
+    seed: int = 0,
+    noise: bool = True,
 ) -> Rollout:
     """Advance an ensemble, on up to `torch.get_num_threads()` threads. Angles are not wrapped.
 
@@ -55,6 +61,10 @@ def rollout(
         t0: The time of `u0`.
         parameters: For each varied parameter a number, `[batch]` values, or `[batch, steps]` values
             that each hold for one step. By default, the value that the model was loaded with.
+        seed: Of the model's noise, if it has any. A member's noise depends on the seed and on its
+            place in the batch alone, and so not on the threads. `dt` must then be a whole
+            multiple of the model's own.
+        noise: False leaves the model's noise out.
 
     Returns:
         The states `[batch, steps // every + 1, d]`, their times, and two `[batch]` flags, which
@@ -71,18 +81,45 @@ def rollout(
     every = whole_number("every", every, 1, MOST_STEPS)
     if isinstance(t0, bool) or not isinstance(t0, Real) or not math.isfinite(t0):
         raise UserError(f"t0={t0!r}: use a finite number.")
-    starts, space = _starts(model, u0), model.space
+    seed = checked_seed(model.noise, seed, noise)
+    starts = _starts(model, u0)
     values = _values(model, {} if parameters is None else parameters, len(starts), steps)
+    held = 1 if seed is None else steps_of_noise(model.dt, dt)  # the model's steps in one of these
+    values = [x if x.shape[1] == 1 else x.repeat_interleave(held, 1) for x in values]
+    core, starts = model.unfolded(starts, seed)
+    found = advanced(
+        core, starts, held * steps, dt if seed is None else None, held * every, t0, values, seed
+    )
+    return found._replace(states=found.states[..., -model.dim :].contiguous())
+
+
+def advanced(
+    model: Dynamics,
+    starts: Tensor,
+    steps: int,
+    dt: float | None = None,
+    every: int = 1,
+    t0: float | Tensor = 0.0,
+    values: Sequence[Tensor] = (),
+    seed: int | None = None,
+) -> Rollout:
+    """`rollout` after its checks.
+
+    `starts` hold any memory, and `t0` may be each member's own, `[batch, 1]`. `values` has each
+    varied parameter as `[batch, 1]` or `[batch, steps]`. With no `seed` there is no noise.
+    """
     gradients = torch.is_grad_enabled() and any(x.requires_grad for x in (starts, *values))
     _require_memory(starts, steps, every, gradients)
-
-    first = Schedule(values, space.period, float(t0), 0).over(0, 1, starts)[:, 0]
-    full = torch.cat([starts.detach(), first], 1)
+    t0, draws = t0 if isinstance(t0, Tensor) else float(t0), None
+    if seed is not None and model.noise is not None:
+        draws = Draws(model.noise, seed, len(starts), ahead=steps if gradients else 1)
+        model = model.driven()
+    schedule = Schedule(values, model.space.period, t0, 0, draws)
+    full = torch.cat([starts.detach(), schedule.over(0, 1, starts)[:, 0]], 1)
     finite = full[full.isfinite().all(1)]
     flow = model.flow_over(dt, finite if len(finite) else full.nan_to_num(0, 0, 0))
     loop = model.loop(full.numpy().dtype, flow.dt) if starts.is_cpu else None
-    schedule = Schedule(values, space.period, float(t0), flow.dt)
-    runner = Runner(flow, loop, schedule, steps, _region(model, starts))
+    runner = Runner(flow, loop, replace(schedule, dt=flow.dt), steps, _region(model, starts))
     with model.unrecorded() if isinstance(model, System) else nullcontext():
         if gradients:
             simulator = model.simulator if isinstance(model, System) else None
@@ -94,7 +131,7 @@ def rollout(
             states = _room(starts, steps // every + 1)
             failed, outside = runner.run(starts, states, every)
     moments = torch.arange(0, steps + 1, every, dtype=torch.float64, device=starts.device)
-    return Rollout(states, moments.mul_(flow.dt).add_(float(t0)), failed, outside)
+    return Rollout(states, moments.mul_(flow.dt) + t0, failed, outside)
 
 
 def _starts(model: Dynamics, u0: Any) -> Tensor:

@@ -1,6 +1,5 @@
 """Takes the steps of a rollout: by the compiled loop if there is one, or one at a time."""
 
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -10,36 +9,11 @@ from torch import Tensor
 
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.loop import Loop
+from dynlearn.numerics.schedule import Schedule
 
 # Multiplications between two looks at Ctrl-C, and the fewest that repay starting a thread.
 STRETCH_COST, THREAD_COST = 4e9, 1e7
 STRETCH_NUMBERS = 2**20  # that are laid out ahead for one stretch
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """The coordinates beyond the user's at the start of each step: parameters, then the time."""
-
-    values: Sequence[Tensor]  # of each parameter, [batch, 1] or [batch, steps]
-    period: float | None
-    t0: float
-    dt: float
-
-    @property
-    def changes(self) -> bool:
-        """Whether they must be set anew at each step."""
-        return self.period is not None or any(x.shape[1] > 1 for x in self.values)
-
-    def over(self, first: int, count: int, like: Tensor) -> Tensor:
-        """`[batch, count, extras]` for these steps, with the batch and the kind of `like`."""
-        out = like.new_empty(len(like), count, len(self.values) + (self.period is not None))
-        for i, x in enumerate(self.values):
-            out[..., i] = x.detach() if x.shape[1] == 1 else x.detach()[:, first : first + count]
-        if self.period is not None:
-            # Set afresh at each step: a sum of steps in float32 would lose the phase.
-            steps = torch.arange(first, first + count, dtype=torch.float64)
-            out[..., -1] = (self.t0 + self.dt * steps) % self.period
-        return out
 
 
 @dataclass(frozen=True)

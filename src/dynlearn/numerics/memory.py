@@ -1,0 +1,73 @@
+"""A model whose state holds its last few steps, as its users see it: by the newest alone."""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from dynlearn.numerics.dynamics import Dynamics
+from dynlearn.numerics.fields import Field
+from dynlearn.numerics.space import Space
+from dynlearn.numerics.surrogate import Surrogate
+
+NEIGHBOURS = 8  # among whose pasts a noisy rollout draws, so that its spread shows the doubt
+STREAM = 2**32  # keeps those draws apart from the noise's
+
+
+class Recall(Field):
+    """The rate of the newest row, after the past that the most similar stored state had."""
+
+    def __init__(self, core: Surrogate) -> None:
+        super().__init__()
+        assert core.pasts is not None
+        self.core, self.pasts = core, core.pasts
+        self.spread = self.pasts[:, -1].std(0).clamp(min=1e-300)
+        self.tree = KDTree((self.pasts[:, -1] / self.spread).numpy())
+
+    @property
+    def learned(self) -> Field:
+        return self.core.learned
+
+    def with_past(self, u: Tensor, ranks: np.ndarray | int = 0) -> Tensor:
+        """`[..., delays * d]` for `[..., d]`. Rank 0 takes the nearest stored state's past."""
+        points = (u.detach().cpu().double() / self.spread).nan_to_num(0, 0, 0)
+        near = self.tree.query(points.reshape(-1, u.shape[-1]).numpy(), NEIGHBOURS)[1]
+        chosen = near[np.arange(len(near)), ranks].clip(max=len(self.pasts) - 1)
+        pasts = self.pasts[chosen].reshape(*u.shape[:-1], *self.pasts.shape[1:]).to(u)
+        return (pasts - pasts[..., -1:, :] + u[..., None, :]).flatten(-2)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.core.forward(self.with_past(u))[..., -u.shape[-1] :]
+
+    def jvp(self, z: Tensor) -> Tensor:
+        tangents = z[:, 1:].repeat(1, 1, self.pasts.shape[1])
+        rows = torch.cat([self.with_past(z[:, :1]), tangents], 1)
+        return self.core.jvp(rows)[..., -z.shape[-1] :]
+
+
+class Remembering(Surrogate):
+    """Takes and gives observed states. A rollout guesses the past once, and then keeps its own.
+
+    Args:
+        core: The model of the last few rows, oldest first, with its `pasts`.
+    """
+
+    part: Recall
+
+    def __init__(self, core: Surrogate) -> None:
+        recall = Recall(core)
+        d = recall.pasts.shape[2]
+        super().__init__(None, recall, Space.of(d, names=core.space.names[-d:]))
+        self.integrator, self.stepping, self.noise = core.integrator, core.stepping, core.noise
+        self.region = None if core.region is None else core.region[:, -d:]
+
+    def unfolded(self, starts: Tensor, seed: int | None = None) -> tuple[Dynamics, Tensor]:
+        ranks: np.ndarray | int = 0
+        if seed is not None:
+            ranks = np.random.default_rng([seed, STREAM]).integers(NEIGHBOURS, size=len(starts))
+        return self.part.core, self.part.with_past(starts, ranks)
+
+
+def as_served(model: Surrogate) -> Surrogate:
+    """The `model` as `fit` and `load` return it: with its memory, if it has any, out of sight."""
+    return model if model.pasts is None else Remembering(model)
