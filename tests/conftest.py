@@ -1,6 +1,8 @@
 import copy
 import os
+from contextlib import ExitStack
 from functools import cache
+from unittest.mock import patch
 
 os.environ.update(WANDB_MODE="offline", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
@@ -8,6 +10,7 @@ import hydra  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+import dynlearn  # noqa: E402
 from tests.helpers import ROOT, SMALL_EVALUATION, TINY, command  # noqa: E402
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -37,6 +40,15 @@ def remembered_compositions():
 def brief_pilot(monkeypatch):
     """For tests that need a run but not its statistics, whose time would go to the pilot."""
     monkeypatch.setattr("dynlearn.calibration.pilot.TURNS", 8)
+
+
+@pytest.fixture
+def own_registries():
+    """What a test registers is gone after it."""
+    with ExitStack() as stack:
+        for name in ("SYSTEMS", "MODELS", "SAMPLERS", "OPTIMIZERS"):
+            stack.enter_context(patch.dict(getattr(dynlearn, name)))
+        yield
 
 
 @pytest.fixture(autouse=True)

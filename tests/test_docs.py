@@ -84,7 +84,7 @@ def test_no_command_of_a_page_is_overlooked(page):
         if commands(x) or snippets(x)
     ],
 )
-def test_commands_and_snippets_run(page, monkeypatch, brief_pilot):
+def test_commands_and_snippets_run(page, monkeypatch, brief_pilot, own_registries):
     shutil.copytree(ROOT / "examples", "examples")
     times = 0.1 * np.arange(200)
     np.savetxt("run.csv", np.c_[times, np.sin(times), np.cos(times)], delimiter=",", header="t,x,y")

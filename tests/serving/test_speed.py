@@ -87,7 +87,9 @@ def test_the_ratios_and_the_saving_of_a_stepper_with_known_costs(monkeypatch, ve
     model, system, states = prepared("stepper", ticking, {"vectorized": vectorized})
     monkeypatch.setattr(speed, "time", SimpleNamespace(perf_counter=lambda: clock.now))
     monkeypatch.setattr(speed, "_model_seconds", lambda _, u: {1: 40, 100: 700}[len(u)])
-    assert measure_speed(model, system, states, 200) == pytest.approx(
+    found = measure_speed(model, system, states, 200)
+    assert found.pop("against") == "the simulator's step, called in a Python loop"
+    assert found == pytest.approx(
         {"single": 120 / 40, "ensemble": 10 * ensemble / 700, "seconds_saved_per_time_unit": 80}
     )
 
@@ -140,3 +142,4 @@ def test_with_few_calls_the_solvers_pace_is_taken_from_the_model(monkeypatch):
         found = measure_speed(model, system, states, allowed)
         assert found["single"] == pytest.approx(expected, rel=0.25)
         assert found["ensemble"] == pytest.approx(100 * found["single"])
+        assert "solve_ivp (RK45, rtol 1e-06)" in found["against"]

@@ -187,6 +187,43 @@ def test_mistakes_name_their_cause(kind, keys, words):
         make_system(kind, **{"u0": [1, 2, 3]} | keys)
 
 
+def test_a_result_in_integers_is_named_and_a_constant_or_a_relay_is_not():
+    def in_integers(t, u):
+        rate = np.array([0, 0, 0])
+        rate[:] = zoo.lorenz(t, u)
+        return rate
+
+    for field in (in_integers, lambda t, u: 1.0 * in_integers(t, u)):
+        for u0 in ([1, 1, 1], [0.01, 0, 0]):
+            with pytest.raises(ValueError, match="whole numbers.*array of integers"):
+                make_system("scipy", field=field, u0=u0)
+    for field in (lambda t, u: [1], lambda t, u: np.sign(u)):
+        assert make_system("scipy", field=field, u0=[1]).rhs(0, [0.5]) == 1
+
+
+def adams_bashforth(restarts):
+    last = {"u": None}
+
+    def step(u, dt):
+        rate = np.array(zoo.lorenz(0, u))
+        before = rate if restarts or not np.array_equal(u, last["u"]) else last["rate"]
+        last.update(u=u + dt * (1.5 * rate - 0.5 * before), rate=rate)
+        return last["u"]
+
+    return step
+
+
+def test_a_stepper_with_memory_is_named_and_one_with_noise_is_not_taken_for_it():
+    keys = {"u0": [1, 1, 1], "dt": 0.001}
+    with pytest.raises(ValueError, match="has memory.*multistep"):
+        make_system("stepper", step=adams_bashforth(restarts=False), **keys)
+    system = make_system("stepper", step=adams_bashforth(restarts=True), **keys)
+    np.testing.assert_allclose(system.step(U), U + 0.001 * RATE)
+    noise = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="Switch off its noise"):
+        make_system("stepper", step=lambda u: u + noise.normal(size=3), **keys)
+
+
 def test_a_function_stays_on_the_device_where_it_works(monkeypatch):
     system, seen = make_system("custom", field=lambda u: -u, u0=[1, 2]), []
 

@@ -121,7 +121,7 @@ MOVED: dict[str, str] = {
     "simulators.pool:Task.code": "simulator",
     "simulators.pool:isolated": "_compat.user_systems:isolated",
     "simulators.simulator:Simulator": "simulators.caller:Caller",
-    "simulators.store:read_answers": "simulators.store:read_samples",
+    "simulators.store:read_answers": "_compat.user_systems:read_answers",
     "simulators.torch_code:TorchField.function": "_compat.user_systems:torch_function",
     "simulators.torch_code:TorchSimulator": "simulators.torch_code:TorchField",
     "simulators.torch_code:UserFunction": "_compat.user_systems:UserFunction",

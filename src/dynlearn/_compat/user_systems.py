@@ -1,7 +1,9 @@
 """The constructors and helpers that `dynlearn.simulators` and `systems.user` had in release 0.2."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -11,7 +13,7 @@ from torch import Tensor
 
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.space import Space
-from dynlearn.simulators import pool, states
+from dynlearn.simulators import pool, states, store
 from dynlearn.simulators.base import Simulator
 from dynlearn.simulators.call_count import CallCount
 from dynlearn.simulators.caller import Caller
@@ -178,6 +180,14 @@ def user_system(init: Any, system: UserSystem, *given: Any, **named: Any) -> Non
 def start_state(u0: Any) -> Tensor:
     """The flat state alone."""
     return torch.from_numpy(states.start_state(u0)[0])
+
+
+def read_answers(folder: Path) -> dict[str, list[np.ndarray]]:
+    """The arrays of a store, by question."""
+    found = defaultdict(list)
+    for file in store.read_samples(folder):
+        found[file.question].append(file.rows)
+    return found
 
 
 def isolated(packed: pool.Packed, question: str, rows: np.ndarray, timeout: float) -> pool.Reply:

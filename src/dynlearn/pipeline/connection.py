@@ -44,7 +44,7 @@ def connected(
             workers = (section.workers, section.dask, executor, section.timeout or usual)
             caller.pool = stack.enter_context(open_pool(box.code, *workers))
             stack.callback(setattr, caller, "pool", None)
-        caller.store = Store(home)
+        caller.store = Store(home, box.code.fingerprint())
         stack.callback(setattr, caller, "store", Store(None))
         stack.callback(caller.store.close)
         if home is not None:

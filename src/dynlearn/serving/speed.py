@@ -75,7 +75,7 @@ def _simulator_seconds(
     assert system.simulator is not None
     code, call_count = system.simulator.code, system.simulator.call_count
     t0, u, parameters = code.arguments("value", state)
-    stiff = system.integrator is not None and system.integrator.implicit
+    method = _method(system)
     atol = RTOL * min(1.0, float(system.simulator.scale[: system.dim].min()))
     own_dt, axis = 1 if code.whole_times else system.dt or dt, code.batch_axis
     trial = _Trial(code.as_function(parameters), t0, allowed)
@@ -90,14 +90,14 @@ def _simulator_seconds(
         return time.perf_counter() - began
 
     try:
-        if axis is not None and not stiff and members > 1:
+        if axis is not None and method == "RK45" and members > 1:
             one, many = (min(map(seconds_for, [count] * REPEATS)) for count in (1, members))
             further = max(many - one, 0) / (members - 1)  # what each further state adds to a call
         start, began = u if axis is None else np.expand_dims(u, axis), time.perf_counter()
         if code.steps:
             trial.iterate(start, own_dt)
         else:
-            trial.solve(start, dt, "LSODA" if stiff else "RK45", atol)
+            trial.solve(start, dt, method, atol)
         call = (time.perf_counter() - began) / len(trial.times) if trial.times else call
     except Exception:  # the user's code may raise anywhere
         call_count.failed += 1
@@ -110,6 +110,18 @@ def _simulator_seconds(
         pace = free.solvers_pace()
     pace = pace or CALLS_A_STEP / own_dt
     return call * pace, (call + (MEMBERS - 1) * min(further, call)) * pace
+
+
+def _method(system: System) -> str:
+    return "LSODA" if system.integrator is not None and system.integrator.implicit else "RK45"
+
+
+def _baseline(system: System) -> str:
+    """What the simulator's time is that of, in words that can follow "measured against"."""
+    assert system.simulator is not None
+    if system.simulator.steps:
+        return "the simulator's step, called in a Python loop"
+    return f"the simulator's field under SciPy's solve_ivp ({_method(system)}, rtol {RTOL:g})"
 
 
 def _model_seconds(model: Dynamics, states: Tensor) -> float:
@@ -132,7 +144,7 @@ def _model_seconds(model: Dynamics, states: Tensor) -> float:
 @torch.no_grad()
 def measure_speed(
     model: Dynamics, system: System, states: Tensor, calls_allowed: float
-) -> dict[str, float | None]:
+) -> dict[str, Any]:
     """Time a model and the simulator that it stands for, each on one thread.
 
     A field is run by `solve_ivp` at rtol 1e-6, with LSODA if it is stiff and else RK45; a stepper
@@ -150,12 +162,14 @@ def measure_speed(
     Returns:
         `single` and `ensemble`, the simulator's time over the model's for one trajectory and for
         100; and `seconds_saved_per_time_unit`, for one, which is negative if the model is slower.
-        All are None for a system with no code of the user's, or if that code could not be timed.
+        These are None for a system with no code of the user's, or if that could not be timed.
+        `against` says in words how the simulator was run: the same formula in compiled code may
+        be a thousand times quicker.
     """
     names = ("single", "ensemble", "seconds_saved_per_time_unit")
     box, dt = system.simulator, model.dt
     if box is None or dt is None:
-        return dict.fromkeys(names)
+        return dict.fromkeys((*names, "against"))
     allowed = int(max(min(calls_allowed, box.call_count.left, MOST_CALLS), 0))
     states = states.detach().cpu()[torch.linspace(0, len(states) - 1, MEMBERS).long()]
     with limit_threads(1), warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -164,4 +178,5 @@ def measure_speed(
         weight = next(model.parameters(), states)
         own = [_model_seconds(model, x.to(weight)) for x in (states[:1], states)]
     found = (one / own[0], many / own[1], one - own[0])
-    return {name: x if math.isfinite(x) else None for name, x in zip(names, found, strict=True)}
+    figures = {name: x if math.isfinite(x) else None for name, x in zip(names, found, strict=True)}
+    return figures | {"against": _baseline(system)}

@@ -1,5 +1,6 @@
 """The abstract simulator. This module imports no PyTorch, so that workers start quickly."""
 
+import subprocess
 import threading
 import warnings
 from abc import ABC, abstractmethod
@@ -11,7 +12,15 @@ from typing import Any
 import numpy as np
 
 from dynlearn.simulators.code import describe
+from dynlearn.simulators.fingerprint import fingerprint_of
 from dynlearn.simulators.states import Layout, dense
+
+# These may be the machine's fault, as when a disk is full or a child process was killed.
+MISHAPS = (OSError, MemoryError, subprocess.SubprocessError)
+
+
+class Mishap(str):
+    """The text of one of the `MISHAPS`. The NaN that it left is never stored."""
 
 
 @dataclass(eq=False)
@@ -26,7 +35,8 @@ class Simulator(ABC):
     The contract:
 
     - The same arguments give the same value, whatever was asked before.
-    - Where there is no value, it raises or returns NaN. That sample is dropped.
+    - Where there is no value, it raises or returns NaN. That sample is dropped. One of the
+      `MISHAPS` says that the call itself went wrong, so that a later run asks again.
     - It can be pickled by cloudpickle, since workers get copies of it. So it opens a process or a
       connection at its first call, and leaves that out of its pickled state.
 
@@ -80,6 +90,14 @@ class Simulator(ABC):
     def as_function(self, parameters: list[float]) -> Callable[[Any, np.ndarray], Any]:
         """`value` as the `f(t, u)` that its user would run. A model is timed against this."""
         return lambda t, u: self.value(t, u, parameters)
+
+    def fingerprint(self) -> str:
+        """A digest of all that its values depend on. A store that has another is checked widely.
+
+        This covers its attributes and its Python code. A simulator that runs a program or reads a
+        file should add their bytes, as `fingerprint_of(self, path.read_bytes())`.
+        """
+        return fingerprint_of(self)
 
     def hint(self) -> str:
         """Advice for the end of the message, if the first call fails."""
@@ -152,7 +170,9 @@ class Simulator(ABC):
                 try:
                     out[i] = self.one(question, rows[i])
                 except Exception as error:
-                    failure = error
+                    failure = failure if isinstance(failure, MISHAPS) else error
+        if isinstance(failure, MISHAPS):
+            return out, Mishap(describe(failure))
         return out, None if failure is None else describe(failure)
 
 

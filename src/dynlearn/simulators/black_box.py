@@ -11,6 +11,14 @@ from dynlearn.simulators.code import describe
 from dynlearn.simulators.counted import AGREEMENT, DOUBLE, SINGLE, CountedField, generic_state
 from dynlearn.simulators.states import dense
 
+# A solver that only remembers a step size or a first guess changes a step by less than this share.
+MEMORY_SHARE = 1e-4
+FINE_INTEGERS = 1e5  # values beyond this lose too little by being whole numbers to matter
+
+
+def _is_single(values: np.ndarray) -> bool:
+    return bool((values == values.astype(np.float32)).all())
+
 
 class BlackBox(CountedField):
     """Its derivatives are the simulator's own where it gives them, and else central differences."""
@@ -98,20 +106,58 @@ class BlackBox(CountedField):
             here, there = self.caller.ask("value", np.stack([state, beside]))
         if not np.isfinite(here + there).all():
             state = start
-        elif first.dtype.kind in "fc" and np.finfo(first.dtype).eps > DOUBLE:
-            self.rounding = SINGLE
         else:
-            self._inspect_rounding(state, (beside - state)[:d], here, there)
+            self._require_no_memory(self._completed(beside, there))
+            self._require_fractions(state, here)
+            if first.dtype.kind in "fc" and np.finfo(first.dtype).eps > DOUBLE:
+                self.rounding = SINGLE
+            else:
+                self._inspect_rounding(state, (beside - state)[:d], here, there)
         if self.batched:
             self._require_rows_apart(np.stack([start, state]), self.code.layout.flat(first))
         self.check_time(state, dt)
+
+    def _require_no_memory(self, latest: np.ndarray) -> None:
+        """A multistep method goes on from its `latest` result, and restarts from any other state.
+
+        So the second of two calls at that state gives another value, and a third repeats this.
+        """
+        if not self.steps:
+            return
+        going_on, restarted = self.caller.check("value", np.stack([latest, latest]))
+        motion = abs(restarted - latest[: self.space.dim]).max()
+        slack = MEMORY_SHARE * motion + 100 * SINGLE * abs(restarted) * _is_single(restarted)
+        if not (abs(going_on - restarted) > slack).any():
+            return
+        if (abs(self.caller.check("value", latest[None])[0] - restarted) <= slack).all():
+            raise UserError(
+                f"{self.key} has memory: it gives one value when it goes on from its last result, "
+                "as a multistep method does, and another for the same state when it does not. A "
+                "surrogate needs a deterministic step. Restart the method at each call, or put its "
+                "history into the state."
+            )
+
+    def _require_fractions(self, state: np.ndarray, here: np.ndarray) -> None:
+        """Values that were put into an array of integers form a staircase, which has no slope."""
+        if (here % 1).any() or abs(here).max() > FINE_INTEGERS:
+            return
+        moves = np.outer([0.37, 1.13, -2.71], 1 + abs(state))
+        moves[:, self.space.dim :] = 0
+        values = np.vstack([here, self.caller.check("value", state + moves)])
+        values = values[np.isfinite(values).all(1)]
+        if not (values % 1).any() and len(np.unique(values, axis=0)) > 2:
+            raise UserError(
+                f"{self.key} returns whole numbers at every state that was tried, as "
+                f"{here[:4].astype(int).tolist()}. Its result is probably put into an array of "
+                "integers, as np.array([0, 0, 0]) is. Make that an array of floats."
+            )
 
     def _inspect_rounding(
         self, state: np.ndarray, move: np.ndarray, here: np.ndarray, there: np.ndarray
     ) -> None:
         """A function that rounds to float32 somewhere does not feel a move of 1e-10."""
         change = abs(there - here - self.steps * move)
-        if (change <= 4 * DOUBLE * abs(here)).all() or (here == here.astype(np.float32)).all():
+        if (change <= 4 * DOUBLE * abs(here)).all() or _is_single(here):
             self.rounding = SINGLE
         elif (change > 1e-7 * abs(here)).any():
             again = self.caller.value(state)

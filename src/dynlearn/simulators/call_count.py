@@ -7,6 +7,8 @@ from dynlearn.errors import BudgetSpent, UserError
 
 # Calls that test a store. They are always set aside, so that a store never changes the plan.
 SPOT_CHECKS = 8
+# Further checks and retries may take this share of the cap, from what is kept for the verdict.
+SPARE_SHARE = 1 / 16
 
 
 class CallCount:
@@ -17,11 +19,13 @@ class CallCount:
         calls: The calls that were made.
         reused: The stored samples that were used in the place of calls.
         failed: The calls that raised, hung or crashed.
-        checks: The calls that tested a store.
+        checks: The calls that tested a store, or a stepper's memory. They are part of `calls`.
+        retries: Second attempts at calls that got no reply. They are not part of `calls`.
         last_error: What the user's code last raised.
     """
 
-    calls = reused = failed = checks = 0
+    calls = reused = failed = checks = retries = 0
+    _charged = 0  # checks and retries that `left` has to pay for
     last_error: str | None = None
 
     def __init__(self, max_calls: int | None = None) -> None:
@@ -39,15 +43,39 @@ class CallCount:
 
     @property
     def left(self) -> float:
-        return math.inf if self.max_calls is None else self.max_calls - SPOT_CHECKS - self.asked
+        """How many more samples may be asked for. Checks and retries do not change a run's plan."""
+        cap = self.max_calls or math.inf
+        return cap - SPOT_CHECKS - self._charged - self.asked
 
-    def require(self, calls: int) -> None:
-        """Raise `BudgetSpent` if this many more would pass the cap."""
-        if calls > self.left:
+    @property
+    def _unspent(self) -> float:
+        return (self.max_calls or math.inf) - self.calls - self.retries
+
+    @property
+    def _overdrawn(self) -> int:
+        """Checks and retries beyond what was set aside for them, and what the store has saved."""
+        return self.checks + self.retries - SPOT_CHECKS - self.reused
+
+    @property
+    def spare(self) -> float:
+        """How many more checks and retries may be made."""
+        return min(SPARE_SHARE * (self.max_calls or math.inf) - self._overdrawn, self._unspent)
+
+    def settle(self) -> None:
+        """Take overdrawn calls from what is `left`, once the model no longer depends on that."""
+        self._charged = max(self._overdrawn, 0)
+
+    def require(self, calls: int, stored: bool = False) -> None:
+        """Raise `BudgetSpent` if this many more calls, or `stored` samples, would pass the cap."""
+        if self.max_calls and (calls > self.left or (calls > self._unspent and not stored)):
             raise BudgetSpent(
                 f"The simulator's budget, system.max_calls={self.max_calls}, is spent. Raise it, "
                 "or ask for a smaller evaluation."
             )
+
+    def spend_on_checks(self, calls: int) -> None:
+        """Count calls that are not part of the plan. There must be this many `spare`."""
+        self.calls, self.checks = self.calls + calls, self.checks + calls
 
     def spend(self, calls: int) -> None:
         self.require(calls)
@@ -57,7 +85,7 @@ class CallCount:
 
     def reuse(self, samples: int) -> None:
         """Stored samples count toward the cap, so that the plan is the same without them."""
-        self.require(samples)
+        self.require(samples, stored=True)
         self.reused += samples
         if self.watcher is not None:
             self.watcher(samples)

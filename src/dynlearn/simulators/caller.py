@@ -3,16 +3,19 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from dynlearn.errors import UserError
-from dynlearn.simulators.base import Simulator
-from dynlearn.simulators.call_count import SPOT_CHECKS, CallCount
+from dynlearn.simulators import spot_check
+from dynlearn.simulators.base import MISHAPS, Mishap, Simulator
+from dynlearn.simulators.call_count import CallCount
 from dynlearn.simulators.code import describe
+from dynlearn.simulators.fingerprint import UNKNOWN
 from dynlearn.simulators.pool import Pool, Reply
-from dynlearn.simulators.store import Store, read_samples
+from dynlearn.simulators.store import SampleFile, Store, read_samples
 
 QUICK_CALL = 1e-3  # seconds. Such calls are sent to a worker many at a time
 
@@ -39,12 +42,13 @@ class Caller:
         """
         out = np.full((len(rows), self.simulator.width(question)), np.nan)
         wanted = np.isfinite(rows).all(1)
-        self.call_count.require(int(wanted.sum()))
+        self.call_count.require(int(wanted.sum()), stored=True)
         for i in np.flatnonzero(wanted & self.store.knows(question)):
             if (known := self.store.find(question, rows[i])) is not None:
                 out[i], wanted[i] = known, False
                 self.call_count.reuse(1)
         if wanted.any():
+            self.call_count.require(int(wanted.sum()))
             self._call(question, rows, self._pieces(np.flatnonzero(wanted)), out)
         return out
 
@@ -62,29 +66,51 @@ class Caller:
             size = 1 + call_count.calls // 100 if quick and pool is None else 1
         return [index[first : first + size] for first in range(0, len(index), size)]
 
-    def _replies(self, question: str, pieces: list[np.ndarray]) -> Iterator[tuple[int, Reply]]:
+    def _replies(
+        self, question: str, pieces: list[np.ndarray], anew: bool = False
+    ) -> Iterator[tuple[int, Reply]]:
         if self.pool is None:
             return enumerate(self.simulator.evaluate(question, rows) for rows in pieces)
-        return self.pool.replies(question, pieces)
+        return self.pool.replies(question, pieces, anew)
 
     def _call(
-        self, question: str, rows: np.ndarray, pieces: list[np.ndarray], out: np.ndarray
+        self,
+        question: str,
+        rows: np.ndarray,
+        pieces: list[np.ndarray],
+        out: np.ndarray,
+        retry: bool = False,
     ) -> None:
-        again, errors = [], {}
-        for i, (values, error) in self._replies(question, [rows[piece] for piece in pieces]):
+        """Fill `out` at the pieces' indices. Only what the simulator itself gave is stored."""
+        count, lost, errors = self.call_count, {}, {}
+        for i, (values, error) in self._replies(question, [rows[x] for x in pieces], retry):
             piece = pieces[i]
-            self.call_count.spend(len(piece))
-            if values is None and len(piece) > 1:  # one row has cost the others their results
-                again += np.array_split(piece, len(piece))
+            if retry:
+                count.retries += len(piece)
+            else:
+                count.spend(len(piece))
+            if values is None:
+                lost[i] = error
                 continue
-            out[piece] = np.nan if values is None else values
+            out[piece], failed = values, np.isnan(values).all(1)
             if error is not None:
                 errors[i] = error
-                self.call_count.failed += int(np.isnan(out[piece]).all(1).sum())
-            self.store.add(question, rows[piece], out[piece])
-        self.call_count.last_error = errors[max(errors)] if errors else self.call_count.last_error
-        if again and len(again) <= self.call_count.left:
-            self._call(question, rows, again, out)
+                count.failed += int(failed.sum())
+            kept = piece[~failed] if isinstance(error, Mishap) else piece
+            self.store.add(question, rows[kept], out[kept])
+        count.last_error = errors[max(errors)] if errors else count.last_error
+        # One row may have cost the others of its piece their results, so each is asked alone.
+        apart = [row[None] for i in sorted(lost) if len(pieces[i]) > 1 for row in pieces[i]]
+        if apart and len(apart) <= count.left:
+            self._call(question, rows, apart, out)
+            lost = {i: error for i, error in lost.items() if len(pieces[i]) == 1}
+        # A scheduler's signal or a slow node may have been to blame, so a new process tries too.
+        again = [pieces[i] for i in sorted(lost)]
+        calls = sum(map(len, again))
+        if again and not retry and self.pool and self.pool.isolates and calls <= count.spare:
+            self._call(question, rows, again, out, retry=True)
+        elif again:
+            count.failed, count.last_error = count.failed + calls, lost[max(lost)]
 
     def value(self, row: np.ndarray, serial: bool = False) -> np.ndarray:
         """`ask` for the value at one full state, with little overhead: solvers are made of these.
@@ -103,6 +129,8 @@ class Caller:
             self.call_count.last_error = describe(error)
             self.call_count.failed += 1
             value = np.full(self.simulator.layout.dim, np.nan)
+            if isinstance(error, MISHAPS):
+                return value
         self.store.add("value", row[None], value[None])
         return value
 
@@ -116,38 +144,62 @@ class Caller:
             self.store = store
 
     def adopt(self, folder: Path, rounding: float) -> None:
-        """Reuse a folder's samples, once the simulator has confirmed a few of them.
+        """Reuse a folder's samples, once the simulator has repeated some of them.
+
+        Files with the simulator's own fingerprint get a narrow check. Others may be from before a
+        harmless edit, so a wide check decides. Their NaN rows are asked for again: these may be
+        lost calls, or errors that the edit has mended.
 
         Raises:
             UserError: If it gives other values, by more than its relative `rounding` explains.
         """
-        stored, simulator = read_samples(folder), self.simulator
-        changed = UserError(
-            f"The samples in {folder} are not this simulator's: it, its arguments or its step have "
-            "changed. They are left as they are. Name another folder in system.answers."
-        )
-        for question, arrays in stored.items():
-            asked = simulator.full + {"tangent": simulator.layout.dim, "timed": 1}.get(question, 0)
-            if any(x.shape[1] != asked + simulator.width(question) for x in arrays):
-                raise changed
-        tables = {question: np.concatenate(arrays) for question, arrays in stored.items()}
-        for question, count in (("value", 3), ("jac", 1), ("tangent", 1), ("value", 3)):
-            if question in tables and question in ("value", *simulator.given):
-                count = min(count, SPOT_CHECKS - self.call_count.checks)
-                if not self._agrees(question, tables[question], count, rounding):
-                    raise changed
-        for question, table in tables.items():
-            self.store.learn(question, table, simulator.width(question))
-        self.store.sources += [folder] * bool(tables)
+        files, simulator = read_samples(folder), self.simulator
+        files = [x for x in files if x.question in ("value", "timed", *simulator.given)]
+        own = [x for x in files if x.fingerprint == self.store.fingerprint != UNKNOWN]
+        others = [x for x in files if x not in own]
+        count = spot_check.wide(sum(len(x.rows) for x in others))
+        if not (
+            all(map(self._fits, files))
+            and self._confirms(own, spot_check.NARROW, rounding)
+            and self._confirms(others, count, rounding)
+        ):
+            raise UserError(
+                f"The samples in {folder} are not this simulator's: it, its arguments or its step "
+                "have changed. They are left as they are. Name another folder in system.answers."
+            )
+        for file in files:
+            rows = file.rows if file in own else file.rows[~np.isnan(file.rows).any(1)]
+            self.store.learn(file.question, rows, simulator.width(file.question))
+        self.store.sources += [folder] * bool(files)
 
-    def _agrees(self, question: str, table: np.ndarray, count: int, rounding: float) -> bool:
-        width, table = self.simulator.width(question), table[np.isfinite(table).all(1)]
-        if not len(table) or count < 1:
-            return True
-        places = (self.call_count.checks + 1 + np.arange(count)) * 0.618034 % 1
-        rows, stored = np.hsplit(table[(places * len(table)).astype(int)], [-width])
-        self.call_count.calls += count
-        self.call_count.checks += count
-        found = next(self._replies(question, [rows]))[1][0]
-        slack = max(1e-10, 100 * rounding) * (abs(table[:, -width:]).mean(0) + abs(stored))
-        return found is not None and bool((abs(found - stored) <= slack).all())
+    def _fits(self, file: SampleFile) -> bool:
+        """Whether its rows have the length that this simulator's would."""
+        further = {"tangent": self.simulator.layout.dim, "timed": 1}.get(file.question, 0)
+        length = self.simulator.full + further + self.simulator.width(file.question)
+        return file.rows.shape[1] == length
+
+    def _confirms(self, files: list[SampleFile], count: int, rounding: float) -> bool:
+        """Check up to `count` samples: a sixth for each given derivative, and the rest values."""
+        count = int(min(count, max(self.call_count.spare, 0)))
+        shares = dict.fromkeys(self.simulator.given, count // 6)
+        for question, share in ({"value": count - sum(shares.values())} | shares).items():
+            tables = [x.rows[np.isfinite(x.rows).all(1)] for x in files if x.question == question]
+            if not any(map(len, tables)):
+                continue
+            if share < 1:
+                raise UserError(
+                    f"system.max_calls={self.call_count.max_calls} is too few to check the stored "
+                    "samples. Raise it."
+                )
+            width, evaluate = self.simulator.width(question), partial(self.check, question)
+            if not spot_check.agrees(np.concatenate(tables), width, share, rounding, evaluate):
+                return False
+        return True
+
+    def check(self, question: str, rows: np.ndarray) -> np.ndarray:
+        """`ask`, one row at a time and past the store, for calls that are no part of the plan."""
+        out = np.full((len(rows), self.simulator.width(question)), np.nan)
+        self.call_count.spend_on_checks(len(rows))
+        for i, (values, _) in self._replies(question, list(rows[:, None])):
+            out[i] = np.nan if values is None else values[0]
+        return out

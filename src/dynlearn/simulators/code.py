@@ -39,22 +39,31 @@ def describe(error: BaseException) -> str:
     )
 
 
+def search_last(folder: str) -> None:
+    """Let modules be imported from this folder, unless another place has them."""
+    if folder not in sys.path:
+        sys.path.append(folder)
+
+
 def import_file(path: Path) -> ModuleType:
     # The name follows the content, so one file runs once and an edited one runs again.
-    name = MODULE_PREFIX + hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:12]
+    source = path.read_bytes()
+    name = MODULE_PREFIX + hashlib.sha256(bytes(path) + source).hexdigest()[:12]
     with _importing:
         if name not in sys.modules:
             spec = importlib.util.spec_from_file_location(name, path)
-            assert spec is not None and spec.loader is not None
+            assert spec is not None
             sys.modules[name] = importlib.util.module_from_spec(spec)
             sys.path.insert(0, str(path.parent))  # for the files beside it
             try:
-                spec.loader.exec_module(sys.modules[name])
+                # Not Python's cached bytecode, which misses an edit of the same size and second.
+                exec(compile(source, path, "exec", dont_inherit=True), vars(sys.modules[name]))
             except BaseException:
                 del sys.modules[name]
                 raise
             finally:
                 sys.path.remove(str(path.parent))
+            search_last(str(path.parent))  # a function may import them later, as it runs
         return sys.modules[name]
 
 

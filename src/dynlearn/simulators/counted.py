@@ -85,6 +85,14 @@ class CountedField(Field):
         """A block whose calls neither use the store nor add to it, as for a long run."""
         return self.caller.unrecorded()
 
+    def fresh(self) -> AbstractContextManager[None]:
+        """A block for the verdict, whose samples never come from the store.
+
+        Plan its calls inside it: `call_count.left` has then paid for the checks of the store.
+        """
+        self.call_count.settle()
+        return self.unrecorded()
+
     def differences(self, u: Tensor, w: Tensor, with_values: bool = False) -> Tensor:
         """J·w by central differences, with a step that suits each coordinate's size and offset.
 

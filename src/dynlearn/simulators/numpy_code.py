@@ -10,6 +10,7 @@ import numpy as np
 from dynlearn.errors import UserError
 from dynlearn.simulators.base import Simulator
 from dynlearn.simulators.code import load_function
+from dynlearn.simulators.fingerprint import fingerprint_of
 from dynlearn.simulators.signature import Arguments, Call, Given
 
 
@@ -60,6 +61,10 @@ class NumPyFunction(Simulator):
 
     def jvp(self, t: float, u: np.ndarray, w: np.ndarray, parameters: list[float]) -> Any:
         return self.calls["tangent"](t, u, w, parameters)
+
+    def fingerprint(self) -> str:
+        calls = [(x.function, x.positional, x.keywords) for x in self.calls.values()]
+        return fingerprint_of(calls, self.layout.shape, self.layout.dtype.str, self.period)
 
     def hint(self) -> str:
         if self.vectorized:

@@ -1,12 +1,15 @@
 """Makes a simulator's calls side by side, on any `Executor`. Imports no PyTorch."""
 
 import multiprocessing
+import os
+import secrets
 import sys
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -15,16 +18,28 @@ import cloudpickle
 import numpy as np
 from joblib.externals.loky import ProcessPoolExecutor
 
-from dynlearn.errors import RunFailed, UserError
+from dynlearn.errors import RunFailed, UserError, notice
 from dynlearn.simulators.base import Simulator
-from dynlearn.simulators.code import MODULE_PREFIX, describe, import_file
+from dynlearn.simulators.code import (
+    MODULE_PREFIX,
+    NOT_THE_USERS,
+    describe,
+    import_file,
+    search_last,
+)
 
 # The results and the last error. No results mean that the call hung, or crashed its process.
 Reply = tuple[np.ndarray | None, str | None]
-Packed = tuple[tuple[str, ...], bytes]  # the user's files to import, and the pickled simulator
+Packed = tuple[tuple[str, ...], bytes]  # the user's folders and files, and the pickled simulator
 IDLE_SECONDS = 300
 CONNECT_SECONDS = 10
-_idle_processes: list[Any] = []
+STARTS = 3  # of a process that dies as it loads the simulator, before that is the user's to mend
+USUAL_SIZE = 8  # of a pool that does not say how many calls it can make at once
+THREAD_VARIABLES = (  # those that joblib limits
+    *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"),
+    *("VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS", "NUMEXPR_NUM_THREADS"),
+)
+NO_ROWS = np.empty((0, 0))  # evaluating these loads the simulator, and does not call it
 # loky imports parts of itself as it starts a process, which another thread may find half-made.
 _starting = threading.Lock()
 
@@ -51,16 +66,24 @@ class Task:
                 f"or use system.workers=1.\n{describe(error)}"
             ) from None
         own = (name for name in list(sys.modules) if name.startswith(MODULE_PREFIX))
-        return tuple(str(sys.modules[x].__file__) for x in own if x.encode() in content), content
+        files = [str(sys.modules[x].__file__) for x in own if x.encode() in content]
+        folders = (os.path.abspath(x) for x in sys.path)
+        folders = (x for x in folders if os.path.isdir(x) and not x.startswith(NOT_THE_USERS))
+        # Unpickling ignores the token. It keeps a later job from this one's processes, in which
+        # the user's other modules may be out of date.
+        return (*folders, *files), content + secrets.token_bytes(8)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpack, self.packed
 
 
 @lru_cache(maxsize=4)
-def _unpack(files: tuple[str, ...], content: bytes) -> Task:
-    for file in files:
-        import_file(Path(file))
+def _unpack(paths: tuple[str, ...], content: bytes) -> Task:
+    for path in paths:
+        if path.endswith(".py"):
+            import_file(Path(path))
+        else:
+            search_last(path)
     return Task(cloudpickle.loads(content))
 
 
@@ -68,67 +91,122 @@ def _evaluate(packed: Packed, question: str, rows: np.ndarray) -> Reply:
     return _unpack(*packed)(question, rows)
 
 
-def _start_process(packed: Packed) -> Any:
-    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    with _starting:
-        multiprocessing.current_process().daemon = False  # or a Dask worker may start none
-        process = ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=one_thread)
-        loaded = process.submit(_evaluate, packed, "value", np.empty((0, 0)))
-    loaded.result()  # a first task with no rows, so that imports do not count toward the timeout
-    return process
+class Processes:
+    """joblib processes that each make one call at a time, so a crash or a hang harms no other."""
 
+    def __init__(self) -> None:
+        self._lock, self._closed = threading.Lock(), False
+        self._all: set[Any] = set()
+        self._idle: dict[Any, tuple[bytes, float]] = {}  # the simulator of each, and since when
 
-def in_own_process(packed: Packed, question: str, rows: np.ndarray, timeout: float) -> Reply:
-    """Evaluate in a joblib process of its own, so that a crash or a hang harms no other call."""
-    try:
-        process = _idle_processes.pop()
-    except IndexError:
-        process = _start_process(packed)
-    try:
-        reply = process.submit(_evaluate, packed, question, rows).result(timeout)
-    except (TimeoutError, BrokenExecutor) as error:
+    def evaluate(
+        self, packed: Packed, question: str, rows: np.ndarray, timeout: float, anew: bool = False
+    ) -> Reply:
+        """Evaluate rows within `timeout` seconds, in an idle process unless it is to be `anew`."""
+        process = self._take_idle(packed[1])
+        if process is not None and (anew or not self._loads(process, packed)):
+            self._end(process)
+            process = None
+        process = process or self._start(packed)
+        try:
+            reply = process.submit(_evaluate, packed, question, rows).result(timeout)
+        except (TimeoutError, BrokenExecutor) as error:
+            self._end(process)
+            late = f"no reply within system.timeout={timeout:.3g} s"
+            return None, late if isinstance(error, TimeoutError) else "it crashed"
+        with self._lock:
+            self._idle[process] = packed[1], time.monotonic()
+        return reply
+
+    def _take_idle(self, content: bytes) -> Any:
+        with self._lock:
+            idle, now = self._idle.items(), time.monotonic()
+            retired = [x for x, (_, since) in idle if now - since > IDLE_SECONDS]
+            found = next((x for x, (own, _) in idle if own == content and x not in retired), None)
+            for process in (*retired, found):
+                self._idle.pop(process, None)
+        for process in retired:
+            self._end(process)
+        return found
+
+    def _loads(self, process: Any, packed: Packed) -> bool:
+        """Whether it is alive. This comes before each call, so imports are never timed with one:
+        loky may have replaced the process by a new one."""
+        try:
+            process.submit(_evaluate, packed, "value", NO_ROWS).result()
+        except BrokenExecutor:
+            return False
+        return True
+
+    def _start(self, packed: Packed) -> Any:
+        for _ in range(STARTS):
+            with _starting, self._lock:
+                if self._closed:
+                    raise RunFailed("The simulator's workers have been stopped.")
+                multiprocessing.current_process().daemon = False  # or a Dask worker may start none
+                one_thread = dict.fromkeys(THREAD_VARIABLES, "1")
+                process = ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=one_thread)
+                self._all.add(process)
+                # This starts it. loky takes memory that comes after a first task for a leak.
+                process.submit(_evaluate, packed, "value", NO_ROWS)
+            if self._loads(process, packed):
+                return process
+            self._end(process)
+        raise RuntimeError(f"A process crashed as it loaded the simulator, {STARTS} times over.")
+
+    def _end(self, process: Any) -> None:
+        with self._lock:
+            if process not in self._all:
+                return
+            self._all.remove(process)
         process.shutdown(kill_workers=True)
-        hung = isinstance(error, TimeoutError)
-        return None, f"no reply within system.timeout={timeout:.3g} s" if hung else "it crashed"
-    _idle_processes.append(process)
-    return reply
+
+    def close(self) -> None:
+        """Kill every process, busy or not, and start no more."""
+        with self._lock:
+            self._closed, processes = True, list(self._all)
+        for process in processes:
+            self._end(process)
+
+
+_of_this_worker = Processes()
+
+
+def in_own_process(
+    packed: Packed, question: str, rows: np.ndarray, timeout: float, anew: bool = False
+) -> Reply:
+    """`Processes.evaluate` on a Dask worker, whose processes are kept between its tasks."""
+    return _of_this_worker.evaluate(packed, question, rows, timeout, anew)
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Workers that evaluate one simulator."""
+    """Workers that evaluate one simulator. A call's time runs from when it starts."""
 
     executor: Executor
     task: Task
     timeout: float  # seconds for one call
     isolates: bool  # each call gets a process that can be killed
-    size: int = 8  # how many calls it may be making at once
+    size: int = USUAL_SIZE  # how many calls it may be making at once
+    isolated: Callable[..., Reply] = in_own_process  # what the executor runs, if it isolates
+    _given_up: list[Any] = field(default_factory=list)  # hung calls, which still hold a worker
 
-    def replies(self, question: str, pieces: list[np.ndarray]) -> Iterator[tuple[int, Reply]]:
-        """Each piece's number and its reply, as they come."""
+    def replies(
+        self, question: str, pieces: list[np.ndarray], anew: bool = False
+    ) -> Iterator[tuple[int, Reply]]:
+        """Each piece's number and its reply, as they come. `anew` asks for new processes."""
         waiting: dict[Any, int] = {}
         try:
+            patience = None
+            if not self.isolates:
+                patience = self._seconds_to_load + self.timeout * max(map(len, pieces))
             for i, rows in enumerate(pieces):
                 work: Any = (self.task, question, rows)
                 if self.isolates:
-                    work = (
-                        in_own_process,
-                        self.task.packed,
-                        question,
-                        rows,
-                        self.timeout * len(rows),
-                    )
+                    timeout = self.timeout * len(rows)
+                    work = (self.isolated, self.task.packed, question, rows, timeout, anew)
                 waiting[self.executor.submit(*work)] = i
-            while waiting:
-                patience = None if self.isolates else self.timeout * max(map(len, pieces))
-                done = wait(waiting, patience, FIRST_COMPLETED).done
-                for future in done:
-                    yield waiting.pop(future), future.result()
-                # The caller's executor cannot be made to stop a call. It is given up on.
-                hung = [] if done else [x for x in waiting if x.running()] or list(waiting)
-                for future in hung:
-                    future.cancel()
-                    yield waiting.pop(future), (None, f"no reply within {self.timeout:.3g} s")
+            yield from self._as_they_come(waiting, patience)
         except (UserError, RunFailed):
             raise
         except Exception as error:
@@ -139,6 +217,34 @@ class Pool:
         finally:
             for future in waiting:
                 future.cancel()
+
+    @cached_property
+    def _seconds_to_load(self) -> float:
+        """Wait for the user's executor to have a worker. Each further one may take as long."""
+        began = time.monotonic()
+        self.executor.submit(self.task, "value", NO_ROWS).result()
+        return time.monotonic() - began
+
+    def _as_they_come(
+        self, waiting: dict[Any, int], patience: float | None
+    ) -> Iterator[tuple[int, Reply]]:
+        latest = -1  # some executors never say that a call runs, but a later one's reply shows it
+        while waiting:
+            started = [x for x, i in waiting.items() if patience and (i < latest or x.running())]
+            done = wait(waiting, patience, FIRST_COMPLETED).done
+            for future in done:
+                latest = max(latest, waiting[future])
+                yield waiting.pop(future), future.result()
+            if done or (not started and any(x.running() for x in waiting)):
+                continue
+            # The user's executor cannot be made to stop a call. It is given up on, and so are
+            # those that wait for the worker that it holds.
+            blocked = not all(x.done() for x in self._given_up)
+            if not started and not blocked:
+                notice("The simulator's calls are waiting for a free worker of the executor.")
+            for future in started or list(waiting) * blocked:
+                self._given_up.extend([] if future.cancel() else [future])
+                yield waiting.pop(future), (None, f"no reply within {self.timeout:.3g} s")
 
 
 def _dask_client(address: str) -> Any:
@@ -157,26 +263,34 @@ def _dask_client(address: str) -> Any:
         ) from None
 
 
+def _on_dask(client: Any, task: Task, timeout: float) -> Pool:
+    size = sum(client.nthreads().values()) or USUAL_SIZE  # its workers may still be queued
+    return Pool(client.get_executor(pure=False), task, timeout, True, size)
+
+
 @contextmanager
 def open_pool(
-    simulator: Simulator, workers: int, dask: str | None, executor: Executor | None, timeout: float
+    simulator: Simulator, workers: int, dask: str | None, executor: Any, timeout: float
 ) -> Iterator[Pool]:
-    """The caller's `executor`, else a Dask cluster, else so many local processes."""
+    """The user's `executor` or Dask client, else a Dask cluster, else so many local processes."""
     task = Task(simulator)
-    if executor is not None:
+    if hasattr(executor, "get_executor"):
+        yield _on_dask(executor, task, timeout)
+    elif executor is not None:
         if not hasattr(executor, "submit"):
-            raise UserError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-        yield Pool(executor, task, timeout, isolates=False)
+            raise UserError(
+                f"executor must be a concurrent.futures.Executor or a Dask Client: {executor!r} is "
+                "neither."
+            )
+        # Dask never says that a call has started, so its workers time their calls themselves.
+        yield Pool(executor, task, timeout, type(executor).__module__.startswith("distributed."))
     elif dask is not None:
         with _dask_client(dask) as client:
-            size = max(sum(client.nthreads().values()), 1)
-            yield Pool(client.get_executor(pure=False), task, timeout, True, size)
+            yield _on_dask(client, task, timeout)
     else:
-        threads = ThreadPoolExecutor(workers)
+        threads, processes = ThreadPoolExecutor(workers), Processes()
         try:
-            yield Pool(threads, task, timeout, True, workers)
+            yield Pool(threads, task, timeout, True, workers, processes.evaluate)
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
-            with suppress(IndexError):
-                while True:
-                    _idle_processes.pop().shutdown(kill_workers=True)
+            processes.close()
