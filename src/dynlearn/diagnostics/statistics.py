@@ -3,8 +3,16 @@
 import math
 
 import numpy as np
+from scipy.stats import t
 
 GROUPS = 16
+FALSE_ALARM = 2e-4  # of one test of a mean; small, as the tests repeat while the ensembles grow
+
+
+def deviations(members: int, tests: int = 1) -> float:
+    """Return the standard errors that chance all but never exceeds in any of so many `tests`,
+    when the errors are estimated from so few `members`."""
+    return float(t.isf(FALSE_ALARM / 2 / tests, max(members - 1, 1)))
 
 
 def mean(values: np.ndarray) -> np.ndarray:

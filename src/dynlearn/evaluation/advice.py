@@ -14,6 +14,22 @@ def _for_missing_evidence(subjects: set[str], metrics: Metrics, keys: Config) ->
         return f"The rollouts are too short: try evaluation.duration={duration:g}."
     if metrics.get("reference/recorded"):
         return "The data are too short to tell: add rows or trajectories to system.path."
+    if "unstable start" in subjects:
+        return (
+            "The system may have several attractors, or a long transient: try a system.u0 on the "
+            "attractor that you want, or system.max_calls=null for the simulator's own long run."
+        )
+    if "unstable step" in subjects:
+        step = keys.get("system.rollout_dt")
+        shorter = (
+            f"rollout_dt={step / 2:.2g}" if step else f"substeps={2 * keys['system.substeps']}"
+        )
+        return f"The solver's step is too long for this attractor: try system.{shorter}."
+    if "unstable error" in subjects:
+        return (
+            "Errors this small decide the long run, as they do near a periodic window or a crisis: "
+            "try more calls, or system.max_calls=null for the simulator's own long run."
+        )
     if "local" in subjects:
         return None
     if not metrics["lyapunov/reference"]:

@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from scipy.stats import fisher_exact, t
+from scipy.stats import fisher_exact
 
 from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
 from dynlearn.diagnostics.failures import KINDS
+from dynlearn.diagnostics.statistics import deviations
 
 Metrics = dict[str, Any]
 PASS, FAIL, OPEN = "pass", "fail", "open"
 
 RELATIVE = 0.05  # of an exponent or the speed: finer than that takes very large ensembles to show
 NEAR_ZERO = 0.01  # growth per oscillation that counts as none, since zero has no relative error
-FALSE_ALARM = 2e-4  # of one test of a mean; small, as the tests repeat while the ensembles grow
 WIDEST = 3  # times the tolerance: no scatter excuses a larger difference of a further exponent
 PACE_DEVIATIONS = 5  # standard errors of the speed, which chance all but never exceeds
 SIGNIFICANT = 0.01  # the p-value at which the model fails more often than the reference
@@ -66,11 +66,6 @@ def _graded(
     result = OPEN if value is None else PASS if value <= passes else FAIL if value > fails else OPEN
     statistical = subject in ("exponents", "distribution", "pace")
     return Check(name, value, passes, result, finding, subject, statistical and result == OPEN)
-
-
-def _deviations(members: int, tests: int = 1) -> float:
-    """Standard errors that chance all but never exceeds, when they come from so few members."""
-    return float(t.isf(FALSE_ALARM / 2 / tests, max(members - 1, 1)))
 
 
 def errors_of(metrics: Metrics, side: str) -> list[float]:
@@ -134,7 +129,7 @@ def _exponents(metrics: Metrics) -> Iterator[Check]:
     for i, (ours, true, error) in enumerate(zip(learned, reference, errors, strict=True)):
         allowed = max(RELATIVE * max(abs(true), abs(reference[0])), near_zero(metrics))
         members = metrics.get("lyapunov/whole_spectra" if i else "lyapunov/reference_rollouts") or 2
-        chance = _deviations(members, len(learned) if i else 1) * error
+        chance = deviations(members, len(learned) if i else 1) * error
         gap = None if ours is None else abs(max(ours, least) - max(true, least))
         finding = f"exponent {i + 1} is {ours or math.nan:.4g} for the reference's {true:.4g}"
         rows.append((gap, allowed, max(allowed, chance), finding))
@@ -200,6 +195,19 @@ def _coverage(metrics: Metrics) -> Iterator[Check]:
     yield _graded(name, share, UNCOVERED, math.inf, finding, "calls")
 
 
+def _stability(metrics: Metrics) -> Iterator[Check]:
+    if (shift := metrics.get("stability/shift")) is None:
+        return
+    cause, error = metrics["stability/cause"], metrics["stability/disturbance"]
+    when = {
+        "start": "it starts on the simulator's own trajectory",
+        "step": "the solver's step is halved",
+    }.get(cause, f"it is disturbed by its own held-out error of {error:.2g}")
+    finding = f"the model's long run changes when {when} ({metrics['stability/finding']})"
+    name = "shift of the long run when disturbed, over what is allowed"
+    yield _graded(name, shift, 1, math.inf, finding, f"unstable {cause}")
+
+
 def matches_heldout_samples(metrics: Metrics) -> bool:
     """Whether the model's errors at held-out states pass the stricter limits."""
     return all(x.result == PASS for x in _local(metrics, LOCAL_ALONE))
@@ -222,8 +230,13 @@ def run_checks(metrics: Metrics, names: Sequence[str] = ()) -> list[Check]:
         check = _graded(name, error, DATA_FORECAST, DATA_FORECAST, finding, "local")
         found += [*_distributions(metrics, names), check]
     else:
-        found += [*_local(metrics, LOCAL_ALONE), *_coverage(metrics)]
+        found += [*_local(metrics, LOCAL_ALONE), *_coverage(metrics), *_stability(metrics)]
     return found
+
+
+def all_pass(metrics: Metrics) -> bool:
+    """Whether every check that these metrics allow has passed."""
+    return all(x.result == PASS for x in run_checks(metrics))
 
 
 def needs_more_rollouts(metrics: Metrics) -> bool:

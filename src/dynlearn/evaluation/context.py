@@ -26,7 +26,7 @@ from dynlearn.runs.cache import CacheEntry, digest
 from dynlearn.samplers.trajectories import reference_diverged
 from dynlearn.systems.base import System
 
-STARTS, COLD_STARTS, NOISE, CAPTURE, HELDOUT = range(10, 15)  # keep the random streams apart
+STARTS, COLD_STARTS, NOISE, CAPTURE, HELDOUT, DISTURBANCE = range(10, 16)  # separate random streams
 NUDGE, PROXY_NUDGE = 1e-3, 1e-5  # the share of the way to another state that a start is moved
 WATCHED = 48  # rollouts of a model. A trap that takes one in ten gets past them once in 157 times
 
@@ -48,7 +48,7 @@ class Context:
         measured: Whether long rollouts of the reference are made. If not, it is data, or a
             simulator whose cap allows only single samples.
         has_statistics: Whether the reference's distribution is known, from rollouts or from data.
-    discrete: Whether the model or the reference has only steps, and no field.
+        discrete: Whether the model or the reference has only steps, and no field.
         compared: The model's and the reference's field, or step, whose derivatives are compared.
         scale: The spread of each compared coordinate, `[n]`.
     """

@@ -10,7 +10,7 @@ from dynlearn.diagnostics.moments import lobe_bias, moments
 from dynlearn.diagnostics.spectrum import compare_spectra
 from dynlearn.diagnostics.statistics import mean
 from dynlearn.diagnostics.wasserstein import compare_measures, noise_floor
-from dynlearn.evaluation import checks, evidence, forecasts, heldout, rest
+from dynlearn.evaluation import checks, evidence, forecasts, heldout, rest, stability
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.fields import Field
@@ -31,6 +31,8 @@ def on_attractor(context: Context, results: Results) -> None:
     evidence.weigh(context, results, learned, reference)
     if system.recorded:
         forecasts.short_forecasts(context, results, evidence.fastest_period(context, reference))
+    if not context.has_statistics and checks.all_pass(results.metrics):
+        stability.try_long_run(context, results)
     while checks.needs_more_rollouts(results.metrics) and (
         grown := _grown(context, learned, reference)
     ):

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from dynlearn.config.tree import Config
+from dynlearn.diagnostics.shifts import BIAS
 from dynlearn.evaluation.advice import advise
 from dynlearn.evaluation.checks import (
     FAIL,
@@ -20,8 +21,6 @@ from dynlearn.evaluation.checks import (
     oscillations,
     run_checks,
 )
-
-BIAS = 3  # over a finite time, an exponent of zero comes out as a few times 1 / duration
 
 
 def regime(metrics: Metrics, side: str) -> str | None:
@@ -84,6 +83,8 @@ def _passed(metrics: Metrics) -> tuple[str, str]:
     elif metrics.get("reference/recorded"):
         what = "its distributions, time scales and short forecasts agree with the data"
     else:
+        if metrics.get("stability/shift") is not None:
+            rare = " Its long run stays the same when it is disturbed." + rare
         return "consistent", (
             f"The model is consistent with the simulator: {rollouts}, and it matches "
             f"{metrics['fresh/states']} held-out samples, taken along those rollouts and along the "
@@ -138,7 +139,8 @@ def reach_verdict(
         outcome, text = _passed(metrics)
     measured = bool(metrics["lyapunov/reference"])
     found = regime(metrics, "reference" if measured else "learned")
-    found = None if outcome == "lost" and not measured else found
+    if not measured and (outcome == "lost" or metrics.get("stability/cause")):
+        found = None
     if metrics.get("reference/recorded") and outcome != "kept" and not metrics.get("data/chaotic"):
         found = None  # a poor model of noise may well be chaotic
     if found:
