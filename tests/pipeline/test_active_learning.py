@@ -9,7 +9,7 @@ from dynlearn.calibration.scales import Scales
 from dynlearn.pipeline.prepare import prepare
 from dynlearn.progress import silent
 from dynlearn.runs.folder import RunFolder
-from dynlearn.samplers import proxy
+from dynlearn.samplers import extent, proxy
 from dynlearn.samplers.exploration import Exploration, read_exploration, write_exploration
 from dynlearn.training.arguments import configure
 from tests import zoo
@@ -72,3 +72,58 @@ def test_rollouts_start_from_the_simulators_own_path_if_the_proxy_was_lost(tmp_p
     lost, seen = torch.full((10, 2), 99.0), torch.arange(12.0).view(6, 2)
     write_exploration(RunFolder(tmp_path), Exploration({}, lost, seen, 1, {}, held=False))
     assert read_exploration(RunFolder(tmp_path)).state_sets()[1].equal(seen[3:])
+
+
+def circle(turns, radius=1.0, centre=0.0, count=2000):
+    angles = torch.linspace(0, 2 * np.pi * turns, count, dtype=torch.float64)
+    return torch.stack([centre + radius * angles.cos(), radius * angles.sin()], 1)
+
+
+PLANE, UNIT = dynlearn.make_system("custom", field=lambda u: -u, u0=[1, 1]).space, torch.ones(2)
+
+
+def test_a_fast_excursion_counts_by_the_room_that_it_takes():
+    states = torch.cat([circle(100, count=20_000), circle(1, radius=3, count=200)])
+    share = (extent.evenly_in_space(states, PLANE, UNIT).norm(dim=1) > 2).double().mean()
+    assert share == pytest.approx(0.75, abs=0.05)  # of the two circles' length
+
+
+def test_a_long_run_strays_if_it_misses_a_lobe_but_not_if_it_misses_a_transient():
+    run, other = circle(50), circle(1, centre=4, count=100)
+    missed, strays = extent.compare(torch.cat([circle(1, count=100), other] * 4), run, PLANE, UNIT)
+    assert strays and missed.equal(other.repeat(4, 1))
+    spiral = circle(8, radius=torch.linspace(6, 1, 800), count=800)
+    missed, strays = extent.compare(spiral, run, PLANE, UNIT)
+    assert not strays and missed.norm(dim=1).min() == pytest.approx(1 + 0.5 * 2**0.5, abs=0.15)
+    assert extent.compare(spiral, run[:0], PLANE, UNIT)[1]
+
+
+def test_the_step_suits_a_spike_in_which_little_time_is_spent():
+    def spiking(u):  # the unit circle, of which a short arc is passed a hundred times as fast
+        x, y = u.unbind(-1)
+        return torch.stack([-y, x], -1) * (1 + 100 * torch.exp(8 * (x - 1)))[..., None]
+
+    system = dynlearn.make_system("custom", field=spiking, u0=[1, 0], dt=1e-3)
+    states = circle(1, count=100_000)
+    times = (1 / spiking(states).norm(dim=1)).cumsum(0)
+    states = states[torch.searchsorted(times, torch.linspace(0, 0.9999, 8000) * times[-1])]
+    with torch.no_grad():
+        flow = proxy.free_flow(system, Scales(states, states.std(0), 1.0, float(times[-1]) / 16e3))
+        after = flow.advance(circle(1, count=200)[:, None])[:, 0]
+    assert (after.norm(dim=1) - 1).abs().max() < 0.01
+
+
+def test_calls_go_to_the_true_path_while_the_proxy_misses_it(monkeypatch):
+    def trapped(self, known, starts, periods):
+        states = circle(20, radius=0.1)
+        return states, states, known.period
+
+    monkeypatch.setattr(proxy.Proxy, "roll_out", trapped)
+    monkeypatch.setattr(proxy, "long_run", lambda *_: None)
+    monkeypatch.setattr(proxy, "FIRST_STEPS", 2)
+    monkeypatch.setattr(proxy, "LATER_STEPS", 1)
+    found, problem = explored(zoo.cycle, [1.0, 0.0], **{"system.max_calls": 4200})
+    # It goes beyond the usual 2,500 calls, in part to follow the simulator farther.
+    assert problem.calls_asked == pytest.approx(4200 - 700, abs=30) and not found.held
+    assert len(found.samples["nominal"]) > 0.5 * problem.calls_asked
+    assert (found.samples["perturbed"][:, 0].norm(dim=1) > 0.6).double().mean() > 0.5

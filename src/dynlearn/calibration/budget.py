@@ -11,6 +11,7 @@ from dynlearn.systems.problem import Problem
 
 IMPLICIT_CALLS = 400  # in one interval of a solver that has just been started
 RUNNING_IMPLICIT_CALLS = 50  # in one interval of a long run
+PILOT_SHARE = 0.28  # of active learning's calls
 FEWEST_CALLS = 100  # to learn from; a pilot run takes nearly as many
 HELDOUT_CALLS = 700  # with which a verdict can tell errors of a percent
 VERDICT_SHARE = 0.25  # of a cap, at most, is set aside for those

@@ -41,7 +41,7 @@ class Trajectory:
         self.times, self.path = [0.0], [u0]
         self.size = np.where(u0 != 0, abs(u0), abs(u0[u0 != 0]).min(initial=1.0))
         self.iterated = self.dynamics.is_map
-        self._next_look = TRIAL_STEPS
+        self.next_look: float = TRIAL_STEPS  # the length at which stiffness is looked for
         first = self._step(u0) - u0 if self.iterated else self.dynamics.at(u0)
         if not np.isfinite(first).all():
             raise self.blew_up(0)
@@ -155,9 +155,9 @@ class Trajectory:
 
     def _look_for_stiffness(self) -> None:
         """Is the explicit step held down by stability, where accuracy would allow far more?"""
-        if len(self.times) < self._next_look:
+        if len(self.times) < self.next_look:
             return
-        self._next_look = 3 * len(self.times)
+        self.next_look = 3 * len(self.times)
         step = (self.times[-1] - self.times[-11]) / 10
         # Accuracy allows some thirty steps an oscillation, so a longer straight stretch is a crawl.
         moves = np.diff(self.path[-50::7], axis=0)[:, : self.space.dim]

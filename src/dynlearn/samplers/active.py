@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.calibration import budget, diagnoses, scales
-from dynlearn.calibration.cost_estimate import announce_stiff
+from dynlearn.calibration.cost_estimate import announce_stiff, warn_of_large_network
 from dynlearn.calibration.first_run import run_pilot, start_trajectory
 from dynlearn.calibration.pilot import MOST_STEPS, Pilot
 from dynlearn.calibration.scales import Scales
@@ -27,7 +27,7 @@ from dynlearn.losses import Batch, Objective
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.sampling import generator_for, spread_evenly
 from dynlearn.progress import Progress, silent, tell
-from dynlearn.samplers import proxy
+from dynlearn.samplers import extent, proxy
 from dynlearn.samplers.base import Sampler
 from dynlearn.samplers.exploration import Exploration
 from dynlearn.samplers.pool import FixedPool
@@ -36,9 +36,10 @@ from dynlearn.samplers.trajectories import StateSet
 from dynlearn.systems.problem import Problem
 
 LOOSE = 1e-4  # the pilot's tolerance: its calls are samples, however inexact its path
-PILOT_SHARE, LONGEST_PILOT_SHARE = 0.28, 0.7  # of the calls; the second is for a slow oscillation
+LONGEST_PILOT_SHARE = 0.7  # of the calls, for a slow oscillation
 STIFF_PILOT_CALLS, FEWEST_STIFF_SAMPLES, STIFF_SAMPLES = 20_000, 20, 1800
 ROLLOUT_PERIODS = (14, 14, 60, 200)  # in each round: a better proxy is trusted for longer
+FURTHER_ROUNDS, GAP_PERIODS = 3, 100  # after those, as far as they are needed and the cap allows
 JUDGING_PILOT_CALLS = 6000
 
 
@@ -104,12 +105,12 @@ class ActiveLearning(Explored):
         return calibration
 
     def pilot(self, calibration: Calibration) -> Pilot:
-        usual = PILOT_SHARE * self.calls
-        ample = budget.training_calls(calibration.problem, self.settings, 2 * self.calls)
-        pilot = self._loose_pilot(calibration.problem, usual, LONGEST_PILOT_SHARE * ample)
+        usual = budget.PILOT_SHARE * self.calls
+        self.ample = budget.training_calls(calibration.problem, self.settings, 2 * self.calls)
+        pilot = self._loose_pilot(calibration.problem, usual, LONGEST_PILOT_SHARE * self.ample)
         # What a longer pilot took is not taken from the rounds, if the cap allows.
         longer = (len(pilot.trajectory.calls) or len(pilot.trajectory.times)) - usual
-        self.calls = min(self.calls + max(int(longer), 0), ample)
+        self.calls = min(self.calls + max(int(longer), 0), self.ample)
         return pilot
 
     def _loose_pilot(self, problem: Problem, calls: float, most: float) -> Pilot:
@@ -130,19 +131,35 @@ class ActiveLearning(Explored):
             planned = min(calls, STIFF_SAMPLES * budget.IMPLICIT_CALLS)
             announce_stiff(problem, settings, planned, self.progress)
             end = problem.calls_asked + calls
+        each = budget.calls_per_sample(problem, settings, budget.method_of(settings).highest_order)
+        warn_of_large_network(problem, settings, (end - self.first) / each)
         self.rounds = rounds = Rounds(calibration)
         for done, periods in enumerate(ROLLOUT_PERIODS):
             left = min(end - problem.calls_asked, budget.spare_calls(problem))
             rounds.ask_round(
                 left / (len(ROLLOUT_PERIODS) - done), most / len(ROLLOUT_PERIODS), periods
             )
-        model = rounds.finish()
+        if not settings.system.stiff:
+            self._further_rounds(problem, most / len(ROLLOUT_PERIODS))
+        model, calibration = rounds.finish(), replace(calibration, pilot=rounds.pilot)
         known, values, held = _settle(calibration, rounds.known, model)
         values |= {"method.eta": rounds.method.eta, "data.calls": problem.calls_asked}
         held = (
             held or model is None or bool(problem.space.parameters)
         )  # `seen` has one value of each
         return self._record(calibration.with_values(values), rounds.near(known), known.states, held)
+
+    def _further_rounds(self, problem: Problem, most_samples: float) -> None:
+        """Go on while the proxy's long run is in doubt, and then fill the gaps that it finds."""
+
+        def allowance() -> float:
+            left = min(self.first + self.ample - problem.calls_asked, budget.spare_calls(problem))
+            return min(left, self.calls / (len(ROLLOUT_PERIODS) + 1))
+
+        for _ in range(FURTHER_ROUNDS):
+            if not self.rounds.fill_gaps(allowance(), GAP_PERIODS):
+                return
+            self.rounds.ask_round(allowance(), most_samples, ROLLOUT_PERIODS[-2])
 
     def _record(
         self, calibration: Calibration, samples: Batch, states: Tensor, held: bool = True
@@ -248,4 +265,11 @@ def _settle(
     if conserved and not pilot.at_rest:
         notice(diagnoses.CONSERVATIVE)
     values = lengths | field_steps(calibration, step, known.period) | known.values(space.dim)
-    return known, values, longer is not None
+    if longer is None:
+        return known, values, False
+    visited = torch.from_numpy(longer.states)
+    return (
+        known,
+        values,
+        not extent.compare(extent.true_path(pilot), visited, space, known.scale)[1],
+    )

@@ -23,7 +23,7 @@ class Exploration:
     seen: Tensor  # [n, full]: the simulator's own trajectory
     calls: int
     values: Config  # for every key that may be `auto`
-    held: bool = True  # the proxy's long run stayed bounded. If not, some `states` may be far off
+    held: bool = True  # the proxy's long run stayed with `seen`. If not, `states` may be far off
 
     def state_sets(self) -> tuple[Tensor, Tensor]:
         """States for training, and states to start rollouts from."""

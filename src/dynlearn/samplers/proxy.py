@@ -24,6 +24,7 @@ from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.optimizers.gauss_newton import GaussNewton
 from dynlearn.progress import silent
+from dynlearn.samplers.extent import evenly_in_space
 from dynlearn.systems.base import System
 
 MOST_INPUTS = 16  # beyond it, only a quadratic proxy is quick enough
@@ -31,6 +32,8 @@ WIDTH, RESIDUALS = 16, 2400
 FIRST_STEPS, LATER_STEPS = 40, 20
 MEMBERS, MOST_STEPS = 24, 300  # the steps are those of one period
 WATCHED, WATCHED_PERIODS, MOST_HALVINGS = 64, 100, 3
+# Rare states count for little in the long run, so the step need only be nearly accurate there.
+RARE_PROBES, RARE_SLACK = 128, 2
 LONGEST_RUN, MOST_NUMBERS = 100_000, 1.2e7
 
 
@@ -38,9 +41,14 @@ def free_flow(model: Dynamics, known: Scales) -> Flow:
     """A model's own step or, for a field, one that is accurate at the known states."""
     if model.stepping.discrete:
         return model.flow_over(None, known.states)
-    rows = steps.with_a_tangent(model, spread_evenly(known.states, 32), known.scale)
+
+    def safe_at(states: Tensor) -> float:
+        rows = steps.with_a_tangent(model, states, known.scale)
+        return steps.safe_step(model, rows, known.scale, known.time_scale, "rk4")
+
+    rare = spread_evenly(evenly_in_space(known.states, model.space, known.scale), RARE_PROBES)
     try:
-        h = steps.safe_step(model, rows, known.scale, known.time_scale, "rk4")
+        h = min(safe_at(spread_evenly(known.states, 32)), RARE_SLACK * safe_at(rare))
     except UserError:
         h = known.time_scale / 10
     shortest = min(known.period, model.space.period or np.inf)
@@ -103,6 +111,11 @@ class Proxy:
     def __init__(self, system: System, name: str, integrator: Integrator) -> None:
         self.system, self.name, self.integrator = system, name, integrator
         self.scaled_for: Tensor | None = None
+
+    @property
+    def exact(self) -> bool:
+        """Whether least squares has left nothing for a network to fit."""
+        return self.scaled_for is not None and not self.model.learned.trainable
 
     def _new_model(self, samples: Batch, known: Scales, generator: torch.Generator) -> Surrogate:
         system = self.system

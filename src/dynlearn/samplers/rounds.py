@@ -1,5 +1,6 @@
 """Calling the simulator where a proxy model goes, and where that is least sure."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.calibration import budget, diagnoses, scales
+from dynlearn.calibration.first_run import run_pilot
 from dynlearn.calibration.pilot import Pilot
 from dynlearn.calibration.scales import Scales
 from dynlearn.calibration.state import Calibration
@@ -18,7 +20,8 @@ from dynlearn.errors import RunFailed, UserError
 from dynlearn.losses import Batch, Objective, Units, samples
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.sampling import generator_for, spread_evenly
-from dynlearn.samplers import proxy
+from dynlearn.progress import silent
+from dynlearn.samplers import extent, proxy
 from dynlearn.samplers.proxy import Proxy
 from dynlearn.systems.base import System
 
@@ -27,7 +30,15 @@ NOMINAL_SHARE = 0.2  # of the samples, for a method that perturbs the rest
 CANDIDATES = 4  # states that the proxy weighs for each that is asked about
 KEPT_STATES = 8000
 WILD = 10  # times the speed that one sample in a hundred exceeds
-FRINGE_SHARE, FRINGE_CANDIDATES = 0.15, 30_000
+FRINGE_SHARE = 0.15  # of a round, for the proxy's states that are farthest from every sample
+RARE_SHARE = 0.3  # of the candidates are spread evenly in space, and the rest in time
+MOST_MISSED_SHARE = 0.3  # of a round; what the proxy misses of the true path may be a transient
+FOLLOWED_SHARE = 0.5  # of a round follows the simulator, if the proxy strays from its path
+FEWEST_FOLLOWED = 50  # calls; a solver that is started for fewer may overspend them
+FITS = 3  # of a proxy that strays, before calls are spent where it goes
+GAP = 1.5  # times η: from farther off, no perturbed sample tells much about a state
+SAMPLES_A_GAP, GAP_WIDENING = 4, 2  # wider than η, to reach beyond the rarest excursion so far
+GAP_MEMBERS = 4  # times the usual rollouts, so that they go farther than an evaluation's will
 FASTER = 25  # times the usual mean square of the rates, which perturbed states may have
 
 
@@ -43,6 +54,12 @@ def _pilot_samples(system: System, trajectory: Trajectory) -> Batch:
     margin = 0.5 * torch.from_numpy(trajectory.size)
     near = (pairs[:, 0] >= path.amin(0) - margin) & (pairs[:, 0] <= path.amax(0) + margin)
     return {"nominal": pairs[near.all(1) & pairs.isfinite().all(2).all(1)]}
+
+
+def _drawn(states: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """`count` of the `states` at random, each once before any is taken again."""
+    order = torch.randperm(len(states), generator=generator)
+    return states[order[torch.arange(count) % max(len(order), 1)]]
 
 
 def scales_of(system: System, pilot: Pilot) -> Scales:
@@ -76,7 +93,11 @@ class Rounds:
         self.groups = [x for x in [_pilot_samples(self.system, pilot.trajectory)] if x]
         self.known, self.method = scales_of(self.system, pilot), budget.method_of(settings)
         self.watch = diagnoses.AngleWatch(problem)
-        self.visited = self.known.states[:0]  # by the proxy's rollouts that stayed bounded
+        self.path = extent.true_path(pilot)
+        # Evenly in space: where the proxy's bounded rollouts went, and where any of them did.
+        self.visited = self.reached = self.path[:0]
+        self.missed = self.path[:0]  # the states of `path` that no bounded rollout came near
+        self.strays = False  # no rollout stayed bounded, or they missed much of `path`
         direct, space = calibration.model.linear_in_weights, problem.space
         small = space.read + len(space.circles) <= proxy.MOST_INPUTS and not space.lattice
         name = settings.model.name if direct else "mlp"
@@ -89,8 +110,7 @@ class Rounds:
         return Objective(system, model, integrator, self.method, 1, units)
 
     def _draw(self, count: int, generator: torch.Generator) -> Tensor:
-        order = torch.randperm(len(self.known.states), generator=generator)
-        return self.known.states[order[torch.arange(count) % len(order)]]
+        return _drawn(self.known.states, count, generator)
 
     def _tame(self) -> list[Batch]:
         """The samples, less the few wild ones from beside a pole, which would rule the fit."""
@@ -99,21 +119,40 @@ class Rounds:
         limit = WILD * torch.cat(speeds).quantile(0.99)
         return [samples.select(x, v <= limit) for x, v in zip(self.groups, speeds, strict=True)]
 
-    def _explore(self, model: Proxy, periods: float) -> None:
-        known, space = self.known, self.system.space
-        model.fit(samples.joined(self._tame()), known, self.generator)
-        starts = self._draw(proxy.MEMBERS * (1 + 2 * len(space.parameters)), self.generator)
+    def _starts(self, members: int) -> Tensor:
+        """Known states, among them the end of the simulator's path and others along it."""
+        space = self.system.space
+        starts = self._draw(members * (1 + 2 * len(space.parameters)), self.generator)
         starts = space.with_spread_parameters(starts, self.generator)
         last = torch.from_numpy(self.pilot.trajectory.path[-1])
         own = [*range(space.dim), *[space.full - 1] * space.forced]  # with the forcing's phase
         starts[:4, own] = last[own]
         starts[:4] = space.towards(starts[:4], self._draw(4, self.generator), 0.01)
-        seen = spread_evenly(torch.from_numpy(self.pilot.states), 12)
+        seen = spread_evenly(self.path, 12)
         starts[8 : 8 + len(seen), own] = seen[:, own]
         if self.pilot.at_rest:
             starts[4:8, own] = torch.from_numpy(self.pilot.trajectory.path[0])[own]
-        visited, self.visited, period = model.roll_out(known, starts, periods)
-        visited = spread_evenly(visited, KEPT_STATES)
+        return starts
+
+    def _explore(self, model: Proxy, periods: float, members: int = proxy.MEMBERS) -> None:
+        """Fit the proxy, roll it out, and revise what is known of the attractor."""
+        known, space = self.known, self.system.space
+        wherever = replace(known, states=torch.cat([known.states, self.path]))
+        # The first proxy knows only the pilot's path, and no closer fit would keep it there.
+        for _ in range(FITS if len(self.groups) > 1 and not model.exact else 1):
+            model.fit(samples.joined(self._tame()), known, self.generator)
+            reached, bounded, period = model.roll_out(wherever, self._starts(members), periods)
+            self.missed, self.strays = extent.compare(self.path, bounded, space, known.scale)
+            if not self.strays:
+                break
+        self.visited, self.reached = (
+            extent.evenly_in_space(x, space, known.scale) for x in (bounded, reached)
+        )
+        visited = spread_evenly(reached, KEPT_STATES)
+        if self.strays and len(bounded):  # a false attractor says nothing of the true one's scales
+            states = torch.cat([known.states, spread_evenly(visited, KEPT_STATES // 8)])
+            self.known = replace(known, states=states)
+            return
         spread = space.centred(visited[:, : space.dim].numpy()).std(0)
         # A coordinate that rests on the attractor keeps its scale, which perturbations move it by.
         scale = space.full_scale(torch.from_numpy(spread))
@@ -125,15 +164,39 @@ class Rounds:
         pace = scales.time_scale_of(model.model, spread_evenly(states, 256), scale)
         self.known = Scales(states, scale, pace or known.time_scale, max(period, known.period / 3))
 
-    def _fringe(self, count: int) -> Tensor:
-        """The states of the proxy's rare excursions, which are farthest from every sample."""
-        if not len(self.visited) or count < 1:
-            return self.visited[:0]
-        pool = spread_evenly(self.visited, FRINGE_CANDIDATES)
-        asked = samples.rates_of(samples.joined(self.groups), self.system)[0]
+    def _follow_simulator(self, calls: float) -> None:
+        """Extend the pilot run. A proxy that strays is no guide to the attractor."""
+        trajectory = self.pilot.trajectory
+        explicit = trajectory.calls and trajectory.explicit_step is None
+        if self.pilot.at_rest or not (trajectory.iterated or explicit) or calls < FEWEST_FOLLOWED:
+            return
+        if not _pilot_samples(self.system, trajectory):
+            return
+        trajectory.next_look = math.inf  # the stepping has been chosen
+        self.pilot = run_pilot(self.problem, trajectory, calls, silent)
+        self.groups[0] = _pilot_samples(self.system, trajectory)
+        self.path = self.missed = extent.true_path(self.pilot)
+        own = scales_of(self.system, self.pilot)
+        scale = own.scale if "system.scale" in self.automatic else self.known.scale
+        self.known = replace(own, scale=scale)
+
+    @property
+    def _asked(self) -> Tensor:
+        return samples.rates_of(samples.joined(self.groups), self.system)[0]
+
+    def _fringe(self, pool: Tensor, count: int) -> Tensor:
+        """The states of the `pool` that are farthest from every sample, and from each other."""
+        if not len(pool) or count < 1:
+            return pool[:0]
         space, scale = self.system.space, self.known.scale.numpy()
-        placed, known = (features(x.numpy(), space, scale) for x in (pool, asked))
+        placed, known = (features(x.numpy(), space, scale) for x in (pool, self._asked))
         return pool[most_unusual(placed, known, count)]
+
+    def _neglected(self, count: int) -> Tensor:
+        """Of `count` states, those for the proxy's fringe and for what it missed of the path."""
+        share = min(len(self.missed) / len(self.path), MOST_MISSED_SHARE)
+        fringe = self._fringe(self.visited, int(FRINGE_SHARE * count))
+        return torch.cat([fringe, _drawn(self.missed, int(share * count), self.generator)])
 
     def choose(self, branch: str, count: int, generator: torch.Generator) -> Tensor:
         """`[count, full]` states for a `branch`, with more of those where the proxy is unsure."""
@@ -141,6 +204,9 @@ class Rounds:
             self.proxy if self.proxy is not None and self.proxy.scaled_for is not None else None
         )
         states = self._draw(count * (CANDIDATES if fitted else 1), generator)
+        if len(self.visited):
+            rare = int(RARE_SHARE * len(states))
+            states[:rare] = _drawn(torch.cat([self.visited, self.path]), rare, generator)
         if fitted is None:
             states = self.system.space.with_spread_parameters(states, generator)
         if branch == "perturbed":
@@ -189,6 +255,11 @@ class Rounds:
         """
         if self.proxy is not None and self.groups:
             self._explore(self.proxy, periods)
+            # The first proxy knows only the pilot's path, and is expected to stray.
+            if len(self.groups) > 1 and self.strays:
+                before = self.problem.calls_asked
+                self._follow_simulator(FOLLOWED_SHARE * calls)
+                calls -= self.problem.calls_asked - before
         perturbs = self.method.order("perturbed") >= 0
         shares = {"nominal": NOMINAL_SHARE, "perturbed": 1 - NOMINAL_SHARE}
         if self.proxy is None and self.groups and self.method.order("nominal") == 0:
@@ -200,7 +271,7 @@ class Rounds:
             count = int(share * min(calls / each, most_samples))
             if count < 1:
                 continue
-            fringe = self._fringe(int(FRINGE_SHARE * count) if branch == last else 0)
+            fringe = self._neglected(count if branch == last else 0)
             if branch == "perturbed" and len(fringe):
                 fringe = self._objective().perturb(fringe, self.generator)
             states = torch.cat([self.choose(branch, count - len(fringe), self.generator), fringe])
@@ -210,6 +281,36 @@ class Rounds:
                 self._check_eta(states, found)
             self.groups += [found] * bool(found)
         self.watch(self.pilot.trajectory, self.known.states.numpy())
+
+    def fill_gaps(self, calls: float, periods: float) -> bool:
+        """Call the simulator where many long rollouts of the proxy find no sample near.
+
+        Args:
+            calls: The most that may be spent. With no gaps, none is.
+            periods: How long the rollouts last.
+
+        Returns:
+            Whether the proxy's long run is in doubt: it ran away, or missed the true path.
+        """
+        branch = "perturbed" if self.method.order("perturbed") >= 0 else "nominal"
+        each = budget.calls_per_sample(self.problem, self.settings, self.method.order(branch))
+        count = int(calls / each / SAMPLES_A_GAP)
+        # A proxy that least squares fits exactly is right wherever it goes.
+        if count < 1 or not self.groups or self.proxy is None or self.proxy.exact:
+            return False
+        self._explore(self.proxy, periods, GAP_MEMBERS * proxy.MEMBERS)
+        if self.strays:
+            return True
+        space, scale, eta = self.system.space, self.known.scale, self.method.eta
+        far = extent.distances(self.reached, self._asked, space, scale) > GAP * scales.WIDEST_ETA
+        states = self._fringe(self.reached[far], count)
+        if branch == "perturbed" and len(states):
+            wider = replace(self._objective(), method=replace(self.method, eta=GAP_WIDENING * eta))
+            states = wider.perturb(states.repeat(SAMPLES_A_GAP, 1), self.generator)
+        if len(states):
+            found = self._ask(branch, states, calls)
+            self.groups += [found] * bool(found)
+        return False
 
     def finish(self) -> Dynamics | None:
         """After the last round: the proxy model fitted to all the samples, if there is one."""
@@ -227,7 +328,8 @@ class Rounds:
 
     def near(self, known: Scales) -> Batch:
         """The samples, less those of a transient or of a proxy that was lost."""
-        space, (low, high) = self.system.space, known.states.aminmax(dim=0)
+        space = self.system.space
+        low, high = torch.cat([known.states, self.visited, self.path]).aminmax(dim=0)
         free = [i for i in range(space.dim) if i not in space.angles]
         kept = []
         for group in filter(None, self._tame()):
