@@ -7,8 +7,10 @@ Each verdict is then checked against the flow's own long run.
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
+from numba.core.errors import NumbaError
 
 import dynlearn
 from benchmarks.rows import QUIET, Row, run_rows, summary
@@ -39,14 +41,18 @@ def _field_of(name: str) -> tuple[Field, np.ndarray]:
     def together(u: np.ndarray) -> np.ndarray:
         return np.array(np.broadcast_arrays(*formula(*u, 0.0, *flow.param_list)))
 
+    def by_its_method(u: np.ndarray) -> np.ndarray:
+        return np.array(flow.rhs(u, 0.0))
+
     def in_turn(u: np.ndarray) -> np.ndarray:
         return np.transpose([flow.rhs(x, 0.0) for x in u.T])
 
     trial = np.outer(flow.ic, np.linspace(0.8, 1.2, 7))
-    try:
-        return together if np.allclose(together(trial), in_turn(trial)) else in_turn, flow.ic
-    except (TypeError, ValueError):
-        return in_turn, flow.ic
+    for quick in (together, by_its_method):
+        with suppress(TypeError, ValueError, NumbaError):
+            if np.allclose(quick(trial), in_turn(trial)):
+                return quick, flow.ic
+    return in_turn, flow.ic
 
 
 def _rk4(field: Field, u: np.ndarray, h: float) -> np.ndarray:
