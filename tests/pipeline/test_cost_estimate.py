@@ -1,10 +1,17 @@
 """The calls that a run announces, beside those that it makes."""
 
 import re
+import warnings
 
+import numpy as np
 import pytest
 
+import dynlearn
 from dynlearn.calibration import cost_estimate
+from dynlearn.pipeline.prepare import prepare
+from dynlearn.progress import silent
+from dynlearn.training import time_estimate
+from dynlearn.training.arguments import configure
 from tests import zoo
 from tests.helpers import command, metrics
 
@@ -37,3 +44,50 @@ def test_the_plan_is_revised_for_an_expensive_long_run(monkeypatch):
     said = command(*RUN, *cycle, *keys).succeeds().err
     made = metrics("run")["simulator/calls"] - metrics("run")["simulator/training_calls"]
     assert announced("pace: about N calls to judge by", said) == pytest.approx(made, rel=0.5)
+
+
+@pytest.mark.parametrize("cap", [300, 1000, 5000, 13_000])
+def test_a_cap_that_segments_cannot_meet_is_refused_before_the_pilot_run(cap):
+    keys = {"system": "scipy", "system.u0": [1, 0], "system.dt": 0.1, "recipe": "fast"}
+    settings, system = configure(zoo.cycle, keys | {"system.max_calls": cap}, None)
+    checks = system.simulator.call_count.calls
+    with pytest.raises(dynlearn.UserError, match="too few.*recipe=precise"):
+        prepare(settings, silent, system)
+    assert system.simulator.call_count.calls == checks
+
+
+def test_the_cap_that_a_refusal_names_gives_a_model():
+    cycle = (f"system.field={zoo.__file__}:cycle", "system.u0=[1,0]", "evaluation=none")
+    run = (*(x for x in RUN if x != "recipe=precise"), *cycle)
+    cap = announced("needs about N[.]", command(*run, "system.max_calls=1000").err)
+    command(*run, f"system.max_calls={cap}").succeeds()
+    assert metrics("run")["simulator/calls"] <= cap
+
+
+def test_a_network_that_dwarfs_its_samples_is_named_before_the_rounds():
+    rates = np.linspace(1, 2, 100)
+
+    def rotations(t, u):
+        return np.concatenate([-rates * u[100:], rates * u[:100]])
+
+    keys = {"system": "scipy", "system.u0": [1.0] * 200, "system.dt": 0.1, "model": "mlp"}
+    settings, system = configure(rotations, keys | {"system.max_calls": 1000}, None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", dynlearn.Notice)
+        with pytest.raises(dynlearn.Notice, match="about 200,000 weights for 7.0 samples"):
+            prepare(settings, silent, system)
+
+
+def test_the_time_to_come_is_said_once_and_changes_no_result(monkeypatch):
+    monkeypatch.setattr(time_estimate, "TIMED_SECONDS", 0)
+    keys = {"trainer.max_steps": 6, "recipe": "precise"}
+    keys |= {"system.max_calls": 400, "model.width": 6, "evaluation.diagnostics": ["rollouts"]}
+    said = []
+    monkeypatch.setattr(time_estimate, "tell", lambda progress, text: said.append(text))
+    told, quiet = (
+        dynlearn.fit(zoo.cycle, [1, 0], 0.1, overrides=keys, progress=x).record.metrics
+        for x in (True, False)
+    )
+    (text,) = said
+    assert re.fullmatch("Still to come: at most .* to train and .* to evaluate[.]", text)
+    assert all(told[key] == quiet[key] for key in ("simulator/calls", "jacobian_error"))

@@ -11,7 +11,10 @@ from dynlearn.systems.problem import Problem
 POOL_NUMBERS = 5e7  # that a pool may hold in memory
 VALIDATION_SEGMENTS = 1024
 # Training may shrink to these shares of its usual size: for the reference's long run, and at all.
-SHARE_BESIDE_LONG_RUN, SMALLEST_SHARE = 0.25, 0.004
+SHARE_BESIDE_LONG_RUN, SMALLEST_SHARE = 0.25, 0.0005
+PILOT_SHARE = 0.2  # of the cap
+# States, each with a Jacobian action, that the calibration and the smallest training ask about.
+FEWEST_FOR_A_FIELD, FEWEST_FOR_A_MAP = 3300, 700
 SIZES = ("data.pool", "data.duration", "system.transient")
 
 
@@ -40,6 +43,19 @@ def _segment_calls(problem: Problem, settings: Settings) -> float:
         + (segments + validation_size(settings)) * segment
         + 2 * scaling * budget.calls_per_sample(problem, settings, 0)
     )
+
+
+def require_room(problem: Problem) -> None:
+    """Refuse, before the pilot run, a cap that the `problem`'s calibration would all but spend."""
+    if problem.simulator is None:
+        return
+    states = FEWEST_FOR_A_MAP if problem.is_map else FEWEST_FOR_A_FIELD
+    fixed = states * (1 + problem.simulator.calls_per_jvp(1)) + budget.HELDOUT_CALLS
+    if problem.max_calls < (needed := fixed / (1 - PILOT_SHARE)):
+        raise UserError(
+            budget.too_few(problem, needed)
+            + ", or use recipe=precise, which learns from a few hundred calls."
+        )
 
 
 def within_budget(calibration: Calibration) -> Calibration:

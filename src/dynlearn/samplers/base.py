@@ -13,7 +13,12 @@ from dynlearn.calibration import diagnoses
 from dynlearn.calibration.direct import measure_scales
 from dynlearn.calibration.first_run import run_pilot, start_trajectory
 from dynlearn.calibration.pilot import Pilot
-from dynlearn.calibration.segment_budget import validation_size, within_budget
+from dynlearn.calibration.segment_budget import (
+    PILOT_SHARE,
+    require_room,
+    validation_size,
+    within_budget,
+)
 from dynlearn.calibration.state import Calibration
 from dynlearn.calibration.stepping import integrator_of
 from dynlearn.config.schema import Settings
@@ -85,6 +90,7 @@ class Sampler(ABC):
     def usual_calls(cls, problem: Problem, settings: Settings) -> float:
         """What learning a user's simulator is expected to cost, before its pilot run."""
         assert problem.simulator is not None
+        require_room(problem)
         tangents = problem.simulator.calls_per_jvp(min(problem.space.dim, 3))
         return 32_768 * (8 + 2 * tangents) if settings.data.pool else 1e7
 
@@ -103,8 +109,9 @@ class Sampler(ABC):
         calibrated = settings.system.time_scale is not None or problem.simulator is not None
         if not calibrated and all(key.endswith(NEED_NO_PILOT) for key in settings.automatic):
             return None
+        require_room(problem)
         trajectory = start_trajectory(problem, self.generator, PILOT_TOLERANCE)
-        pilot = run_pilot(problem, trajectory, max(problem.max_calls / 5, 600), self.progress)
+        pilot = run_pilot(problem, trajectory, PILOT_SHARE * problem.max_calls, self.progress)
         diagnoses.require_bounded(pilot)
         most = diagnoses.affordable_jacobians(problem, 400)
         most //= 1 if math.isinf(problem.max_calls) else 4

@@ -37,6 +37,7 @@ from dynlearn.training.loggers import new_run_id, open_logger, publish
 from dynlearn.training.loop import make_workers, resumed_module, stored_model, train
 from dynlearn.training.ranks import joined, with_followers
 from dynlearn.training.signals import StopRequest
+from dynlearn.training.time_estimate import announce_evaluation
 
 WORTH_KEEPING = 20  # seconds of calls, for whose sake a refused run's folder stays
 
@@ -171,6 +172,7 @@ class Job:
                 )
             else:
                 assert model is not None
+                announce_evaluation(run, model, self.progress)
                 results = evaluate(run, model, workers)
             ranks.close()
             if folder is not None:
