@@ -2,19 +2,38 @@
 
 import importlib.util
 import logging
+import re
 import warnings
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from dynlearn.errors import RunFailed, UserError, notice
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.runs.atomic import write_atomically
 from dynlearn.runs.folder import RunFolder
 from dynlearn.serving.load import load
+from dynlearn.serving.typical import typical_states
 
-TOLERANCE = 1e-3
+TOLERANCE = 1e-3  # rounding stays far below it
+EXACT = 1e-10  # in float64, more than this is not rounding
+ARITHMETIC = re.compile(r"_*[ri]?(add|sub|mul|div|truediv|pow|lerp|where)_*")
+
+
+class _ExactNumbers(TorchFunctionMode):
+    """Makes tensors of Python numbers in float64 arithmetic. ONNX would get them as float32."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        doubles = any(isinstance(x, Tensor) and x.dtype == torch.double for x in args)
+        if doubles and ARITHMETIC.fullmatch(getattr(func, "__name__", "")):
+            args = [
+                torch.tensor(x, dtype=torch.double) if isinstance(x, float) else x for x in args
+            ]
+        return func(*args, **kwargs or {})
 
 
 class _Graph(nn.Module):
@@ -26,35 +45,44 @@ class _Graph(nn.Module):
         """`extras` are the varied parameters and the time, each `[batch]`."""
         model = self.model
         full = torch.cat([u, *(x[:, None] for x in extras)], 1) if extras else u
-        rates = model.forward(full)[:, : model.dim]
-        return u + (model.dt or 1) * rates if model.is_map else rates
+        with _ExactNumbers():
+            rates = model.forward(full)[:, : model.dim]
+            return u + (model.dt or 1) * rates if model.is_map else rates
 
 
-def _typical_inputs(model: Surrogate, input_scale: float | None) -> list[Tensor]:
-    generator, space = torch.Generator().manual_seed(0), model.space
-    states = 0.1 * torch.randn(64, model.dim, generator=generator)
-    middle, spread = (x[: space.compared].float() for x in model.learned.extent())
-    states[:, : space.compared] = (
-        middle + 10 * spread / (input_scale or 1) * states[:, : space.compared]
-    )
-    ranges = [*space.parameters.values(), *[(0, space.period or 0)] * space.forced]
-    return [states, *(a + (b - a) * torch.rand(64, generator=generator) for a, b in ranges)]
+def export_onnx(
+    folder: RunFolder,
+    known: str | None = None,
+    factory: str | None = None,
+    precision: str = "float32",
+    file: Path | None = None,
+) -> float:
+    """Write a run's model as ONNX.
 
+    Args:
+        folder: The run folder.
+        known: The user's known part, as `load` takes it.
+        factory: What builds the user's network, as `load` takes it.
+        precision: Of the inputs, the weights and the arithmetic: float32 or float64.
+        file: By default `field.onnx` in the run folder.
 
-def export_onnx(folder: RunFolder, known: str | None = None, factory: str | None = None) -> float:
-    """Write `field.onnx`, and return its relative difference from the stored model."""
+    Returns:
+        The relative difference between onnxruntime and the stored model.
+    """
     if not all(map(importlib.util.find_spec, ("onnx", "onnxruntime", "onnxscript"))):
         raise UserError(
             'Export needs an optional extra. In the checkout, run: pip install ".[onnx]"'
         )
     import onnxruntime
 
-    exact, single = (
-        _Graph(load(folder.path, known, factory=factory).to(x)) for x in (torch.double, torch.float)
+    dtype = getattr(torch, precision)
+    exact, graph = (
+        _Graph(load(folder.path, known, factory=factory).to(x)) for x in (torch.double, dtype)
     )
-    inputs = _typical_inputs(single.model, folder.read_config()["model"]["input_scale"])
-    names = ["u", *single.model.space.parameters, "t"][: len(inputs)]
-    rounded = single(*inputs).numpy()
+    states, d = typical_states(exact.model, folder).to(dtype), exact.model.dim
+    inputs = [x.contiguous() for x in (states[:, :d], *states[:, d:].T)]
+    names = ["u", *graph.model.space.parameters, "t"][: len(inputs)]
+    rounded = graph(*inputs).numpy()
     batch = {0: torch.export.Dim("batch")}
     for name in ("torch.onnx", "torch.export", "onnxscript", "onnx_ir"):
         logging.getLogger(name).setLevel(logging.ERROR)
@@ -62,10 +90,10 @@ def export_onnx(folder: RunFolder, known: str | None = None, factory: str | None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             program = torch.onnx.export(
-                single.eval(),
+                graph.eval(),
                 tuple(x[:3] for x in inputs),
                 input_names=names,
-                output_names=["u_next" if single.model.is_map else "du_dt"],
+                output_names=["u_next" if graph.model.is_map else "du_dt"],
                 dynamic_shapes=(batch, (batch,) * (len(inputs) - 1))[: len(inputs)],
                 dynamo=True,
                 verbose=False,
@@ -80,7 +108,13 @@ def export_onnx(folder: RunFolder, known: str | None = None, factory: str | None
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with this machine's paths
     content = model.SerializeToString()
-    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    try:
+        session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    except onnxruntime.capi.onnxruntime_pybind11_state.NotImplemented as failure:
+        raise RunFailed(
+            f"onnxruntime lacks an operation of this model in {precision}, so it was not written. "
+            f"Upgrade onnxruntime, or change precision. {failure}"
+        ) from None
     expected = exact(*(x.double() for x in inputs)).numpy()
     feed = {name: x.numpy() for name, x in zip(names, inputs, strict=True)}
     size = np.abs(expected).max(0) + 1e-300
@@ -93,6 +127,11 @@ def export_onnx(folder: RunFolder, known: str | None = None, factory: str | None
             f"The ONNX field differs from PyTorch by {error:.1e}, so it was not written."
         )
     if error > TOLERANCE:
-        notice("float32 is coarse for these coordinates, whose offsets dwarf their spread.")
-    write_atomically(folder.onnx, content)
+        notice(
+            "float32 is coarse for these coordinates, whose offsets dwarf their spread. Use "
+            "precision=float64."
+        )
+    elif dtype == torch.double and error > EXACT:
+        notice("ONNX holds some constants of this model in float32, which limits its accuracy.")
+    write_atomically(file or folder.onnx, content)
     return error
