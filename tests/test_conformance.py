@@ -1,5 +1,6 @@
 """One set of demands, on every kind of simulator, model, sampler and optimiser."""
 
+import sys
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,11 +11,12 @@ from scipy.integrate import solve_ivp
 
 import dynlearn
 from dynlearn.config.compose import compose
+from dynlearn.config.stored import code_overrides
 from dynlearn.models import MODELS
 from dynlearn.pipeline.optimizers import OPTIMIZERS
 from dynlearn.samplers import SAMPLERS
 from dynlearn.systems import SYSTEMS
-from tests import zoo
+from tests import servers, zoo
 from tests.helpers import ROOT, command, config, metrics, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
@@ -42,6 +44,10 @@ class Kind:
 
     @property
     def code(self):
+        if self.system == "program":
+            return {"command": [sys.executable, "-S", f"{ROOT}/tests/{self.function}.py", 0.1]}
+        if self.system == "umbridge":
+            return {"url": servers.url()}
         name = "step" if self.system in ("stepper", "map") else "field"
         return {name: f"tests.zoo:{self.function}"}
 
@@ -62,6 +68,8 @@ KINDS = {
     "forced stepper": Kind(
         "stepper", "forced_step", [1, 0], 0.1, [-0.25, -0.25], zoo.forced, {"period": 5}
     ),
+    "program": Kind("program", "cycle_program", [1, 0], 0.1, [0, -2], zoo.cycle),
+    "umbridge": Kind("umbridge", "forward", [1, 0], 0.1, [], zoo.cycle),
     "map": Kind("map", "henon", [0.1, 0.1], 1, [0.419, -1.623], learned_as="map"),
     "wrapped map": Kind("map", "circle_map", [0.1, 0.1], 1, [], None, {"angles": [0]}, "map"),
 }
@@ -103,8 +111,9 @@ def test_the_system(kind):
 
 
 def arguments_for(kind):
-    keys = {"u0": kind.u0, "dt": kind.dt} | kind.keys | kind.code
-    return [f"system={kind.system}", *(f"system.{key}={value}" for key, value in keys.items())]
+    keys = {"u0": kind.u0, "dt": kind.dt} | kind.keys
+    own = (f"system.{key}={value}" for key, value in keys.items())
+    return [f"system={kind.system}", *own, *code_overrides({"system": kind.code})]
 
 
 def with_the_rest_slow(cases, *quick):
@@ -129,7 +138,7 @@ def test_the_precise_recipe_learns_the_step(kind):
     "kind", with_the_rest_slow(KINDS, "torch", "forced stepper", "wrapped map")
 )
 def test_a_model_steps_resumes_evaluates_and_exports(kind, brief_pilot):
-    code = [f"system.{key}={value}" for key, value in kind.code.items()]
+    code = code_overrides({"system": kind.code})
     command("train", *SMALL, *arguments_for(kind), "hydra.run.dir=run").succeeds()
     assert config("run")["system"]["learn_as"] == kind.learned_as
     model, before = dynlearn.load("run"), weights("run")
@@ -145,7 +154,7 @@ def test_a_model_steps_resumes_evaluates_and_exports(kind, brief_pilot):
 
     lifted = "system.max_calls=null"
     command("evaluate", "run=run", *code, *BRIEF, lifted, "hydra.run.dir=again").succeeds()
-    found, stepped = metrics("again"), kind.system in ("stepper", "map") or model.is_map
+    found, stepped = metrics("again"), kind.system not in ("scipy", "custom") or model.is_map
     assert 0.05 < found["jacobian_error"] < 50  # three steps have taught it next to nothing
     # Each of these objectives is the one before, and a further term.
     assert found["cross_loss/naive"] < found["cross_loss/jac"] < found["cross_loss/hes"]

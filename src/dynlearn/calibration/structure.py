@@ -108,9 +108,10 @@ def examine(problem: Problem, states: Tensor, scale: Tensor) -> Structure:
     """
     system, space, d = problem.reference, problem.space, problem.space.dim
     tolerance = (1e-5 if problem.solves_steps else 1e-9) if problem.in_double_precision else 1e-4
+    printed = 0 if problem.simulator is None else problem.simulator.rounding
     plain = not space.angles and not space.forced and space.read == space.full
     quadratic = plain and space.read <= QUADRATIC_UP_TO
-    quadratic = quadratic and _is_quadratic(system, states, scale, tolerance)
+    quadratic = quadratic and _is_quadratic(system, states, scale, max(tolerance, 4 * printed))
     if d < SMALLEST_RING or space.compared < d or 0 < len(space.angles) < d:
         return Structure(quadratic)
     state = states[-1:]

@@ -8,8 +8,8 @@ from dynlearn.cli.plans import JobPlan
 from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose_raw
 from dynlearn.config.sizes import require_room
-from dynlearn.config.stored import CODE_KEYS
-from dynlearn.config.tree import Config, flatten, system_name
+from dynlearn.config.stored import code_overrides
+from dynlearn.config.tree import Config, system_name
 from dynlearn.errors import Interrupted, RunFailed
 from dynlearn.progress import Progress, bars, heartbeat, silent
 from dynlearn.runs.folder import RunFolder
@@ -47,8 +47,7 @@ def execute(plan: JobPlan, progress: Progress, side_by_side: int = 1) -> tuple[C
 
 def resume_command(plan: JobPlan) -> str:
     """The shell command that continues this job."""
-    flat = flatten(plan.config)
-    code = [f"{key}={flat[key]}" for key in CODE_KEYS if flat.get(key)]
+    code = code_overrides(plan.config)
     return shlex.join(["dynlearn", "train", f"resume={plan.folder.path}", *code])
 
 

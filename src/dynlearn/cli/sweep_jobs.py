@@ -75,7 +75,19 @@ class SweepJob:
 
     def _shared_store(self, config: Config) -> Path:
         """The store of samples, which all the jobs of one simulator share."""
-        keys = ("kind", "name", "field", "step", "args", "vary", "dt", "u0", "period", "tfirst")
+        keys: tuple[str, ...] = (
+            "kind",
+            "name",
+            "field",
+            "step",
+            "args",
+            "vary",
+            "dt",
+            "u0",
+            "period",
+            "tfirst",
+        )
+        keys += tuple(key for key in ("command", "url", "returns") if key in config["system"])
         simulator = _short_hash(str([config["system"].get(key) for key in keys]))
         return self.folder.path.parent.absolute() / "answers" / simulator
 

@@ -4,7 +4,7 @@ from dynlearn.config.registered import is_registered_simulator
 from dynlearn.config.tree import Config, matches
 from dynlearn.errors import notice
 
-BLACK_BOXES = ("scipy", "stepper", "map", "dysts")
+BLACK_BOXES = ("scipy", "stepper", "map", "program", "umbridge", "dysts")
 BLACK_BOX = {"recipe": "precise", "model": "auto"}
 # The groups that each system prefers. They give way to keys that only another option reads.
 PREFERRED = {

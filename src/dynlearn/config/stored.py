@@ -1,5 +1,12 @@
 """Overrides on top of a stored configuration, for `resume=` and `run=`."""
 
+import json
+import shlex
+from contextlib import suppress
+from typing import Any
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
 from dynlearn._compat.config import upgraded
 from dynlearn.config.compose import GROUPS, compose, options, parse, unknown_key
 from dynlearn.config.tree import Config, flatten, is_open, matches, updated
@@ -12,6 +19,8 @@ CODE_KEYS = (
     "system.jac",
     "system.tangent",
     "system.known",
+    "system.command",
+    "system.url",
     "model.factory",
 )
 # These may change when a run is resumed.
@@ -79,14 +88,32 @@ def overlay(stored: Config, overrides: list[str]) -> Config:
     return updated(config, values)
 
 
+def _written(value: Any) -> str:
+    """In the grammar of Hydra's overrides, with quotes where that needs them."""
+    if isinstance(value, list):
+        return f"[{','.join(map(_written, value))}]"
+    if not isinstance(value, str):
+        return json.dumps(value)
+    with suppress(UserError):
+        (read,) = parse([f"key={value}"])
+        if not read.is_sweep_override() and read.value() == value:
+            return value
+    return QuotedString(value, Quote.double).with_quotes()
+
+
+def code_overrides(config: Config, keys: tuple[str, ...] = CODE_KEYS) -> list[str]:
+    """The overrides that name again each of `keys` that the `config` has set."""
+    flat = flatten(config)
+    return [f"{key}={_written(flat[key])}" for key in keys if flat.get(key)]
+
+
 def require_code(stored: Config, overrides: list[str], keys: tuple[str, ...] = CODE_KEYS) -> None:
     """Refuse unless `overrides` names again each of `keys` that the stored run has set."""
-    given, flat = {o.key_or_group for o in parse(overrides)}, flatten(stored)
-    missing = [f"{key}={flat[key]}" for key in keys if flat.get(key) and key not in given]
-    if missing:
+    given = {o.key_or_group for o in parse(overrides)}
+    if missing := code_overrides(stored, tuple(key for key in keys if key not in given)):
         raise UserError(
-            "This run needs your own code, and a run folder is never allowed to import any. "
-            f"If you trust it, add: {' '.join(missing)}"
+            "This run needs your own code, and a run folder is never allowed to import, start or "
+            f"connect to any. If you trust it, add: {shlex.join(missing)}"
         )
 
 

@@ -16,7 +16,7 @@ from dynlearn.numerics.stepping import MapStepping
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.runs.folder import RunFolder, damaged
 from dynlearn.runs.weights import read_model
-from dynlearn.systems import make_system, system_class
+from dynlearn.systems import keys_of, make_system, system_class
 from dynlearn.systems.base import System
 
 
@@ -25,7 +25,9 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     settings = config if isinstance(config, Settings) else validate(config)
     section = settings.system
     step = {} if "system.dt" in settings.automatic else {"dt": section.dt}
-    system = make_system(section.kind, **section.parameters | step | (code or {}))
+    timed = "timeout" in keys_of(system_class(section.kind))
+    timeout = {"timeout": section.timeout} if timed else {}
+    system = make_system(section.kind, **section.parameters | step | timeout | (code or {}))
     if section.delays:
         system = system.with_delays(section.delays)
     if section.dim not in (None, system.dim):
@@ -58,7 +60,8 @@ def build_model(system: System, settings: Settings, factory: Any = None) -> Surr
     model.space, model.integrator = space, integrator_of(settings)
     if settings.system.region is not None:
         model.region = torch.tensor(settings.system.region, dtype=torch.float64)
-    if model.is_map or settings.system.stiff or system_class(settings.system.kind).steps:
+    kind = system_class(settings.system.kind, settings.system.parameters)
+    if model.is_map or settings.system.stiff or kind.steps:
         model.stepping = MapStepping()
     if model_class(settings.model.name).has_linear_part and not model.is_map:
         model.integrator = replace(model.integrator, solver=learned.solver)

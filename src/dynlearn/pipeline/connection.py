@@ -8,12 +8,10 @@ from pathlib import Path
 from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError, notice
 from dynlearn.runs.folder import RunFolder, require_writable
+from dynlearn.simulators.base import LEAST_TIMEOUT, TIMEOUT_CALLS
 from dynlearn.simulators.pool import open_pool
 from dynlearn.simulators.store import Store
 from dynlearn.systems.base import System
-
-# A call has hung if it takes a hundred times as long as usual, and at least half a minute.
-LEAST_TIMEOUT, TIMEOUT_CALLS = 30, 100
 
 
 @contextmanager
@@ -39,19 +37,26 @@ def connected(
         home = Path(section.answers).expanduser()
         require_writable(home, "system.answers")
     with ExitStack() as stack:
-        if executor or section.dask or section.workers > 1 or section.timeout:
+        stack.callback(box.code.close)
+        external = box.code.external
+        if executor or section.dask or section.workers > 1 or (section.timeout and not external):
             usual = max(LEAST_TIMEOUT, TIMEOUT_CALLS * (box.call_count.seconds_a_call or 0))
-            workers = (section.workers, section.dask, executor, section.timeout or usual)
+            # An external simulator gives up first, since it can say more of a call that hangs.
+            timeout = (section.timeout or usual) * (1 + external) + LEAST_TIMEOUT * external
+            workers = (section.workers, section.dask, executor, timeout)
             caller.pool = stack.enter_context(open_pool(box.code, *workers))
             stack.callback(setattr, caller, "pool", None)
+            box.code.close()  # what its first calls have started would only be idle
         caller.store = Store(home, box.code.fingerprint())
         stack.callback(setattr, caller, "store", Store(None))
         stack.callback(caller.store.close)
         if home is not None:
-            caller.adopt(home, box.rounding)
+            caller.adopt(home, box.arithmetic)
         if settings.source is not None and section.answers is None:
             try:
-                caller.adopt(RunFolder(settings.source.run).answers, box.rounding)
+                caller.adopt(RunFolder(settings.source.run).answers, box.arithmetic)
             except UserError:
                 notice("This is not the simulator that was learned, so no samples are reused.")
         yield
+    if external and (count := box.call_count).failed:
+        notice(f"{count.failed:,} of {count.calls:,} calls failed.{count.explanation()}")

@@ -4,7 +4,7 @@ import subprocess
 import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +17,8 @@ from dynlearn.simulators.states import Layout, dense
 
 # These may be the machine's fault, as when a disk is full or a child process was killed.
 MISHAPS = (OSError, MemoryError, subprocess.SubprocessError)
+# A call has hung if it takes a hundred times as long as usual, and at least half a minute.
+LEAST_TIMEOUT, TIMEOUT_CALLS = 30, 100
 
 
 class Mishap(str):
@@ -49,6 +51,8 @@ class Simulator(ABC):
         steps: A trait: its value is the state one `dt` later, and not du/dt.
         whole_times: A trait: it is a discrete map, whose time counts iterations.
         takes_time: A trait: it may use t, so its first calls test whether it does.
+        external: A trait: it runs outside Python. It then keeps to `system.timeout` by itself, and
+            its first calls show how many digits it prints.
         batch_axis: A trait: `value` takes many states, stacked along this axis. None takes one.
         given: A trait: `"jac"` if it implements `jacobian`, and `"tangent"` if `jvp`. Otherwise
             its derivatives are finite differences.
@@ -60,10 +64,15 @@ class Simulator(ABC):
     period: float | None = None
 
     key = "The simulator"
-    steps = whole_times = False
+    steps = whole_times = external = False
     takes_time = True
     batch_axis: int | None = field(default=None, init=False)
     given: tuple[str, ...] = field(default=(), init=False)
+
+    @classmethod
+    def case(cls, keys: Mapping[str, Any]) -> "type[Simulator]":
+        """The class whose traits fit these `system` keys, if a key decides any."""
+        return cls
 
     @abstractmethod
     def value(self, t: float, u: np.ndarray, parameters: list[float]) -> Any:
@@ -98,6 +107,10 @@ class Simulator(ABC):
         file should add their bytes, as `fingerprint_of(self, path.read_bytes())`.
         """
         return fingerprint_of(self)
+
+    def close(self) -> None:
+        """End any process or connection, as a job ends. A later call must open it again."""
+        return
 
     def hint(self) -> str:
         """Advice for the end of the message, if the first call fails."""

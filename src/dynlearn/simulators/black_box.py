@@ -5,10 +5,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dynlearn.errors import UserError
+from dynlearn.errors import UserError, notice
 from dynlearn.numerics.fields import hessian_by_differences
 from dynlearn.simulators.code import describe
 from dynlearn.simulators.counted import AGREEMENT, DOUBLE, SINGLE, CountedField, generic_state
+from dynlearn.simulators.printing import HELPFUL_DIGITS, Printing
 from dynlearn.simulators.states import dense
 
 # A solver that only remembers a step size or a first guess changes a step by less than this share.
@@ -113,6 +114,8 @@ class BlackBox(CountedField):
                 self.rounding = SINGLE
             else:
                 self._inspect_rounding(state, (beside - state)[:d], here, there)
+            if self.code.external:
+                self._inspect_output(state, np.stack([here, there]))
         if self.batched:
             self._require_rows_apart(np.stack([start, state]), self.code.layout.flat(first))
         self.check_time(state, dt)
@@ -167,6 +170,37 @@ class BlackBox(CountedField):
                     "deterministic simulator. Switch off its noise, and any memory of past calls."
                 )
 
+    def _inspect_output(self, state: np.ndarray, near: np.ndarray) -> None:
+        """Whether a program's output follows its input, and how many digits it has.
+
+        Args:
+            state: A full state.
+            near: The values there, and just beside it.
+        """
+        d = self.space.dim
+        unchanged = self.steps and np.allclose(near[0], state[:d], rtol=1e-5, atol=0)
+        if not unchanged and (near[0] != near[1]).any() and Printing.of(near) is None:
+            return
+        # A start may be small or round, so states of other sizes are tried too.
+        moves = np.outer([0.0137, 0.0291, 0.371], np.where(abs(state) < 1, 1, state))
+        moves[:, d:] = 0
+        values = self.caller.ask("value", state + moves)
+        if (values == near[0]).all():
+            raise UserError(
+                f"{self.key} gives the same output, {near[0, :4].tolist()}, for every state, so "
+                "that is stale. It must read each state anew, and write its answer anew."
+            )
+        if unchanged and np.allclose(values, (state + moves)[:, :d], rtol=1e-5, atol=0):
+            raise UserError(
+                f"{self.key} gives each state back unchanged, so its output is stale. It must "
+                "write the state one system.dt later."
+            )
+        self.printing = Printing.of(np.vstack([near, values]))
+        if self.printing is not None:
+            self.rounding = max(self.printing.rounding(), SINGLE)
+            if self.printing.digits < HELPFUL_DIGITS:
+                notice(self.printing.advice(self.key))
+
     def _require_rows_apart(self, states: np.ndarray, first: np.ndarray) -> None:
         """A batch must give its first state the value that this had alone."""
         self.call_count.spend(2)
@@ -207,6 +241,8 @@ class BlackBox(CountedField):
         try:
             value = self._try(self.key, "value", start)
         except UserError as failure:
+            if self.code.external:
+                raise
             # Compiled code may take nothing but float32.
             self.code.layout = self.code.layout.in_single_precision()
             try:

@@ -11,6 +11,7 @@ import threading
 import traceback
 from operator import attrgetter
 from pathlib import Path
+from subprocess import SubprocessError
 from types import ModuleType
 from typing import Any
 
@@ -25,9 +26,15 @@ NOT_THE_USERS = (
 _importing = threading.RLock()  # or a worker's second thread would get a file that is half run
 
 
+class CallFailed(SubprocessError):
+    """A program or a server gave no value, as the message says. A later run asks again."""
+
+
 def describe(error: BaseException) -> str:
     """The exception, and the innermost line of the user's own code that led to it."""
     text = f"{type(error).__name__}: {error}"
+    if isinstance(error, CallFailed):
+        return str(error)
     if isinstance(error, SyntaxError):
         return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}"
     frames = traceback.extract_tb(error.__traceback__)

@@ -17,6 +17,7 @@ from dynlearn.numerics.fields import Field
 from dynlearn.numerics.sampling import spread_evenly
 from dynlearn.numerics.space import Space
 from dynlearn.simulators.caller import Caller
+from dynlearn.simulators.printing import Printing
 from dynlearn.simulators.time_dependence import require_autonomous, require_periodic, suspect_times
 
 AGREEMENT = 1e-3  # between a given derivative and finite differences, in scaled coordinates
@@ -34,12 +35,15 @@ class CountedField(Field):
         code: The `Simulator`, whose traits `key` and `steps` are repeated here.
         call_count: What it has cost so far.
         scale: Each coordinate's spread, `[full]`, which sets the finite differences' steps.
-        rounding: The relative rounding error of its values, `DOUBLE` or `SINGLE`.
+        rounding: The relative rounding error of its values: `DOUBLE`, `SINGLE`, or more if it
+            prints few digits.
+        printing: Its digits, if it prints too few.
         differentiable: Whether autograd sees into it.
     """
 
     serial = False
     differentiable = True
+    printing: Printing | None = None
 
     def __init__(self, caller: Caller, space: Space) -> None:
         super().__init__()
@@ -63,7 +67,15 @@ class CountedField(Field):
         """
         field = copy.copy(self)
         field.scale, field.serial = scale, serial
+        if self.printing is not None and self.steps:
+            usual = float(scale[: self.space.dim].median())
+            field.rounding = max(self.printing.rounding(usual), SINGLE)
         return field
+
+    @property
+    def arithmetic(self) -> float:
+        """`rounding` without that of printing, which is the same whenever a value is repeated."""
+        return min(self.rounding, SINGLE)
 
     @property
     def batched(self) -> bool:
@@ -139,7 +151,7 @@ class CountedField(Field):
 
         period = self.space.period
         if period is None:
-            require_autonomous(self.key, timed, times, self.rounding)
+            require_autonomous(self.key, timed, times, self.arithmetic)
         elif not again and not (len(times) and require_periodic(self.key, timed, period, times)):
             notice(f"system.period={period:g} is given, but {self.key} does not seem to use t.")
 

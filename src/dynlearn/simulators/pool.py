@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -91,12 +91,24 @@ def _evaluate(packed: Packed, question: str, rows: np.ndarray) -> Reply:
     return _unpack(*packed)(question, rows)
 
 
+def _end_with(parent: int) -> None:
+    """Make this worker exit when its `parent` dies, which may have had no time to stop it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
 class Processes:
     """joblib processes that each make one call at a time, so a crash or a hang harms no other."""
 
     def __init__(self) -> None:
         self._lock, self._closed = threading.Lock(), False
-        self._all: set[Any] = set()
+        self._all: dict[Any, bytes] = {}  # the simulator of each
         self._idle: dict[Any, tuple[bytes, float]] = {}  # the simulator of each, and since when
 
     def evaluate(
@@ -145,8 +157,9 @@ class Processes:
                     raise RunFailed("The simulator's workers have been stopped.")
                 multiprocessing.current_process().daemon = False  # or a Dask worker may start none
                 one_thread = dict.fromkeys(THREAD_VARIABLES, "1")
-                process = ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=one_thread)
-                self._all.add(process)
+                tied = {"initializer": _end_with, "initargs": (os.getpid(),)}
+                process = ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=one_thread, **tied)
+                self._all[process] = packed[1]
                 # This starts it. loky takes memory that comes after a first task for a leak.
                 process.submit(_evaluate, packed, "value", NO_ROWS)
             if self._loads(process, packed):
@@ -158,8 +171,16 @@ class Processes:
         with self._lock:
             if process not in self._all:
                 return
-            self._all.remove(process)
+            del self._all[process]
+            self._idle.pop(process, None)
         process.shutdown(kill_workers=True)
+
+    def release(self, content: bytes) -> None:
+        """Kill the processes of one simulator, busy or not."""
+        with self._lock:
+            processes = [x for x, own in self._all.items() if own == content]
+        for process in processes:
+            self._end(process)
 
     def close(self) -> None:
         """Kill every process, busy or not, and start no more."""
@@ -177,6 +198,10 @@ def in_own_process(
 ) -> Reply:
     """`Processes.evaluate` on a Dask worker, whose processes are kept between its tasks."""
     return _of_this_worker.evaluate(packed, question, rows, timeout, anew)
+
+
+def _release(content: bytes) -> None:
+    _of_this_worker.release(content)
 
 
 @dataclass(frozen=True)
@@ -263,9 +288,15 @@ def _dask_client(address: str) -> Any:
         ) from None
 
 
-def _on_dask(client: Any, task: Task, timeout: float) -> Pool:
+@contextmanager
+def _on_dask(client: Any, task: Task, timeout: float) -> Iterator[Pool]:
+    """The cluster outlives the job, and the job's processes on it must not."""
     size = sum(client.nthreads().values()) or USUAL_SIZE  # its workers may still be queued
-    return Pool(client.get_executor(pure=False), task, timeout, True, size)
+    try:
+        yield Pool(client.get_executor(pure=False), task, timeout, True, size)
+    finally:
+        with suppress(Exception):  # the cluster may have gone
+            client.run(_release, task.packed[1], callback_timeout=CONNECT_SECONDS)
 
 
 @contextmanager
@@ -275,7 +306,8 @@ def open_pool(
     """The user's `executor` or Dask client, else a Dask cluster, else so many local processes."""
     task = Task(simulator)
     if hasattr(executor, "get_executor"):
-        yield _on_dask(executor, task, timeout)
+        with _on_dask(executor, task, timeout) as pool:
+            yield pool
     elif executor is not None:
         if not hasattr(executor, "submit"):
             raise UserError(
@@ -285,8 +317,8 @@ def open_pool(
         # Dask never says that a call has started, so its workers time their calls themselves.
         yield Pool(executor, task, timeout, type(executor).__module__.startswith("distributed."))
     elif dask is not None:
-        with _dask_client(dask) as client:
-            yield _on_dask(client, task, timeout)
+        with _dask_client(dask) as client, _on_dask(client, task, timeout) as pool:
+            yield pool
     else:
         threads, processes = ThreadPoolExecutor(workers), Processes()
         try:

@@ -2,12 +2,15 @@
 
 import inspect
 import math
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 from dynlearn.errors import UserError
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.simulators.base import Simulator
+from dynlearn.simulators.program import Program
+from dynlearn.simulators.umbridge_model import UMBridgeModel
 from dynlearn.systems.base import System
 from dynlearn.systems.data import Recorded
 from dynlearn.systems.dysts import Dysts
@@ -31,18 +34,21 @@ SYSTEMS: dict[str, type[System] | type[Simulator]] = {
     "scipy": Scipy,
     "stepper": Stepper,
     "map": Map,
+    "program": Program,
+    "umbridge": UMBridgeModel,
     "dysts": Dysts,
     "data": Recorded,
 }
 
 
-def system_class(kind: str) -> type[System]:
-    """The class of `system=KIND`."""
+def system_class(kind: str, keys: Mapping[str, Any] | None = None) -> type[System]:
+    """The class of `system=KIND`. Its `keys` may decide a trait, as `system.returns` does."""
     if kind not in SYSTEMS:
         raise UserError(f"Unknown system {kind!r}. Choose from: {', '.join(SYSTEMS)}.")
     found = SYSTEMS[kind]
     if issubclass(found, Simulator):
-        return type(kind, (UserSystem,), {"simulator_class": found, "__module__": __name__})
+        case = found.case(keys or {})
+        return type(kind, (UserSystem,), {"simulator_class": case, "__module__": __name__})
     return found
 
 
@@ -100,4 +106,4 @@ def make_system(kind: str, /, **parameters: Any) -> System:
         UserError: For an unknown kind or key, or a function that fails at `u0` or depends on t
             with no `period` given.
     """
-    return build(system_class(kind), parameters)
+    return build(system_class(kind, parameters), parameters)

@@ -108,8 +108,12 @@ class UserSystem(System):
             raise UserError("system.known is a part of a field, and this is a step. Leave it out.")
         field = self.field_class(Caller(code, CallCount(max_calls)), space)
         start = full_start(flat, space)
-        field.inspect(start, dt or ASSUMED_STEP)
-        self._set_up(field, torch.from_numpy(start), known, layout)
+        try:
+            field.inspect(start, dt or ASSUMED_STEP)
+            self._set_up(field, torch.from_numpy(start), known, layout)
+        except BaseException:
+            code.close()
+            raise
         if code.steps:
             self.stepping = MapStepping()
         if dt is not None:
@@ -147,7 +151,8 @@ class UserSystem(System):
         if self.simulator.steps:
             values = values - rows[:, : self.dim]
         change = values[1:] - values[0]
-        tolerance = 1e-7 if self.simulator.rounding == DOUBLE else 1e-3
+        rounding = self.simulator.rounding
+        tolerance = 1e-7 if rounding == DOUBLE else max(1e-3, 2 * rounding)
         slack = tolerance * (abs(values[0]) + self.simulator.steps * abs(rows).max(0)[: self.dim])
         if self.simulator.steps:  # a step that wraps its result undoes the turn
             own = np.arange(len(coordinates)), coordinates

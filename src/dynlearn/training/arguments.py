@@ -17,10 +17,9 @@ from dynlearn.errors import UserError
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
 from dynlearn.pipeline.build import build_system
-from dynlearn.simulators.base import Simulator
 from dynlearn.simulators.signature import TIME_NAMES, accepts, parameter_names
 from dynlearn.simulators.states import as_plain, start_state
-from dynlearn.systems import SYSTEMS
+from dynlearn.systems import SYSTEMS, system_class
 from dynlearn.systems.base import System
 from dynlearn.training.devices import usable_accelerator
 
@@ -55,9 +54,10 @@ def kinds_of(f: Any) -> list[str]:
     return ["custom", "scipy"] if isinstance(f, nn.Module) or accepts(f, 0) else ["scipy", "custom"]
 
 
-def named_system(keys: Config) -> type[System] | type[Simulator]:
+def named_system(keys: Config) -> type[System]:
     """The class that the key `system` names, for its traits. Without one, the base class."""
-    return SYSTEMS.get(str(keys.get("system")), System)
+    kind, own = str(keys.get("system")), {k.removeprefix("system."): x for k, x in keys.items()}
+    return system_class(kind, own) if kind in SYSTEMS else System
 
 
 def _start(u0: Any, keeps_shape: bool) -> Any:

@@ -136,10 +136,10 @@ def _candidate(f: Any, settings: Settings, system: System, overrides: Config) ->
     u0 = section.parameters.get("u0")
     u0 = system.initial_states(1, torch.Generator())[0, : system.dim] if u0 is None else u0
     keys = {"u0": u0, "dt": section.dt, "period": space.period, "angles": list(space.angles)}
-    steps = named_system(overrides).steps
+    steps, stepper = system.steps, "map" if system.whole_times else "stepper"
     calling = {key: section.parameters.get(key) for key in ("vectorized", "tfirst")}
     calling["args"] = overrides.get("system.args")
-    for kind in [section.kind] if steps else kinds_of(f):
+    for kind in [stepper] if steps else kinds_of(f):
         accepted = keys_of(system_class(kind))
         shared = {key: x for key, x in calling.items() if x is not None and key in accepted}
         for extra in (shared, {k: x for k, x in shared.items() if k != "args"}, {}):
