@@ -53,7 +53,7 @@ def error_for(case: str) -> Row:
 
 
 def under_2000(name: str) -> Row:
-    keys = QUIET | {"system.max_calls": 2000}
+    keys = QUIET | {"system.max_calls": 2000, "data.seed": 32}
     return summary(dynlearn.fit(*FLOWS[name], overrides=keys, progress=False).record)
 
 

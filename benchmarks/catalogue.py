@@ -2,7 +2,8 @@
 
     python -m benchmarks.catalogue [FLOW ...]
 
-Each verdict is then checked against the flow's own long run.
+Each verdict is then checked against the flow's own long run. The flows are taken in a shuffled
+order, so that a study that was stopped is a fair sample.
 """
 
 import sys
@@ -18,7 +19,8 @@ from dynlearn.systems.dysts import flow_names
 
 TUNED_ON = (
     *("BelousovZhabotinsky", "Chua", "CoevolvingPredatorPrey", "HindmarshRose", "HyperQi"),
-    *("IsothermalChemical", "Lorenz", "Rossler", "SprottJerk"),
+    *("IsothermalChemical", "Lorenz", "Rossler", "SprottJerk", "CellCycle", "ExcitableCell"),
+    *("HyperLu", "HyperRossler", "ItikBanksTumor", "LiuChen", "PanXuZhou", "Sakarya", "ZhouChen"),
 )
 MEMBERS, APART = 24, 1e-7
 Field = Callable[[np.ndarray], np.ndarray]
@@ -91,9 +93,10 @@ def long_run(name: str, config: Row) -> Row:
 
 def learn_and_check(name: str) -> Row:
     keys = VERDICT_ALONE | {"system.name": name, "model": "mlp", "system.max_calls": 5000}
+    keys |= {"data.seed": 32}
     model = dynlearn.fit("dysts", overrides=keys, progress=False)
     record = model.record
-    row = summary(record) | {"dim": model.dim}
+    row = summary(record) | {"dim": model.dim, "cause": record.metrics.get("stability/cause")}
     if row["lambda1"] is None:
         return row
     true = long_run(name, record.config)
@@ -107,6 +110,6 @@ def learn_and_check(name: str) -> Row:
 
 
 if __name__ == "__main__":
-    run_rows(
-        "catalogue", "python -m benchmarks.catalogue", small_flows(), learn_and_check, sys.argv[1:]
-    )
+    names = small_flows()
+    chosen = sys.argv[1:] or np.random.default_rng(32).permutation(names).tolist()
+    run_rows("catalogue", "python -m benchmarks.catalogue", names, learn_and_check, chosen)

@@ -98,6 +98,12 @@ def test_a_long_run_strays_if_it_misses_a_lobe_but_not_if_it_misses_a_transient(
     assert extent.compare(spiral, run[:0], PLANE, UNIT)[1]
 
 
+def test_states_just_across_an_invariant_plane_are_no_starts():
+    path = torch.tensor([[1.0, 1.0], [2.0, 1e-9]])
+    states = torch.tensor([[1.0, 0.5], [-0.5, 0.1], [1.0, -1e-6]])
+    assert extent.on_the_true_side(states, path, UNIT).equal(states[:2])
+
+
 def test_the_step_suits_a_spike_in_which_little_time_is_spent():
     def spiking(u):  # the unit circle, of which a short arc is passed a hundred times as fast
         x, y = u.unbind(-1)

@@ -147,7 +147,8 @@ class ActiveLearning(Explored):
         held = (
             held or model is None or bool(problem.space.parameters)
         )  # `seen` has one value of each
-        return self._record(calibration.with_values(values), rounds.near(known), known.states, held)
+        states = extent.on_the_true_side(known.states, rounds.path, known.scale)
+        return self._record(calibration.with_values(values), rounds.near(known), states, held)
 
     def _further_rounds(self, problem: Problem, most_samples: float) -> None:
         """Go on while the proxy's long run is in doubt, and then fill the gaps that it finds."""

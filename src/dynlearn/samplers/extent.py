@@ -12,6 +12,7 @@ from dynlearn.numerics.space import Space
 CELL = 0.25  # in scales: about the width of a perturbation
 NEAR = 0.5  # RMS distance in scales: well below that between two lobes of an attractor
 STRAY_SHARE = 0.2  # of the later path; less may be an excursion that a long run happens to lack
+SLIGHT = 1e-3  # in scales: a crossing of zero that goes no deeper is a model's error
 MOST_CELLS, MOST_PATH, MOST_NUMBERS = 8000, 1000, 4_000_000
 
 
@@ -48,6 +49,17 @@ def distances(states: Tensor, cloud: Tensor, space: Space, scale: Tensor) -> Ten
     points, others = _placed(states, space, scale), _placed(cloud, space, scale)
     nearest = [torch.cdist(x, others).amin(1) for x in points.split(256)]
     return torch.cat(nearest) / points.shape[1] ** 0.5
+
+
+def on_the_true_side(states: Tensor, path: Tensor, scale: Tensor) -> Tensor:
+    """A model's `[n, full]` `states`, less those just across a zero that the `path` keeps off.
+
+    Such a zero is often an invariant plane, as for a population, with no attractor beyond it.
+    """
+    side = path[-1].sign() * (path.sign() == path[-1].sign()).all(0)
+    depth = -side * states / scale
+    kept = states[~((depth > 0) & (depth.amax(0) < SLIGHT)).any(1)]
+    return kept if 2 * len(kept) > len(states) else states
 
 
 def compare(path: Tensor, visited: Tensor, space: Space, scale: Tensor) -> tuple[Tensor, bool]:

@@ -47,8 +47,8 @@ def evaluation_seconds(run: Run, model: Surrogate) -> float:
     most = max(section.most_members, members) if context.measured else max(WATCHED, members)
     if context.measured and problem.simulator is None:
         flows.append(context.true_flow)
-    # Each further diagnostic makes about one more ensemble, and the verdict's may grow to `most`.
-    ensembles = len(section.diagnostics) + most / members
+    # Each diagnostic makes about two ensembles, and the verdict's may grow to `most` members.
+    ensembles = 2 * len(section.diagnostics) + most / members
     # A user's network may draw random numbers, or keep statistics of what it is shown.
     training = model.training
     with torch.random.fork_rng([]), np.errstate(all="ignore"):
