@@ -10,6 +10,7 @@ from benchmarks.pages import (
     claim_tables,
     paper_tables,
     performance_tables,
+    program_tables,
     results_tables,
     study_tables,
     use_tables,
@@ -17,7 +18,15 @@ from benchmarks.pages import (
 from benchmarks.pages.figures import draw_forcing, draw_speed
 from benchmarks.published import ROOT
 
-MODULES = (results_tables, claim_tables, paper_tables, study_tables, performance_tables, use_tables)
+MODULES = (
+    program_tables,
+    results_tables,
+    claim_tables,
+    paper_tables,
+    study_tables,
+    performance_tables,
+    use_tables,
+)
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)

@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
 from functools import partial
 from pathlib import Path
 
@@ -21,11 +22,12 @@ COMMAND = re.compile(
     r"^ *(?:python -m dynlearn[. ]|(?:\.venv/bin/)?dynlearn )(train|evaluate|compare|export) (.*)",
     re.MULTILINE,
 )
+BUILD = re.compile(r"^(?:cc|gfortran) -O2 -o \w+ examples/\S+(?: -lm)?$", re.MULTILINE)
 # A study's own evaluations stay, with little in them.
 BRIEF = ("evaluation.diagnostics=[heldout]", "evaluation.heldout=16")
 # Other tests start these processes, each of which imports PyTorch again.
 ELSEWHERE = ("hydra/launcher", "hydra.launcher", "trainer=ddp", "trainer.devices")
-LONG_PAGES = ("own-system.md", "sweeps.md")
+LONG_PAGES = ("programs.md", "own-system.md", "sweeps.md")
 FEW_SAMPLES = ("data.calls=200", "evaluation=none", "logger=none")
 
 
@@ -88,6 +90,8 @@ def test_commands_and_snippets_run(page, monkeypatch, brief_pilot, own_registrie
     shutil.copytree(ROOT / "examples", "examples")
     times = 0.1 * np.arange(200)
     np.savetxt("run.csv", np.c_[times, np.sin(times), np.cos(times)], delimiter=",", header="t,x,y")
+    for line in BUILD.findall(page.read_text("utf-8")):
+        subprocess.run(shlex.split(line), check=True)
     for application, arguments in commands(page):
         out = command(application, *shrunk(application, arguments)).succeeds().out
         if application == "train" and not {"-m", "--help", "--cfg"} & set(arguments):
