@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks.pages import (
     claim_tables,
+    export_tables,
     paper_tables,
     performance_tables,
     program_tables,
@@ -19,6 +20,7 @@ from benchmarks.pages.figures import draw_forcing, draw_speed
 from benchmarks.published import ROOT
 
 MODULES = (
+    export_tables,
     program_tables,
     results_tables,
     claim_tables,

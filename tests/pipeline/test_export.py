@@ -54,6 +54,18 @@ def test_onnx_in_float64_is_exact(kind, brief_pilot):
 
 
 @needs_compilers
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dynlearn.Notice")
+def test_a_delay_model_is_exact_in_both_formats():
+    times = 0.1 * np.arange(300)
+    np.savetxt("x.csv", np.c_[times, np.sin(times)], delimiter=",", header="t,x", comments="")
+    keys = ("system.delays=3", "trainer.max_steps=2", "evaluation=none", "logger=none")
+    command("train", "system=data", "system.path=x.csv", *keys, "hydra.run.dir=run").succeeds()
+    for choice in ("format=c", "precision=float64"):
+        assert float(command("export", "run=run", choice).succeeds().out.split()[-2]) < 1e-12
+
+
+@needs_compilers
 @pytest.mark.parametrize("kind", ["lorenz63", "lorenz96"])
 def test_c_from_a_float32_run_takes_the_models_step(kind, request):
     run = request.getfixturevalue(f"{kind}_run")

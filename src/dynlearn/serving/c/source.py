@@ -104,7 +104,7 @@ def _field_facts(formula: Formula, full: int, tables: Tables) -> dict[str, Any]:
     keys = ("source", "shift", "factor", *("wave", "rate", "gain") * waves)
     tables.add(**{f"INPUT_{key.upper()}": inputs[key] for key in keys})
     if len(limits):
-        tables.add(**{f"LIMIT_{key.upper()}": limits[key] for key in limits.dtype.names or ()})
+        tables.add(**{f"LIMITS_{key.upper()}": limits[key] for key in limits.dtype.names or ()})
     if layers.matrices:
         tables.add_layers(layers)
     for key in ("linear", "before", "after"):
