@@ -31,6 +31,12 @@ system:
   transient: auto     # time discarded from each training trajectory
   scale: auto         # each coordinate's typical spread; null is that of the training states
   time_scale: auto
+  observe: null       # the model's state: flat coordinates, as [0,1,2], or file.py:function
+  lift: null          # lift(x, u) gives a state like u whose observed part is x
+  stochastic: false   # the stepper draws its own noise
+
+model:
+  noise: auto         # none, white or red; auto is none without system.observe or stochastic
 
 data:
   trajectories: 8     # for training, and as many again for validation

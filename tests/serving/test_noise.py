@@ -1,5 +1,10 @@
 """Rollouts of a noisy model, against the exact statistics of linear fields."""
 
+import ctypes
+import shutil
+import subprocess
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -14,6 +19,8 @@ from dynlearn.numerics.noise import Draws, Noise, square_root
 from dynlearn.numerics.space import Space
 from dynlearn.numerics.stepping import MapStepping
 from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.serving.c.library import Library
+from dynlearn.serving.c.source import write_source
 
 DT = 0.1
 MEMORY = np.array([0.5, 0.5])
@@ -100,6 +107,25 @@ def test_a_longer_step_is_several_of_the_models_own_and_others_are_refused():
     ):
         with pytest.raises(ValueError, match=word):
             dynlearn.rollout(model, [1.0, 1.0], 2, **bad)
+
+
+@pytest.mark.skipif(not shutil.which("gfortran"), reason="needs gcc and gfortran")
+@pytest.mark.parametrize("facts", [{"period": 2.0}, {"delays": 2}])
+def test_c_takes_the_callers_normal_numbers(facts, own_directory):
+    model = model_of(RED, **facts)
+    source = write_source(model, model.integrator, "m")
+    library = Library(source, ["gcc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"])
+    u, noise = np.full(model.dim, 0.3), np.empty(4)
+    assert library.call("step", u, 0.0, np.empty(0)) == pytest.approx(model.step(u), rel=1e-12)
+    expected = dynlearn.rollout(model, u, 5, seed=9).states[0, -1].numpy()
+    first, *others = np.random.default_rng([9, 0]).standard_normal((6, 4))  # as `Draws` has them
+    library.loaded.m_noise_start(first.ctypes, noise.ctypes)
+    for i, normals in enumerate(others):
+        t = ctypes.c_double(i * DT)
+        library.loaded.m_noisy_step(u.ctypes, t, None, normals.ctypes, noise.ctypes, u.ctypes)
+    assert u == pytest.approx(expected, rel=1e-10)
+    Path("m.f90").write_text(source.files["m.f90"])
+    subprocess.run(["gfortran", "-std=f2018", "-fsyntax-only", "m.f90"], check=True)
 
 
 def test_gradients_follow_the_noisy_path():

@@ -3,6 +3,7 @@
 from dynlearn.config.tree import Config
 
 CALLING = {"answers": None, "workers": 1, "dask": None, "timeout": None}  # since format 2
+WHOLE = {"observe": None, "lift": None, "stochastic": False}  # since format 3
 
 
 def upgraded(config: Config) -> Config:
@@ -17,6 +18,10 @@ def upgraded(config: Config) -> Config:
         config = config | {"data": data | {"sampler": data.get("sampler", sampler)}}
     if isinstance(system, dict) and system.get("kind") in ("scipy", "stepper", "dysts"):
         config = config | {"system": system | {k: system.get(k, x) for k, x in CALLING.items()}}
+    if isinstance(system := config.get("system"), dict):
+        config = config | {"system": system | {k: system.get(k, x) for k, x in WHOLE.items()}}
+    if isinstance(model := config.get("model"), dict):
+        config = config | {"model": model | {"noise": model.get("noise", "none")}}
     if isinstance(trainer, dict):
         config = config | {"trainer": trainer | {"max_time": trainer.get("max_time")}}
     return config

@@ -34,6 +34,7 @@ CALIBRATED = (
     *(f"model.{key}" for key in ("width", "depth", "radius", "input_scale")),
     "data.batch_size",
     "data.calls",
+    "method.alpha_mc",
     "method.alpha_mcjac",
     "trainer.max_steps",
     "trainer.validate_every",
@@ -98,6 +99,8 @@ def _require_consistent(settings: Settings) -> None:
             "states, and system=data has trajectories alone. Leave method= out, use "
             "method=naive, or bring the simulator with system=scipy."
         )
+    if settings.system.lift is not None and settings.system.observe is None:
+        raise UserError("system.lift undoes system.observe. Give that too, or leave it out.")
     if settings.system.delays and model.name != DELAYS_NEED:
         raise UserError(f"system.delays needs model={DELAYS_NEED}, not model={model.name}.")
     if not settings.shoots:

@@ -6,6 +6,7 @@ from dynlearn.errors import notice
 
 BLACK_BOXES = ("scipy", "stepper", "map", "program", "umbridge", "dysts")
 BLACK_BOX = {"recipe": "precise", "model": "auto"}
+CLOSURE = {"recipe": "closure", "model": "auto"}
 # The groups that each system prefers. They give way to keys that only another option reads.
 PREFERRED = {
     **dict.fromkeys(BLACK_BOXES, BLACK_BOX),
@@ -37,6 +38,8 @@ def implied_groups(given: Config) -> dict[str, str]:
     """
     system = str(given.get("system"))
     preferred = BLACK_BOX if is_registered_simulator(system) else PREFERRED.get(system, {})
+    if given.get("system.observe") is not None or given.get("system.stochastic"):
+        preferred = CLOSURE
     groups = {group: name for group, name in preferred.items() if group not in given}
     if "method" in preferred:
         if given.get("method", preferred["method"]) == preferred["method"]:
@@ -44,7 +47,7 @@ def implied_groups(given: Config) -> dict[str, str]:
         groups = {}
     reasons = [key for key in given if matches(key, SEGMENT_TRAINING)]
     reasons += ["a large network"] * _is_large(given)
-    if "recipe" in groups and reasons:
+    if "recipe" in groups and reasons and preferred is not CLOSURE:
         notice(
             f"Since {reasons[0]} is set, this run uses recipe=fast, which spends many more calls. "
             f"Leave it out, or add recipe={groups['recipe']}."

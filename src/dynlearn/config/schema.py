@@ -56,6 +56,14 @@ class SystemSettings(Section):
     workers: Annotated[Count, Limit(1024)] = 1
     dask: str | None = None
     timeout: Positive | None = None
+    observe: list[int] | str | None = None
+    lift: str | None = None
+    stochastic: bool = False
+
+    @property
+    def partial(self) -> bool:
+        """Whether the model's state does not determine the simulator's step."""
+        return self.observe is not None or self.stochastic
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -93,6 +101,7 @@ class ModelSettings(Section):
     init: Literal["he", "uniform"] = "uniform"
     radius: Annotated[Count, Limit(10**7)] = 2
     keeps_mean: bool = False
+    noise: Literal["auto", "none", "white", "red"] = "none"
     factory: str | None = None
     reason: str | None = None  # why it was chosen, if the user named none
 

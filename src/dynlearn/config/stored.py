@@ -21,6 +21,8 @@ CODE_KEYS = (
     "system.known",
     "system.command",
     "system.url",
+    "system.observe",
+    "system.lift",
     "model.factory",
 )
 # These may change when a run is resumed.
@@ -101,10 +103,14 @@ def _written(value: Any) -> str:
     return QuotedString(value, Quote.double).with_quotes()
 
 
+def _names_code(key: str, value: Any) -> bool:
+    return bool(value) and not (key == "system.observe" and isinstance(value, list))
+
+
 def code_overrides(config: Config, keys: tuple[str, ...] = CODE_KEYS) -> list[str]:
     """The overrides that name again each of `keys` that the `config` has set."""
     flat = flatten(config)
-    return [f"{key}={_written(flat[key])}" for key in keys if flat.get(key)]
+    return [f"{key}={_written(flat[key])}" for key in keys if _names_code(key, flat.get(key))]
 
 
 def require_code(stored: Config, overrides: list[str], keys: tuple[str, ...] = CODE_KEYS) -> None:
@@ -122,6 +128,8 @@ def differences(stored: Config, wanted: Config, ignored: tuple[str, ...]) -> dic
     before, after = flatten(upgraded(stored)), flatten(upgraded(wanted))
     if isinstance(after.get("system.u0"), str):  # a file, of which the run holds the numbers
         del after["system.u0"]
+    if not all(_names_code("system.observe", x.get("system.observe")) for x in (before, after)):
+        ignored = tuple(key for key in ignored if key != "system.observe")
     return {
         key: f"{key}={value} (the run has {before.get(key)})"
         for key, value in after.items()

@@ -28,6 +28,10 @@ def unused_keys(settings: Settings) -> Iterator[tuple[tuple[str, ...], str]]:
         yield GENERATION, "the trajectories come from the files"
     if settings.data.sampler == "active":
         yield ("data.pool", "m"), "recipe=precise fits single samples, not segments"
+    if settings.system.partial:
+        yield ("data.trajectories", "data.stride", "data.pool"), "the samples are one path's steps"
+    elif settings.model.noise in ("white", "red"):
+        yield ("model.noise",), "noise is for system.observe and system.stochastic=true"
     if settings.shoots:
         steps = ("m", "data.batch_size", "optimizer.lr", "trainer.keep")
         yield steps, "method=shooting fits all the rows at once"

@@ -10,6 +10,7 @@ import torch
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.errors import BudgetSpent, notice
 from dynlearn.evaluation import forecasts, local, measured, robustness, rollouts
+from dynlearn.evaluation.closure import evaluate_closure
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.family import judge_family
 from dynlearn.evaluation.results import Results
@@ -71,6 +72,8 @@ def evaluate(
         workers: Share the rollouts, and show the progress.
         fit: The multiple-shooting fit that has just given this model, if there was one.
     """
+    if run.system.partial:
+        return evaluate_closure(run, model, workers)
     context = Context(run, model, workers)
     # A diverged rollout is counted and reported, so NumPy need not warn about its NaNs.
     with torch.no_grad(), np.errstate(all="ignore"):

@@ -15,14 +15,15 @@ from dynlearn.numerics.noise import Noise
 class Driven(Dynamics):
     """The field of a `model` plus the forcing of a `noise`.
 
-    Its full state is the model's, with the noise's w and v after any varied parameters. So the
-    compiled loop, the tangents, the adjoint and the C export treat it as they do any other model.
+    Its full state is the model's, with the noise's `width` coordinates after any varied parameters.
+    So the compiled loop, the tangents, the adjoint and the C export treat it as they do any other
+    model. Where all those coordinates are zero, it is the model itself.
     """
 
     def __init__(self, model: Dynamics, noise: Noise) -> None:
         super().__init__()
         space, n = model.space, len(noise.base)
-        names = {f"noise {i}": (-1.0, 1.0) for i in range(noise.count)}
+        names = {f"noise {i}": (-1.0, 1.0) for i in range(noise.width)}
         self.model, self.forcing, self.dim = model, noise, model.dim
         self.space = replace(space, parameters=space.parameters | names)
         self.integrator, self.stepping = model.integrator, model.stepping
@@ -30,7 +31,8 @@ class Driven(Dynamics):
         self.first = space.full - space.forced  # the place of w
         self.places = [*range(self.first), *[self.space.full - 1] * space.forced]  # the model's
         self.forced = np.arange(model.dim - n, model.dim)
-        # Within a step the size follows the state, which adds a mean motion. This takes it away.
+        # Within a step the size follows the state, which adds a mean motion. This takes it away,
+        # as a multiple of the last of the noise's coordinates.
         self.drift = np.zeros((n, 1 + n))
         if len(noise.varying) and not model.is_map:
             assert model.dt is not None
@@ -38,15 +40,16 @@ class Driven(Dynamics):
 
     def forward(self, u: Tensor) -> Tensor:
         noise, n, d = self.forcing, len(self.forced), self.dim
-        w, v = u[..., self.first : self.first + noise.count].tensor_split([n], -1)
+        w, v, one = u[..., self.first : self.first + noise.width].tensor_split([n, 2 * n], -1)
         x = pad(u[..., d - n : d], (1, 0), value=1.0)
-        push = u.new_tensor(noise.base) * w + x @ u.new_tensor(self.drift).T
+        push = u.new_tensor(noise.base) * w
         if len(noise.varying):
             push = push + x @ u.new_tensor(noise.varying).T * v
+            push = push + x @ u.new_tensor(self.drift).T * one
         rates = self.model.target.pushed(
             u[..., self.places], pad(push, (d - n, len(self.places) - d))
         )
-        still = u.new_zeros(*u.shape[:-1], noise.count)
+        still = u.new_zeros(*u.shape[:-1], noise.width)
         return torch.cat([rates[..., : self.first], still, rates[..., self.first :]], -1)
 
     def formula(self) -> Formula | None:
@@ -58,12 +61,13 @@ class Driven(Dynamics):
         # The plain coordinates follow the model's own inputs.
         x = [ONE, *(len(inputs) + self.forced)]
         w, v = np.split(len(inputs) + self.first + np.arange(noise.count), [len(self.forced)])
+        one = len(inputs) + self.first + noise.count
         added = [(i, a, ONE, size) for i, a, size in zip(self.forced, w, noise.base, strict=True)]
         for i, a, *rows in zip(self.forced, v, noise.varying, self.drift, strict=False):
-            for factor, row in zip((a, ONE), rows, strict=True):
+            for factor, row in zip((a, one), rows, strict=True):
                 added += [(i, factor, b, weight) for b, weight in zip(x, row, strict=True)]
         return replace(
             own,
-            inputs=np.concatenate([inputs, plain_inputs(self.first + noise.count)]),
+            inputs=np.concatenate([inputs, plain_inputs(self.first + noise.width)]),
             terms=np.concatenate([terms, np.array([x for x in added if x[3]], TERM)]),
         )

@@ -71,3 +71,8 @@ class Remembering(Surrogate):
 def as_served(model: Surrogate) -> Surrogate:
     """The `model` as `fit` and `load` return it: with its memory, if it has any, out of sight."""
     return model if model.pasts is None else Remembering(model)
+
+
+def with_memory_shown(model: Surrogate) -> Surrogate:
+    """The reverse of `as_served`: the model whose state holds its last few steps."""
+    return model.part.core if isinstance(model, Remembering) else model

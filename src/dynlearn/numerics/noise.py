@@ -57,6 +57,11 @@ class Noise:
         return len(self.base) + len(self.varying)
 
     @property
+    def width(self) -> int:
+        """The coordinates that drive a model: w, and then any v and a one."""
+        return self.count + bool(len(self.varying))
+
+    @property
     def correlation(self) -> ndarray:
         """Between the coordinates of w, `[n, n]`."""
         return self.mixing @ self.mixing.T / (1 - np.outer(self.memory, self.memory))

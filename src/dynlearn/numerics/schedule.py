@@ -28,12 +28,13 @@ class Schedule:
     def over(self, first: int, count: int, like: Tensor) -> Tensor:
         """`[batch, count, extras]` for these steps, with the batch and the kind of `like`."""
         given = len(self.values)
-        drawn = given + (0 if self.draws is None else self.draws.noise.count)
+        drawn = given + (0 if self.draws is None else self.draws.noise.width)
         out = like.new_empty(len(like), count, drawn + (self.period is not None))
         for i, x in enumerate(self.values):
             out[..., i] = x.detach() if x.shape[1] == 1 else x.detach()[:, first : first + count]
         if self.draws is not None:
-            out[..., given:drawn] = self.draws.over(first, count)
+            out[..., drawn - 1] = 1  # if there is a place for it
+            out[..., given : given + self.draws.noise.count] = self.draws.over(first, count)
         if self.period is not None:
             # Set afresh at each step: a sum of steps in float32 would lose the phase.
             steps = torch.arange(first, first + count, dtype=torch.float64)

@@ -18,6 +18,7 @@ from dynlearn.runs.folder import RunFolder, damaged
 from dynlearn.runs.weights import read_model
 from dynlearn.systems import keys_of, make_system, system_class
 from dynlearn.systems.base import System
+from dynlearn.systems.observed import Observed
 
 
 def build_system(config: Config | Settings, code: dict[str, Any] | None = None) -> System:
@@ -25,9 +26,15 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     settings = config if isinstance(config, Settings) else validate(config)
     section = settings.system
     step = {} if "system.dt" in settings.automatic else {"dt": section.dt}
-    timed = "timeout" in keys_of(system_class(section.kind))
-    timeout = {"timeout": section.timeout} if timed else {}
-    system = make_system(section.kind, **section.parameters | step | timeout | (code or {}))
+    accepted, code = keys_of(system_class(section.kind)), dict(code or {})
+    observe, lift = code.pop("observe", None), code.pop("lift", section.lift)
+    if section.stochastic and "stochastic" not in accepted:
+        raise UserError(f"system={section.kind} draws no noise. Leave system.stochastic out.")
+    shared = {key: getattr(section, key) for key in ("timeout", "stochastic") if key in accepted}
+    system = make_system(section.kind, **section.parameters | step | shared | code)
+    observe = observe if callable(observe) else section.observe
+    if section.stochastic or observe not in (None, list(range(system.dim))):
+        system = Observed(system, observe, lift, section.parameters)
     if section.delays:
         system = system.with_delays(section.delays)
     if section.dim not in (None, system.dim):
@@ -61,7 +68,7 @@ def build_model(system: System, settings: Settings, factory: Any = None) -> Surr
     if settings.system.region is not None:
         model.region = torch.tensor(settings.system.region, dtype=torch.float64)
     kind = system_class(settings.system.kind, settings.system.parameters)
-    if model.is_map or settings.system.stiff or kind.steps:
+    if model.is_map or settings.system.stiff or settings.system.partial or kind.steps:
         model.stepping = MapStepping()
     if model_class(settings.model.name).has_linear_part and not model.is_map:
         model.integrator = replace(model.integrator, solver=learned.solver)
@@ -85,7 +92,7 @@ def restore(
         raise mismatch
     model = build_model(system, settings, factory)
     try:
-        model.learned.load_tensors(tensors)
+        model.load_tensors(tensors, settings.system.delays or 1)
     except RuntimeError:
         raise mismatch from None
     return model.requires_grad_(False).eval()

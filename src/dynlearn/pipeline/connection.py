@@ -39,7 +39,15 @@ def connected(
     with ExitStack() as stack:
         stack.callback(box.code.close)
         external = box.code.external
-        if executor or section.dask or section.workers > 1 or (section.timeout and not external):
+        wanted = (
+            executor or section.dask or section.workers > 1 or (section.timeout and not external)
+        )
+        if wanted and box.code.stochastic and not external:
+            notice(
+                "A stochastic function is called in this process, with no timeout: workers would "
+                "get copies of its generator, and repeat each other's noise."
+            )
+        elif wanted:
             usual = max(LEAST_TIMEOUT, TIMEOUT_CALLS * (box.call_count.seconds_a_call or 0))
             # An external simulator gives up first, since it can say more of a call that hangs.
             timeout = (section.timeout or usual) * (1 + external) + LEAST_TIMEOUT * external
@@ -51,7 +59,7 @@ def connected(
         stack.callback(setattr, caller, "store", Store(None))
         stack.callback(caller.store.close)
         if home is not None:
-            caller.adopt(home, box.arithmetic)
+            caller.adopt(home, box.arithmetic, same_run=section.answers is None)
         if settings.source is not None and section.answers is None:
             try:
                 caller.adopt(RunFolder(settings.source.run).answers, box.arithmetic)

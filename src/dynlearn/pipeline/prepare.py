@@ -30,16 +30,18 @@ from dynlearn.progress import Progress, silent
 from dynlearn.samplers import Sampler, sampler_class
 from dynlearn.samplers.active import Explored, Judging
 from dynlearn.samplers.exploration import Exploration
+from dynlearn.samplers.path import OwnPath
 from dynlearn.systems.base import System
 from dynlearn.systems.problem import Problem
 
 MOST_RECORDED = 4096  # coordinates whose learned range is written down
+FULLY_OBSERVED = {"system.delays": None, "system.lattice": False, "method.alpha_mc": 1}
 MEMORY_LIMIT = 8e9  # bytes that the derivatives of one batch may take
 
 
 def announce_calls(system: System, settings: Settings, progress: Progress) -> None:
     """Tell `progress` what a run of these `settings` will cost, if a `system`'s calls count."""
-    if system.simulator is not None:
+    if system.simulator is not None and not system.partial:
         problem, learns = Problem.of(system), settings.source is None and settings.judged is None
         training = sampler_class(settings).usual_calls(problem, settings) if learns else 0
         announce(problem, settings, training, progress)
@@ -87,7 +89,9 @@ def prepare(
     problem = Problem.of(system or build_system(settings))
     problem = problem if candidate is None else comparable_with(candidate, problem)
     sampler: Sampler
-    if earlier is not None:
+    if problem.system.partial:
+        sampler = OwnPath(settings, progress, earlier)
+    elif earlier is not None:
         sampler = Explored(settings, progress, earlier)
     elif candidate is not None and math.isfinite(problem.max_calls):
         sampler = Judging(settings, progress, candidate)
@@ -118,6 +122,12 @@ def prepare(
 def _facts(found: Calibration) -> Config:
     """What a run folder must hold to stand without the user's code and start file."""
     facts: Config = {"system.dim": found.problem.space.dim}
+    if not found.problem.system.partial:  # all of it is observed, and it needs no noise
+        facts |= {key: x for key, x in FULLY_OBSERVED.items() if key in found.settings.automatic}
+        if found.settings.system.observe is not None:
+            facts["system.observe"] = None
+        if found.settings.model.noise != "none":
+            facts["model.noise"] = "none"
     if isinstance(found.settings.system.parameters.get("u0"), str):
         facts["system.u0"] = found.problem.system.start_as_plain()
     return facts

@@ -2,7 +2,16 @@
 
 from dynlearn.config.tree import Config, system_name
 from dynlearn.progress import Progress
-from dynlearn.report import attractor, capture, derivatives, family, lattice, measured, spectra
+from dynlearn.report import (
+    attractor,
+    capture,
+    closure,
+    derivatives,
+    family,
+    lattice,
+    measured,
+    spectra,
+)
 from dynlearn.report.findings import Drawing, Findings
 from dynlearn.report.page import Picture, Table, render_page
 from dynlearn.report.style import png, styled
@@ -18,6 +27,10 @@ DRAWINGS = (
         "data/fitted",
         measured.fitted_states,
     ),
+    Drawing("paths", "Paths", "closure/learned_path", closure.paths),
+    Drawing("climate", "Long-run statistics", "closure/edges", closure.climate),
+    Drawing("ensembles", "Ensemble forecasts", "closure/by_lead/crps", closure.forecasts),
+    Drawing("residuals", "Residuals and noise", "noise/residuals", closure.residuals),
     Drawing("hovmoller", "Hovmöller diagrams: a forecast", "forecast/learned", lattice.short_run),
     Drawing(
         "hovmoller_long", "Hovmöller diagrams: a whole rollout", "learned/samples", lattice.long_run

@@ -7,6 +7,15 @@ from typing import Any
 Metrics = dict[str, Any]
 Rows = list[tuple[str, ...]]
 HEADINGS = ("", "learned", "reference", "error", "floor")
+CLOSURE_ROWS = {
+    "w1": "W¹, in spreads",
+    "joint": "W¹ of pairs",
+    "spectrum": "spectrum, relative",
+    "autocorrelation": "autocorrelation",
+    "spread_ratio": "spread over error, from 1",
+    "ranks": "ranks out of place",
+    "error_memory": "memory of one-step errors",
+}
 
 
 def number(value: float | None, error: float | None = None) -> str:
@@ -68,6 +77,18 @@ def summary_rows(metrics: Metrics) -> Rows:
 
     if shares := metrics.get("data/noise_share"):
         rows.append(("noise, of each spread", ", ".join(f"{x:.1%}" for x in shares), "", "", ""))
+    if kind := metrics.get("noise/kind"):
+        rows.append(
+            ("noise", kind + ", of varying size" * bool(metrics.get("noise/varies")), *[""] * 3)
+        )
+    for key, label in (("size", "its size, in du/dt"), ("memory", "its memory over a step")):
+        if any(values := metrics.get(f"noise/{key}") or ()):
+            ends = dict.fromkeys(number(x) for x in (min(values), max(values)))
+            rows.append((label, " to ".join(ends), "", "", ""))
+    for key, label in CLOSURE_ROWS.items():
+        add(label, error=f"closure/{key}", floor=f"closure/{key}_floor")
+    if lead := metrics.get("closure/lead"):
+        add(f"CRPS at a lead of {lead:.3g}", error="closure/crps", floor="closure/crps_floor")
     add("spectrum MSE", error="lyapunov/mse", floor="lyapunov/mse_floor")
     if metrics.get("lyapunov/rollouts") is not None:
         outliers = f"{metrics['lyapunov/outliers']} of {metrics['lyapunov/rollouts']}"

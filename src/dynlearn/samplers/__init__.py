@@ -4,12 +4,14 @@ from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError
 from dynlearn.samplers.active import ActiveLearning
 from dynlearn.samplers.base import Sampler, Segments
+from dynlearn.samplers.path import OwnPath
 from dynlearn.samplers.recorded import RecordedRows
 
 SAMPLERS: dict[str, type[Sampler]] = {
     "segments": Segments,
     "active": ActiveLearning,
     "recorded": RecordedRows,
+    "path": OwnPath,
 }
 
 

@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from dynlearn.config.checks import resolved, validate
 from dynlearn.errors import UserError
 from dynlearn.models import model_class
+from dynlearn.numerics.memory import as_served
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.build import restore
 from dynlearn.runs.folder import RunFolder
 from dynlearn.systems import system_class
 from dynlearn.systems.family import ranges_of
+from dynlearn.systems.observed import stored_part
 
 
 def load(
@@ -45,9 +47,10 @@ def load(
     settings = validate(run.stored_config())
     kind = system_class(settings.system.kind)
     varied = ranges_of(settings.system.parameters.get("vary"))
+    free = [] if settings.system.partial else [*kind.known_parameters, *varied]
     for key in parameters:
-        if key not in (*kind.known_parameters, *varied):
-            allowed = ", ".join([*kind.known_parameters, *varied]) or "none"
+        if key not in free:
+            allowed = ", ".join(free) or "none"
             raise UserError(
                 f"{key} cannot change in a trained model. Parameters that can: {allowed}."
             )
@@ -71,8 +74,11 @@ def load(
     if settings.automatic:
         raise UserError(f"{run.path} holds a run that failed before training, and no model.")
     section = settings.system
-    system = kind.for_stored_model(section.parameters, section.dim or 0, known)
-    model = restore(system, settings, run, factory)
+    if section.partial:
+        system = stored_part(section.parameters, section.observe, section.dim or 0, section.delays)
+    else:
+        system = kind.for_stored_model(section.parameters, section.dim or 0, known)
+    model = as_served(restore(system, settings, run, factory))
     for name, value in fixed.items():
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
             raise UserError(f"{name}={value!r}: use a finite number.")

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from dynlearn.errors import RunFailed, UserError, notice
+from dynlearn.numerics.memory import with_memory_shown
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.runs.atomic import write_atomically
 from dynlearn.runs.folder import RunFolder
@@ -77,7 +78,8 @@ def export_onnx(
 
     dtype = getattr(torch, precision)
     exact, graph = (
-        _Graph(load(folder.path, known, factory=factory).to(x)) for x in (torch.double, dtype)
+        _Graph(with_memory_shown(load(folder.path, known, factory=factory)).to(x))
+        for x in (torch.double, dtype)
     )
     states, d = typical_states(exact.model, folder).to(dtype), exact.model.dim
     inputs = [x.contiguous() for x in (states[:, :d], *states[:, d:].T)]

@@ -50,6 +50,8 @@ class Simulator(ABC):
         key: A trait: what messages call it.
         steps: A trait: its value is the state one `dt` later, and not du/dt.
         whole_times: A trait: it is a discrete map, whose time counts iterations.
+        stochastic: A trait: it draws its own noise, and so breaks the first rule above. It is
+            set by `system.stochastic`.
         takes_time: A trait: it may use t, so its first calls test whether it does.
         external: A trait: it runs outside Python. It then keeps to `system.timeout` by itself, and
             its first calls show how many digits it prints.
@@ -64,7 +66,7 @@ class Simulator(ABC):
     period: float | None = None
 
     key = "The simulator"
-    steps = whole_times = external = False
+    steps = whole_times = external = stochastic = False
     takes_time = True
     batch_axis: int | None = field(default=None, init=False)
     given: tuple[str, ...] = field(default=(), init=False)

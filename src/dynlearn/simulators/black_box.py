@@ -97,6 +97,8 @@ class BlackBox(CountedField):
             dt: The length of a step, which sets the times that are tried.
         """
         first, d = self._first_value(start), self.space.dim
+        if self.code.stochastic:
+            return self._inspect_noise(start)
         for given in self.code.given:
             row = np.append(start, np.ones(d)) if given == "tangent" else start
             self._try(f"system.{given}", given, row)
@@ -155,6 +157,16 @@ class BlackBox(CountedField):
                 "integers, as np.array([0, 0, 0]) is. Make that an array of floats."
             )
 
+    def _inspect_noise(self, start: np.ndarray) -> None:
+        """The other checks compare values, which a stochastic simulator never repeats."""
+        with self.timing():
+            values = self.caller.ask("value", np.stack([generic_state(start, self.space)] * 2))
+        if (values[0] == values[1]).all():
+            notice(
+                f"{self.key} gave the same value twice, so it seems to draw no noise. If it seeds "
+                "its generator at each call, seed it once instead."
+            )
+
     def _inspect_rounding(
         self, state: np.ndarray, move: np.ndarray, here: np.ndarray, there: np.ndarray
     ) -> None:
@@ -167,7 +179,8 @@ class BlackBox(CountedField):
             if (abs(again - here) > 1e-9 * abs(here)).any():
                 raise UserError(
                     f"{self.key} gives different values for one state, and a surrogate needs a "
-                    "deterministic simulator. Switch off its noise, and any memory of past calls."
+                    "deterministic simulator. Switch off its noise, and any memory of past calls. "
+                    "To learn the noise of a stepper too, add system.stochastic=true."
                 )
 
     def _inspect_output(self, state: np.ndarray, near: np.ndarray) -> None:

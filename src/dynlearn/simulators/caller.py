@@ -44,7 +44,7 @@ class Caller:
         wanted = np.isfinite(rows).all(1)
         self.call_count.require(int(wanted.sum()), stored=True)
         for i in np.flatnonzero(wanted & self.store.knows(question)):
-            if (known := self.store.find(question, rows[i])) is not None:
+            if (known := self.store.find(question, rows[i], self.simulator.stochastic)) is not None:
                 out[i], wanted[i] = known, False
                 self.call_count.reuse(1)
         if wanted.any():
@@ -117,7 +117,7 @@ class Caller:
 
         A `serial` call is made in this process, even if there are workers.
         """
-        if (known := self.store.find("value", row)) is not None:
+        if (known := self.store.find("value", row, self.simulator.stochastic)) is not None:
             self.call_count.reuse(1)
             return known.copy()
         if self.pool is not None and not serial:
@@ -143,12 +143,13 @@ class Caller:
         finally:
             self.store = store
 
-    def adopt(self, folder: Path, rounding: float) -> None:
+    def adopt(self, folder: Path, rounding: float, same_run: bool = False) -> None:
         """Reuse a folder's samples, once the simulator has repeated some of them.
 
         Files with the simulator's own fingerprint get a narrow check. Others may be from before a
         harmless edit, so a wide check decides. Their NaN rows are asked for again: these may be
-        lost calls, or errors that the edit has mended.
+        lost calls, or errors that the edit has mended. A stochastic simulator repeats nothing, so
+        its samples count only if they have its fingerprint, or are of the `same_run`.
 
         Raises:
             UserError: If it gives other values, by more than its relative `rounding` explains.
@@ -158,7 +159,9 @@ class Caller:
         own = [x for x in files if x.fingerprint == self.store.fingerprint != UNKNOWN]
         others = [x for x in files if x not in own]
         count = spot_check.wide(sum(len(x.rows) for x in others))
-        if not (
+        if simulator.stochastic:
+            files = own = list(filter(self._fits, files if same_run else own))
+        elif not (
             all(map(self._fits, files))
             and self._confirms(own, spot_check.NARROW, rounding)
             and self._confirms(others, count, rounding)

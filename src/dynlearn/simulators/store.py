@@ -111,9 +111,10 @@ class Store:
     def knows(self, question: str) -> bool:
         return question in self._known
 
-    def find(self, question: str, row: np.ndarray) -> np.ndarray | None:
-        """The stored result for exactly this row, if there is one."""
-        return self._known[question].get(row.tobytes()) if question in self._known else None
+    def find(self, question: str, row: np.ndarray, once: bool = False) -> np.ndarray | None:
+        """The stored result for exactly this row, if any. A random one is given only `once`."""
+        known = self._known.get(question, {})
+        return (known.pop if once else known.get)(row.tobytes(), None) if known else None
 
     @property
     def has_room(self) -> bool:

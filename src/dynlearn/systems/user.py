@@ -72,6 +72,7 @@ class UserSystem(System):
         period: Of the forcing, if the simulator depends on t.
         angles: The coordinates that are in radians and may wind.
         vary: The range of each parameter that is learned over, as `{"rho": [20, 45]}`.
+        stochastic: Whether the step draws its own noise.
         **keys: The simulator's own keys.
     """
 
@@ -96,6 +97,7 @@ class UserSystem(System):
         period: Any = None,
         angles: Any = None,
         vary: Any = None,
+        stochastic: bool = False,
         **keys: Any,
     ) -> None:
         kind, (flat, layout) = self.simulator_class, states.start_state(u0)
@@ -106,6 +108,12 @@ class UserSystem(System):
         code = kind(layout, dt, tuple(space.parameters), space.period, **keys)
         if code.steps and known is not None:
             raise UserError("system.known is a part of a field, and this is a step. Leave it out.")
+        if stochastic and not code.steps:
+            raise UserError(
+                "system.stochastic is for a stepper or a map, since no solver can follow a field "
+                "that draws noise. Write the step, and use system=stepper."
+            )
+        self.stochastic = code.stochastic = bool(stochastic)
         field = self.field_class(Caller(code, CallCount(max_calls)), space)
         start = full_start(flat, space)
         try:
@@ -124,7 +132,7 @@ class UserSystem(System):
         target = field if part is None else Difference(field, part)
         super().__init__(target, field.space.dim, part, whole=field, space=field.space)
         self.simulator, self.u0, self.start, self.layout = field, u0, u0.numpy(), layout
-        angles = list(self.space.angles)
+        angles = [] if self.stochastic else list(self.space.angles)
         if angles and (changed := self.turned(generic_state(self.start, self.space), angles)).any():
             raise UserError(
                 f"system.angles={angles}: {field.key} is not the same after coordinate "

@@ -10,6 +10,7 @@ from lightning import Callback, Trainer
 
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import evaluate, local
+from dynlearn.evaluation.closure import close
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
 from dynlearn.losses.method import TERMS
@@ -121,8 +122,10 @@ class Evaluation(Callback):
                         Context(run, module.model, self.workers), training, "heldout/last_"
                     )
             module.model.learned.load_tensors(state.best_weights)
+        if system.partial:
+            close(run, module.model, self.workers.progress)
         if self.folder is not None:
-            write_model(self.folder, module.model.learned.tensors())
+            write_model(self.folder, module.model.tensors())
         training.add("time/", {"train": state.seconds})
         if run.sampler.samples is not None:
             terms = [
@@ -134,7 +137,11 @@ class Evaluation(Callback):
         self.results = evaluate(run, module.model, self.workers, module.shooting)
         self.results.metrics |= training.metrics
         self.results.add("history/", state.curves())
-        if system.simulator is not None and run.settings.evaluation.diagnostics:
+        if (
+            system.simulator is not None
+            and run.settings.evaluation.diagnostics
+            and not system.partial
+        ):
             _add_speed(self.results, module)
 
 

@@ -20,6 +20,7 @@ from dynlearn.progress import bars, heartbeat, silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.systems import keys_of, make_system, system_class
 from dynlearn.systems.base import System
+from dynlearn.systems.observed import Observed
 from dynlearn.training.arguments import configure, kinds_of, named_system, plain
 from dynlearn.training.job import Handed, Job
 from dynlearn.training.signals import StopRequest
@@ -137,6 +138,9 @@ def _candidate(f: Any, settings: Settings, system: System, overrides: Config) ->
     u0 = system.initial_states(1, torch.Generator())[0, : system.dim] if u0 is None else u0
     keys = {"u0": u0, "dt": section.dt, "period": space.period, "angles": list(space.angles)}
     steps, stepper = system.steps, "map" if system.whole_times else "stepper"
+    if isinstance(system, Observed):  # the candidate takes observed states, and may draw noise
+        keys["u0"] = system.observed(system.start.numpy())[0, : system.columns]
+        keys["stochastic"], steps = True, True
     calling = {key: section.parameters.get(key) for key in ("vectorized", "tfirst")}
     calling["args"] = overrides.get("system.args")
     for kind in [stepper] if steps else kinds_of(f):

@@ -18,6 +18,7 @@ from dynlearn.evaluation import evaluate
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.jit import limit_threads
+from dynlearn.numerics.memory import as_served
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.build import build_system
 from dynlearn.pipeline.candidates import as_model
@@ -99,8 +100,8 @@ class Job:
                 ready()
                 announce_long_run(run.problem, run.settings, self.progress)
                 results, model = self._work(run, model, stop, handed.callbacks)
-        results.config = run.config
-        return results, model
+        results.config = _with_noise(run, results)
+        return results, as_served(model) if handed.candidate is None else model
 
     def _identified(self) -> Config:
         """The configuration, with the id under which a resumed run finds its W&B log."""
@@ -188,7 +189,7 @@ class Job:
         if folder.status() != "finished":
             folder.write_record("interrupted")
         if model is not None and run.settings.source is not None:
-            write_model(folder, model.learned.tensors())
+            write_model(folder, model.tensors())
 
     def _write_results(self, folder: RunFolder, run: Run, results: Results) -> None:
         """`finished` is written last, so that it vouches for all the other files."""
@@ -196,9 +197,17 @@ class Job:
         layout["angles"] = np.array(run.system.space.angles, int)
         arrays = results.arrays | layout
         write_arrays(folder.arrays, arrays)
-        findings = Findings(run.config, results.metrics, arrays)
+        if (config := _with_noise(run, results)) != run.config:
+            folder.write_config(config)
+        findings = Findings(config, results.metrics, arrays)
         write_report(folder, findings, results.verdict, self.progress)
         folder.write_record("finished", results.metrics, verdict=results.verdict)
+
+
+def _with_noise(run: Run, results: Results) -> Config:
+    """The run's configuration, with the kind of noise that was chosen after its training."""
+    chose = run.settings.model.noise == "auto"
+    return updated(run.config, {"model.noise": results.metrics["noise/kind"]} if chose else {})
 
 
 def follow(config: Config, folder: str, rank: int, port: int, ready: Callable[[], object]) -> None:

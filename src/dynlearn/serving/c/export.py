@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from dynlearn.errors import RunFailed, notice
+from dynlearn.numerics.memory import with_memory_shown
 from dynlearn.runs.atomic import write_atomically
 from dynlearn.runs.folder import RunFolder
 from dynlearn.serving.c.library import Library, differences, find_compiler
@@ -29,7 +30,7 @@ def export_c(folder: RunFolder, to: Path, name: str = "surrogate") -> float | No
         RunFailed: If the compiled source does not agree with PyTorch. Nothing is written then.
     """
     require_identifier(name)
-    model = load(folder.path).double()
+    model = with_memory_shown(load(folder.path)).double()
     assert model.integrator is not None
     states = typical_states(model, folder)
     integrator = with_fixed_steps(model, model.integrator, states)

@@ -13,6 +13,7 @@ from dynlearn.numerics import jit
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.formula import COSINE, PLAIN, SINE, Formula
 from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.noise import square_root
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.serving.c.method import Sums, exponential_sums, runge_kutta_sums
 from dynlearn.serving.c.names import as_comment
@@ -147,27 +148,33 @@ def write_source(model: Surrogate, integrator: Integrator, name: str) -> Source:
     Raises:
         UserError: If a part of the model has no formula, or a weight is not finite.
     """
-    space, tables = model.space, Tables()
-    formula = formula_of(model)
+    space, tables, noise = model.space, Tables(), model.noise
+    formula, full = formula_of(model), model.driven().space.full
+    if noise is not None:
+        formula = formula_of(model.driven())
+        root = square_root(noise.correlation)
+        tables.add(NOISE_MEMORY=noise.memory, NOISE_MIXING=noise.mixing.ravel())
+        tables.add(NOISE_ROOT=root.ravel())
     if integrator.tableau is not None:
         sums = runge_kutta_sums(integrator.tableau, integrator.h)
     else:
         split = model.stiff_split()
         assert split is not None and formula.linear is not None
-        sums = exponential_sums(split[0], integrator.h, space.full)
+        sums = exponential_sums(split[0], integrator.h, full)
         # The solver steps the rest alone, and `rhs` adds what that leaves out.
         rest = formula_of(split[1]).linear
         tables.add_operator("STIFF", formula.linear - (0 if rest is None else rest), False)
         formula = replace(formula, linear=rest)
     named = _named(sums, tables)
-    facts = _field_facts(formula, space.full, tables)
+    facts = _field_facts(formula, full, tables)
     # A product fills whole panels, so a state that takes one needs room for them.
     operators = any(not x.startswith("WEIGHTS") for x in tables.matrices)
-    facts["room"] = padded(space.full) if operators else space.full
-    facts |= _scratch(facts, len(sums), space.full, integrator.substeps)
+    facts["room"] = padded(full) if operators else full
+    facts |= _scratch(facts, len(sums), full, integrator.substeps)
     functions = {key: x for key, x in FUNCTIONS.items() if key != "rhs" or not model.is_map}
     facts |= {"name": name, "version": __version__, "space": space, "integrator": integrator}
-    facts |= {"tables": tables, "sums": named, "functions": functions}
+    facts |= {"tables": tables, "sums": named, "functions": functions, "full": full}
+    facts |= {"noise": noise, "delays": 1 if model.pasts is None else model.pasts.shape[1]}
     templates = _templates()
     files = {
         f"{name}.{kind}": templates.get_template(f"surrogate.{kind}.j2").render(facts)

@@ -1,0 +1,11 @@
+# @package _global_
+# For system.observe and system.stochastic: steps along the simulator's own path, and then noise.
+defaults:
+  - precise
+  - _self_
+
+recipe:
+  name: closure
+
+data:
+  sampler: path

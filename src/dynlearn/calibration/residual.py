@@ -1,0 +1,171 @@
+"""What a trained model leaves of the simulator's steps, and the noise that stands for it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy import ndarray
+from scipy.optimize import minimize
+from scipy.spatial import KDTree
+
+from dynlearn.calibration.from_path import held_out, windows
+from dynlearn.diagnostics.climate import correlation_steps, smooth_coordinates
+from dynlearn.numerics.driven import Driven
+from dynlearn.numerics.noise import Noise, square_root
+from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.numerics.tangents import Orbits
+
+ITERATIONS, RELAXATION = 16, 0.8  # converges unless a step multiplies a tangent by more than 5
+MOST_POINTS, NEIGHBOURS = 8000, 12
+SIZE_GAIN = 0.002  # in log-likelihood a sample: a size that varies by 5% gains about this much
+SIZE_INPUTS_UP_TO = 12  # with more coordinates, a size may depend on its own coordinate alone
+LONGEST_MEMORY = 0.995  # at 1 the noise would be a random walk
+OVERFITTED = 4  # standard errors by which held-out residuals must be larger, to set the size
+
+
+@dataclass(frozen=True)
+class Residual:
+    """At each step of a path, the held forcing with which the model would have followed it.
+
+    Attributes:
+        states: The observed states at the steps' starts, `[n, d]`.
+        forcing: `[n, d]`, in the units of dx/dt.
+        share: The held-out RMS error of a step, as a share of its motion.
+        misfit: The share of the forcing's variance that nearby states have in common. That much
+            is a function of the state, so it is the error of the fit and no noise.
+        lattice: Whether the coordinates are equivalent sites of a ring.
+        angles: The coordinates on which no size may depend.
+    """
+
+    states: ndarray
+    forcing: ndarray
+    share: float
+    misfit: float
+    lattice: bool
+    angles: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, model: Surrogate, path: ndarray, d: int) -> "Residual":
+        """Of a `model` along a `[n + 1, full]` path, whose newest `d` coordinates are forced."""
+        space, dim, driven = model.space, model.dim, Driven(model, Noise.white(np.ones(d)))
+        assert model.dt is not None
+        flow = driven.flow_over(None, torch.empty(0))
+
+        def missing(forcing: ndarray) -> ndarray:
+            starts = np.hstack([path[:-1, :dim], forcing, path[:-1, dim:]])
+            ends = Orbits(flow, torch.from_numpy(starts).to(model.device)).run(1)[0][0]
+            return space.difference(path[1:, :dim], ends[:, :dim].cpu().numpy())[:, -d:] / flow.dt
+
+        forcing = first = missing(np.zeros((len(path) - 1, d)))
+        for _ in range(0 if model.is_map else ITERATIONS):
+            forcing = forcing + RELAXATION * (left := missing(forcing))
+            forcing = np.where(abs(left) < 10 * abs(first).max(0), forcing, first)
+        motion = space.difference(path[1:, :dim], path[:-1, :dim])[:, -d:] / flow.dt
+        share = np.sqrt(np.mean((first / motion.std(0))[held_out(len(first))] ** 2))
+        misfit = _misfit(smooth_coordinates(path[:-1], space), forcing, space.lattice)
+        return cls(path[:-1, dim - d : dim], forcing, share, misfit, space.lattice, space.angles)
+
+    def noise(self, kind: str) -> Noise:
+        """The `white` or `red` noise that is most like it."""
+        sized, d = self._sized(), self.forcing.shape[1]
+        z = self.forcing / sized.size(self.states)
+        memory = np.zeros(d)
+        if kind == "red":
+            memory = self._pooled(np.mean(z[1:] * z[:-1], 0)) / self._pooled(np.mean(z**2, 0))
+            memory = memory.clip(-LONGEST_MEMORY, LONGEST_MEMORY)
+        news = z[1:] - memory * z[:-1]
+        covariance = news.T @ news / len(news)
+        if self.lattice:
+            offsets = (np.arange(d)[:, None] - np.arange(d)) % d
+            covariance = (np.bincount(offsets.ravel(), covariance.ravel()) / d)[offsets]
+        unit = np.sqrt((1 - memory**2) / np.diag(covariance))
+        factor = self._size_factor(z)
+        mixing = square_root(covariance * np.outer(unit, unit))
+        return Noise(factor * sized.base, factor * sized.varying, memory, mixing)
+
+    def memory_gain(self) -> float:
+        """The share of the held-out variance that the step before foretells, where it is most."""
+        z, held = self.forcing, held_out(len(self.forcing))[1:]
+        after, before = z[1:], z[:-1]
+        memory = self._pooled(np.mean((after * before)[~held], 0) / np.mean(before[~held] ** 2, 0))
+        left = np.mean((after - memory * before)[held] ** 2, 0) / np.mean(after[held] ** 2, 0)
+        return float(1 - self._pooled(left).min())
+
+    def _pooled(self, values: ndarray) -> ndarray:
+        return np.full_like(values, values.mean()) if self.lattice else values
+
+    def _size_factor(self, z: ndarray) -> float:
+        """Above 1 if the fit has swallowed some of the noise of the steps that it saw."""
+        squares = np.mean(z**2, 1)
+        held = squares[held_out(len(z))]
+        overfitted = held.mean() - squares.mean() > OVERFITTED * held.std() / len(held) ** 0.5
+        variance = (held.mean() + squares.mean()) / 2 if overfitted else squares.mean()
+        return float(np.sqrt(variance))
+
+    def _sized(self) -> Noise:
+        """White noise whose size depends on the state, wherever that is clearly the likelier."""
+        x, forcing, d = self.states, self.forcing, self.forcing.shape[1]
+        base = np.sqrt(self._pooled(np.mean(forcing**2, 0))).clip(1e-300)
+        plain, varying = [i for i in range(d) if i not in self.angles], np.zeros((d, 1 + d))
+        if self.lattice and plain:
+            if (found := _size(x.reshape(-1, 1), forcing.ravel(), [[0]])) is not None:
+                base[:], varying[:, 0], varying[:, 1:] = found[0], found[1], found[2] * np.eye(d)
+        elif plain:
+            for i in range(d):
+                others = [[j] for j in plain] + [plain] if d <= SIZE_INPUTS_UP_TO else []
+                inputs = others or [[i]] * (i in plain)
+                if (found := _size(x, forcing[:, i], inputs)) is not None:
+                    base[i], varying[i] = found[0], found[1:]
+        return replace(Noise.white(base), varying=varying if varying.any() else varying[:0])
+
+
+def _misfit(states: ndarray, forcing: ndarray, lattice: bool) -> float:
+    """The correlation of the forcing with that at the nearest state from another time."""
+    apart, z = 10 * correlation_steps(forcing), forcing / (forcing.std(0) + 1e-300)
+    times = np.arange(len(states))
+    if lattice and states.shape == forcing.shape:
+        times = times.repeat(states.shape[1])
+        states, z = windows(states, 2), z.reshape(-1, 1)
+    rows = np.unique(np.linspace(0, len(states) - 1, MOST_POINTS).astype(int))
+    points, z, times = states[rows] / states.std(0), z[rows], times[rows]
+    near = KDTree(points).query(points, NEIGHBOURS, eps=1)[1]
+    distant = abs(times[near] - times[:, None]) > min(apart, len(forcing) // 20)
+    other, usable = near[np.arange(len(near)), distant.argmax(1)], distant.any(1)
+    if not usable.any():
+        return 0.0
+    products = np.mean(z[usable] * z[other[usable]], 1) / np.mean(z[usable] ** 2)
+    lower = products.mean() - 3 * products.std() / len(products) ** 0.5
+    return float(np.clip(lower, 0, 0.99))
+
+
+def _size(x: ndarray, forcing: ndarray, choices: list[list[int]]) -> ndarray | None:
+    """`[a, c, *b]` of the likeliest variance a² + (c + b·x)², or None if a constant does as well.
+
+    Args:
+        x: `[n, d]`.
+        forcing: `[n]`.
+        choices: The sets of coordinates on which it may depend.
+    """
+    unit, middle, spread = np.sqrt(np.mean(forcing**2)), x.mean(0), x.std(0)
+    squares, best, least = (forcing / unit) ** 2, None, 0.5 - SIZE_GAIN
+    # Heavy tails make a chance gain larger.
+    penalty = np.log(len(x)) / len(x) * max(squares.var() / 2, 1)
+
+    def loss(theta: ndarray, inputs: ndarray) -> tuple[float, ndarray]:
+        size = inputs @ theta[1:]
+        variance = theta[0] ** 2 + size**2 + 1e-6
+        pull = (1 - squares / variance) / variance / len(size)
+        gradient = np.append(theta[0] * pull.sum(), (pull * size) @ inputs)
+        return float(np.mean(np.log(variance) + squares / variance) / 2), gradient
+
+    for columns in choices if unit else []:
+        inputs = np.c_[np.ones(len(x)), ((x - middle) / spread)[:, columns]]
+        for constant, slope in ((0.7, 0.01), (0.01, 0.5)):
+            start = np.array([0.7, constant, *[slope] * len(columns)])
+            found = minimize(loss, start, (inputs,), "L-BFGS-B", jac=True)
+            if (score := found.fun + penalty * (1 + len(columns))) < least:
+                slopes = np.zeros(x.shape[1])
+                slopes[columns] = found.x[2:] / spread[columns]
+                constants = [np.hypot(found.x[0], 1e-3), found.x[1] - slopes @ middle]
+                best, least = unit * np.append(constants, slopes), score
+    return best

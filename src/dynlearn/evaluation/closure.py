@@ -1,0 +1,337 @@
+"""Evaluates a model of part of a state, or of a stochastic system, and chooses its noise.
+
+Such a model cannot follow the simulator step by step. Its long run is compared with the
+simulator's, and its ensemble forecasts with what then happened.
+"""
+
+import copy
+import warnings
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from dynlearn.calibration.from_path import DETERMINED, held_out
+from dynlearn.calibration.residual import Residual
+from dynlearn.diagnostics.climate import (
+    BLOCKS,
+    Climate,
+    Gap,
+    compare_climates,
+    correlation_steps,
+    gap,
+    smooth_coordinates,
+)
+from dynlearn.diagnostics.ensemble_scores import score_forecasts
+from dynlearn.diagnostics.lyapunov import lyapunov_spectrum
+from dynlearn.diagnostics.workers import Workers
+from dynlearn.errors import BudgetSpent, Notice, notice
+from dynlearn.evaluation.closure_verdict import POOR_FIT, closure_verdict, limit_of
+from dynlearn.evaluation.results import Results
+from dynlearn.numerics.dynamics import Dynamics
+from dynlearn.numerics.sampling import spread_evenly, stacked
+from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.pipeline.run import Run
+from dynlearn.progress import Progress, tell
+from dynlearn.runs.cache import CacheEntry, digest
+from dynlearn.serving.rollout import advanced
+from dynlearn.systems.observed import Observed
+
+PASTS = 2000  # that a model with memory stores, to start from
+RED_GAIN = 0.01  # of the held-out residuals' variance, which the step before must foretell
+CLEARLY = 1.5  # times as far from its limits must a long run be, to overrule the forecasts
+MODEL_MEMBERS, MOST_NUMBERS = 48, 20_000_000  # of the model's long run
+NUDGE = 1e-3  # of the way to another state, so that the long run does not retrace the path
+FORECASTS, MEMBERS = 512, 20
+LEADS, MOST_LEADS = 5, 100  # correlation times, and steps at most
+ERROR_STEPS, DRAWS = 8000, 8  # of a run, at which one-step errors are taken; a candidate's draws
+SHOWN_STEPS = 25  # correlation times of one path in the report
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A `model`, with its memory if it has any in its state, beside a run's observed system."""
+
+    run: Run
+    model: Dynamics
+
+    @property
+    def system(self) -> Observed:
+        assert isinstance(self.run.problem.system, Observed)
+        return self.run.problem.system
+
+    @property
+    def path(self) -> ndarray:
+        """What was observed of the simulator's path: `[time, d]`, and the time if it is forced."""
+        assert self.run.sampler.exploration is not None
+        return self.run.sampler.exploration.seen.numpy()
+
+    @property
+    def delays(self) -> int:
+        return self.model.dim // self.system.columns
+
+    @property
+    def lattice(self) -> bool:
+        return self.run.system.space.lattice and not self.system.plain.angles
+
+    @property
+    def dt(self) -> float:
+        return self.run.settings.system.dt
+
+    def steps(self, time: float) -> int:
+        return round(time / self.dt)
+
+    def smooth(self, states: ndarray) -> ndarray:
+        """The observed coordinates whose statistics are compared, of `[..., d or more]` states."""
+        return smooth_coordinates(states[..., : self.system.columns], self.system.plain)
+
+    def rollouts(self, starts: ndarray, steps: int, seed: int | None = 0) -> ndarray:
+        """The model's paths from full `starts`, `[n, 1 + steps, …]` in the form of `path`."""
+        model, rows = self.model, torch.from_numpy(np.ascontiguousarray(starts))
+        rows = rows.to(next(model.parameters(), rows).device)
+        t0 = rows[:, -1:].cpu() if model.space.forced else 0.0
+        dt = None if model.noise else self.dt
+        found = advanced(model, rows[:, : model.dim], steps, dt, t0=t0, seed=seed)
+        states = found.states[..., -self.system.columns :].cpu().numpy()
+        times = [found.times.cpu().numpy()[..., None]] * model.space.forced
+        return np.concatenate([states, *times], 2)
+
+    def long_run(self, least: int) -> tuple[ndarray, ndarray]:
+        """The model's long rollouts of at `least` so many steps, and which of them failed."""
+        section, d = self.run.settings.evaluation, self.system.columns
+        transient, steps = self.steps(section.transient), max(self.steps(section.duration), least)
+        members = max(section.members, min(MODEL_MEMBERS, MOST_NUMBERS // (steps * d)))
+        starts = stacked(self.path, self.delays)
+        paths = self.rollouts(
+            starts[np.arange(members) * len(starts) // members], transient + steps
+        )
+        seen, ours = self.smooth(self.path), self.smooth(paths)
+        low, high, width = seen.min(0), seen.max(0), np.ptp(seen, axis=0)
+        return paths[:, 1 + transient :], ~(abs(2 * ours - low - high) < 5 * width).all((1, 2))
+
+    def climate(self, true: ndarray, ours: ndarray) -> Climate:
+        return compare_climates(self.smooth(true), self.smooth(ours), self.lattice)
+
+
+def _residual(trial: Trial, model: Surrogate) -> Residual:
+    return Residual.of(model, stacked(trial.path, trial.delays), trial.system.columns)
+
+
+def _is_determined(share: float, system: Observed) -> bool:
+    return share < DETERMINED and not system.stochastic
+
+
+@torch.no_grad()
+def close(run: Run, model: Surrogate, progress: Progress) -> None:
+    """Give a trained `model` of an observed system its noise, and the pasts for its memory.
+
+    Under `model.noise=auto` the held-out residuals propose white or red noise. The other is taken
+    only if its long run is clearly nearer to the simulator's path.
+    """
+    trial, kind = Trial(run, model), run.settings.model.noise
+    if trial.delays > 1:
+        pasts = torch.from_numpy(stacked(trial.path, trial.delays))
+        model.pasts = spread_evenly(pasts, PASTS).unflatten(1, (trial.delays, -1))
+    if kind == "none":
+        return
+    with progress("Fitting the noise", 2) as tick, np.errstate(all="ignore"):
+        residual = _residual(trial, model)
+        tick(1)
+        if kind in ("white", "red"):
+            model.noise = residual.noise(kind)
+        elif not _is_determined(residual.share, trial.system) and residual.misfit < POOR_FIT:
+            kinds = ("red", "white") if residual.memory_gain() > RED_GAIN else ("white", "red")
+            first, second = (copy.copy(model) for _ in kinds)
+            first.noise, second.noise = map(residual.noise, kinds)
+            excess = _excess(Trial(run, first))
+            overruled = excess > 1 and excess > CLEARLY * _excess(Trial(run, second))
+            model.noise = second.noise if overruled else first.noise
+        tick(1)
+    if kind == "auto":
+        chosen = "none" if model.noise is None else model.noise.kind
+        tell(
+            progress,
+            f"Chose model.noise={chosen}: a step misses by {residual.share:.2%} of its motion, and "
+            f"nearby states share {residual.misfit:.0%} of that, as the error of a fit does.",
+        )
+
+
+def _excess(trial: Trial) -> float:
+    """The worst statistic of the model's long run against the path, as a share of its limit."""
+    paths, failed = trial.long_run(len(trial.path) // BLOCKS)
+    if failed.any():
+        return 1e6 * failed.mean()
+    gaps = vars(trial.climate(trial.path[None], paths)).items()
+    return max(x.value / limit_of(key, x.floor, x.chance) for key, x in gaps if isinstance(x, Gap))
+
+
+def _reference_run(trial: Trial, progress: Progress) -> ndarray | None:
+    """The simulator's own long run, `[members, time, …]`, or None if the cap forbids it."""
+    run, system, found = trial.run, trial.system, trial.run.sampler.exploration
+    section, box = run.settings.evaluation, system.simulator
+    assert found is not None
+    transient, steps = trial.steps(section.transient), max(trial.steps(section.duration), 16)
+    calls = section.members * (transient + steps) * (1 if system.full.is_map else 1.3)
+    calls *= 1 if system.full.is_map else found.calls / len(trial.path)
+    if calls > run.problem.calls_left:
+        return None
+    hidden, order = found.states, torch.arange(section.members)
+    others = hidden[(-1 - order - order // len(hidden)) % len(hidden)]
+    near = hidden[order * len(hidden) // section.members]
+    starts = system.full.space.towards(near, others, NUDGE).numpy()
+    key = digest(starts, trial.path, transient, steps, box and box.caller.store.fingerprint)
+    entries = [CacheEntry(f"paths-{key}", x) for x in ([] if box is None else box.store_folders)]
+    if box is not None and (stored := next(filter(None, (x.read() for x in entries)), None)):
+        box.call_count.reuse(int(stored["calls"]))
+        return stored["paths"]
+    if box is not None:
+        tell(progress, f"The simulator's long run takes about {calls:,.0f} calls.")
+    rows, before = [], run.problem.calls_asked
+    try:
+        with system.unrecorded(), progress("The simulator's long run", transient + steps) as tick:
+            for states in islice(system.paths(starts), transient + steps):
+                if not np.isfinite(states).all():
+                    notice(f"The simulator failed in its long run.{system.last_error()}")
+                    return None
+                rows.append(system.observed(states))
+                tick(1)
+    except BudgetSpent:
+        return None
+    paths = np.stack(rows[transient:], 1)
+    if entries:
+        entries[0].write({"paths": paths, "calls": np.array(run.problem.calls_asked - before)})
+    return paths
+
+
+def _add_gap(results: Results, name: str, found: Gap | None) -> None:
+    if found is not None:
+        values = {"": found.value, "_floor": found.floor, "_chance": found.chance}
+        values |= {"_limit": limit_of(name, found.floor, found.chance)}
+        results.add(f"closure/{name}", values, _reference=found.reference, _learned=found.learned)
+
+
+def _add_noise(trial: Trial, results: Results) -> None:
+    model, noise, dt = trial.model, trial.model.noise, trial.dt
+    results.add("noise/", kind="none" if noise is None else noise.kind)
+    if isinstance(model, Surrogate):
+        residual = _residual(trial, model)
+        results.add("noise/", share=residual.share, misfit=residual.misfit)
+        rows = slice(None, None, 1 + len(residual.states) // 4000)
+        results.add("noise/", states=residual.states[rows], residuals=residual.forcing[rows])
+    if noise is not None:
+        sizes = noise.size(residual.states)
+        size = np.sqrt(np.mean(sizes**2, 0))
+        results.add("noise/", size=size.tolist(), sizes=sizes[rows], varies=len(noise.varying) > 0)
+        results.add("noise/", diffusion=(size * dt**0.5).tolist(), memory=noise.memory.tolist())
+
+
+def _step_errors(trial: Trial, paths: ndarray) -> tuple[ndarray, ndarray]:
+    """Along `[members, time, …]` paths: the model's mean step's errors, and the steps' motion.
+
+    Both are `[BLOCKS, time, d]`.
+    """
+    space, d, k = trial.system.plain, trial.system.columns, trial.delays
+    pieces = -(-BLOCKS // len(paths))
+    length = paths.shape[1] // pieces
+    blocks = paths[:, : pieces * length].reshape(-1, length, paths.shape[2])[:BLOCKS]
+    blocks = blocks[:, : max(ERROR_STEPS // BLOCKS, k + 2)]
+    starts = stacked(blocks[:, :-1], k)
+    draws = 1 if isinstance(trial.model, Surrogate) else DRAWS
+    ends = trial.rollouts(starts.reshape(-1, starts.shape[2]).repeat(draws, 0), 1, None)[:, 1, :d]
+    ends, truth = ends.reshape(*starts.shape[:2], draws, d), blocks[:, k:, :d]
+    errors = space.difference(truth[:, :, None], ends).mean(2)
+    return errors, space.difference(truth, blocks[:, k - 1 : -1, :d])
+
+
+def _add_forecasts(trial: Trial, results: Results, true: ndarray, ours: ndarray) -> None:
+    """Ensembles from held-out states of the `true` paths, and the memory of one-step errors."""
+    space, d, k = trial.system.plain, trial.system.columns, trial.delays
+    errors, motion = _step_errors(trial, true)
+    shares = np.sqrt(np.mean(errors**2, (0, 1))) / motion.std((0, 1))
+    judged = np.array([not _is_determined(x, trial.system) for x in shares])
+    results.add("closure/", step_error=shares.max(), determined=not judged.any())
+    memory = correlation_steps(trial.smooth(trial.path))
+    leads = max(min(LEADS * memory, MOST_LEADS, true.shape[1] // 4), 1)
+    states, scale = stacked(true, k), trial.run.scale[:d].numpy()
+    usable = np.arange(states.shape[1]) < states.shape[1] - leads
+    usable &= held_out(len(usable)) | results.metrics["reference/measured"]
+    member, time = np.nonzero(np.broadcast_to(usable, states.shape[:2]))
+    chosen = np.unique(np.linspace(0, len(time) - 1, FORECASTS).astype(int))
+    member, time = member[chosen], time[chosen]
+    truth = true[member[:, None], time[:, None] + k + np.arange(leads), :d]
+    members = trial.rollouts(states[member, time].repeat(MEMBERS, 0), leads, 1)[:, 1:, :d]
+    members = space.difference(members.reshape(-1, MEMBERS, leads, d), truth[:, None]) / scale
+    finite = np.isfinite(members).all((1, 2, 3))
+    results.add("closure/", failed_forecasts=(~finite).sum(), forecasts=len(finite))
+    if finite.sum() < 2:
+        return
+    counted = judged | ~judged.any()
+    scores = score_forecasts(members[finite], 0 * truth[finite], trial.lattice, counted)
+    curves = {key: x for key, x in vars(scores).items() if not isinstance(x, Gap)}
+    results.add("closure/by_lead/", curves)
+    results.add("closure/", {key: x[-1] for key, x in curves.items()}, lead=leads * trial.dt)
+    if not judged.any():
+        return
+    _add_gap(results, "spread_ratio", scores.ratio)
+    _add_gap(results, "ranks", scores.ranks)
+    if len(ours) and not (own := _step_errors(trial, ours)[0]).std() < 1e-6 * errors.std():
+
+        def moments(x: ndarray) -> ndarray:
+            found = np.stack([x[:, 1:] * x[:, :-1], x[:, 1:] ** 2], 1).mean(2)[..., judged]
+            return found.mean(2, keepdims=True) if trial.lattice else found
+
+        found = gap(moments(errors), moments(own), lambda x: abs(x).max(), lambda x: x[0] / x[1])
+        _add_gap(results, "error_memory", found)
+
+
+def _add_exponents(trial: Trial, results: Results, steps: int) -> None:
+    section, model = trial.run.settings.evaluation, trial.model
+    starts = spread_evenly(torch.from_numpy(stacked(trial.path, trial.delays)), section.members)
+    k, transient = min(section.exponents, model.dim), trial.steps(section.transient)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Notice)  # its remedies are for those who call it
+        found = lyapunov_spectrum(model, starts[:, : model.dim], None, steps, transient, k)
+    results.add("lyapunov/", learned=found.mean.tolist(), learned_se=found.mean_error.tolist())
+
+
+def _add_rollouts(trial: Trial, results: Results, progress: Progress) -> None:
+    measured = _reference_run(trial, progress)
+    true = trial.path[None] if measured is None else measured
+    memory = correlation_steps(trial.smooth(trial.path))
+    results.add("reference/", measured=measured is not None, discrete=trial.system.whole_times)
+    results.add("closure/", correlation_times=true.shape[0] * true.shape[1] / memory)
+    with progress("The model's long run and forecasts", 3) as tick:
+        ours, failed = trial.long_run(true.shape[1] // -(-BLOCKS // len(true)))
+        results.add("lyapunov/", rollouts=len(failed), outliers=failed.sum())
+        results.add("failures/", total=failed.sum())
+        for side, paths in (("reference", true), ("learned", ours[failed.argmax() :])):
+            shown = trial.system.plain.wrap_(paths[0, : max(SHOWN_STEPS * memory, 200)].copy())
+            results.add(f"closure/{side}_", path=shown[:, : trial.system.columns])
+        if len(ours := ours[~failed]):
+            climate = vars(trial.climate(true, ours))
+            results.add("closure/", edges=climate["edges"])
+            for name in ("w1", "joint", "spectrum", "autocorrelation"):
+                _add_gap(results, name, climate[name])
+        tick(1)
+        _add_forecasts(trial, results, true, ours)
+        tick(1)
+        if isinstance(trial.model, Surrogate) and not failed.any():
+            _add_exponents(trial, results, min(ours.shape[1], 5000))
+        tick(1)
+
+
+@torch.no_grad()
+def evaluate_closure(run: Run, model: Dynamics, workers: Workers) -> Results:
+    """Judge a `model` of the `run`'s observed system. The first of the `workers`' ranks does it."""
+    trial = Trial(run, model.unfolded(torch.zeros(1, model.dim))[0])
+    results = Results(list(trial.system.plain.names), trial.lattice)
+    if workers.rank == 0:
+        with np.errstate(all="ignore"):
+            _add_noise(trial, results)
+            if "rollouts" in run.settings.evaluation.diagnostics:
+                _add_rollouts(trial, results, workers.progress)
+    results.verdict = closure_verdict(results.metrics, run.settings)
+    results.add("simulator/", run.system.cost())
+    return results

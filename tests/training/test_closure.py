@@ -1,0 +1,192 @@
+"""Models of part of a state and of stochastic steppers, from the command to the verdict."""
+
+import copy
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import dynlearn
+from tests.helpers import command, config, metrics
+
+pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
+DT, SIZE = 0.2, 0.7
+SIMULATORS = f"""
+import numpy as np
+
+draw = np.random.default_rng().standard_normal
+
+def relax(u):
+    return np.exp(-{DT}) * u + {SIZE} * np.sqrt((1 - np.exp(-2 * {DT})) / 2) * draw(u.shape)
+
+def henon(u):
+    return np.array([1 - 1.4 * u[0] ** 2 + u[1], 0.3 * u[0]])
+
+def first(u):
+    return u[:1]
+
+def lift(x, u):
+    return np.array([x[0], u[1]])
+"""
+RELAX = ("system=stepper", "system.step=sim.py:relax", "system.u0=[1]", f"system.dt={DT}")
+HENON = ("system=map", "system.step=sim.py:henon", "system.u0=[0.1,0.1]")
+BRIEF = ("system.max_calls=400", "trainer.max_steps=5", "logger=none", "hydra.run.dir=run")
+STOCHASTIC = {"system": "stepper", "system.stochastic": True, "evaluation": "quick"}
+
+
+@pytest.fixture(autouse=True)
+def simulators(own_directory):
+    Path("sim.py").write_text(SIMULATORS)
+
+
+def relaxing(seed, size=SIZE):
+    """The exact step of dx = −x dt + size dW."""
+    draw, kick = np.random.default_rng(seed).standard_normal, np.sqrt((1 - np.exp(-2 * DT)) / 2)
+    return lambda u: np.exp(-DT) * u + size * kick * draw(u.shape)
+
+
+def henon(u):
+    return np.array([1 - 1.4 * u[0] ** 2 + u[1], 0.3 * u[0]])
+
+
+@pytest.fixture(scope="module")
+def relaxed():
+    keys = STOCHASTIC | {"system.max_calls": 4000}
+    return dynlearn.fit(relaxing(0), [1.0], DT, steps=600, overrides=keys, progress=False)
+
+
+def test_the_drift_and_the_noise_of_a_stochastic_stepper(relaxed):
+    found = relaxed.record
+    assert found.config["model"]["noise"] == "white" and found.verdict["outcome"] == "consistent"
+    assert found.metrics["simulator/calls"] <= 4000
+    assert found.metrics["noise/diffusion"] == pytest.approx([SIZE], rel=0.06)
+    assert found.metrics["lyapunov/learned"] == pytest.approx([-1], abs=0.25)
+    assert relaxed.step(np.array([0.5])) == pytest.approx(0.5 * np.exp(-DT), abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("fault", "check"),
+    [
+        (lambda x: None, "spread over error"),
+        (lambda x: replace(x, base=2 * x.base), "spread over error"),
+        (lambda x: replace(x, memory=np.array([0.6]), mixing=np.array([[0.8]])), "memory"),
+    ],
+)
+def test_a_planted_fault_is_caught(relaxed, fault, check):
+    model, keys = copy.copy(relaxed), STOCHASTIC | {"system.max_calls": 2000}
+    model.noise = fault(model.noise)
+    verdict = dynlearn.judge(model, relaxing(1), [1.0], overrides=keys, progress=False).verdict
+    assert verdict["outcome"] in ("differs", "lost")
+    assert any(check in x["name"] and x["result"] == "fail" for x in verdict["checks"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "outcome"), [(SIZE, "kept"), (2 * SIZE, "differs")])
+def test_a_users_own_noisy_step_is_judged_against_the_long_run(size, outcome):
+    keys = STOCHASTIC | {"data.calls": 3000, "system.vectorized": True}
+    found = dynlearn.judge(relaxing(2, size), relaxing(3), [1.0], DT, keys, progress=False)
+    assert found.verdict["outcome"] == outcome
+
+
+@pytest.mark.slow
+def test_henons_x_alone_gets_memory_and_no_noise():
+    keys = {"system": "map", "system.observe": [0], "data.calls": 1000, "trainer.max_steps": 40}
+    model = dynlearn.fit(henon, [0.1, 0.1], overrides=keys, folder="run", progress=False)
+    found = model.record
+    assert (found.config["system"]["delays"], found.config["model"]["noise"]) == (2, "none")
+    assert found.verdict["outcome"] in ("kept", "consistent")
+    x = dynlearn.rollout(dynlearn.load("run"), [0.3], 500).states[0, :, 0].numpy()
+    assert abs(x[2:] - (1 - 1.4 * x[1:-1] ** 2 + 0.3 * x[:-2])).max() < 0.01
+    exponents = dynlearn.lyapunov_spectrum(model, [[0.3], [0.5]], steps=20_000)
+    assert exponents.mean.tolist() == pytest.approx([0.419], abs=0.02)
+
+
+@pytest.mark.renders
+def test_a_stochastic_run_is_stored_loaded_and_resumed_without_new_calls():
+    command("train", *RELAX, "system.stochastic=true", "model.noise=red", *BRIEF).succeeds()
+    assert {"paths", "residuals"} <= {x.stem for x in Path("run/figures").iterdir()}
+    before = dynlearn.rollout(dynlearn.load("run"), [0.0], 5, seed=1).states
+    assert dynlearn.load("run").noise.kind == config("run")["model"]["noise"] == "red"
+    for lost in ("model.safetensors", "checkpoints/last.ckpt", "survey.npz"):
+        Path("run", lost).unlink()
+    again = ("resume=run", "system.step=sim.py:relax", "evaluation=none")
+    command("train", *again).succeeds()
+    assert metrics("run")["simulator/calls"] < 5
+    assert torch.equal(dynlearn.rollout(dynlearn.load("run"), [0.0], 5, seed=1).states, before)
+
+
+@pytest.mark.slow
+def test_a_function_and_its_lift_are_asked_for_again_but_not_by_load():
+    own = ("system.observe=sim.py:first", "system.lift=sim.py:lift")
+    command("train", *HENON, *own, "system.delays=null", "evaluation=none", *BRIEF).succeeds()
+    pairs = np.load("run/survey.npz")["answers/perturbed"]
+    assert len(pairs) > 50 and abs(pairs[:, 1] - 1 + 1.4 * pairs[:, 0] ** 2).max() < 0.4
+    Path("sim.py").rename("away.py")
+    assert dynlearn.load("run").step(np.zeros(1)).shape == (1,)
+    Path("away.py").rename("sim.py")
+    evaluate = ("evaluate", "run=run", "system.step=sim.py:henon", "hydra.run.dir=judged")
+    assert own[0] in command(*evaluate).err
+    command(*evaluate, *own, "system.max_calls=null").succeeds()
+    assert metrics("judged")["reference/measured"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "u0", "keys"),
+    [
+        (lambda t, u: [u[1], (1 - u[0] ** 2) * u[1] - u[0]], [2, 0], {"system.observe": [0]}),
+        (lambda u: torch.stack([u[..., 1], -u[..., 0]], -1), [2, 0], {"system.observe": [1]}),
+        ("lorenz96", None, {"system.K": 8, "system.J": 4, "system.observe": range(8)}),
+        (
+            lambda u, t, dt: u + dt * (1 + np.cos(t) + np.random.default_rng().normal()),
+            [0.0],
+            STOCHASTIC | {"system.period": 2 * np.pi, "system.angles": [0]},
+        ),
+    ],
+)
+def test_every_kind_of_simulator_can_be_observed(f, u0, keys):
+    calls = 400 if isinstance(f, str) or "system" in keys else 3000
+    keys = keys | {"data.calls": calls, "evaluation": "quick", "evaluation.duration": 10}
+    model = dynlearn.fit(f, u0, 0.1, steps=5, overrides=keys, progress=False)
+    d = len(keys.get("system.observe", [0]))
+    assert dynlearn.rollout(model, np.ones(d), 3).states.shape == (1, 4, d)
+    assert model.record.metrics["reference/measured"]
+
+
+def test_a_wholly_observed_system_is_learned_as_any_other():
+    keys = {"system": "map", "data.calls": 200, "trainer.max_steps": 2, "recipe": "precise"}
+    plain = dynlearn.fit(henon, [0.1, 0.1], overrides=keys, progress=False)
+    keys |= {"system.observe": [0, 1], "recipe": "closure"}
+    model = dynlearn.fit(henon, [0.1, 0.1], overrides=keys, progress=False)
+    assert model.noise is None and model.record.config["model"]["noise"] == "none"
+    assert np.array_equal(model.step(np.ones(2)), plain.step(np.ones(2)))
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"system.observe": [0, 2]}, "from 0 to 1"),
+        ({"system.observe": [0, 0]}, "different coordinates"),
+        ({"system.observe": []}, "system.observe"),
+        ({"system.observe": lambda u: u[5]}, "IndexError"),
+        ({"system.observe": lambda u: "x"}, "array of"),
+        ({"system.observe": lambda u: [u[0], 1]}, "x2 stays at 1"),
+        ({"system.lift": lambda x, u: u}, "system.observe"),
+        ({"system.observe": [0], "system.lift": lambda x, u: u}, "is not x"),
+        ({"system.observe": [0], "system.lift": lambda x, u: x}, "2 numbers"),
+        ({"system.observe": [0], "method": "jac"}, "no Jacobian"),
+        ({"system.observe": [0], "system.max_calls": 100}, "system.max_calls"),
+        ({"system.observe": [0], "system.u0": [5, 5]}, "not finite"),
+        ({"system.observe": [0], "model.noise": "pink"}, "model.noise=pink"),
+    ],
+)
+def test_mistakes_are_named(keys, words):
+    with pytest.raises(ValueError, match=words):
+        dynlearn.fit(henon, [0.1, 0.1], overrides={"system": "map"} | keys, progress=False)
+
+
+def test_noise_that_is_not_declared_is_refused_with_the_remedy():
+    with pytest.raises(ValueError, match=r"system\.stochastic=true"):
+        dynlearn.fit(relaxing(0), [1.0], DT, overrides={"system": "stepper"}, progress=False)
