@@ -106,7 +106,7 @@ def test_a_run_of_format_2_opens_with_its_answers():
     shutil.copytree(ROOT / "tests/fixtures/format2", ".", dirs_exist_ok=True)
     shutil.copy(ROOT / "tests/fixtures/released/sim.py", ".")
     expected, before = json.loads(Path("expected.json").read_text()), weights("precise")
-    assert record("precise")["format"] == 3
+    assert record("precise")["format"] == 2
     found = dynlearn.load("precise")(expected["u"])
     np.testing.assert_allclose(found, expected["du_dt"], rtol=1e-9)
     Path("precise/model.safetensors").unlink()
