@@ -12,6 +12,7 @@ from torch import Tensor
 from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
 from dynlearn.diagnostics.ensemble import chunks
 from dynlearn.diagnostics.lyapunov_checks import Evidence, find_problems, volume_growth
+from dynlearn.diagnostics.orbit_checks import ERASED, with_orbit_problems
 from dynlearn.errors import UserError, notice
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import as_field, as_states
@@ -25,16 +26,18 @@ from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import bars, silent
 from dynlearn.simulators.signature import TIME_NAMES, parameter_names
 from dynlearn.systems import make_system
+from dynlearn.systems.base import System
 
 BLOCKS = 20  # stretches of the run, whose scatter gives the standard errors
 SAMPLED_MEMBERS = 8  # that the checks follow
 SAMPLES = 2000
-USUAL_STEP = 0.01  # of a field, if the caller gives none
+USUAL_STEP = 0.01  # of a built-in system, or of a field that has no step of its own
+TOO_FAST = 50  # times the slowest time scale in one step: no solver would get through the run
 
 
 @dataclass(frozen=True)
 class LyapunovResult:
-    exponents: Tensor  # [batch, k], largest first; NaN for a member that failed
+    exponents: Tensor  # [batch, k], largest first; NaN for a member that failed; may be −∞
     standard_errors: Tensor  # [batch, k]; cautious, since growth in successive stretches cancels
     mean: Tensor  # [k], over the members that did not fail
     mean_error: Tensor  # [k]
@@ -57,6 +60,18 @@ def _plain_starts(f: Callable[[Tensor], Tensor], starts: Tensor) -> Tensor:
     return starts.to(torch.promote_types(starts.dtype, values.dtype))
 
 
+def _require_a_slow_direction(field: Dynamics, starts: Tensor) -> None:
+    """A stiff system has one. Without it, the usual step holds countless oscillations."""
+    d = field.space.dim
+    jacobians = field.derivatives(starts[:SAMPLED_MEMBERS].double(), 1)[0][:, :d, :d]
+    slowest = float(torch.linalg.eigvals(jacobians.cpu().nan_to_num(0, 0, 0)).abs().min())
+    if slowest * USUAL_STEP > TOO_FAST:
+        raise UserError(
+            f"dt is missing, and the usual {USUAL_STEP} is far too long: the slowest rate at u0 is "
+            f"{slowest:.2g}. Give a step in the system's own time, as dt={0.1 / slowest:.0e}."
+        )
+
+
 def _flow(f: Any, u0: Any, dt: Any, solver: str | None, substeps: int) -> tuple[Flow, Tensor]:
     """Turn whatever the user passed into a flow and its full start states."""
     field, starts = as_field(f), as_states(u0, "u0").detach()
@@ -77,7 +92,14 @@ def _flow(f: Any, u0: Any, dt: Any, solver: str | None, substeps: int) -> tuple[
         integrator = replace(integrator, dt=dt or positive_number("dt", field.dt))
         if field.is_map or (solver is None and substeps == 1):
             return field.flow(integrator), starts
+    built_in = isinstance(field, System) and not field.user_defined
+    if dt is None and field.dt is not None and not built_in:
+        if solver is None and substeps == 1:
+            return field.flow_over(None, starts), starts
+        integrator = replace(integrator, dt=field.dt)
     if not solver and field.needs_implicit_solver(integrator.h, starts):
+        if dt is None and field.dt is None:
+            _require_a_slow_direction(field, starts)
         return field.flow_over(integrator.dt, starts), starts
     return Flow(field, integrator, field.space), starts
 
@@ -125,7 +147,7 @@ def lyapunov_spectrum(
         f: A model or a system, or any PyTorch function from `[batch, d]` to `[batch, d]`. A forced
             one starts at t = 0.
         u0: Start states, `[batch, d]` or `[d]`.
-        dt: The step. By default 0.01 for a field, and its own for a stepper or a map.
+        dt: The step. By default a model's own, or the one that your system was given; else 0.01.
         steps: How many steps are measured.
         transient: Steps before those, during which the tangents already evolve.
         k: How many exponents; by default d.
@@ -156,11 +178,14 @@ def lyapunov_spectrum(
         orbits = Orbits(flow, starts, k, schedule=schedule)
         for _ in chunks(orbits, transient, tick):
             pass
+        erased_early, chance = bool(orbits.erased.any()), np.random.default_rng(0)
+        orbits.erased[:] = False
         for length in lengths:
             total = torch.zeros(len(starts), k, dtype=torch.float64)
-            for done, states, gained in chunks(orbits, length, tick):
+            for _, states, gained in chunks(orbits, length, tick):
                 total += gained.cpu()
-                samples.append(states[-done % stride :: stride, :SAMPLED_MEMBERS].copy())
+                # Evenly spaced samples could meet a periodic orbit at one phase alone.
+                samples.append(states[chance.random(len(states)) * stride < 1, :SAMPLED_MEMBERS])
             growth.append(total)
             moments.append(orbits.z[:SAMPLED_MEMBERS].clone())
         finite = torch.stack(growth).sum(0).isfinite().all(1)
@@ -173,23 +198,31 @@ def lyapunov_spectrum(
             )
         visited = torch.from_numpy(np.concatenate(samples))[:, ~failed[:SAMPLED_MEMBERS]]
         visited = visited.to(starts.device)
-        divergence = volume_growth(flow, visited) if k == d else None
+        erased = orbits.erased.cpu() & ~failed[:, None]
+        divergence = volume_growth(flow, visited) if k == d and not erased.any() else None
         durations = torch.tensor(lengths, dtype=torch.float64) * dt
         stretches = torch.stack(growth).masked_fill(failed[:, None], torch.nan)
-        result = _summarise(stretches, durations, failed)
+        result = _summarise(stretches.masked_fill(erased, -torch.inf), durations, failed)
+        # The checks are of the exponents that are finite.
+        count = int(result.mean.isfinite().sum())
+        kept = erased.sum(0).argsort(stable=True)[:count]
         evidence = Evidence(
             field=flow.field,
             space=flow.space,
-            rates=(stretches / durations[:, None, None])[:, ~failed],
-            mean=result.mean,
-            mean_error=result.mean_error,
+            rates=(stretches / durations[:, None, None])[:, ~failed][..., kept],
+            mean=result.mean[:count],
+            mean_error=result.mean_error[:count],
             visited=visited,
             failed=int(failed.sum()),
-            step_error=_step_error(orbits, torch.cat(moments)).nanmean(0).cpu(),
-            unresolved=orbits.fastest_spread > 0.9 * orbits.digits,
+            step_error=_step_error(orbits, torch.cat(moments)).nanmean(0).cpu()[kept],
+            unresolved=orbits.fastest_spread > 0.9 * orbits.digits
+            and not (erased_early or erased.any()),
             divergence=divergence,
         )
-        problems = find_problems(evidence)
+        problems = find_problems(evidence) if count else []
+        if count and schedule is None:
+            problems = with_orbit_problems(problems, evidence, flow, starts[~failed], steps * dt)
+        problems += [ERASED] * (count < k)
     for problem in problems:
         notice(problem)
     return replace(result, divergence=divergence and divergence[0], warnings=tuple(problems))
@@ -213,6 +246,8 @@ def _summarise(growth: Tensor, durations: Tensor, failed: Tensor) -> LyapunovRes
         mean_error = good.std(0) / len(good) ** 0.5
     else:
         mean_error = errors[~failed].square().sum(0).sqrt() / len(good)
+    errors = errors.masked_fill(history[-1].isneginf(), 0)
+    mean_error = mean_error.masked_fill(good.mean(0).isneginf(), 0)
     return LyapunovResult(
         history[-1], errors, good.mean(0), mean_error, history, times, failed, None, ()
     )

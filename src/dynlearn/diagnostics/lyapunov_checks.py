@@ -14,6 +14,10 @@ from dynlearn.numerics.space import Space
 
 BIAS = 0.01  # of an exponent: a systematic error below the usual sampling error is no news
 SCATTER = 0.1  # of λ₁: with a larger standard error, not even its first digit is sure
+DETACHED = (
+    "Automatic derivatives of f differ from finite differences. Keep f in PyTorch throughout, "
+    "with no detach(), NumPy or rounding."
+)
 
 
 @dataclass(frozen=True)
@@ -102,10 +106,7 @@ def find_problems(evidence: Evidence) -> list[str]:
             )
     states = evidence.visited.flatten(0, 1)
     if len(states) > 1 and _detached(evidence.field, evidence.space, states):
-        problems.append(
-            "Automatic derivatives of f differ from finite differences. Keep f in PyTorch "
-            "throughout, with no detach(), NumPy or rounding."
-        )
+        problems.append(DETACHED)
     if evidence.divergence is not None:
         (divergence, sampling), total = evidence.divergence, float(mean.sum())
         # Members beyond the sampled ones may have met other divergences.

@@ -55,7 +55,9 @@ class Orbits:
         self.z = torch.cat([u0.detach()[:, None], tangents], 1)
         self.digits = -math.log(torch.finfo(u0.dtype).eps)
         self.fastest_spread = 0.0  # per step, so far
-        self._interval = 1
+        # Which tangents a step has mapped to zero. Each was replaced, at a finite loss of growth.
+        self.erased = torch.zeros(batch, k, dtype=torch.bool, device=u0.device)
+        self._spare, self._interval = flow.field.project(directions * self.scale), 1
         self._loop = _loop_for(flow, self.z, always=schedule is not None)
         self._advance = flow.stepper(self.z)
         if k:
@@ -68,7 +70,8 @@ class Orbits:
         if projected is not tangents:
             tangents.copy_(projected)
         if compilable(z):
-            return torch.from_numpy(_gram_schmidt(z.numpy(), array(self.scale**-2)))
+            weights, spare = array(self.scale**-2), array(self._spare)
+            return torch.from_numpy(_gram_schmidt(z.numpy(), weights, spare))
         q, r = torch.linalg.qr((tangents / self.scale).mT)
         tangents.copy_(q.mT * self.scale)
         return r.diagonal(dim1=1, dim2=2).abs().log().double()
@@ -99,6 +102,9 @@ class Orbits:
                 if not self._accept(gained, count):
                     self.z.copy_(before)
                     continue
+                if self.fastest_spread >= 2 * self.digits:
+                    self.erased |= gained.isneginf()
+                    gained = gained.masked_fill(gained.isneginf(), -2 * self.digits)
                 growth += gained
             done += count
         self.steps += steps
@@ -120,22 +126,38 @@ class Orbits:
 
 
 @jit
-def _gram_schmidt(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    batch, rows, d = z.shape
-    growth = np.empty((batch, rows - 1))
+def _orthonormal_to(tangents: np.ndarray, row: int, others: int, weights: np.ndarray) -> float:
+    """Make one of `[k, d]` tangents orthonormal to the first `others`. Returns its squared size."""
+    d = len(weights)
+    for other in range(others):
+        if other == row:
+            continue
+        overlap = 0.0
+        for i in range(d):
+            overlap += weights[i] * tangents[row, i] * tangents[other, i]
+        for i in range(d):
+            tangents[row, i] -= overlap * tangents[other, i]
+    square = 0.0
+    for i in range(d):
+        square += weights[i] * np.float64(tangents[row, i]) ** 2
+    inverse = 1 / np.sqrt(square) if square != 0 else 0.0
+    for i in range(d):
+        tangents[row, i] *= inverse
+    return square
+
+
+@jit
+def _gram_schmidt(z: np.ndarray, weights: np.ndarray, spare: np.ndarray) -> np.ndarray:
+    batch, k = len(z), z.shape[1] - 1
+    growth = np.empty((batch, k))
     for member in range(batch):
-        for row in range(1, rows):
-            for earlier in range(1, row):
-                overlap = 0.0
-                for i in range(d):
-                    overlap += weights[i] * z[member, row, i] * z[member, earlier, i]
-                for i in range(d):
-                    z[member, row, i] -= overlap * z[member, earlier, i]
-            square = 0.0
-            for i in range(d):
-                square += weights[i] * np.float64(z[member, row, i]) ** 2
-            inverse = 1 / np.sqrt(square)
-            for i in range(d):
-                z[member, row, i] *= inverse
-            growth[member, row - 1] = 0.5 * np.log(square)
+        tangents = z[member, 1:]
+        for row in range(k):
+            growth[member, row] = 0.5 * np.log(_orthonormal_to(tangents, row, row, weights))
+        # A tangent that was mapped to zero is replaced last, and so takes nothing from the rest.
+        for row in range(k):
+            if growth[member, row] == -np.inf:
+                for i in range(len(weights)):
+                    tangents[row, i] = spare[row, i]
+                _orthonormal_to(tangents, row, k, weights)
     return growth
