@@ -75,6 +75,22 @@ def test_the_estimate_counts_neither_warming_up_nor_compiling(clock, after):
         assert after(4).endswith("01:24<01:37\n")  # 97 are left, at one a second
 
 
+def test_the_estimate_follows_a_change_of_pace(clock, after):
+    with bars("Rollouts", 1000) as tick:
+        for seconds in [0.01] * 100 + [10] * 160:
+            clock.now += seconds
+            tick(1)
+        assert after(4).split("<")[1].startswith("2:03:")  # 740 are left, at ten seconds each
+
+
+def test_work_that_may_end_early_gives_an_upper_bound(after, capsys):
+    with bars("Waiting", progress.AtMost(61)) as tick:
+        tick(1)
+        tick(4)
+        assert after(4).endswith("<00:56 at most\n")
+    assert "100%" in capsys.readouterr().err
+
+
 def test_numba_compiling_is_announced_once(capsys):
     with bars("Training", 1):
         for dtype in (int, float):

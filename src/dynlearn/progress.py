@@ -18,7 +18,12 @@ Progress = Callable[[str, int], AbstractContextManager[Tick]]
 REDRAW_SECONDS = 0.25
 DELAY_SECONDS = 0.5  # a shorter stage is not shown
 QUIET_SECONDS = 3.0  # between the lines of a log; with a thread's delays, well under five
+PACE_SECONDS = 5.0  # over less, the pace of work is too uneven to go by
 COMPILING = "Compiling kernels for this processor. Later runs will reuse them."
+
+
+class AtMost(int):
+    """The total of work that may end sooner. Its bar calls the time left an upper bound."""
 
 
 def _duration(seconds: float) -> str:
@@ -31,8 +36,18 @@ class _Stage:
     total: int | None  # None for work of unknown length
     began: float
     done: int = 0
-    # Working time and work done at the first tick, which has paid for imports and warming up.
+    # Working time and work done at two earlier ticks. The pace is taken since the older, which is
+    # at first the first tick: that has paid for imports and warming up.
     first: tuple[float, int] | None = None
+    later: tuple[float, int] = (0.0, 0)
+
+    def advance(self, done: int, working_time: float) -> None:
+        self.done += done
+        now = working_time, self.done
+        if self.first is None:
+            self.first = self.later = now
+        elif self.done >= 2 * self.later[1] and working_time - self.later[0] >= PACE_SECONDS:
+            self.first, self.later = self.later, now  # work whose pace changes forgets its start
 
     def remaining(self, working_time: float) -> str:
         left = (self.total or 0) - self.done
@@ -40,7 +55,8 @@ class _Stage:
             return _duration(0)
         if self.first is None or self.done == self.first[1]:
             return "?"
-        return _duration(left * (working_time - self.first[0]) / (self.done - self.first[1]))
+        seconds = left * (working_time - self.first[0]) / (self.done - self.first[1])
+        return _duration(seconds) + " at most" * isinstance(self.total, AtMost)
 
 
 class _Display:
@@ -99,8 +115,7 @@ class _Display:
 
         def tick(done: int) -> None:
             with self.lock:
-                stage.done += done
-                stage.first = stage.first or (self.working_time(), stage.done)
+                stage.advance(done, self.working_time())
 
         try:
             with self.lock:
@@ -109,6 +124,8 @@ class _Display:
                 self.stages.append(stage)
             threading.Thread(target=self._keep_drawing, args=(closed, stage), daemon=True).start()
             yield tick
+            if isinstance(total, AtMost):
+                stage.done = total
         finally:
             closed.set()
             with self.lock:
@@ -140,7 +157,7 @@ def bars(label: str, total: int) -> AbstractContextManager[Tick]:
 
     Args:
         label: The name of the stage.
-        total: What the ticks will add up to.
+        total: What the ticks will add up to; an `AtMost` if they may stop short of it.
     """
     return _display.showing(label, total)
 

@@ -11,6 +11,7 @@ from dynlearn.measurements.determinism import chaos_evidence
 from dynlearn.measurements.series import embed
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.measurements.uncertainty import exponent_uncertainty
+from dynlearn.progress import AtMost
 from dynlearn.samplers.recorded import rows_of
 
 SHOWN_ROWS = 2000
@@ -20,7 +21,7 @@ def refitted(context: Context) -> MultipleShooting:
     """Find the true states behind the data again, for a stored model, by fitting a copy of it."""
     run, model = context.run, copy.deepcopy(context.model).cpu().requires_grad_()
     fit = run.shooting(model)
-    with context.workers.progress("Fitting the states", fit.max_steps) as tick:
+    with context.workers.progress("Fitting the states", AtMost(fit.max_steps)) as tick:
         while not fit.finished:
             fit.step()
             tick(1)

@@ -8,6 +8,7 @@ from dynlearn.diagnostics.ensemble import Ensemble
 from dynlearn.evaluation.context import Context
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.tangents import Orbits
+from dynlearn.progress import AtMost
 
 STILL = 1e-3  # in scales: less motion than this would not show in a figure
 FADED = 0.3  # of the ensemble's usual spread; a window of lasting motion has more
@@ -53,7 +54,8 @@ def brought_to_rest(
     states, steps = context.tensor(ensemble.last).clone(), context.plan.steps
     moving = torch.ones(len(states), dtype=torch.bool, device=states.device)
     scale, n = torch.from_numpy(context.scale).to(states), context.space.compared
-    with context.workers.progress("Waiting for rest", LONGEST) as tick, context.system.unrecorded():
+    bar = context.workers.progress("Waiting for rest", AtMost(LONGEST))
+    with bar as tick, context.system.unrecorded():
         for done in range(1, int(min(durations, LONGEST)) + 1):
             path = Orbits(flow, states[moving]).run(steps, max(steps // 200, 1))[0]
             ending = path[-max(len(path) // 10, 2) :, :, :n]
