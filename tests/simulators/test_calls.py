@@ -34,6 +34,7 @@ lorenz.calls, lorenz.last, RHO = 0, None, 28
 CODE = "system.field=sim.py:lorenz"
 RUN = ("system=scipy", CODE, "system.u0=[-5,-8,20]", "system.dt=0.01", "system.max_calls=1000")
 RUN += ("logger=none", "evaluation.members=4", "evaluation.heldout=16")
+HELD_OUT = 250  # the verdict's calls, which never come from a store
 
 
 @pytest.fixture
@@ -60,12 +61,11 @@ def test_no_call_is_paid_twice_and_a_changed_simulator_is_refused(lorenz):
     command("train", *RUN, "system.answers=store", "hydra.run.dir=first").succeeds()
     paid, lorenz.calls = lorenz.calls, 0
     command("train", *RUN, "system.answers=store", "hydra.run.dir=second").succeeds()
-    assert lorenz.calls == metrics("second")["simulator/calls"] <= 50
-    assert metrics("second")["simulator/reused"] >= paid - 50 and weights("first") == weights(
-        "second"
-    )
+    assert lorenz.calls == metrics("second")["simulator/calls"] <= 50 + HELD_OUT
+    assert metrics("second")["simulator/reused"] >= paid - 50 - HELD_OUT
+    assert weights("first") == weights("second")
     command("evaluate", "run=first", CODE, "hydra.run.dir=third").succeeds()
-    assert metrics("third")["simulator/calls"] <= 50
+    assert 0.8 * HELD_OUT < metrics("third")["simulator/calls"] <= 50 + HELD_OUT
     before = contents("store")
     assert all(np.load(x, allow_pickle=False).ndim == 2 for x in before)
     Path("sim.py").write_text(SOURCE.replace("None, 28", "None, 28.001"))

@@ -34,6 +34,9 @@ class Disturbed(Field):
 
         return run
 
+    def compiled(self, states: Tensor) -> bool:
+        return self.field.compiled(states)
+
     def formula(self) -> Formula | None:
         terms = [(i, ONE, ONE, x) for i, x in enumerate(self.offset.tolist())]
         own = self.field.formula()

@@ -1,9 +1,22 @@
-"""After a verdict that is no pass: the likeliest cause, and the override to try next."""
+"""After a verdict that is no pass: the cause, where there is evidence, and what to try next."""
 
 from dynlearn.config.tree import Config, flatten
-from dynlearn.evaluation.checks import FAIL, FEWEST_OSCILLATIONS, OPEN, Check, Metrics, oscillations
+from dynlearn.evaluation.checks import (
+    FAIL,
+    FEWEST_OSCILLATIONS,
+    OPEN,
+    Check,
+    Metrics,
+    matches_heldout_samples,
+    oscillations,
+)
 
 ACCURATE = 0.01  # a relative Jacobian error below which more fitting is unlikely to be the cure
+OVERFITS = (
+    3  # held-out over training error; up to it, a model misses new samples as it does its own
+)
+LONG_TRAINING = 4000  # steps, beyond which more of them seldom help
+NO_CAUSE = "The measurements do not show the cause."
 
 
 def _for_missing_evidence(subjects: set[str], metrics: Metrics, keys: Config) -> str | None:
@@ -40,36 +53,63 @@ def _for_missing_evidence(subjects: set[str], metrics: Metrics, keys: Config) ->
     return f"The statistics converge slowly: try evaluation.duration={duration:g}."
 
 
+def _for_data(keys: Config) -> str:
+    if keys.get("method.name") == "naive":
+        return "method=naive does not allow for noise or unmeasured variables: leave method= out."
+    if keys.get("system.delays"):
+        return f"{NO_CAUSE} More rows in system.path, or less noise, may help."
+    return f"{NO_CAUSE} If there are unmeasured variables, try system.delays=choose."
+
+
+def _from_the_two_errors(trained: float, held_out: float, keys: Config) -> str:
+    errors = f"Its error is {trained:.2g} at its training samples and {held_out:.2g} at new ones"
+    if held_out > OVERFITS * trained:
+        cap = keys.get("system.max_calls")
+        more = f"system.max_calls={4 * cap:.0f}" if cap else "a larger data.calls"
+        if keys.get("source.run"):
+            return (
+                f"{errors}. Either the simulator has changed since, and the model must be trained "
+                f"again, or it had too few samples where it goes: try {more}."
+            )
+        return f"The model has seen too few samples where it goes. {errors}: try {more}."
+    return (
+        f"The model cannot fit the samples that it has, so more calls will not help. {errors}. Try "
+        f"model.width={2 * keys.get('model.width', 32)} or another model, and check that the "
+        "simulator is smooth and depends on its input alone."
+    )
+
+
 def _for_a_poor_fit(metrics: Metrics, keys: Config) -> str:
-    cap, method, eta = keys.get("system.max_calls"), keys.get("method.name"), keys.get("method.eta")
-    error = metrics.get("fresh/jacobian")
+    method, eta = keys.get("method.name"), keys.get("method.eta")
+    error, trained = metrics.get("fresh/jacobian"), metrics.get("fresh/training_error")
+    accurate = error is not None and error < ACCURATE and matches_heldout_samples(metrics)
     if keys.get("judged"):
-        return "The candidate's equations are the likeliest cause: dynlearn.fit learns a new model."
+        return "To learn a new model from the reference, use dynlearn.fit."
     if metrics.get("reference/recorded"):
-        if method == "naive":
-            return "Noise or unmeasured variables are the likeliest cause: leave method= out."
-        if keys.get("system.delays"):
-            return "Too few rows, or too much noise, are the likeliest cause: add to system.path."
-        return "Unmeasured variables are the likeliest cause: try system.delays=choose."
+        return _for_data(keys)
+    if not accurate and trained is not None and metrics.get("fresh/error") is not None:
+        held_out = max(metrics.get(f"fresh/{key}") or 0 for key in ("error", "seen_error"))
+        return _from_the_two_errors(trained, held_out, keys)
     if method in ("naive", "jac", "hes"):
         return "Training saw no states beside the attractor: try method=mcjac, which adds some."
     if error is not None and error < ACCURATE and metrics["lyapunov/outliers"] and eta:
-        return f"The model is accurate only near the attractor: try method.eta={2 * eta:.2g}."
+        return (
+            "The model is accurate on the attractor, yet rollouts leave it: try "
+            f"method.eta={2 * eta:.2g}, which trains it farther out."
+        )
     if error is not None and error < ACCURATE and metrics["lyapunov/reference"]:
         return (
             "The model is accurate, so the system may be near a periodic window or a crisis, where "
             f"small errors matter: try seed={keys.get('seed', 0) + 1}, or a larger model.width."
         )
-    if keys.get("recipe.name") == "precise" and cap and cap < 20_000:
-        return f"The model has seen too few samples: try system.max_calls={4 * cap:.0f}."
-    if keys.get("recipe.name") == "precise" or keys.get("trainer.max_steps", 0) >= 4000:
-        wider = f"model.width={2 * keys.get('model.width', 32)}"
-        return f"The model is too small for this system, or the system is not smooth: try {wider}."
-    return "Training was too short: try trainer.max_steps=5000."
+    wider = f"model.width={2 * keys.get('model.width', 32)}"
+    if keys.get("recipe.name") == "precise" or keys.get("trainer.max_steps", 0) >= LONG_TRAINING:
+        return f"{NO_CAUSE} Try {wider}, and check that the system is smooth."
+    return f"{NO_CAUSE} Training was brief, so try trainer.max_steps=5000, and then {wider}."
 
 
 def advise(checks: list[Check], metrics: Metrics, config: Config) -> str:
-    """Return the likeliest reason why some `checks` did not pass, and the override to try next."""
+    """Return what is known of why some `checks` did not pass, and the override to try next."""
     keys = flatten(config)
     if not any(x.result == FAIL for x in checks):
         subjects = {x.subject for x in checks if x.result == OPEN}

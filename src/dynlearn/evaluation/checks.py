@@ -16,6 +16,7 @@ PASS, FAIL, OPEN = "pass", "fail", "open"
 
 RELATIVE = 0.05  # of an exponent or the speed: finer than that takes very large ensembles to show
 NEAR_ZERO = 0.01  # growth per oscillation that counts as none, since zero has no relative error
+SURE = 2.5  # standard errors to spare at an early look: 0.6% of borderline models get past each
 WIDEST = 3  # times the tolerance: no scatter excuses a larger difference of a further exponent
 PACE_DEVIATIONS = 5  # standard errors of the speed, which chance all but never exceeds
 SIGNIFICANT = 0.01  # the p-value at which the model fails more often than the reference
@@ -119,6 +120,12 @@ def _length(metrics: Metrics) -> Check:
     return Check(name, count, FEWEST_OSCILLATIONS, result, finding, "length")
 
 
+def _allowed(metrics: Metrics, true: float) -> float:
+    """By how much an exponent may differ from the reference's `true` one."""
+    size = max(abs(true), abs(metrics["lyapunov/reference"][0]))
+    return max(RELATIVE * size, near_zero(metrics))
+
+
 def _exponents(metrics: Metrics) -> Iterator[Check]:
     learned, reference = metrics["lyapunov/learned"], metrics["lyapunov/reference"]
     if not learned:
@@ -127,7 +134,7 @@ def _exponents(metrics: Metrics) -> Iterator[Check]:
     errors = list(map(math.hypot, errors_of(metrics, "learned"), errors_of(metrics, "reference")))
     rows = []
     for i, (ours, true, error) in enumerate(zip(learned, reference, errors, strict=True)):
-        allowed = max(RELATIVE * max(abs(true), abs(reference[0])), near_zero(metrics))
+        allowed = _allowed(metrics, true)
         members = metrics.get("lyapunov/whole_spectra" if i else "lyapunov/reference_rollouts") or 2
         chance = deviations(members, len(learned) if i else 1) * error
         gap = None if ours is None else abs(max(ours, least) - max(true, least))
@@ -237,6 +244,39 @@ def run_checks(metrics: Metrics, names: Sequence[str] = ()) -> list[Check]:
 def all_pass(metrics: Metrics) -> bool:
     """Whether every check that these metrics allow has passed."""
     return all(x.result == PASS for x in run_checks(metrics))
+
+
+def surely_fails(metrics: Metrics) -> bool:
+    """Whether short rollouts show a fault that longer ones would not excuse."""
+    failed = {x.subject for x in run_checks(metrics) if x.result == FAIL}
+    return bool(metrics.get("failures/diverged") or failed & {"exponents", "distribution", "pace"})
+
+
+def surely_passes(metrics: Metrics) -> bool:
+    """Whether the rollouts pass with so much to spare that looking repeatedly does no harm.
+
+    Each difference must be within its tolerance by `SURE` standard errors. Noise excuses none.
+    """
+    if any(x.result != PASS for x in run_checks(metrics) if x.subject != "local"):
+        return False
+    if metrics.get("agreement/pace") is None:
+        return False
+    learned, true = metrics["lyapunov/learned"], metrics["lyapunov/reference"]
+    errors = map(math.hypot, errors_of(metrics, "learned"), errors_of(metrics, "reference"))
+    rows = [
+        (abs(ours - x), error, _allowed(metrics, x))
+        for ours, x, error in zip(learned, true, errors, strict=True)
+        if x > (metrics.get("lyapunov/least") or -math.inf)
+    ]
+    rows.append((abs(metrics["agreement/pace"] - 1), metrics["agreement/pace_se"], RELATIVE))
+    gaps = [
+        (metrics[f"agreement/{key}"], metrics[f"agreement/{key}_noise"])
+        for key in ("coordinates", "joint")
+    ]
+    # The noise level lies five deviations above its mean, so half of it is seldom exceeded.
+    return all(gap + SURE * error <= allowed for gap, error, allowed in rows) and all(
+        gap <= CLOSE and gap + noise / 2 <= FARTHEST for gap, noise in gaps
+    )
 
 
 def needs_more_rollouts(metrics: Metrics) -> bool:

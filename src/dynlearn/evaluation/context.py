@@ -15,9 +15,12 @@ from torch import Tensor
 
 from dynlearn import numerics
 from dynlearn.calibration.budget import affords_long_run, long_run_calls
+from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
+from dynlearn.diagnostics.differenced import by_differences
 from dynlearn.diagnostics.ensemble import Ensemble, Schedule, observed_ensemble, roll_ensemble
 from dynlearn.diagnostics.failures import Limits, Tolerances, typical_half
 from dynlearn.diagnostics.workers import Workers
+from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.sampling import generator_for
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.run import Run
@@ -36,7 +39,9 @@ def _source_digest(system_file: str) -> str:
     """Of the code that computes a reference ensemble, so that editing it empties the cache."""
     folders = [Path(numerics.__file__).parent, Path(inspect.getfile(System)).parent]
     files = [file for folder in folders for file in sorted(folder.glob("*.py"))]
-    files += [Path(inspect.getfile(x)) for x in (Ensemble, Workers)] + [Path(system_file)]
+    files += [Path(inspect.getfile(x)) for x in (Ensemble, Workers, by_differences)] + [
+        Path(system_file)
+    ]
     return digest(*(file.read_bytes() for file in files))
 
 
@@ -150,10 +155,33 @@ class Context:
         """The time over which a rollout is measured."""
         return self.plan.steps * self.dt
 
-    def learned_ensemble(self, starts: Tensor, k: int, label: str) -> Ensemble:
-        """Roll the model out from `[members, d]` starts with `k` exponents, under a `label`."""
-        plan = replace(self.plan, k=k)
-        return roll_ensemble(self.learned_flow, starts, plan, self.workers, label)
+    def _by_differences(self, flow: Flow) -> Flow:
+        scale = self.run.scale
+        if len(scale) != self.space.full or self.system.dim != self.space.compared:
+            return flow
+        with self.system.unrecorded():
+            return by_differences(flow, self.starts, scale)
+
+    @cached_property
+    def long_learned_flow(self) -> Flow:
+        """`learned_flow`, with the quickest tangents that a judged function allows."""
+        judged = self.run.settings.judged is not None
+        return self._by_differences(self.learned_flow) if judged else self.learned_flow
+
+    @cached_property
+    def long_true_flow(self) -> Flow:
+        """`true_flow`, with the tangents that cost a user's simulator least."""
+        box = self.system.simulator
+        gains = box is not None and (box.differentiable or box.calls_per_jvp(1) > 1)
+        return self._by_differences(self.true_flow) if gains else self.true_flow
+
+    def learned_ensemble(self, starts: Tensor, k: int, label: str, **changes: int) -> Ensemble:
+        """Roll the model out from `[members, d]` starts with `k` exponents, under a `label`.
+
+        Any `changes` are to the `plan`.
+        """
+        plan = replace(self.plan, k=k, **changes)  # type: ignore[arg-type]
+        return roll_ensemble(self.long_learned_flow, starts, plan, self.workers, label)
 
     def remembered(self, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
         """Return what `compute` makes of the reference, from a cache if it is there under `key`.
@@ -185,12 +213,12 @@ class Context:
 
     def reference_ensemble(self, starts: Tensor, k: int, label: str) -> Ensemble:
         """As `learned_ensemble`, for the reference. The result is cached, and must be finite."""
-        plan, flow = replace(self.plan, k=k), self.true_flow
+        plan, flow = replace(self.plan, k=k), self.long_true_flow
 
         def compute() -> Arrays:
             ensemble = roll_ensemble(flow, starts, plan, self.workers, label)
             if not ensemble.finite.all():
-                raise reference_diverged(flow.integrator, flow.field)
+                raise reference_diverged(flow.integrator, self.system)
             return ensemble.arrays()
 
         blocks = len(self.workers.split(flow, starts, k))
@@ -237,6 +265,23 @@ class Context:
             return learned
         starts = self.attractor_states(members - have, first=have)
         return learned.joined(self.learned_ensemble(starts, 1, label))
+
+    @cached_property
+    def all_reference(self) -> Ensemble:
+        """`reference`, with the rollouts that `grow` has added."""
+        return self.reference
+
+    def grow(self) -> bool:
+        """Double `all_reference`, and `watched` to match, with λ₁ alone; False at the limit."""
+        have = len(self.all_reference.finite)
+        more = min(max(have, FEWEST_ROLLOUTS), self.settings.most_members - have)
+        if more < 1 or self.rollout_calls(more, 1) > self.problem.calls_left / 2:
+            return False
+        starts = self.attractor_states(more, first=have)
+        further = self.reference_ensemble(starts, 1, f"Reference, to {have + more}")
+        self.all_reference = self.all_reference.joined(further)
+        self.watched = self.grown(self.watched, have + more, f"Learned, to {have + more}")
+        return True
 
     def limits_from(self, references: list[Ensemble]) -> Limits:
         """Return the limits of a failure: the paper's where they apply, or from `references`."""

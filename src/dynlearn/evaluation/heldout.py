@@ -3,6 +3,8 @@
 Their metrics are named `fresh/*`.
 """
 
+from contextlib import nullcontext
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +17,7 @@ from dynlearn.diagnostics.ensemble import Ensemble
 from dynlearn.diagnostics.statistics import root_ratio
 from dynlearn.evaluation.context import HELDOUT, Context
 from dynlearn.evaluation.results import Results
+from dynlearn.losses import samples
 from dynlearn.losses.method import draw_directions
 from dynlearn.numerics.sampling import spread_evenly
 
@@ -68,12 +71,35 @@ def _relative(errors: np.ndarray, sizes: np.ndarray, least: float) -> tuple[floa
     return root_ratio(np.nan_to_num(errors, nan=np.inf), size)
 
 
+def training_error(context: Context) -> float:
+    """Return the relative RMS error at the samples that the model was fitted to, if they are a
+    fixed set. Beside the held-out error, it tells too few samples from a model that cannot fit."""
+    system, n = context.system, context.space.compared
+    fitted = samples.split(context.run.sampler.samples or {})[0]
+    fitted = {key: spread_evenly(x, CANDIDATES) for key, x in fitted.items() if "/" not in key}
+    if not fitted:
+        return np.nan
+    states, values = torch.cat(list(fitted.values())).double().unbind(1)
+    ours = context.model.rates(states.to(context.device)).cpu()
+    errors = ours[:, :n] - system.stepping.rates(system, states, values)[:, :n]
+    sizes = samples.rates_of(fitted, system)[1][:, :n]
+    return root_ratio(*(squares(x / context.run.scale[:n]) for x in (errors, sizes)))[0]
+
+
 def sample_along(context: Context, results: Results, rollouts: Ensemble) -> None:
     """Measure the model's errors against new samples of the reference.
 
     They are taken at ordinary states of the model's `rollouts`, at their most unusual states, and
-    on the reference's own trajectory.
+    on the reference's own trajectory. None comes from a store, which may be another simulator's.
     """
+    simulator = context.problem.simulator
+    with nullcontext() if simulator is None else simulator.fresh():
+        _sample_along(context, results, rollouts)
+    if context.run.sampler.samples:
+        results.add("fresh/", training_error=training_error(context))
+
+
+def _sample_along(context: Context, results: Results, rollouts: Ensemble) -> None:
     problem, settings, space = context.problem, context.run.settings, context.space
     calls = heldout_calls(problem, settings.system.stiff) / len(space.trial_values())
     calls, each = min(calls, problem.calls_left), max(calls_per_sample(problem, settings, 0), 1)

@@ -12,6 +12,7 @@ from dynlearn.diagnostics.statistics import mean
 from dynlearn.diagnostics.wasserstein import compare_measures, noise_floor
 from dynlearn.evaluation import checks, evidence, forecasts, heldout, rest, stability
 from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.first_look import shortest_that_settles
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.fields import Field
 
@@ -22,23 +23,23 @@ SHOWN = 64  # coordinates whose arrays are kept for the figures
 
 def on_attractor(context: Context, results: Results) -> None:
     """Roll out from the attractor. Outliers are counted, and left out of the means."""
-    system = context.system
+    whole, context, system = context, shortest_that_settles(context), context.system
     results.add("reference/", recorded=system.recorded, measured=context.measured)
     results.add("reference/", forced=context.space.forced, discrete=system.whole_times)
     if not system.recorded:
         _sample_and_settle(context, results)
-    learned, reference = context.watched, context.reference
-    evidence.weigh(context, results, learned, reference)
+    evidence.weigh(context, results, context.watched, context.all_reference)
     if system.recorded:
-        forecasts.short_forecasts(context, results, evidence.fastest_period(context, reference))
+        period = evidence.fastest_period(context, context.reference)
+        forecasts.short_forecasts(context, results, period)
     if not context.has_statistics and checks.all_pass(results.metrics):
         stability.try_long_run(context, results)
-    while checks.needs_more_rollouts(results.metrics) and (
-        grown := _grown(context, learned, reference)
-    ):
-        learned, reference = grown
-        evidence.weigh(context, results, learned, reference)
-    _describe(context, results, learned, reference)
+    while checks.needs_more_rollouts(results.metrics) and context.grow():
+        evidence.weigh(context, results, context.watched, context.all_reference)
+    _describe(context, results, context.watched, context.all_reference)
+    if context is not whole:
+        results.add("lyapunov/", stopped_early=True)
+        whole.reference = context.reference
 
 
 def _sample_and_settle(context: Context, results: Results) -> None:
@@ -57,7 +58,7 @@ def _sample_and_settle(context: Context, results: Results) -> None:
     heldout.sample_along(context, results, still.joined(moving))
     if true is not None:
         context.reference = context.reference_ensemble(true, k, "Reference, at rest")
-        context.second_reference = context.reference
+        context.second_reference = context.all_reference = context.reference
     elif not checks.matches_heldout_samples(results.metrics):
         return  # the model has a trap of its own
     results.add("lyapunov/", transient_chaos=rest.was_chaotic(fading, context.duration))
@@ -69,20 +70,6 @@ def _reference_at_rest(context: Context) -> Tensor | None:
     spare = context.problem.calls_left - 2 * context.rollout_calls(members, context.plan.k)
     durations = spare / max(context.rollout_calls(members, 0), 1)
     return rest.brought_to_rest(context, context.true_flow, context.reference, max(durations, 0))
-
-
-def _grown(
-    context: Context, learned: Ensemble, reference: Ensemble
-) -> tuple[Ensemble, Ensemble] | None:
-    """With twice as many rollouts of the reference, which need λ₁ alone; None at the limit."""
-    have = len(reference.finite)
-    more = min(max(have, checks.FEWEST_ROLLOUTS), context.settings.most_members - have)
-    if more < 1 or context.rollout_calls(more, 1) > context.problem.calls_left / 2:
-        return None
-    starts = context.attractor_states(more, first=have)
-    further = context.reference_ensemble(starts, 1, f"Reference, to {have + more}")
-    learned = context.grown(learned, have + more, f"Learned, to {have + more}")
-    return learned, reference.joined(further)
 
 
 def _describe(context: Context, results: Results, everyone: Ensemble, all_true: Ensemble) -> None:

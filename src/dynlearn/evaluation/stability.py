@@ -62,7 +62,7 @@ def try_long_run(context: Context, results: Results) -> None:
         seen = context.run.sampler.seen
         starts = spread_evenly(seen[len(seen) // 2 :], MEMBERS).to(context.starts)
     error = max(results.metrics[f"fresh/{key}"] for key in ("error", "seen_error"))
-    flow, offset, cause = context.learned_flow, _offset(context, MARGIN * error), None
+    flow, offset, cause = context.long_learned_flow, _offset(context, MARGIN * error), None
 
     def finer(x: Flow) -> Flow:  # a model of steps was fitted through its solver
         return x if context.discrete else x.refined()

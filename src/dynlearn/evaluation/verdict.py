@@ -143,6 +143,8 @@ def reach_verdict(
         found = None
     if metrics.get("reference/recorded") and outcome != "kept" and not metrics.get("data/chaotic"):
         found = None  # a poor model of noise may well be chaotic
+    if metrics.get("lyapunov/stopped_early"):
+        text += f" The first {metrics['lyapunov/duration']:.3g} time units settled this."
     if found:
         text += f" The {'system' if measured else 'model'} has {found}."
     if metrics.get("reference/recorded"):
