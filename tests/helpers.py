@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -40,7 +41,9 @@ class Outcome:
 
     def is_refused(self, *words):
         assert self.status == 1, self.out
-        assert "Traceback" not in self.err and len(self.err.splitlines()) <= 12, self.err
+        # How many lines of progress there are depends on the machine's speed.
+        lines = [x for x in self.err.splitlines() if not re.search(r"%\|| \d\d:\d\d$", x)]
+        assert "Traceback" not in self.err and len(lines) <= 12, self.err
         assert all(word in self.err for word in words), self.err
 
 

@@ -10,6 +10,7 @@ from benchmarks.training import batches, build
 from dynlearn.calibration.structure import examine
 from dynlearn.numerics.fields import FunctionField
 from dynlearn.numerics.integrator import Integrator
+from dynlearn.systems.problem import Problem
 from tests import zoo
 from tests.helpers import SMALL_EVALUATION, TINY, command, train, weights
 
@@ -159,7 +160,7 @@ def test_a_few_calls_show_the_form(kind, keys, expected):
     system = dynlearn.make_system(
         kind, u0=states[0], dt=0.1 if "step" in keys and keys["step"] is burgers else 0.03, **keys
     )
-    found = vars(examine(system, states, torch.ones(32).double()))
+    found = vars(examine(Problem.of(system), states, torch.ones(32).double()))
     assert {key: found[key] for key in expected} == expected and system.cost()["calls"] < 100
 
 

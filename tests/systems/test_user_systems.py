@@ -101,9 +101,9 @@ def test_black_box_derivatives(given):
     np.testing.assert_allclose(system.hessian(u)[0, 1], [[-4, -1], [-1, 0]], atol=1e-6)
 
 
-def test_units_offsets_and_the_unit_of_time_do_not_matter():
+def test_units_offsets_and_the_unit_of_time_do_not_matter(brief_pilot):
     systems = black_box("cycle"), black_box("in_other_units", "[1e5,7]", 360)
-    plain, other = (trained(*x, *MODEST, *BRIEF, "trainer.max_steps=400") for x in systems)
+    plain, other = (trained(*x, *MODEST, *BRIEF, "trainer.max_steps=700") for x in systems)
     first, second = plain.settings.system, other.settings.system
     assert second.time_scale == pytest.approx(3600 * first.time_scale, rel=0.03)
     assert second.scale == pytest.approx(np.multiply(first.scale, [1e5, 1e-3]), rel=0.03)
@@ -146,7 +146,7 @@ def test_calls_are_counted_and_capped():
     command("train", *arguments, "system.max_calls=5000").is_refused("system.max_calls")
 
 
-def test_perturbations_that_leave_the_domain_are_counted_and_too_many_fail():
+def test_perturbations_that_leave_the_domain_are_counted_and_too_many_fail(brief_pilot):
     found = metrics(
         train(*black_box("bounded"), "data.duration=20", "data.pool=256", "method.eta=0.3")
     )
