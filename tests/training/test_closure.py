@@ -1,6 +1,7 @@
 """Models of part of a state and of stochastic steppers, from the command to the verdict."""
 
 import copy
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 import torch
 
 import dynlearn
-from tests.helpers import command, config, metrics
+from tests.helpers import ROOT, command, config, metrics, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 DT, SIZE = 0.2, 0.7
@@ -103,6 +104,7 @@ def test_henons_x_alone_gets_memory_and_no_noise():
     assert exponents.mean.tolist() == pytest.approx([0.419], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_a_stochastic_run_is_stored_loaded_and_resumed_without_new_calls():
     command("train", *RELAX, "system.stochastic=true", "model.noise=red", *BRIEF).succeeds()
@@ -190,3 +192,10 @@ def test_mistakes_are_named(keys, words):
 def test_noise_that_is_not_declared_is_refused_with_the_remedy():
     with pytest.raises(ValueError, match=r"system\.stochastic=true"):
         dynlearn.fit(relaxing(0), [1.0], DT, overrides={"system": "stepper"}, progress=False)
+
+
+def test_a_folder_of_format_3_gives_the_same_noisy_rollout():
+    shutil.copytree(ROOT / "tests/fixtures/format3", "run")
+    found = dynlearn.rollout(dynlearn.load("run"), [0.3], 3, seed=1).states[0, :, 0]
+    assert record("run")["format"] == 3
+    assert found.tolist() == pytest.approx(np.loadtxt("run/expected.txt"), rel=1e-9)

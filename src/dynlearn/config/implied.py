@@ -27,6 +27,11 @@ def _is_large(given: Config) -> bool:
     return numbers and width * max(width * (depth - 1), 8) > LARGE_NETWORK
 
 
+def is_closure(given: Config) -> bool:
+    """Whether these dotted keys ask for a model of part of a state, or of a stochastic step."""
+    return given.get("system.observe") is not None or bool(given.get("system.stochastic"))
+
+
 def implied_groups(given: Config) -> dict[str, str]:
     """Choose the recipe, the model and the method where the user has not.
 
@@ -38,7 +43,7 @@ def implied_groups(given: Config) -> dict[str, str]:
     """
     system = str(given.get("system"))
     preferred = BLACK_BOX if is_registered_simulator(system) else PREFERRED.get(system, {})
-    if given.get("system.observe") is not None or given.get("system.stochastic"):
+    if is_closure(given):
         preferred = CLOSURE
     groups = {group: name for group, name in preferred.items() if group not in given}
     if "method" in preferred:

@@ -134,7 +134,10 @@ def speed_sentence(metrics: Metrics) -> str:
         return f"{factor:,g} times {'faster' if ratio > 1 else 'slower'}"
 
     text = f"The surrogate is {times(single)} than the simulator for one trajectory"
-    text += f", and {times(ensemble)} for 100."
+    against = metrics.get("speed/against")
+    text += f", and {times(ensemble)} for 100" + (
+        f", measured against {against}." if against else "."
+    )
     if repaid := metrics.get("speed/repaid_after"):
         repaid = float(f"{repaid:.2g}")
         return f"{text} One trajectory repays the training after {repaid:,g} time units."

@@ -143,7 +143,11 @@ def _model_seconds(model: Dynamics, states: Tensor) -> float:
 
 @torch.no_grad()
 def measure_speed(
-    model: Dynamics, system: System, states: Tensor, calls_allowed: float
+    model: Dynamics,
+    system: System,
+    states: Tensor,
+    calls_allowed: float,
+    start: Tensor | None = None,
 ) -> dict[str, Any]:
     """Time a model and the simulator that it stands for, each on one thread.
 
@@ -158,6 +162,7 @@ def measure_speed(
         calls_allowed: The most calls to make. With too few to show the solver's pace, that
             is taken from the learned field, or for a learned map as six calls in each `dt`. With
             none, or if the code raises, a call's time is that of the simulator's first calls.
+        start: The simulator's, if the model sees only a part of its state.
 
     Returns:
         `single` and `ensemble`, the simulator's time over the model's for one trajectory and for
@@ -174,7 +179,8 @@ def measure_speed(
     states = states.detach().cpu()[torch.linspace(0, len(states) - 1, MEMBERS).long()]
     with limit_threads(1), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        one, many = _simulator_seconds(model, system, states[0].double().numpy(), allowed, dt)
+        start = states[0] if start is None else start
+        one, many = _simulator_seconds(model, system, start.double().numpy(), allowed, dt)
         weight = next(model.parameters(), states)
         own = [_model_seconds(model, x.to(weight)) for x in (states[:1], states)]
     found = (one / own[0], many / own[1], one - own[0])

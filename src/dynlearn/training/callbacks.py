@@ -18,6 +18,7 @@ from dynlearn.progress import Tick
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import write_checkpoint, write_model
 from dynlearn.serving.speed import measure_speed
+from dynlearn.systems.observed import Observed
 from dynlearn.training.module import NeuralODE
 from dynlearn.training.signals import StopRequest, install
 
@@ -137,11 +138,7 @@ class Evaluation(Callback):
         self.results = evaluate(run, module.model, self.workers, module.shooting)
         self.results.metrics |= training.metrics
         self.results.add("history/", state.curves())
-        if (
-            system.simulator is not None
-            and run.settings.evaluation.diagnostics
-            and not system.partial
-        ):
+        if system.simulator is not None and run.settings.evaluation.diagnostics:
             _add_speed(self.results, module)
 
 
@@ -159,7 +156,12 @@ def _add_speed(results: Results, module: NeuralODE) -> None:
         if lavish
         else FEW_TIMING_CALLS
     )
-    speed = measure_speed(module.model, system, module.run.validation.states, allowed)
+    states, start = module.run.validation.states, None
+    if isinstance(system, Observed):
+        if not system.full.is_map:  # the model says nothing of the pace of a solver of all of it
+            return
+        system, start = system.full, system.start[0]
+    speed = measure_speed(module.model, system, states, allowed, start)
     saved = speed.pop("seconds_saved_per_time_unit") or 0
     waited = (call_count.seconds_a_call or 0) * metrics["simulator/training_calls"] / workers
     speed["repaid_after"] = (module.state.seconds + waited) / saved if saved > 0 else None

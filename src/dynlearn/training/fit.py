@@ -11,6 +11,7 @@ import torch
 from lightning import Callback
 from torch import nn
 
+from dynlearn.config.implied import CLOSURE, is_closure
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
@@ -188,6 +189,7 @@ def judge(
     overrides = dict(overrides or {})
     given = {"system.u0": u0, "system.dt": dt, "logger": "none", "recipe": "fast", "model": "mlp"}
     given |= {"method": "naive", "precision": "float64", "judged": plain(candidate)}
+    given |= {"recipe": CLOSURE["recipe"]} if is_closure(overrides) else {}
     if isinstance(reference, str) and "u0" not in keys_of(system_class(reference)):
         del given["system.u0"]  # a built-in system has starts of its own
     if isinstance(candidate, Dynamics) and not isinstance(reference, str):
