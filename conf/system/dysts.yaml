@@ -3,6 +3,7 @@ system:
   kind: dysts
   name: Chua
   u0: null            # null is the catalogue's
+  vary: null          # ranges of parameters to learn over, as {name: [least, greatest]}
   max_calls: null
   stiff: auto
   learn_as: auto

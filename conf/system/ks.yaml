@@ -8,6 +8,7 @@ system:
   L: 22
   points: 64
   learn: nonlinear    # or all
+  vary: null          # ranges of parameters to learn over, as {name: [least, greatest]}
   dt: 0.25
   substeps: 1
   rollout_dt: null

@@ -10,6 +10,7 @@ system:
   h: 1
   c: 10
   ring: site          # or global: one ring of all the fast variables
+  vary: null          # ranges of parameters to learn over, as {name: [least, greatest]}
   dt: 0.005
   substeps: 2         # one step of 0.005 blows up the true system at F = 20
   rollout_dt: null

@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from dynlearn.numerics.space import Space as Space
     from dynlearn.optimizers.base import Optimizer as Optimizer
     from dynlearn.pipeline.optimizers import OPTIMIZERS as OPTIMIZERS
+    from dynlearn.questions.averages import average as average
+    from dynlearn.questions.inversion import calibrate as calibrate
+    from dynlearn.questions.orbits import periodic_orbits as periodic_orbits
+    from dynlearn.questions.responses import response as response
     from dynlearn.readers import read_trajectories as read_trajectories
     from dynlearn.samplers import SAMPLERS as SAMPLERS
     from dynlearn.samplers.base import Sampler as Sampler
@@ -30,13 +34,17 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that the commands can answer without loading PyTorch.
 _HOMES = {
+    "average": "questions.averages",
+    "calibrate": "questions.inversion",
     "fit": "training.fit",
     "judge": "training.fit",
     "load": "serving.load",
     "lyapunov_spectrum": "diagnostics.lyapunov",
     "make_system": "systems",
     "mcjac_loss": "losses",
+    "periodic_orbits": "questions.orbits",
     "read_trajectories": "readers",
+    "response": "questions.responses",
     "rollout": "serving.rollout",
     "wasserstein": "diagnostics.wasserstein",
     # What an extension subclasses or is handed, and the registries in which it is entered.

@@ -24,7 +24,8 @@ def at_values(run: Run, values: Tensor) -> Run:
     """Return the `run` with validation states whose parameters are set to `values`, `[p]`."""
     space, states = run.system.space, run.validation.states
     own = slice(space.dim, space.dim + len(values))
-    distance = ((states[:, own] - values) / run.scale[own]).square().sum(1)
+    spreads = space.full_scale(values[:0])[: len(values)]
+    distance = ((states[:, own] - values) / spreads).square().sum(1)
     count = max(int(NEIGHBOURS * len(states)), 2)
     nearest = states[distance.argsort(stable=True)[:count].sort().values]
     nearest[:, own] = values.to(nearest)

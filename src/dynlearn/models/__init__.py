@@ -36,7 +36,7 @@ def make_model(space: Space, name: str, **keys: Any) -> Model:
         name: A key of `MODELS`.
         **keys: Those of the `model` group, for `Model.build`.
     """
-    features = None if space.full == space.dim and not space.angles else Features(space)
+    features = None if space.read == space.compared and not space.angles else Features(space)
     inputs = space.read if features is None else len(features)
     model = model_class(name).build(inputs, space.compared, space=space, features=features, **keys)
     model.dim = inputs

@@ -80,7 +80,10 @@ class Hybrid(Field):
     def stiff_split(self) -> tuple[Tensor, Field] | None:
         if self.known is None:
             return self.part.stiff_split()
-        return (self.known.matrix, self.part) if isinstance(self.known, Linear) else None
+        if isinstance(self.known, Linear):
+            return self.known.matrix, self.part
+        split = self.known.stiff_split()
+        return split and (split[0], Hybrid(split[1], self.part, self.size + self.beyond, self.size))
 
     def project(self, w: Tensor) -> Tensor:
         return w if self.beyond else self.part.project(w)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -35,8 +36,11 @@ class Probe:
         return d if self.radius is None else 2 * self.radius + 1
 
     def along(self, tensor: Tensor) -> Tensor:
-        """Weigh the last axis by the basis."""
-        return tensor if self.basis is None else tensor @ self.basis.to(tensor)
+        """Weigh the last axis by the basis. Any parameters after the state stay as they are."""
+        if self.basis is None:
+            return tensor
+        extras = torch.eye(tensor.shape[-1] - len(self.basis)).to(self.basis)
+        return tensor @ torch.block_diag(self.basis, extras).to(tensor)
 
     def actions(self, field: Field, u: Tensor, w: Tensor) -> Tensor:
         """J·w for `[batch, k, size]` directions."""

@@ -33,6 +33,7 @@ class Space:
     period: float | None = None  # of the forcing
     parameters: dict[str, tuple[float, float]] = field(default_factory=dict)  # with their ranges
     shape: tuple[int, ...] = ()  # of the user's state; a complex one has a first axis of two
+    learns_parameters: bool = True  # or else the varied ones enter the known part alone
 
     def __post_init__(self) -> None:
         if math.prod(self.shape) != self.dim or not self.shape:
@@ -58,7 +59,7 @@ class Space:
     @property
     def read(self) -> int:
         """How many leading coordinates of the full state a learned part reads."""
-        return self.compared + self.full - self.dim
+        return self.compared + (self.full - self.dim) * self.learns_parameters
 
     @property
     def perturbed(self) -> int:

@@ -136,11 +136,11 @@ def _facts(found: Calibration) -> Config:
 def _scale(problem: Problem, settings: Settings, states: Tensor) -> Tensor:
     space = problem.space
     if settings.system.scale is not None:
-        return space.full_scale(given_scale(settings, space.dim)[: space.compared])
+        return space.full_scale(given_scale(settings, space.dim)[: space.compared])[: space.read]
     sample = spread_evenly(states, 20_000)[:, : space.compared].double()
     scale = sample.std().expand(space.compared) if space.lattice else sample.std(0)
     # At a fixed point there is no spread to measure.
-    return space.full_scale(scale.maximum(1e-2 * sample.abs().max()).clamp(min=1e-3))
+    return space.full_scale(scale.maximum(1e-2 * sample.abs().max()).clamp(min=1e-3))[: space.read]
 
 
 def _region(run: Run) -> Tensor:

@@ -142,4 +142,5 @@ class Run:
         rates = structure.learned_rates(system, states)
         finite = rates.isfinite().all(1)
         extras = rates.new_tensor(system.space.known_rates).expand(len(rates), -1)
-        return states[finite, : system.space.read], torch.cat([rates, extras], 1)[finite]
+        read = system.space.read
+        return states[finite, :read], torch.cat([rates, extras], 1)[finite, :read]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dynlearn.errors import UserError, notice
 from dynlearn.numerics.dynamics import Dynamics
@@ -120,6 +121,7 @@ class Ensemble:
         progress: Whether to show bars.
 
     Attributes:
+        noise: Whether the model's noise is drawn, with a new seed for each stretch.
         failed: `[members]`.
         outside: `[members]`: it has been beyond the region that was learned, since it settled.
     """
@@ -133,14 +135,16 @@ class Ensemble:
         seed: int | np.random.Generator,
         progress: bool,
     ) -> None:
-        self.model, self.states = model, starts.to("cpu", torch.float64, copy=True)
-        rollout(model, self.states, 0, dt, parameters=parameters)  # checks these arguments
+        starts = starts.to("cpu", torch.float64, copy=True)
+        rollout(model, starts, 0, dt, parameters=parameters)  # checks these arguments
+        self.random, self.dim, self.noise = random_from(seed), model.dim, True
+        # Any memory is carried along, in front of the user's coordinates.
+        self.model, self.states = model.unfolded(starts)
         self.parameters = {
             name: as_states(x).detach().double().cpu().expand(len(starts))
-            for name, x in (parameters or {}).items()
+            for name, x in {**model.fixed, **(parameters or {})}.items()
         }
         self.dt, self.taken = float(dt or model.dt or 0), 0
-        self.random = random_from(seed)
         self.progress: Progress = bars if progress else silent
         self.failed = ~self.states.isfinite().all(1).numpy()
         self.outside = np.zeros(len(starts), bool)
@@ -168,9 +172,12 @@ class Ensemble:
         if not len(live):
             return live, self.states.new_empty(0, steps // every, d)
         values = {name: x[live] for name, x in self.parameters.items()}
+        start, seed = self.taken * self.dt, int(self.random.integers(2**31))
         with torch.no_grad():
             run = rollout(
-                self.model, self.states[live], steps, self.dt, every, self.taken * self.dt, values
+                *(self.model, self.states[live], steps, self.dt, every, start, values),
+                seed=seed,
+                noise=self.noise,
             )
         self.states[live], self.taken = run.states[:, -1].cpu(), self.taken + steps
         lost = run.failed.cpu().numpy() | self._runaways(self.states[live].numpy())
@@ -187,7 +194,8 @@ class Ensemble:
         return np.delete(beyond & (high > low), self.model.space.angles, 1).any(1)
 
     def _stretches(self, steps: int, size: int) -> Iterator[tuple[int, int]]:
-        most = min(max(STRETCH_NUMBERS // (len(self.states) * size), 1), STRETCH_STEPS)
+        longer = 1 if self.model.noise is None else 4  # red noise starts afresh in each
+        most = longer * min(max(STRETCH_NUMBERS // (len(self.states) * size), 1), STRETCH_STEPS)
         return ((first, min(most, steps - first)) for first in range(0, steps, most))
 
     def _skip(self, steps: int, tick: Tick) -> None:
@@ -205,6 +213,7 @@ class Ensemble:
             return 1
         values = {name: x[chosen] for name, x in self.parameters.items()}
         pilot = Ensemble(self.model, self.states[chosen], values, self.dt, self.random, False)
+        pilot.noise = self.noise
         space, lags = self.model.space, range(1, PILOT_MOMENTS // 24)
         watched = slice(0, space.compared, math.ceil(space.compared / PILOT_COORDINATES))
         with self.progress("Time scale", PILOT_DOUBLINGS) as tick, np.errstate(all="ignore"):
@@ -236,7 +245,9 @@ class Ensemble:
             first = min(total, 1)  # a relative nudge would leave a start at zero as it is
             self._skip(first, tick)
             nudges = torch.from_numpy(self.random.normal(0, NUDGE, self.states.shape))
-            self.states += self.model.project(self.states * nudges)
+            extras = self.model.space.full - self.model.dim
+            moves = self.model.project(pad(self.states * nudges, (0, extras)))
+            self.states += moves[:, : self.model.dim]
             self._skip(total - first - (part if steps is None else 0), tick)
             for _ in range(1 + MOST_PARTS - FEWEST_PARTS if steps is None else 0):
                 before = self._spread()
@@ -267,7 +278,7 @@ class Ensemble:
             weights += parts.sum(1)
             if len(live):
                 used = parts.any(1).nonzero()[:, 0]
-                sums[torch.from_numpy(live)[:, None], used] += parts[used] @ observable(states)
+                sums[torch.from_numpy(live)[:, None], used] += parts[used] @ observable(states[..., -self.dim :])
                 self.failed |= ~sums.isfinite().flatten(1).all(1).numpy()
             tick(count)
         sums[self.failed] = torch.nan

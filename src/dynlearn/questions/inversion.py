@@ -234,8 +234,13 @@ def calibrate(
     """
     starts, held = checked_starts(model, u0), checked_values(parameters)
     observed, random = Observable(observable, starts), random_from(seed)
-    target, members = _numbers("target", target, observed.size), whole_number("members", members, 64)
-    given = 0 * target if target_error is None else _numbers("target_error", target_error, len(target))
+    target, members = (
+        _numbers("target", target, observed.size),
+        whole_number("members", members, 64),
+    )
+    given = (
+        0 * target if target_error is None else _numbers("target_error", target_error, len(target))
+    )
     if (given < 0).any():
         raise UserError(f"target_error={target_error!r:.60}: an error cannot be negative.")
     if target_time is not None:
@@ -254,7 +259,9 @@ def calibrate(
         values = held | dict(zip(ranges, tried[-1].T, strict=True))
         return Ensemble(model, repeated(starts, members, random), values, dt, random, False)
 
-    shares = (random.permuted(np.tile(np.arange(members), (len(ranges), 1)), axis=1).T + 0.5) / members
+    shares = (
+        random.permuted(np.tile(np.arange(members), (len(ranges), 1)), axis=1).T + 0.5
+    ) / members
     ensemble = ensemble_at(shares)
     skipped = None if transient is None else ensemble.steps("transient", transient, 0)
     long = None if time is None else ensemble.steps("time", time, 20)

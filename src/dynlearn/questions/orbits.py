@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,8 @@ class Orbits(list[Orbit], Drawn):
 
     def _titles(self) -> list[str]:
         return [
-            f"period {x.period:.7g}, |multiplier| {abs(x.multipliers[0]):.4g}" + ", verified" * x.verified
+            f"T = {x.period:.7g}, |Λ| = {abs(x.multipliers[0]):.4g}"
+            + ", verified" * x.verified
             for x in self
         ] or ["no orbit was found"]
 
@@ -86,7 +87,9 @@ class Orbits(list[Orbit], Drawn):
 
     def _plane(self, states: np.ndarray) -> np.ndarray:
         """The first and the last coordinate; in one dimension, each state and the next."""
-        states = self._space.wrap_(np.pad(states, ((0, 0), (0, self._space.full - self._space.dim))))
+        states = self._space.wrap_(
+            np.pad(states, ((0, 0), (0, self._space.full - self._space.dim)))
+        )
         if self._space.dim == 1:
             return np.stack([states[:-1, 0], states[1:, 0]])
         return states[:, [0, max(self._space.compared, 2) - 1]].T
@@ -144,7 +147,9 @@ class _Search:
         self.curves: list[Curve] = []
 
         longest = max_period / dt * (1 + 1e-9)
-        self.lags = np.arange(self.unit, int(1.05 * longest + 3 if free else longest) + 1, self.unit)
+        self.lags = np.arange(
+            self.unit, int(1.05 * longest + 3 if free else longest) + 1, self.unit
+        )
         self.stride = max(round(self.turn / dt / 5), 1) if free else self.unit
         if not len(self.lags):
             raise UserError(
@@ -175,7 +180,9 @@ class _Search:
         return Curve(self.metric(self.shooter.trace(cycle, 8)), self.shooter.free)
 
     def _tolerance(self, cycle: Cycle) -> float:
-        return max(SAME, 10 * self.shooter.interpolation_error(cycle)) if self.shooter.free else 1e-5
+        return (
+            max(SAME, 10 * self.shooter.interpolation_error(cycle)) if self.shooter.free else 1e-5
+        )
 
     def is_among(self, cycle: Cycle, cycles: Iterable[Cycle], curves: Iterable[Curve]) -> bool:
         """Whether it is one of these `cycles`, with their `curves`, from another start."""
@@ -339,6 +346,7 @@ def periodic_orbits(
     if not (reference is None or callable(reference) or isinstance(reference, str)):
         raise UserError(f"reference={reference!r:.60}: give a function, a system or its name.")
     ensemble = Ensemble(model, repeated(starts, MEMBERS, random), values, dt, random, progress)
+    ensemble.noise = False
     if (period := model.space.period) is not None and not model.is_map:
         ensemble.dt = period / (12 * math.ceil(period / ensemble.dt / 12 - 1e-9))  # many divisors
     if MEMBERS * model.dim * max_period / ensemble.dt > 4 * SEARCH_NUMBERS:
@@ -346,7 +354,8 @@ def periodic_orbits(
     oscillation = ensemble.oscillation()
     ensemble.settle(oscillation)
     moments = max(min(20 * oscillation, SEARCH_NUMBERS // (MEMBERS * model.dim)), 16)
-    search = _Search(at_values(model, values), _alive(ensemble, moments), ensemble.dt, max_period)
+    fixed = at_values(ensemble.model, {**model.fixed, **values})
+    search = _Search(fixed, _alive(ensemble, moments), ensemble.dt, max_period)
     length, shown = oscillation * ensemble.dt, ensemble.progress
     ensemble.dt = search.shooter.dt  # it is shorter only where the time does not matter
 
@@ -368,4 +377,6 @@ def periodic_orbits(
             f"a typical oscillation takes {length:.3g}."
         )
     orbits = _polished(search, simulator, shown) if simulator else map(search.orbit, search.cycles)
-    return Orbits(orbits, complete, runs[:4, :5000].copy(), model.space, search.joined)
+    own = (..., slice(-model.dim, None))  # without any memory
+    orbits = [replace(x, state=x.state[own], path=x.path[own]) for x in orbits]
+    return Orbits(orbits, complete, runs[:4, :5000][own].copy(), model.space, search.joined)

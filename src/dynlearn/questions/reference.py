@@ -39,7 +39,7 @@ def _readings(f: Any, model: Dynamics, state: np.ndarray, dt: float) -> Iterator
     elif isinstance(f, str):
         yield partial(make_system, f, **values)
     else:
-        keys = {"u0": state.reshape(space.shape), "period": space.period}
+        keys: dict[str, Any] = {"u0": state.reshape(space.shape), "period": space.period}
         keys |= {"angles": list(space.angles), "dt": model.dt or dt}
         kinds = [{"kind": "scipy", "field": f}, {"kind": "custom", "field": f}]
         kinds.insert(0 if model.is_map else 2, {"kind": "stepper", "step": f})
@@ -92,7 +92,7 @@ class Reference:
             ours, true = (x.step(states, 0.0, dt) for x in (model, system))
             error, move = (model.space.difference(x, true) / scale for x in (ours, states))
             # On a fixed point nothing moves.
-            share = np.linalg.norm(error) / max(np.linalg.norm(move), 1e-2)
+            share = np.linalg.norm(error) / np.maximum(np.linalg.norm(move), 1e-2)
         return float(np.nan_to_num(share, nan=np.inf))
 
     @property
@@ -107,7 +107,9 @@ class Reference:
             run = self._by_steps
             error = shooter.interpolation_error(cycle) if shooter.dynamics.is_map else 0.0
         else:
-            least = abs(np.linalg.eigvals(shooter.dynamics.step_jacobian(cycle.nodes, 0, shooter.dt)))
+            least = abs(
+                np.linalg.eigvals(shooter.dynamics.step_jacobian(cycle.nodes, 0, shooter.dt))
+            )
             stiff = least.min() < max(np.exp(-STIFF * shooter.dt / cycle.duration), 1e-3)
             run = partial(self._by_solver, "LSODA" if stiff else "DOP853")
         polished, gap = shooter.close(cycle, self.tolerance / 10, run)

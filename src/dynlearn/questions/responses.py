@@ -223,8 +223,9 @@ def response(
         misses = fit.averages - fit.curve
         column = fit.jumps.sum(0).argmax()
         i = abs(np.diff(misses[:, column])).argmax()
+        place = fit.values[i : i + 2].mean()
         notice(
-            f"The average jumps or turns sharply near {parameter}={fit.values[i : i + 2].mean():.5g}"
+            f"The average jumps or turns sharply near {parameter}={place:.5g}"
             ", as at a periodic window or a bifurcation, or depends on the start. So no slope "
             f"holds from {fit.values[0]:.5g} to {fit.values[-1]:.5g}, and the value is only a "
             "trend. See .plot(), and try a smaller width."

@@ -62,11 +62,15 @@ class Returns:
         self.states, self.placed, self.free = states, metric(states), free
         starts = np.arange(0, states.shape[1] - lags[-1] - 1, stride)
         first = self.placed[:, starts]
-        gaps = np.stack([np.linalg.norm(self.placed[:, starts + x] - first, axis=2) for x in lags], 2)
+        gaps = np.stack(
+            [np.linalg.norm(self.placed[:, starts + x] - first, axis=2) for x in lags], 2
+        )
         close = np.ones(gaps.shape, bool)
         if free:  # a return is nearer than the steps on each side, and has been much farther
             close[..., [0, -1]] = False
-            close[..., 1:-1] = (gaps[..., 1:-1] <= gaps[..., :-2]) & (gaps[..., 1:-1] < gaps[..., 2:])
+            close[..., 1:-1] = (gaps[..., 1:-1] <= gaps[..., :-2]) & (
+                gaps[..., 1:-1] < gaps[..., 2:]
+            )
             close &= gaps < 0.5 * np.maximum.accumulate(gaps, 2)
         member, at, lag = np.nonzero(close & (gaps < 2 * CLOSE))
         start, lag = starts[at], lags[lag]

@@ -5,7 +5,6 @@ A segment is run in whole steps. Where the period is free, its end lies between 
 interpolated, so that a field and a stepper of fixed length are treated alike.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -203,4 +202,6 @@ def product_eigenvalues(matrices: np.ndarray) -> np.ndarray:
     turn = start.T @ basis
     cuts = [i for i in range(1, d) if abs(turn[i:, :i]).max() < 1e-10]
     blocks = [np.ix_(x, x) for x in np.split(np.arange(d), cuts)]
-    return np.concatenate([np.linalg.eigvals(turn[x] @ triangle[x]) for x in blocks]).astype(complex)
+    return np.concatenate([np.linalg.eigvals(turn[x] @ triangle[x]) for x in blocks]).astype(
+        complex
+    )

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from dynlearn.errors import notice
 from dynlearn.serving.runner import STRETCH_NUMBERS, Runner
 
 MOST_TANGENTS = 32  # beyond which a backward pass for each step is the quicker
+# A gradient that has grown this much holds only for changes below a thousandth of the states' size.
+MOST_GROWTH = 1e3
 
 
 def _jacobians(runner: Runner, states: Tensor) -> Tensor:
@@ -36,6 +39,24 @@ def _backwards(
         starts = torch.cat([states[:, first : first + count], extras], 2).transpose(0, 1)
         jacobians = _jacobians(runner, starts).unbind() if by_tangents else [None] * count
         yield from reversed(list(zip(range(first, first + count), starts, jacobians, strict=True)))
+
+
+def _notice_growth(states: Tensor, wanted: Tensor, adjoint: Tensor) -> None:
+    """Say so if the `adjoint` at the start dwarfs the `wanted` gradients that it came from."""
+    states = states[:, :: max(states.shape[1] // 1000, 1)].flatten(0, 1)
+    states = states[states.isfinite().all(1)].double()
+    if len(states) < 2:
+        return
+    scale = states.std(0) + 0.01 * states.abs().mean(0)
+    given = (wanted.abs() @ scale.to(wanted)).sum(0).double()  # at each step
+    # The terms of a time average largely cancel, so their sum counts for less.
+    usual = float(torch.maximum(given.norm(), given.sum() / 10))
+    if usual > 0 and not float((adjoint.abs() * scale).sum()) < MOST_GROWTH * usual:
+        notice(
+            "This rollout's gradient has grown beyond use, as it does exponentially through chaos: "
+            "it holds for tiny changes alone, and says nothing of a long-time average. For the "
+            "slope of an average, use dynlearn.response; for a forecast, take fewer steps."
+        )
 
 
 class Differentiable(torch.autograd.Function):
@@ -72,5 +93,6 @@ class Differentiable(torch.autograd.Function):
                 pulled = (jacobian * adjoint[:, None]).sum(2)
             pulled = torch.where(adjoint.any(1, keepdim=True), pulled, 0)
             adjoint, pulls[step] = pulled[:, :d] + wanted[:, step], pulled[:, d : d + len(values)]
+        _notice_growth(states, wanted, adjoint)
         by_value = (pulls[..., i].T.sum_to_size(x.shape).to(x) for i, x in enumerate(values))
         return None, None, adjoint, *by_value

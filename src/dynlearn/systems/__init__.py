@@ -72,7 +72,8 @@ def build(kind: type[System], parameters: dict[str, Any]) -> System:
             raise UserError(
                 f"system.vary names {unknown[0]}, and this system can vary: {', '.join(numbers)}."
             )
-        family = Family(lambda **values: build(kind, parameters | values | {"dt": dt}), ranges)
+        over = getattr(kind, "family", Family)  # a system that is not linear in them has its own
+        family = over(lambda **values: build(kind, parameters | values | {"dt": dt}), ranges)
         family.fixed = {name: parameters.get(name, accepted[name].default) for name in ranges}
         return family
     for key, value in parameters.items():

@@ -9,6 +9,7 @@ import numpy as np
 
 from dynlearn.errors import UserError
 from dynlearn.simulators.states import start_state
+from dynlearn.systems.family import ranges_of
 from dynlearn.systems.user_defined import Scipy
 
 UNSUITABLE = {
@@ -39,7 +40,7 @@ def flow_names() -> list[str]:
 class Dysts(Scipy):
     """The flow of this `name`, from the catalogue's start unless `u0` is given."""
 
-    def __init__(self, name: str = "Chua", u0: Any = None, max_calls: int | None = None) -> None:
+    def __init__(self, name: str = "Chua", u0: Any = None, max_calls: int | None = None, vary: Any = None) -> None:
         entry = _catalogue().get(str(name))
         if entry is None:
             close = difflib.get_close_matches(str(name), flow_names(), cutoff=0.3)
@@ -56,13 +57,21 @@ class Dysts(Scipy):
         # The formula as plain NumPy needs no compiling, and most take many states at once.
         formula = getattr(flow._rhs, "py_func", flow._rhs)
 
-        def one(t: float, u: np.ndarray) -> Any:
-            return flow.rhs(u, t)
+        usual = dict(sorted(flow.params.items()))  # in the order that the formula takes them
+        numbers = [key for key, x in usual.items() if np.ndim(x) == 0]
+        if unknown := [key for key in ranges_of(vary) if key not in numbers]:
+            raise UserError(
+                f"system.vary names {unknown[0]}, and {name} can vary: {', '.join(numbers)}."
+            )
 
-        def many(t: float, u: np.ndarray) -> Any:
+        def one(t: float, u: np.ndarray, **values: Any) -> Any:
+            return flow._rhs(*u, t, *(usual | values).values()) if values else flow.rhs(u, t)
+
+        def many(t: float, u: np.ndarray, **values: Any) -> Any:
+            given = (usual | values).values()
             if u.shape[1] == 1:  # scalars are several times quicker than arrays of one
-                return np.array(formula(*u[:, 0], t, *flow.param_list))[:, None]
-            return np.broadcast_arrays(*formula(*u, t, *flow.param_list))
+                return np.array(formula(*u[:, 0], t, *given))[:, None]
+            return np.broadcast_arrays(*formula(*u, t, *given))
 
         states = start * np.linspace(0.8, 1.2, 2 * len(start) + 1)[:, None]
         try:
@@ -70,4 +79,5 @@ class Dysts(Scipy):
         except Exception:
             vectorized = False
         rhs = many if vectorized else one
-        super().__init__(field=rhs, u0=start, vectorized=vectorized, max_calls=max_calls)
+        super().__init__(field=rhs, u0=start, vectorized=vectorized, max_calls=max_calls, vary=vary)
+        self.fixed = {key: float(usual[key]) for key in self.space.parameters}

@@ -1,9 +1,12 @@
 """Kuramoto–Sivashinsky, u_t = −u·u_x − u_xx − u_xxxx, on a periodic grid with zero mean."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from dynlearn.errors import UserError
 from dynlearn.numerics.composite import Filtered, Hybrid, Linear
@@ -12,6 +15,7 @@ from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.space import Space
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.systems.base import System, normal, require_count
+from dynlearn.systems.family import Family, Ranges
 
 SMOOTHING_WAVENUMBER = 1.5  # perturbations fade beyond it, as the attractor's own spectrum does
 
@@ -37,8 +41,77 @@ class Burgers(Field):
         return self.derivative.forward(-u * torch.cat([0.5 * u, z[:, 1:]], 1))
 
 
+class InLength(Field):
+    """Σ (L₀/L)ᵖ·f_p(u), for full states (u, L): a derivative of order p scales so with the length.
+
+    Args:
+        fields: The f_p at the length L₀, by their order p.
+        length: L₀.
+    """
+
+    def __init__(self, fields: dict[int, Field], length: float) -> None:
+        super().__init__()
+        self.orders, self.fields = list(fields), nn.ModuleList(fields.values())
+        self.length = length
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.jvp(u.reshape(-1, 1, u.shape[-1])).reshape(u.shape)
+
+    def jvp(self, z: Tensor) -> Tensor:
+        length, total = z[:, :1, -1:], torch.zeros_like(z[..., :-1])
+        stretch = pad(z[:, 1:, -1:], (0, 0, 1, 0)) / length
+        fields: Any = self.fields
+        for order, field in zip(self.orders, fields, strict=True):
+            own = field.jvp(z[..., :-1])
+            total = total + (self.length / length) ** order * (own - order * stretch * own[:, :1])
+        return pad(total, (0, 1))
+
+
+class LinearInLength(InLength):
+    """−u_xx − u_xxxx. The solver is exact in its value at one length, and steps the difference."""
+
+    solver = "etdrk4"
+
+    def __init__(self, points: int, length: float) -> None:
+        q = 2 * math.pi / length * torch.arange(points // 2 + 1, dtype=torch.float64)
+        second, fourth = (Linear(fourier_multiplier(x, points)) for x in (q**2, -(q**4)))
+        super().__init__({2: second, 4: fourth}, length)
+        matrix = second.matrix + fourth.matrix
+        self.matrix = pad(matrix, (0, 1, 0, 1))
+        self.rest = InLength({2: second, 4: fourth, 0: Linear(-matrix)}, length)
+
+    def stiff_split(self) -> tuple[Tensor, Field]:
+        return self.matrix, self.rest
+
+
+class Lengths(Family):
+    """Kuramoto–Sivashinsky over a range of L, on a grid that stretches with it."""
+
+    def __init__(self, make: Callable[..., System], ranges: Ranges) -> None:
+        super().__init__(make, ranges)
+        one = torch.ones(1, 1, dtype=torch.float64)
+        self.projection = torch.block_diag(self.middle.projection, one)
+
+    def _fields(self, make: Callable[..., System], ranges: Ranges) -> tuple[Field, Field]:
+        low, high = ranges["L"]
+        shortest, _ = make(L=low), make(L=high)  # each end must be resolved
+        if shortest.known is None:
+            raise UserError("system.vary needs the linear terms known. Use system.learn=nonlinear.")
+        # Halfway in stiffness, the difference that is stepped never outweighs the exact part.
+        length = ((low**-4 + high**-4) / 2) ** -0.25
+        return InLength({1: shortest.target}, low), LinearInLength(shortest.dim, length)
+
+    def project(self, w: Tensor) -> Tensor:
+        return w @ self.projection.to(w)
+
+    def surrogate(self, learned: Field) -> Surrogate:
+        return super().surrogate(Filtered(learned, self.projection))
+
+
 class KuramotoSivashinsky(System):
     """`learn="nonlinear"` keeps the linear terms as known physics; `"all"` learns them too."""
+
+    family = Lengths
 
     def __init__(self, L: float = 22.0, points: int = 64, learn: str = "nonlinear") -> None:
         require_count("points", points, 8)
