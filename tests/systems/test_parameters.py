@@ -23,6 +23,36 @@ def test_a_built_in_family_is_the_system_at_each_value():
     torch.testing.assert_close(compiled, vmap(jacfwd(family.forward))(full))
 
 
+@pytest.mark.parametrize(
+    ("kind", "keys", "vary", "tolerance"),
+    [
+        ("lorenz96", {"K": 8, "J": 4, "F": 9, "h": 0.7, "c": 11}, ("F", "h", "c"), 1e-10),
+        ("lorenz96_single", {"F": 7}, ("F",), 1e-10),
+        ("rossler", {"a": 0.15, "b": 0.3, "c": 5}, ("a", "b", "c"), 1e-10),
+        ("ks", {"L": 23}, ("L",), 5e-3),  # its solver is exact in another linear part
+    ],
+)
+def test_every_built_in_system_can_be_varied(kind, keys, vary, tolerance):
+    ranges = {name: [0.95 * keys[name], 1.1 * keys[name]] for name in vary}
+    system, family = (dynlearn.make_system(kind, **keys, vary=x) for x in (None, ranges))
+    starts = system.initial_states(3, torch.Generator().manual_seed(0))
+    u = dynlearn.rollout(system, starts, 100).states[:, -1]
+    torch.testing.assert_close(family(u), system(u))
+    ours, true = (dynlearn.rollout(x, u, 2).states for x in (family, system))
+    assert (ours - true).abs().max() < tolerance
+    full = family.full_states(u, 0)
+    with torch.no_grad():
+        by_tangents = family.derivatives(full, 1)[0]
+    torch.testing.assert_close(by_tangents, vmap(jacfwd(family.forward))(full))
+
+
+def test_the_known_part_of_lorenz_96_takes_the_varied_forcing():
+    sizes = ("system=lorenz96", "system.K=8", "system.J=4", "evaluation=none")
+    train(*sizes, "system.vary={F:[8,12]}")
+    weak, strong = (dynlearn.load("run", F=x).rhs(0, np.linspace(0, 1, 40)) for x in (9, 11))
+    np.testing.assert_allclose(strong - weak, [2] * 8 + [0] * 32, atol=1e-5)
+
+
 @pytest.mark.renders
 def test_one_model_of_a_black_box_over_a_range():
     code = (
@@ -77,7 +107,7 @@ def test_a_family_under_fast_evaluates_and_exports():
     [
         ("lorenz63", {"vary": {"r": [1, 2]}}, "names r.*sigma, rho, beta"),
         ("lorenz63", {"vary": {"rho": [2, 1]}}, "least and its greatest"),
-        ("lorenz96", {"vary": {"F": [8, 9]}}, "other values of F"),
+        ("ks", {"vary": {"L": [22, 24]}, "learn": "all"}, "system.learn=nonlinear"),
         ("scipy", {"field": zoo.lorenz, "u0": U, "vary": {"r": [1, 2]}}, "system.vary names r"),
     ],
 )

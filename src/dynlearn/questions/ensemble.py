@@ -278,7 +278,9 @@ class Ensemble:
             weights += parts.sum(1)
             if len(live):
                 used = parts.any(1).nonzero()[:, 0]
-                sums[torch.from_numpy(live)[:, None], used] += parts[used] @ observable(states[..., -self.dim :])
+                sums[torch.from_numpy(live)[:, None], used] += parts[used] @ observable(
+                    states[..., -self.dim :]
+                )
                 self.failed |= ~sums.isfinite().flatten(1).all(1).numpy()
             tick(count)
         sums[self.failed] = torch.nan

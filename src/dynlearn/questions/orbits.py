@@ -77,8 +77,7 @@ class Orbits(list[Orbit], Drawn):
 
     def _titles(self) -> list[str]:
         return [
-            f"T = {x.period:.7g}, |Λ| = {abs(x.multipliers[0]):.4g}"
-            + ", verified" * x.verified
+            f"T = {x.period:.7g}, |Λ| = {abs(x.multipliers[0]):.4g}" + ", verified" * x.verified
             for x in self
         ] or ["no orbit was found"]
 
@@ -158,7 +157,7 @@ class _Search:
 
     def runs(self, ensemble: Ensemble, oscillation: float) -> np.ndarray:
         """The ensemble's next states, `[members, moments, d]`, from a start at t = 0."""
-        wanted = max(OSCILLATIONS * oscillation / ensemble.dt, 10 * self.lags[-1], 300 * self.unit)
+        wanted = max(OSCILLATIONS * oscillation / ensemble.dt, 10 * self.lags[-1], 100 * self.unit)
         room = SEARCH_NUMBERS / MEMBERS / max(ensemble.model.dim, len(self.lags) / self.stride)
         steps = int(max(min(wanted, room), 2 * self.lags[-1] + 2))
         ensemble.advance(skipped := self.unit - (ensemble.taken + 1) % self.unit, skipped)

@@ -100,6 +100,11 @@ class Returns:
         self.open[chosen] = False
 
 
+def _tree(points: np.ndarray) -> KDTree:
+    """Of points on a fine grid, each once: the repeats of a periodic run would make it slow."""
+    return KDTree(np.unique((points * (10 / NEAR)).round(), axis=0) * (NEAR / 10))
+
+
 class Attractor:
     """Says whether states are as near to some long runs as the runs are to each other.
 
@@ -111,8 +116,8 @@ class Attractor:
         # A tree is slow in many dimensions, where more points would not fill the space anyway.
         points = placed.reshape(-1, placed.shape[2])
         points = points[:: math.ceil(points.size / 1e6)]
-        self.tree, half = KDTree(points), len(points) // 2
-        apart = KDTree(points[:half]).query(points[half :: math.ceil(half / 500)])[0]
+        self.tree, half = _tree(points), len(points) // 2
+        apart = _tree(points[:half]).query(points[half :: math.ceil(half / 500)])[0]
         self.reach = max(NEAR, 2 * np.quantile(apart, 0.99))
 
     def holds(self, points: np.ndarray) -> bool:

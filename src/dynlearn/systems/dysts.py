@@ -40,7 +40,9 @@ def flow_names() -> list[str]:
 class Dysts(Scipy):
     """The flow of this `name`, from the catalogue's start unless `u0` is given."""
 
-    def __init__(self, name: str = "Chua", u0: Any = None, max_calls: int | None = None, vary: Any = None) -> None:
+    def __init__(
+        self, name: str = "Chua", u0: Any = None, max_calls: int | None = None, vary: Any = None
+    ) -> None:
         entry = _catalogue().get(str(name))
         if entry is None:
             close = difflib.get_close_matches(str(name), flow_names(), cutoff=0.3)
