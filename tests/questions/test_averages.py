@@ -31,6 +31,7 @@ def test_the_logistic_maps_moments_are_the_arcsine_laws(members):
     assert 0.5 < found.error[0] / (1 / 8 / 4000) ** 0.5 < 1.8
 
 
+@pytest.mark.slow
 def test_the_error_allows_for_correlation():
     def step(u):  # the second coordinate is the first, filtered: its sum is the first's
         return np.c_[3.999999999 * u[:, 0] * (1 - u[:, 0]), 0.9 * u[:, 1] + 0.1 * u[:, 0]]
@@ -39,6 +40,7 @@ def test_the_error_allows_for_correlation():
     assert found.error[1] == pytest.approx(found.error[0], rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_forced_system_keeps_its_phase_from_stretch_to_stretch():
     system = make_system(
         "scipy", field=lambda t, u: np.cos(t) - u, u0=[0.0], period=2 * np.pi, vectorized=True

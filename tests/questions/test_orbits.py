@@ -31,6 +31,7 @@ def test_the_logistic_map_has_one_cycle_for_each_binary_necklace():
     assert len(orbits.plot().axes) == 8 and not any(x.verified for x in orbits)
 
 
+@pytest.mark.slow
 def test_a_stepper_of_a_winding_angle_has_a_period_between_its_steps():
     def step(u):  # exactly, θ' = 1.3 and r' = −r; the angle is wrapped
         return np.c_[(u[:, 0] + 0.13) % (2 * np.pi), 1 + (u[:, 1] - 1) * np.exp(-0.1)]
@@ -47,7 +48,7 @@ def test_a_forced_orbit_starts_at_time_zero():
         return [np.cos(t) - u[0]]
 
     def slower(t, u):
-        return (t.cos().reshape(-1, 1) - u) * 0.99
+        return (t.cos() - u) * 0.99
 
     system = make_system("custom", field=slower, u0=[0.0], period=2 * np.pi)
     (orbit,) = periodic_orbits(system, [0.0], 13, field, dt=0.6)

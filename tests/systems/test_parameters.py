@@ -7,6 +7,7 @@ import torch
 from torch.func import jacfwd, vmap
 
 import dynlearn
+from dynlearn.models import make_model
 from tests import zoo
 from tests.helpers import SMALL_EVALUATION, command, metrics, record, train
 
@@ -44,6 +45,16 @@ def test_every_built_in_system_can_be_varied(kind, keys, vary, tolerance):
     with torch.no_grad():
         by_tangents = family.derivatives(full, 1)[0]
     torch.testing.assert_close(by_tangents, vmap(jacfwd(family.forward))(full))
+
+
+@pytest.mark.slow
+def test_a_stencil_that_reads_a_parameter_has_the_derivatives_of_autograd():
+    space = dynlearn.Space.of(6, lattice=True, parameters={"F": (6, 10)})
+    model = make_model(space, "stencil", radius=1, width=4, depth=2).double()
+    model.initialise("he", generator := torch.Generator().manual_seed(0))
+    u = torch.randn(2, 7, generator=generator, dtype=torch.float64)
+    expected = [vmap(x)(u) for x in (jacfwd(model.forward), jacfwd(jacfwd(model.forward)))]
+    torch.testing.assert_close(model.derivatives(u, 2), expected)
 
 
 def test_the_known_part_of_lorenz_96_takes_the_varied_forcing():

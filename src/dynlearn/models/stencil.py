@@ -13,7 +13,7 @@ from dynlearn.models.mlp import split_jet
 from dynlearn.models.network import Network
 from dynlearn.numerics.jit import compilable
 from dynlearn.numerics.space import Space
-from dynlearn.numerics.stencil import StencilField, window_index
+from dynlearn.numerics.stencil import StencilField, as_dense, window_index
 
 
 class StencilNetwork(StencilField, NetworkModel):
@@ -82,3 +82,9 @@ class FeatureStencil(NetworkModel):
 
     def forward(self, u: Tensor) -> Tensor:
         return self.network(u[..., self.index])[..., 0]
+
+    def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
+        if not compilable(u):
+            return super().derivatives(u, order)
+        bands = split_jet(self.network.jet(u[:, None], order), self.index.shape[1])
+        return as_dense(bands, self.index, u.shape[1])

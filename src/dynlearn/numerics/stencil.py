@@ -12,6 +12,18 @@ def window_index(sites: int, radius: int) -> Tensor:
     return (torch.arange(sites)[:, None] + torch.arange(-radius, radius + 1)) % sites
 
 
+def as_dense(bands: list[Tensor], index: Tensor, inputs: int) -> list[Tensor]:
+    """Derivatives within the windows `index`, `[sites, width]`, as ones in all the `inputs`."""
+    index = index.to(bands[0].device)
+    pair_index = (index[:, :, None] * inputs + index[:, None, :]).flatten(1)
+    dense = []
+    for rank, band in enumerate(bands, start=1):
+        places = (index if rank == 1 else pair_index).expand(len(band), -1, -1)
+        zeros = band.new_zeros(len(band), len(index), inputs**rank)
+        dense.append(zeros.scatter(2, places, band.flatten(2)).unflatten(2, [inputs] * rank))
+    return dense
+
+
 class StencilField(Field):
     """Its derivatives are banded, so they cost time and memory in proportion to the sites."""
 
@@ -30,13 +42,4 @@ class StencilField(Field):
         raise NotImplementedError
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
-        index = window_index(self.sites, self.radius).to(u.device)
-        pair_index = (index[:, :, None] * self.sites + index[:, None, :]).flatten(1)
-        dense = []
-        for rank, band in enumerate(self.bands(u, order), start=1):
-            places = (index if rank == 1 else pair_index).expand(len(u), -1, -1)
-            zeros = u.new_zeros(len(u), self.sites, self.sites**rank)
-            dense.append(
-                zeros.scatter(2, places, band.flatten(2)).unflatten(2, [self.sites] * rank)
-            )
-        return dense
+        return as_dense(self.bands(u, order), window_index(self.sites, self.radius), self.sites)
