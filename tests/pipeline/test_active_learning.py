@@ -6,6 +6,7 @@ import torch
 
 import dynlearn
 from dynlearn.calibration.scales import Scales
+from dynlearn.losses import samples
 from dynlearn.pipeline.prepare import prepare
 from dynlearn.progress import silent
 from dynlearn.runs.folder import RunFolder
@@ -102,6 +103,18 @@ def test_states_just_across_an_invariant_plane_are_no_starts():
     path = torch.tensor([[1.0, 1.0], [2.0, 1e-9]])
     states = torch.tensor([[1.0, 0.5], [-0.5, 0.1], [1.0, -1e-6]])
     assert extent.on_the_true_side(states, path, UNIT).equal(states[:2])
+
+
+def test_a_lone_sample_is_trained_on_and_keeps_its_derivatives():
+    states = circle(1, count=105)
+    states[20] = 9
+    found = {"perturbed": torch.stack([states, -states], 1), "perturbed/jac": 2 * states}
+    training, heldout = samples.split(extent.holding_out_typical(found, PLANE, UNIT))
+    assert heldout["perturbed"].max() <= 1 and training["perturbed"].max() == 9
+    assert training["perturbed/jac"].equal(2 * training["perturbed"][:, 0])
+    assert (
+        len(torch.cat([training["perturbed/jac"], heldout["perturbed/jac"]]).unique(dim=0)) == 105
+    )
 
 
 def test_the_step_suits_a_spike_in_which_little_time_is_spent():

@@ -148,7 +148,10 @@ class ActiveLearning(Explored):
             held or model is None or bool(problem.space.parameters)
         )  # `seen` has one value of each
         states = extent.on_the_true_side(known.states, rounds.path, known.scale)
-        return self._record(calibration.with_values(values), rounds.near(known), states, held)
+        found = rounds.near(known)
+        if rounds.proxy is not None and not rounds.proxy.exact:
+            found = extent.holding_out_typical(found, problem.space, known.scale)
+        return self._record(calibration.with_values(values), found, states, held)
 
     def _further_rounds(self, problem: Problem, most_samples: float) -> None:
         """Go on while the proxy's long run is in doubt, and then fill the gaps that it finds."""

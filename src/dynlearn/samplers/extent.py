@@ -6,6 +6,8 @@ from torch import Tensor
 
 from dynlearn.calibration.pilot import Pilot
 from dynlearn.diagnostics.agreement import features
+from dynlearn.losses import Batch
+from dynlearn.losses.samples import HELD_OUT
 from dynlearn.numerics.sampling import spread_evenly
 from dynlearn.numerics.space import Space
 
@@ -13,6 +15,7 @@ CELL = 0.25  # in scales: about the width of a perturbation
 NEAR = 0.5  # RMS distance in scales: well below that between two lobes of an attractor
 STRAY_SHARE = 0.2  # of the later path; less may be an excursion that a long run happens to lack
 SLIGHT = 1e-3  # in scales: a crossing of zero that goes no deeper is a model's error
+NEIGHBOURS = 4  # the distance to so many says how lone a sample is
 MOST_CELLS, MOST_PATH, MOST_NUMBERS = 8000, 1000, 4_000_000
 
 
@@ -49,6 +52,24 @@ def distances(states: Tensor, cloud: Tensor, space: Space, scale: Tensor) -> Ten
     points, others = _placed(states, space, scale), _placed(cloud, space, scale)
     nearest = [torch.cdist(x, others).amin(1) for x in points.split(256)]
     return torch.cat(nearest) / points.shape[1] ** 0.5
+
+
+def holding_out_typical(found: Batch, space: Space, scale: Tensor) -> Batch:
+    """The samples `found`, so ordered that the perturbed ones which are held out are not lone ones.
+
+    The fit needs a lone sample most. Held out, it would also rule the held-out loss, and so stop
+    the training while the error at all others is still falling.
+    """
+    keys = [key for key in found if key.startswith("perturbed")]
+    counts = {len(found[key]) for key in keys}
+    if len(counts) != 1 or (count := counts.pop()) < HELD_OUT:
+        return found
+    points, whole = _placed(found["perturbed"][:, 0], space, scale), count // HELD_OUT * HELD_OUT
+    apart = [torch.cdist(x, points).kthvalue(NEIGHBOURS + 1).values for x in points.split(256)]
+    firsts, order = torch.arange(0, whole, HELD_OUT), torch.arange(count)
+    typical = firsts + torch.cat(apart)[:whole].view(-1, HELD_OUT).median(1).indices
+    order[firsts], order[typical] = typical, firsts
+    return found | {key: found[key][order] for key in keys}
 
 
 def on_the_true_side(states: Tensor, path: Tensor, scale: Tensor) -> Tensor:
