@@ -184,15 +184,16 @@ def with_memory(noise: Noise, memory: float) -> Noise:
     return replace(noise, memory=np.full_like(noise.memory, memory), mixing=mixing)
 
 
-def verdicts(model: Any, step: Any, u0: ndarray, keys: Row, calls: int, faults: bool) -> Row:
+def verdicts(model: Any, step: Any, u0: ndarray, keys: Row, calls: int) -> Row:
     """With the long run and under the cap: on the model, and on copies with planted faults."""
     noise, row = model.noise, {"capped": model.record.verdict["outcome"]}
     store = tempfile.TemporaryDirectory()
-    planted: dict[str, Noise | None] = {"": noise}
-    if faults:
-        planted["none_"] = None
-        planted["double_"] = replace(noise, base=2 * noise.base, varying=2 * noise.varying)
-        planted["memory_"] = with_memory(noise, 0.0 if noise.kind == "red" else 0.4)
+    planted: dict[str, Noise | None] = {
+        "": noise,
+        "none_": None,
+        "double_": replace(noise, base=2 * noise.base, varying=2 * noise.varying),
+        "memory_": with_memory(noise, 0.0 if noise.kind == "red" else 0.4),
+    }
     for name, fault in planted.items():
         candidate = copy.copy(model)
         candidate.noise = fault
@@ -226,7 +227,8 @@ def two_scale(setting: Any, seed: int, whole: bool = False, **further: Any) -> R
         row |= {f"floor_{key}": x / 2**0.5 for key, x in climate(*halves).items()}
     if whole:
         row |= cost_ratios(model, setting, true[:, 0])
-        row |= verdicts(model, lambda u: step(u), u0, keys, CALLS, faults=seed in PLANTED)
+    if whole and seed in PLANTED:
+        row |= verdicts(model, lambda u: step(u), u0, keys, CALLS)
     return row
 
 

@@ -86,7 +86,8 @@ class Orbits:
         while done < steps:
             count = min(self._interval, steps - done) if self.k else steps
             before = self.z.clone()
-            driven = self.schedule and self.schedule.over(self.steps + done, count, self.z)
+            schedule, first = self.schedule, self.steps + done
+            driven = None if schedule is None else schedule.over(first, count, self.z)
             if self._loop is not None:
                 values = None if driven is None else driven.numpy()
                 self._loop.run(self.z.numpy(), count, kept.numpy(), stride, done, values)
