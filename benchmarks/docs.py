@@ -12,6 +12,7 @@ from benchmarks.pages import (
     paper_tables,
     performance_tables,
     program_tables,
+    question_tables,
     results_tables,
     study_tables,
     use_tables,
@@ -22,6 +23,7 @@ from benchmarks.published import ROOT
 MODULES = (
     export_tables,
     program_tables,
+    question_tables,
     results_tables,
     claim_tables,
     paper_tables,

@@ -87,14 +87,17 @@ def coverage(which: int) -> Row:
     system = dynlearn.make_system("lorenz63", vary={"rho": [24, 34]})
     if which == 0:
         true = dynlearn.average(system, height, [START] * 256, 1000, **QUIET)
-        found = [dynlearn.average(model, height, [START] * 16, 100, seed=x, **QUIET) for x in range(100)]
+        found = [
+            dynlearn.average(model, height, [START] * 16, 100, seed=x, **QUIET) for x in range(100)
+        ]
     else:
         true = dynlearn.response(system, height, "rho", START, 28, time=2000, width=2.5, **QUIET)
         found = [
-            dynlearn.response(model, height, "rho", START, 28, x, **sizes, **QUIET) for x in range(100)
+            dynlearn.response(model, height, "rho", START, 28, x, **sizes, **QUIET)
+            for x in range(100)
         ]
     covered = sum(abs(x.value - true.value) <= 1.96 * x.error for x in found)
-    return {"value": true.value, "error": true.error, "count": covered}
+    return {"value": true.value, "error": true.error, "count": int(covered)}
 
 
 def orbits(seed: int) -> Row:
@@ -123,7 +126,9 @@ def direct_search() -> list[np.ndarray]:
             return 1 - 1.4 * x**2 + 0.3 * np.roll(x, 1) - np.roll(x, -1)
 
         for first in range(100, 100 + 60 * n):
-            x = fsolve(gaps, [u[0] for u in path[first : first + n]], xtol=1e-13, full_output=True)[0]
+            x = fsolve(gaps, [u[0] for u in path[first : first + n]], xtol=1e-13, full_output=True)[
+                0
+            ]
             points = np.c_[x, 0.3 * np.roll(x, 1)]
             prime = abs(gaps(x)).max() < 1e-10 and len(set(x.round(7))) == n
             if prime and tree.query(points)[0].max() < 0.02:
@@ -137,7 +142,7 @@ def cycles(seed: int) -> Row:
         any(x.period == len(y) and abs(y - x.state.numpy()).max(1).min() < 1e-3 for x in found)
         for y in direct_search()
     )
-    return {"count": len(found), "direct": len(direct_search()), "matched": matched}
+    return {"count": len(found), "direct": len(direct_search()), "matched": int(matched)}
 
 
 @cache

@@ -1,0 +1,44 @@
+"""Tables of the questions that are put to a model."""
+
+from benchmarks.pages.cells import Rows, plain
+from benchmarks.published import read
+
+
+def questions() -> Rows:
+    table = read("questions")
+
+    def over(kind: str, cell: str) -> str:
+        rows = table[table.kind == kind].to_dict("records")
+        return "; ".join(cell.format(**row) for row in rows)
+
+    def seconds(kind: str) -> str:
+        return f"{table[table.kind == kind].seconds.max():.0f}"
+
+    cases = {
+        "d⟨z⟩/dρ at 28 (true: 1.00)": ("response", "{value:.3f} ± {error:.3f}"),
+        "ρ from means and variances (28)": ("calibrate", "{rho:.3f} ± {rho_se:.3f}"),
+        "σ from the same (10)": ("calibrate", "{sigma:.3f} ± {sigma_se:.3f}"),
+        "Lorenz 63 orbits up to 3.2 (six)": ("orbits", "{count:.0f}"),
+        "Their greatest error in period": ("orbits", "{period_error:.0e}"),
+        "The same once verified": ("orbits", "{verified_error:.0e}"),
+        "The most calls for one orbit": ("orbits", "{calls:,.0f}"),
+        "Hénon cycles up to 8, and how many of a direct search's they match": (
+            "cycles",
+            "{count:.0f}, {matched:.0f} of {direct:.0f}",
+        ),
+        "95% intervals that cover, of 100: `average`; `response`": ("coverage", "{count:.0f}"),
+    }
+    rows = [[name, over(*case), seconds(case[0])] for name, case in cases.items()]
+    return [["Case", "Result", "Most CPU seconds"], *rows]
+
+
+def orbit_errors() -> Rows:
+    rows: Rows = [["Method", "Orbits found", "True ones matched", "Period", "log Λ₁", "log Λ₃"]]
+    for _, row in read("questions").query("kind == 'method'").iterrows():
+        errors = (plain(row[f"{x}_error"]) for x in ("period", "unstable", "stable"))
+        name = row.case.removeprefix("method_")
+        rows.append([f"`{name}`", int(row["count"]), f"{row.matched:.0f} of 6", *errors])
+    return rows
+
+
+TABLES = {"questions": questions, "orbit_errors": orbit_errors}
