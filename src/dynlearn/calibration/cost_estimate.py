@@ -110,7 +110,7 @@ def announce_long_run(problem: Problem, settings: Settings, progress: Progress) 
         tell(
             progress,
             f"Revised for this system's pace: about {_rounded(calls)} calls to judge by. "
-            + _wait(problem, settings, calls, False),
+            + _wait(problem, settings, 1.5 * calls, True),  # it may stop early, or have to grow
         )
 
 

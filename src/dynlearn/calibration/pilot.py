@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynlearn.calibration.trajectory import Trajectory
-from dynlearn.progress import Progress
+from dynlearn.progress import AtMost, Progress
 
 MOST_STEPS = 60_000
 FLAT = 1e-4  # a coordinate that moves less than this share of its range has come to rest
@@ -120,7 +120,7 @@ def explore(
     """
     fewest = FEWEST_ITERATIONS if trajectory.iterated else 200
     affordable = watch(trajectory)
-    with progress("Pilot run", most_steps) as tick, np.errstate(all="ignore"):
+    with progress("Pilot run", AtMost(most_steps)) as tick, np.errstate(all="ignore"):
         while True:
             done = len(trajectory.times)
             steps = min(
