@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks.pages import (
     claim_tables,
+    closure_tables,
     export_tables,
     paper_tables,
     performance_tables,
@@ -21,6 +22,7 @@ from benchmarks.pages.figures import draw_forcing, draw_speed
 from benchmarks.published import ROOT
 
 MODULES = (
+    closure_tables,
     export_tables,
     program_tables,
     question_tables,

@@ -40,6 +40,10 @@ def is_black_box(arguments):
     return any(f"system={name}" in arguments for name in BLACK_BOXES)
 
 
+def is_closure(arguments):
+    return any(x.startswith(("system.observe", "system.stochastic")) for x in arguments)
+
+
 def shrunk(application, arguments):
     arguments = [x for x in arguments if not x.startswith(ELSEWHERE)]
     if application == "evaluate":
@@ -51,6 +55,8 @@ def shrunk(application, arguments):
         folder = Path(resumed[0])
         named = set(folder.name.split(","))
         return [f"resume={x}" for x in folder.parent.iterdir() if named <= set(x.name.split(","))]
+    if is_closure(arguments):
+        return [*arguments, *FEW_SAMPLES[1:], "data.calls=400", "trainer.max_steps=4"]
     if is_black_box(arguments):
         # Most keys of TINY would switch it to recipe=fast, and the page shows the default.
         return [*arguments, *FEW_SAMPLES]
@@ -98,7 +104,9 @@ def test_commands_and_snippets_run(page, monkeypatch, brief_pilot, own_registrie
             (folder,) = re.findall(r"^Results: (.*)", out, re.MULTILINE)
             assert record(folder)["status"] == "finished"
             if is_black_box(arguments) and "recipe=fast" not in arguments:
-                assert config(folder)["recipe"]["name"] == "precise"
+                assert config(folder)["recipe"]["name"] == (
+                    "closure" if is_closure(arguments) else "precise"
+                )
     small = {"data.duration": 2, "trainer.max_steps": 4, "evaluation": "none"}
     monkeypatch.setattr(dynlearn, "fit", partial(dynlearn.fit, overrides=small))
     exec("\n".join(snippets(page)), {})

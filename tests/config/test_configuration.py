@@ -16,6 +16,7 @@ STEPS = [
         (f"method={x}", f"recipe={recipe}", "m=2", *system)
         for x in METHODS
         for recipe in options("recipe")
+        if recipe != "closure"  # on a whole state it is `precise`
         for system in ((), SMALL_96)
     ),
     *((f"solver={x}",) for x in options("solver")),
@@ -28,6 +29,7 @@ STEPS = [
     ),
     ("system=ks", "system.learn=all", "system.transient=5"),
     ("system=rossler",),
+    ("recipe=closure",),
     ("method=jac", "method.directions=1"),
     ("method=hes", "method.alpha_mches=1"),
     (*SMALL_96, "model=mlp", "precision=float32"),
