@@ -144,8 +144,8 @@ class OwnPath(Sampler):
         settings, problem, space = self.settings, calibration.problem, system.plain
         walker, weight = Walker(system, problem, self.progress), self._perturbed_weight(system)
         cap = problem.calls_asked + problem.calls_left
-        calls = None if "data.calls" in settings.automatic else settings.data.calls
-        calls = calls or (cap if cap <= WHOLE_CAP else None)
+        given = None if "data.calls" in settings.automatic else settings.data.calls
+        calls: float = given or (cap if cap <= WHOLE_CAP else 0)
         steps, share = math.inf if calls else USUAL_STEPS, 1 / (1 + weight)
         calls = min(calls or cap / 2, cap)
         path = walker.follow(share * steps, share * calls)

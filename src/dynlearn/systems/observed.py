@@ -65,6 +65,7 @@ class Observed(System):
     """
 
     partial, reproducible = True, False
+    start: Tensor  # [1, full]: the hidden state from which its path begins
 
     def __init__(self, full: System, observe: Any, lift: Any, keys: Mapping[str, Any]) -> None:
         if full.space.parameters or (full.user_defined and full.known is not None):

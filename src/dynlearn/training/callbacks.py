@@ -160,7 +160,7 @@ def _add_speed(results: Results, module: NeuralODE) -> None:
     if isinstance(system, Observed):
         if not system.full.is_map:  # the model says nothing of the pace of a solver of all of it
             return
-        system, start = system.full, system.start[0]
+        start, system = system.start[0], system.full
     speed = measure_speed(module.model, system, states, allowed, start)
     saved = speed.pop("seconds_saved_per_time_unit") or 0
     waited = (call_count.seconds_a_call or 0) * metrics["simulator/training_calls"] / workers
