@@ -38,7 +38,7 @@ def _runs(case: str) -> pd.DataFrame:
 
 
 def _mean(runs: pd.DataFrame, key: str) -> str:
-    return plain(runs[key].mean(), runs[key].sem()) if key in runs else "–"
+    return plain(round(runs[key].mean(), 9), runs[key].sem()) if key in runs else "–"
 
 
 def _tally(runs: pd.DataFrame, key: str) -> str:
