@@ -183,6 +183,11 @@ RUNS = {
     "spectral": (*FEW, "system=ks", "system.learn=all", "system.points=32", "model.width=6"),
     "custom": (*FEW, "model=custom", f"model.factory={NETWORK}"),
     "catalogue": ("system=dysts", "system.name=Halvorsen", "recipe=precise", "data.calls=300"),
+    "path": (
+        *("system=stepper", "system.step=tests.zoo:turn", "system.u0=[1,0]", "system.dt=0.3"),
+        *("system.observe=[1,0]", "model.noise=none", "system.delays=null", "data.calls=400"),
+        "recipe=closure",
+    ),
     "rows": (*ROWS, "method=naive"),
     "rows, shooting": ROWS,
 }
@@ -196,8 +201,8 @@ def test_each_model_sampler_and_optimiser_trains_resumes_and_steps(keys, brief_p
     command(
         "train", *keys, *steps, "logger=none", "evaluation=none", "hydra.run.dir=run"
     ).succeeds()
-    code = [key for key in keys if key.startswith("model.factory")]
-    model = dynlearn.load("run", factory=NETWORK if code else None).double()
+    code = [key for key in keys if key.startswith(("model.factory", "system.step"))]
+    model = dynlearn.load("run", factory=NETWORK if "model=custom" in keys else None).double()
     u = np.sin(2 * np.pi * np.arange(1, model.dim + 1) / model.dim + 0.3)
     conforms(model, u, model.dt)
     if model.learned.trainable:

@@ -20,6 +20,7 @@ BLOCKS, HELD_OUT = 48, 6  # a path is cut into so many blocks, of which every si
 MOST_ROWS, UNITS, QUADRATIC_UP_TO = 6000, 160, 12  # the size of one regression
 RING_SLACK = 1.1  # a ring's shared regression may miss by this much more than a dense one
 SHIFT_SLACK = 1.5  # a short path is not quite alike at every site, so a shift costs a little
+SHIFT_LOSS = 0.1  # of the explained variance; where noise dominates, any fit is within the slack
 LOCAL_SLACK = 3  # if windows miss by more than this, the ring is not local
 WIDEST_RADIUS = 4
 NEARLY = 1.05  # of the least error: as good as it, for a smaller model
@@ -86,7 +87,8 @@ def _radius(x: ndarray, steps: ndarray, dense: float, is_map: bool) -> tuple[int
         # A step may reach beyond any window. On a ring, what was fitted holds one site on too.
         held = held_out(len(x))[:, None]
         shifted = regression_error(*(np.where(held, np.roll(a, 1, 1), a) for a in (x, steps)))
-        if shifted > SHIFT_SLACK * dense or shared > LOCAL_SLACK * dense:
+        lost = shifted**2 - dense**2 > SHIFT_LOSS * (1 - dense**2)
+        if lost or shifted > SHIFT_SLACK * dense or shared > LOCAL_SLACK * dense:
             return None, dense
     if not is_map:  # a step reaches farther than its field, which is seen at the step's middle
         errors = [regression_error(windows(x + steps / 2, r), targets) for r in radii]
