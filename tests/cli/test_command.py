@@ -31,6 +31,7 @@ def test_help_and_typos_are_answered_without_pytorch(line, status, answer):
     assert " torch\n" not in done.stderr
 
 
+@pytest.mark.slow
 def test_the_command_finds_a_module_in_the_working_directory(monkeypatch):
     Path("own_network.py").write_text(
         "import torch\ndef build(dim):\n    return torch.nn.Linear(dim, dim)"

@@ -14,6 +14,7 @@ from dynlearn.cli.launchers import launch
     [["hydra/launcher=submitit_local"], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]],
     ids=["submitit", "joblib"],
 )
+@pytest.mark.slow
 def test_a_job_whose_process_dies_is_the_only_one_lost(launcher, tmp_path, monkeypatch):
     monkeypatch.setattr(submitit.Job, "_results_timeout_s", 0)  # its wait for a slow file system
     dying, done = tmp_path / "dying", tmp_path / "done"

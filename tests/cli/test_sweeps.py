@@ -27,6 +27,7 @@ def test_failing_jobs_do_not_stop_the_others_and_are_all_listed():
     assert weights(Path("study", finished)) == weights(train())
 
 
+@pytest.mark.slow
 def test_a_refused_job_has_its_swept_value_in_the_summary():
     assert sweep("method.eta=inf,1,2").status == 1
     assert {row["method.eta"]: row["status"] for row in summary()} == {
@@ -47,6 +48,7 @@ def test_a_second_time_finished_jobs_are_skipped_and_interrupted_ones_resumed():
     assert weights(cut) == expected and (done / "metrics.json").stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_hydras_change_of_directory_does_not_move_the_jobs():
     sweep("seed=1,2", "hydra.job.chdir=true").succeeds()
     assert [row["status"] for row in summary()] == ["finished"] * 2
@@ -69,6 +71,7 @@ def test_a_sweep_of_an_earlier_release_can_be_repeated():
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_the_forcing_study_trains_once_and_evaluates_at_each_forcing():
     small = ("system.K=6", "system.J=4", "method=jac", "system.F=10,14", *SMALL_EVALUATION)
     sweep("sweep=forcing", *small, "evaluation.diagnostics=[derivatives]").succeeds()
@@ -93,6 +96,7 @@ def test_evaluate_sweeps_too(lorenz96_run):
 @pytest.mark.parametrize(
     "launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_launchers_give_the_same_weights(launcher):
     arguments = (*TINY, "m=0,1", f"hydra/launcher={launcher}", "hydra.sweep.dir=study")
     outcome = process("train", "-m", *arguments)

@@ -61,6 +61,7 @@ def test_evaluate_repeats_the_callbacks_from_the_cache(lorenz96_run, monkeypatch
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_another_forcing_with_every_diagnostic(lorenz96_run):
     arguments = (
         *SMALL_EVALUATION,

@@ -14,6 +14,7 @@ def save(series, path="series.npy"):
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_henon_from_its_first_coordinate():
     series = measured.first_column(measured.henon(1, noise=0.01, rows=1500))
     folder = train(*save(series), "system.delays=2", "evaluation=quick", "trainer.max_steps=40")
@@ -48,6 +49,7 @@ def test_naive_is_told_of_noise():
 
 
 @pytest.mark.parametrize("keys", [(), ("system.delays=2",), ("system.delays=2", "method=naive")])
+@pytest.mark.slow
 def test_a_series_with_a_gap_resumes_rolls_out_and_exports(keys):
     series = measured.henon(1, noise=0.01, rows=700)
     series.rows[300:305] = np.nan

@@ -99,5 +99,6 @@ print(system.rhs(0, u).tolist())
 """
 
 
+@pytest.mark.slow
 def test_numba_disable_jit_leaves_the_work_to_pytorch():
     assert printed(WITHOUT_JIT, NUMBA_DISABLE_JIT="1") == "[10.0, 23.0, -6.0]"

@@ -25,6 +25,7 @@ def explored(f, u0, **keys):
     return run.sampler.exploration, run.problem
 
 
+@pytest.mark.slow
 def test_a_pilot_goes_on_until_it_has_come_round():
     def van_der_pol(t, u):
         return [u[1], 6 * (1 - u[0] ** 2) * u[1] - u[0]]
@@ -35,6 +36,7 @@ def test_a_pilot_goes_on_until_it_has_come_round():
     assert found.states[:, 0].aminmax() == pytest.approx((-2.02, 2.02), abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_simulator_that_comes_to_rest_gets_no_more_than_the_usual_hundred_periods():
     def spiral(t, u):
         return [-0.3 * u[0] - u[1], u[0] - 0.3 * u[1]]
@@ -52,6 +54,7 @@ def test_wild_samples_from_beside_a_pole_are_left_out():
     assert found.samples["perturbed"][:, 1].abs().max() < 10
 
 
+@pytest.mark.slow
 def test_the_step_is_halved_where_the_solver_alone_loses_the_attractor():
     def jerk(u):  # Sprott's simplest flow, which has a crisis at 2.0168
         x, y, z = u.unbind(-1)

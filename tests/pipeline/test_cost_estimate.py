@@ -24,6 +24,7 @@ def announced(pattern, text):
     return int(re.search(pattern.replace("N", "([0-9,]+)"), text)[1].replace(",", ""))
 
 
+@pytest.mark.slow
 def test_a_stiff_field_is_told_a_cap_that_serves_and_gets_a_revised_plan():
     stiff = (f"system.field={zoo.__file__}:stiff_cycle", "system.u0=[1,0,1]", "evaluation=none")
     command(*RUN, *stiff, "data.calls=3000").is_refused("data.calls=3000", "stiff")
@@ -36,6 +37,7 @@ def test_a_stiff_field_is_told_a_cap_that_serves_and_gets_a_revised_plan():
     assert 2 * planned < revised < metrics("run")["simulator/training_calls"] <= 0.75 * cap
 
 
+@pytest.mark.slow
 def test_the_plan_is_revised_for_an_expensive_long_run(monkeypatch):
     monkeypatch.setattr(cost_estimate, "USUAL_LONG_RUN", 100)
     cycle = (f"system.field={zoo.__file__}:cycle", "system.u0=[1,0]", "data.calls=200")

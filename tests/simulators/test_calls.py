@@ -43,6 +43,7 @@ def lorenz(own_directory):
     return load_function("field", "sim.py:lorenz")
 
 
+@pytest.mark.slow
 def test_the_cost_comes_first_and_the_cap_is_hard_under_every_diagnostic(lorenz):
     paper = ("evaluation=paper", "evaluation.capture.states=4")
     outcome = command("train", *RUN, *paper, "hydra.run.dir=run").succeeds()
@@ -74,6 +75,7 @@ def test_no_call_is_paid_twice_and_a_changed_simulator_is_refused(lorenz):
     assert contents("store") == before and not Path("fourth").exists()
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_half_way_pays_little_again(lorenz, monkeypatch):
     command("train", *RUN, "evaluation=none", "hydra.run.dir=whole").succeeds()
     paid, lorenz.calls, lorenz.last = lorenz.calls, 0, lorenz.calls // 2
@@ -111,6 +113,7 @@ def each_failure_costs_its_own_call(system):
     assert system.cost() == {"calls": before + 10, "reused": 0, "failed": 3}
 
 
+@pytest.mark.slow
 def test_local_workers():
     with system_with(unreliable(2), workers=2, timeout=2) as system:
         each_failure_costs_its_own_call(system)

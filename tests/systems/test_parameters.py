@@ -65,6 +65,7 @@ def test_the_known_part_of_lorenz_96_takes_the_varied_forcing():
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_one_model_of_a_black_box_over_a_range():
     code = (
         "system=scipy",

@@ -101,6 +101,7 @@ def test_black_box_derivatives(given):
     np.testing.assert_allclose(system.hessian(u)[0, 1], [[-4, -1], [-1, 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_units_offsets_and_the_unit_of_time_do_not_matter(brief_pilot):
     systems = black_box("cycle"), black_box("in_other_units", "[1e5,7]", 360)
     plain, other = (trained(*x, *MODEST, *BRIEF, "trainer.max_steps=700") for x in systems)
@@ -114,6 +115,7 @@ def test_units_offsets_and_the_unit_of_time_do_not_matter(brief_pilot):
 @pytest.mark.parametrize(
     ("name", "regime"), [("cycle", "a limit cycle"), ("spiral", "a fixed point")]
 )
+@pytest.mark.slow
 def test_the_verdict_names_the_attractor(name, regime):
     outcome = command(
         "train",

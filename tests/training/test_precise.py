@@ -64,6 +64,7 @@ def test_the_residuals_are_the_objective_under_each_method(method):
     assert module.losses(batch)["total"] < before / 10
 
 
+@pytest.mark.slow
 def test_it_resumes_exactly_and_stops_when_held_out_samples_stall():
     run = (
         *SMALL,

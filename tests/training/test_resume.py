@@ -100,6 +100,7 @@ def test_two_ranks_take_the_gauss_newton_steps_of_one():
     assert weights(train(*precise, "trainer=ddp")) == weights(alone)
 
 
+@pytest.mark.slow
 def test_two_ranks_stop_together_when_the_time_is_up():
     folder = train("trainer=ddp", "trainer.max_steps=1000000", "trainer.max_time=0.2")
     state = torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["state"]

@@ -87,4 +87,5 @@ class FeatureStencil(NetworkModel):
         if not compilable(u):
             return super().derivatives(u, order)
         bands = split_jet(self.network.jet(u[:, None], order), self.index.shape[1])
-        return as_dense(bands, self.index, u.shape[1])
+        sites = len(self.index)  # a jet has room for every feature
+        return as_dense([x[:, :sites] for x in bands], self.index, u.shape[1])
