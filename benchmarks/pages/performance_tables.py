@@ -14,20 +14,22 @@ def ratio(row: pd.Series) -> str:
 
 def speed() -> Rows:
     rows: Rows = [["Work", "JAX, s", "dynlearn", "`torch.func`", "Products alone"]]
-    rows[0] += ["Warm-up, s: dynlearn, JAX", "Peak GB: dynlearn, JAX"]
+    rows[0] += ["Warm-up, s: dynlearn, JAX", "Peak GB: dynlearn, JAX", "Processor"]
     for work, table in read("speed").groupby("work", sort=False):
         ours, jax, plain, limit = (row for _, row in table.iterrows())
         ratios = [ratio(ours), f"{plain.ratio:.1f}", f"{limit.ratio:.2f}"]
         costs = [f"{ours[key]:.1f}, {jax[key]:.1f}" for key in ("warm_up", "peak_gb")]
-        rows.append([work, f"{jax.seconds:.2f}", *ratios, *costs])
+        rows.append([work, f"{jax.seconds:.2f}", *ratios, *costs, ours.processor])
     return rows
 
 
 def rollouts() -> Rows:
-    rows: Rows = [["Work", "Peer", "Peer, s", "dynlearn", "Times as fast"]]
+    rows: Rows = [["Work", "Peer", "Peer, s", "dynlearn", "Times as fast", "Processor"]]
     for _, x in read("rollouts").iterrows():
         share = f"{x.ratio:.2g} ({x.ratio_min:.2g} to {x.ratio_max:.2g})"
-        rows.append([x.work, x.peer, f"{x.peer_seconds:.2f}", share, f"{1 / x.ratio:.1f}"])
+        rows.append(
+            [x.work, x.peer, f"{x.peer_seconds:.2f}", share, f"{1 / x.ratio:.1f}", x.processor]
+        )
     return rows
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.pages.cells import Rows, estimate, plain
-from benchmarks.published import ROOT, read
+from benchmarks.published import ROOT, provenance, read
 from dynlearn.report.style import METHODS, panels, png, styled
 from dynlearn.report.summary import number
 
@@ -101,10 +101,12 @@ def _catalogue() -> pd.DataFrame:
     gap = abs(flows.lambda1 - flows.true_lambda1)
     error = np.hypot(flows.lambda1_se, flows.true_lambda1_se)
     allowed = np.maximum.reduce([0.1 * abs(flows.true_lambda1), 4 * error, 3 / flows.duration])
-    passed = flows.outcome == "consistent"
+    passed, accurate = flows.outcome == "consistent", flows.jacobian_error <= WITHIN
+    unlike = (gap > allowed) | (flows.spread_error > 0.2)
     return flows.assign(
-        good=passed & (flows.jacobian_error <= WITHIN),
-        misjudged=passed & ((gap > allowed) | (flows.spread_error > 0.2)),
+        good=passed & accurate,
+        misjudged=passed & unlike,
+        doubted=(flows.outcome == "unknown") & accurate & ~unlike,
     )
 
 
@@ -119,7 +121,7 @@ def catalogue() -> Rows:
         ]
 
     return [
-        [f"Of {len(flows)} flows", "Flows", "Which"],
+        [f"Of {len(flows)} flows, at {provenance()['catalogue']['commit']}", "Flows", "Which"],
         [
             "`consistent` and within 1e-3",
             flows.good.sum(),
@@ -132,6 +134,10 @@ def catalogue() -> Rows:
         [
             "Not `consistent`",
             *listed(~passed, lambda x: x.outcome if isinstance(x.outcome, str) else "refused"),
+        ],
+        [
+            "Of those, `unknown` though within 1e-3 and like the long run",
+            *listed(flows.doubted, lambda x: f"{x.jacobian_error:.2g}"),
         ],
         [
             "`consistent`, but unlike the long run",

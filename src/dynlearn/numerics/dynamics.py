@@ -37,6 +37,7 @@ class Dynamics(Field):
     region: Tensor | None = None  # [2, compared]: the least and greatest values that were learned
     fixed: Mapping[str, float] = MappingProxyType({})  # values of its varied parameters
     wraps = False  # its steps jump by whole turns, to keep the angles in a range
+    pasts: Tensor | None = None  # [n, delays, d]: states seen in training, if it has memory
     noise: Noise | None = None  # stands for what the state does not determine
     target: Field  # the part that is learned
     dim: int

@@ -21,8 +21,6 @@ class Surrogate(Dynamics, Hybrid):
         space: The system's.
     """
 
-    pasts: Tensor | None = None  # [n, delays, d]: states seen in training, if it has memory
-
     def __init__(self, known: Field | None, part: Field, space: Space) -> None:
         super().__init__(known, part, space.full, space.read)
         self.space, self.dim = space, space.dim
