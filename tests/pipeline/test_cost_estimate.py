@@ -48,7 +48,7 @@ def test_the_plan_is_revised_for_an_expensive_long_run(monkeypatch):
     assert announced("pace: about N calls to judge by", said) == pytest.approx(made, rel=0.5)
 
 
-@pytest.mark.parametrize("cap", [300, 1000, 5000, 13_000])
+@pytest.mark.parametrize("cap", [300, 1000, 5000, 9000])
 def test_a_cap_that_segments_cannot_meet_is_refused_before_the_pilot_run(cap):
     keys = {"system": "scipy", "system.u0": [1, 0], "system.dt": 0.1, "recipe": "fast"}
     settings, system = configure(zoo.cycle, keys | {"system.max_calls": cap}, None)

@@ -14,7 +14,7 @@ VALIDATION_SEGMENTS = 1024
 SHARE_BESIDE_LONG_RUN, SMALLEST_SHARE = 0.25, 0.0005
 PILOT_SHARE = 0.2  # of the cap
 # States, each with a Jacobian action, that the calibration and the smallest training ask about.
-FEWEST_FOR_A_FIELD, FEWEST_FOR_A_MAP = 3300, 700
+FEWEST_FOR_A_FIELD, FEWEST_FOR_A_MAP = 2400, 700
 SIZES = ("data.pool", "data.duration", "system.transient")
 
 

@@ -67,6 +67,8 @@ def _announce(training: float, evaluation: float, progress: Progress) -> None:
     plan = " and ".join(f"{span(seconds)} {use}" for use, seconds in parts.items() if seconds)
     if plan:
         advice = " trainer.max_time bounds the training." * (training > LONG_WAIT)
+        if evaluation > LONG_WAIT:
+            advice += " The evaluation stops once its verdict is settled, often far sooner."
         tell(progress, f"Still to come: at most {plan}.{advice}")
 
 
