@@ -1,7 +1,7 @@
 """One set of demands, on every kind of simulator, model, sampler and optimiser."""
 
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import onnxruntime
@@ -123,7 +123,9 @@ def with_the_rest_slow(cases, *quick):
 
 @pytest.mark.parametrize("kind", with_the_rest_slow(KINDS, "field", "forced stepper", "map"))
 def test_the_precise_recipe_learns_the_step(kind):
-    calls = 100_000 if kind is KINDS["stiff"] else 900
+    calls = 900
+    if kind is KINDS["stiff"]:  # from [1, 0, 1] its third variable never moves, and has no scale
+        calls, kind = 100_000, replace(kind, u0=[0.8, 0, 0.64])
     keys = ("recipe=precise", "model.width=10", "trainer.max_steps=40", f"system.max_calls={calls}")
     quiet = ("logger=none", "evaluation=none", "hydra.run.dir=run")
     command("train", *arguments_for(kind), *keys, *quiet).succeeds()
