@@ -51,7 +51,7 @@ def lagged_products(paths: ndarray, lags: int) -> ndarray:
 def correlation_steps(path: ndarray) -> int:
     """The steps over which the mean autocorrelation of a `[time, d]` path falls to 1/e."""
     products = lagged_products(path - path.mean(0), len(path) // 4)
-    fallen = (products / (products[0] + 1e-300)).mean(1) < 1 / np.e
+    fallen = (products / (products[0] + 1e-300)).mean(1) < np.exp(-1)
     return int(fallen.argmax()) if fallen[1:].any() and not fallen[0] else max(len(path) // 4, 1)
 
 
