@@ -8,7 +8,6 @@ import sys
 from typing import Any
 
 from benchmarks.measure import run_command
-from benchmarks.pages.figures import FIGURES
 from benchmarks.published import ROOT, amend
 from dynlearn.comparison.records import find_runs
 
@@ -42,7 +41,6 @@ def main(names: list[str]) -> None:
         for name, command in commands.items():
             if name in names or not names:
                 amend(table, "name", [measure(name, command)], "python -m benchmarks.commands")
-    shutil.copy(ROOT / FOLDER / "lorenz63/figures/attractor.png", FIGURES)  # the README's picture
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
 """Rewrite the docs' generated tables and figures from `multirun/published/`.
 
-A page marks each table as `<!-- table: NAME -->` … `<!-- end -->`.
+A page marks each table as `<!-- table: NAME -->` … `<!-- end -->`. Under each table goes the commit
+at which its files were measured.
 """
 
+import os
 import re
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from benchmarks.pages import (
     claim_tables,
     closure_tables,
     export_tables,
+    gallery_tables,
     paper_tables,
     performance_tables,
     program_tables,
@@ -19,11 +22,12 @@ from benchmarks.pages import (
     use_tables,
 )
 from benchmarks.pages.figures import draw_forcing, draw_speed
-from benchmarks.published import ROOT
+from benchmarks.published import PUBLISHED, ROOT, consulted, provenance
 
 MODULES = (
     closure_tables,
     export_tables,
+    gallery_tables,
     program_tables,
     question_tables,
     results_tables,
@@ -34,18 +38,31 @@ MODULES = (
     use_tables,
 )
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
-def markdown(name: str) -> str:
+def measured_at(files: list[str], page: Path) -> str:
+    """The line under a table: each of its published files, with the commits that made it."""
+    folder, made = Path(os.path.relpath(PUBLISHED, page.parent)).as_posix(), provenance()
+    sources = [
+        f"{made[name]['commit']} ([{name}.csv]({folder}/{name}.csv))"
+        for name in dict.fromkeys(files)
+    ]
+    return f"<small>Measured at commit {'; '.join(sources)}.</small>\n"
+
+
+def markdown(name: str, page: Path) -> str:
+    consulted.clear()
     headings, *rows = TABLES[name]()
     lines = [headings, ["---"] * len(headings), *rows]
-    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    return f"{table}\n{measured_at(consulted, page)}" if consulted else table
 
 
 def regenerated(page: Path) -> str:
-    return MARKED.sub(lambda x: f"{x[1]}\n{markdown(x[2])}\n{x[3]}", page.read_text("utf-8"))
+    text = page.read_text("utf-8")
+    return MARKED.sub(lambda x: f"{x[1]}\n{markdown(x[2], page)}\n{x[3]}", text)
 
 
 if __name__ == "__main__":

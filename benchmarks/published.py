@@ -27,7 +27,11 @@ def provenance() -> dict[str, dict[str, str]]:
     return json.loads(INDEX.read_text()) if INDEX.exists() else {}
 
 
+consulted: list[str] = []  # the files that `read` has opened, so that a table can name its sources
+
+
 def read(name: str) -> pd.DataFrame:
+    consulted.append(name)
     return pd.read_csv(PUBLISHED / f"{name}.csv")
 
 

@@ -21,7 +21,6 @@ from dynlearn.report.style import METHODS
 START, SEEDS, QUIET = [-5.8, -8.2, 19.5], range(32, 37), {"progress": False}
 # Viswanath, Nonlinearity 16, 1035
 PERIODS = [1.5586522107, *[2.3059072639] * 2, *[3.0235837034] * 2, 3.0842767758]
-FIGURES = ROOT / "docs/figures"
 
 
 def lorenz(t: float, u: np.ndarray, sigma: float = 10.0, rho: float = 28.0) -> list[float]:
@@ -56,8 +55,6 @@ def response(seed: int) -> Row:
     began = time.process_time()
     found = dynlearn.response(model, height, "rho", START, at=28.0, seed=seed, **QUIET)
     row = {"value": found.value, "error": found.error, "seconds": time.process_time() - began}
-    if seed == SEEDS[0]:
-        found.plot(FIGURES / "response.png")
     return row
 
 
@@ -76,8 +73,6 @@ def calibrate(seed: int) -> Row:
     )
     errors = {f"{name}_se": x for name, x in found.errors.items()}
     row = found.parameters | errors | {"seconds": time.process_time() - began}
-    if seed == SEEDS[0]:
-        found.plot(FIGURES / "calibrate.png")
     return row
 
 
@@ -108,8 +103,6 @@ def orbits(seed: int) -> Row:
         periods = [x.period for x in found if x.verified or reference is None]
         row[key] = abs(np.subtract(periods, PERIODS)).max() if len(periods) == 6 else np.nan
     row |= {"seconds": time.process_time() - began}
-    if seed == SEEDS[0]:
-        found.plot(FIGURES / "orbits.png")
     return row | {"count": len(found), "calls": max(x.calls for x in found)}
 
 

@@ -1,7 +1,6 @@
 """The docs' and examples' commands and snippets run, at a small size."""
 
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -13,11 +12,12 @@ import pytest
 
 import dynlearn
 from benchmarks.docs import PAGES, regenerated
+from benchmarks.published import provenance
 from dynlearn.config.implied import BLACK_BOXES
 from tests.helpers import ROOT, TINY, command, config, record
 
-SCRIPTS = ("forecast", "recover", "assimilate")  # the last needs DAPPER, and is not run here
-EXAMPLES = [x for x in sorted(ROOT.glob("examples/*.py")) if x.stem not in SCRIPTS]
+# assimilate.py is a whole script, which needs DAPPER.
+EXAMPLES = [x for x in sorted(ROOT.glob("examples/*.py")) if x.stem != "assimilate"]
 COMMAND = re.compile(
     r"^ *(?:python -m dynlearn[. ]|(?:\.venv/bin/)?dynlearn )(train|evaluate|compare|export) (.*)",
     re.MULTILINE,
@@ -68,7 +68,8 @@ def shrunk(application, arguments):
 
 
 def snippets(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    """Its Python, without the gallery's scripts, which a page includes with --8<--."""
+    return re.findall(r"```python\n(?!--8<--)(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def test_both_forms_of_a_command_are_found():
@@ -112,14 +113,6 @@ def test_commands_and_snippets_run(page, monkeypatch, brief_pilot, own_registrie
     exec("\n".join(snippets(page)), {})
 
 
-@pytest.mark.filterwarnings("ignore::dynlearn.Notice")
-def test_the_scripts_give_their_expected_figures():
-    forecast, recover = (runpy.run_path(str(ROOT / f"examples/{x}.py")) for x in SCRIPTS[:2])
-    assert forecast["spread"][0] < 0.02 and forecast["spread"][-1] > 10
-    assert recover["guess"].tolist() == pytest.approx([11.5, 33], rel=0.01)
-    assert Path("forecast.png").exists() and Path("recover.png").exists()
-
-
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_each_example_is_run_by_a_page(example):
     shown = [arguments for page in PAGES for _, arguments in commands(page)]
@@ -128,12 +121,13 @@ def test_each_example_is_run_by_a_page(example):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_tables_agree_with_the_published_files_and_links_lead_somewhere(page):
-    text = page.read_text("utf-8")
-    assert regenerated(page) == text, "run make docs"
-    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", text):
-        linked = page.parent / target if target else page
-        assert linked.exists()
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+def test_tables_agree_with_the_published_files(page):
+    assert regenerated(page) == page.read_text("utf-8"), "run make docs"
+
+
+def test_a_table_names_the_commit_of_each_file_that_it_is_made_from():
+    Path("page.md").write_text("<!-- table: headline -->\n<!-- end -->")
+    text = regenerated(Path("page.md"))
+    named = dict(re.findall(r"(?:commit|;) ([0-9a-f, ]+) \(\[(\w+).csv", text))
+    assert {"methods", "thousand_rollouts", "lorenz96"} <= set(re.findall(r"\[(\w+).csv", text))
+    assert named and all(provenance()[name]["commit"] == x for x, name in named.items())

@@ -1,6 +1,6 @@
-"""Draw analysis.txt, which the 4D-Var writes, as analysis.png."""
+"""Draw analysis.txt, which the 4D-Var writes, into the file that is named."""
 
-from pathlib import Path
+import sys
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,5 +14,4 @@ for i, axes in enumerate(figure.subplots(1, 3)):
     axes.set(xlabel="time", title=("x, observed", "y, not observed", "z, not observed")[i])
 figure.axes[0].plot(time, observed, "k.", markersize=4, label="observations")
 figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-figure.savefig("analysis.png", dpi=100)
-print(f"Figure: {Path('analysis.png').resolve()}")
+figure.savefig(sys.argv[1], dpi=100)

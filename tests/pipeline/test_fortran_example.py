@@ -44,7 +44,9 @@ def test_the_4d_var_recovers_a_state_of_lorenz63():
 @pytest.mark.slow
 def test_the_script_goes_from_the_program_to_the_analysis():
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    line = ["sh", EXAMPLE / "run.sh", "a folder", "evaluation=none", "data.calls=400"]
-    printed = subprocess.check_output(line, text=True, env=os.environ | {"PATH": path}, timeout=900)
-    require_recovery(printed, "a folder")
-    assert Path("a folder/analysis.png").exists()
+    line = ["sh", ROOT / "examples/gallery/fortran.sh", "evaluation=none", "data.calls=400"]
+    work = Path("a folder/outputs/fortran")
+    work.mkdir(parents=True)
+    subprocess.run(line, cwd="a folder", env=os.environ | {"PATH": path}, timeout=900, check=True)
+    require_recovery((work / "assimilate.log").read_text(), work)
+    assert Path("a folder/fortran.png").exists()

@@ -1,7 +1,4 @@
-"""The slope of an average: `python examples/questions/response.py`.
-
-Expected: d⟨z⟩/dρ = 1.00 at ρ = 28.
-"""
+"""How the average of z responds to the parameter rho."""
 
 import dynlearn
 
@@ -11,7 +8,7 @@ def lorenz(t, u, sigma=10.0, rho=28.0):
 
 
 u0 = [-5.8, -8.2, 19.5]
-model = dynlearn.fit(lorenz, u0, dt=0.01, overrides={"system.vary": {"rho": [24, 34]}})
+model = dynlearn.fit(lorenz, u0, dt=0.01, model="mlp", overrides={"system.vary": {"rho": [24, 34]}})
 
 slope = dynlearn.response(model, lambda u: u[:, 2], "rho", u0, at=28.0)
 print(f"d⟨z⟩/dρ = {slope.value:.3f} ± {slope.error:.3f}")

@@ -1,7 +1,4 @@
-"""Parameters from statistics: `python examples/questions/calibrate.py`.
-
-Expected: σ = 11.5 and ρ = 31, to within 1%.
-"""
+"""Two parameters, estimated from long-time statistics alone."""
 
 import torch
 
@@ -14,7 +11,7 @@ def lorenz(t, u, sigma=10.0, rho=28.0):
 
 u0 = [-5.8, -8.2, 19.5]
 keys = {"system.vary": {"sigma": [8, 14], "rho": [24, 34]}}
-model = dynlearn.fit(lorenz, u0, dt=0.01, overrides=keys)
+model = dynlearn.fit(lorenz, u0, dt=0.01, model="quadratic", overrides=keys)
 
 
 def moments(u):
@@ -25,5 +22,6 @@ truth = dynlearn.make_system("lorenz63", sigma=11.5, rho=31)
 target = dynlearn.average(truth, moments, u0, time=2000.0).value
 
 found = dynlearn.calibrate(model, moments, target, u0, target_time=2000.0)
-print(found.parameters, found.errors)
+for name, value in found.parameters.items():
+    print(f"{name} = {value:.3f} ± {found.errors[name]:.3f}")
 found.plot("calibrate.png")

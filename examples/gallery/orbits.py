@@ -1,7 +1,4 @@
-"""Orbits of the true system: `python examples/questions/orbits.py`.
-
-Expected: six, of periods 1.55865221, 2.30590726 (two), 3.02358370 (two) and 3.08427678.
-"""
+"""The periodic orbits of a simulator, found on its surrogate and then verified."""
 
 import dynlearn
 
@@ -11,9 +8,10 @@ def lorenz(t, u, sigma=10.0, rho=28.0):
 
 
 u0 = [-5.8, -8.2, 19.5]
-model = dynlearn.fit(lorenz, u0, dt=0.01)
+model = dynlearn.fit(lorenz, u0, dt=0.01, model="mlp")
 
 orbits = dynlearn.periodic_orbits(model, u0, max_period=3.2, reference=lorenz)
 for orbit in orbits:
-    print(f"{orbit.period:.8f}  verified: {orbit.verified}, in {orbit.calls} calls")
+    checked = "verified" if orbit.verified else "NOT verified"
+    print(f"Period {orbit.period:.8f}: {checked} in {orbit.calls} calls")
 orbits.plot("orbits.png")

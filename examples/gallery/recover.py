@@ -1,7 +1,4 @@
-"""Two parameters from noisy observations, by gradient: `python examples/recover.py`.
-
-Expected: σ = 11.5 and ρ = 33 to within 1%.
-"""
+"""Two parameters, estimated from a noisy trajectory by gradients through `rollout`."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,20 +13,17 @@ def lorenz(t, u, sigma, rho):
 
 
 keys = {"system.vary": {"sigma": [8, 14], "rho": [25, 40]}, "system.max_calls": 5000}
-model = dynlearn.fit(lorenz, [-5.8, -8.2, 19.5], dt=0.02, overrides=keys)
+model = dynlearn.fit(lorenz, [-5.8, -8.2, 19.5], dt=0.02, model="quadratic", overrides=keys)
 
 # Short windows, each with a start of its own, keep chaos out of the gradient.
 times = 0.02 * np.arange(2100)
 path = solve_ivp(lorenz, (0, 42), [-5.8, -8.2, 19.5], t_eval=times, args=(11.5, 33), rtol=1e-9).y.T
-seen = torch.tensor(path + 0.4 * np.random.default_rng(32).normal(size=path.shape)).reshape(
-    100, 21, 3
-)
+noisy = path + 0.4 * np.random.default_rng(32).normal(size=path.shape)
+seen = torch.tensor(noisy).reshape(100, 21, 3)
 starts = seen[:, 0].clone().requires_grad_()
 guess = torch.tensor([9.0, 27.0], dtype=torch.float64, requires_grad=True)
-optimizer, guesses = (
-    torch.optim.LBFGS([starts, guess], max_iter=40, line_search_fn="strong_wolfe"),
-    [],
-)
+optimizer = torch.optim.LBFGS([starts, guess], max_iter=40, line_search_fn="strong_wolfe")
+guesses = []
 
 
 def misfit():

@@ -1,7 +1,4 @@
-"""An ensemble forecast with its spread: `python examples/forecast.py`.
-
-Expected: the spread doubles about every 0.8 time units, log 2 / λ₁, until it fills the attractor.
-"""
+"""An ensemble forecast, and how quickly its spread grows."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,7 +12,7 @@ def lorenz(t, u):
 
 
 now = np.array([-5.8, -8.2, 19.5])
-model = dynlearn.fit(lorenz, now, dt=0.01, overrides={"system.max_calls": 2000})
+model = dynlearn.fit(lorenz, now, dt=0.01, model="mlp", overrides={"system.max_calls": 2000})
 starts = now + 0.01 * np.random.default_rng(32).normal(size=(1000, 3))
 run = dynlearn.rollout(model, starts, steps=1200, every=2)
 times, x = np.asarray(run.times), run.states[:, :, 0].numpy()
