@@ -13,5 +13,15 @@ template: |
   Groups, chosen as group=option:
 
   $APP_CONFIG_GROUPS
-  Common keys: seed, m, method.eta, method.directions, model.width, model.depth, system.dt,
-  trainer.max_steps. Add --cfg job to any command to see every key and its value.
+  The method says what is matched: trajectories alone (naive), with their Jacobians (jac) and
+  Hessians (hes), or also trajectories (mc) and Jacobians (mcjac) at randomly perturbed states.
+
+  Common keys:
+    system.dt          the time between samples
+    system.max_calls   a cap on the calls to your simulator
+    model.width        the units in each layer, of which there are model.depth
+    method.eta         the size of the perturbations
+    m                  the steps of system.dt in each training trajectory
+    trainer.max_time   a bound on training, in seconds
+
+  Add --cfg job to any command to see every key and its value.

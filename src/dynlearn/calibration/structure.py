@@ -139,21 +139,22 @@ def suited_model(problem: Problem, found: Structure, settings: Settings, calls: 
         calls: How many may be spent on learning.
     """
     space, d = problem.space, problem.space.dim
-    ring = "it commutes with a shift round a ring"
+    ring = "its coordinates behave alike, as the sites of a ring"
     as_field_from_steps = problem.is_map and settings.system.learn_as == "field"
-    keys: Config = {"name": "mlp", "reason": f"no structure was found in its {d} coordinates"}
+    plain = f"no structure was found in its {d} coordinates, so it gets a dense network"
+    keys: Config = {"name": "mlp", "reason": plain}
     keys["radius"] = found.reach or 2
     if found.damps_short_waves and not space.parameters and not problem.reference.whole_times:
-        reason = f"{ring}, and damps short waves as a PDE does"
+        reason = f"{ring}, and it damps short waves as a PDE does"
         keys = {"name": "spectral", "width": 24, "depth": 2, "input_scale": 4}
         keys["reason"] = reason + ", and it conserves the mean" * found.keeps_mean
         keys["radius"] = min(SPECTRAL_REACH, (d - 1) // 2)
     elif found.quadratic and 3 * term_count(space.read) <= calls and not as_field_from_steps:
         keys |= {"name": "quadratic", "width": 16, "depth": 2}
-        keys["reason"] = "its third differences vanish, so least squares can fit it"
+        keys["reason"] = "it is a quadratic polynomial, which least squares fits with no network"
     elif found.ring and 0 < found.reach <= WIDEST_REACH and 2 * found.reach + 1 < d:
         keys |= {"name": "stencil", "width": 32, "depth": 2, "input_scale": 4}
-        keys["reason"] = f"{ring}, and a site reaches {found.reach} each way"
+        keys["reason"] = f"{ring}, and each depends on {found.reach} neighbours a side"
     return {f"model.{key}": value for key, value in keys.items()}
 
 

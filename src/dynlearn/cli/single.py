@@ -15,6 +15,14 @@ from dynlearn.progress import Progress, bars, heartbeat, silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.training.signals import StopRequest
 
+MATCHED = {
+    "naive": "short true trajectories",
+    "mc": "short true trajectories, also from perturbed states",
+    "jac": "short true trajectories and their Jacobians",
+    "hes": "short true trajectories, their Jacobians and their Hessians",
+    "mcjac": "short true trajectories, and to Jacobians at perturbed states",
+}
+
 
 def new_plan(application: str, config: Config, hydra_overrides: list[str]) -> JobPlan:
     """A job in the folder that `hydra.run.dir` names, which must hold no run yet."""
@@ -57,20 +65,27 @@ def run_single(plan: JobPlan) -> int:
 
     config = plan.config
     action = "Resuming" if plan.resume else "Evaluating" if config.get("source") else "Training"
-    what = f"{config['method']['name']} on {printable(system_name(config))}"
-    print(f"{action} {what} (recipe {config['recipe']['name']}, seed {config['seed']})", flush=True)
+    choices = f"recipe={config['recipe']['name']}, seed={config['seed']}"
+    print(f"{action} a model of {printable(system_name(config))} ({choices}).", flush=True)
+    # The other recipes say for themselves what they fit, once they have seen the simulator.
+    method = config["method"]["name"]
+    if config["data"].get("sampler") == "segments" and method in MATCHED:
+        print(f"With method={method}, the model is fitted to {MATCHED[method]}.", flush=True)
     try:
         metrics, verdict = execute(plan, bars)
     except Interrupted:
         if plan.folder.config.exists():
             print(f"\nTo continue: {resume_command(plan)}", file=sys.stderr)
         raise
-    from dynlearn.report.summary import speed_sentence
+    from dynlearn.report.opening import opening
+    from dynlearn.report.summary import meanings, speed_sentence, summary_rows
     from dynlearn.report.tables import summary_table
 
     if (table := summary_table(metrics)).rows:
         print_table(table)
-    if speed := speed_sentence(metrics):
-        print(speed)
-    print(f"{verdict['text']}\n\nResults: {plan.folder.path}\nReport:  {plan.folder.report}")
+    first = opening(config, verdict, plan.folder.path)
+    gist = f"Verdict: {verdict['outcome']}. {first.trust} {first.use}"
+    paragraphs = (meanings(summary_rows(metrics)), speed_sentence(metrics), gist, verdict["text"])
+    print("\n\n".join(filter(None, paragraphs)))
+    print(f"\nResults: {plan.folder.path}\nReport:  {plan.folder.report}")
     return 0

@@ -90,8 +90,8 @@ def optimizer_for(learned: Model, settings: Settings, residuals: int, progress: 
         name = "soap" if why_not else "gauss_newton"
         chosen = OPTIMIZERS[name]
         if why_not and not model_class(settings.model.name).linear_in_weights:
-            stand_in = "SOAP, a preconditioned gradient method, fits the samples"
-            tell(progress, f"{stand_in} in place of Gauss–Newton: {why_not}.")
+            stand_in = "A gradient method (optimizer.name=soap) fits the samples in place of"
+            tell(progress, f"{stand_in} Gauss–Newton, which cannot be used here: {why_not}.")
     elif settings.source is None and (why_not := chosen.obstacle(learned, settings, residuals)):
         raise UserError(f"optimizer.name={name} cannot be used: {why_not}. Use soap.")
     return {

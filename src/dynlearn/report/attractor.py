@@ -60,8 +60,7 @@ def portraits(run: Findings) -> Figure | None:
             panel.plot(*states[-1], ".", color=colour)  # a fixed point draws no line
             title = run.label(side) if np.isfinite(states).all() else f"{side} (diverged)"
             panel.set(xlabel=run.name(plane[0]), ylabel=run.name(plane[1]), title=title)
-    caveat = " The simulator's may be too short to show all of the attractor." * run.short_reference
-    figure.set_label(f"One trajectory of each side, on the same axes. Compare the shapes.{caveat}")
+    figure.set_label("One trajectory of each side, on the same axes. Compare the shapes.")
     return figure
 
 
@@ -108,8 +107,9 @@ def curvature(run: Findings) -> Figure | None:
         panel.set(xlabel=run.name(plane[0]), ylabel=run.name(plane[1]))
     figure.colorbar(dots, ax=axes, label="Hessian norm ‖Ĥ‖", format="%.5g", extend="both")
     figure.set_label(
-        "A learned rollout, coloured by the norm of the learned Hessian. Read the range of the "
-        "colour bar first: for a quadratic field the true norm is the same everywhere."
+        "A learned rollout, coloured by the size of the model's second derivatives (its Hessian). "
+        "Read the colour bar's range first: for a quadratic field the true size is the same "
+        "everywhere."
     )
     return figure
 

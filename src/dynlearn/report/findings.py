@@ -28,7 +28,7 @@ class Findings:
         """What was evaluated: the candidate that was judged, or the model that was trained."""
         if judged := self.config.get("judged"):
             return str(judged).rpartition(":")[2]
-        return f"the {self.config['model']['name']} model"
+        return f"The {self.config['model']['name']} model"
 
     @property
     def short_reference(self) -> bool:

@@ -34,8 +34,23 @@ class Picture:
         return "data:image/png;base64," + base64.b64encode(self.png).decode()
 
 
+@dataclass(frozen=True)
+class Opening:
+    """Three plain sentences about a model, and the Python that loads it."""
+
+    trust: str
+    use: str
+    next_step: str
+    code: str
+
+
 def render_page(
-    title: str, subtitle: str, outcome: str, verdict: str, parts: Sequence[Table | Picture]
+    title: str,
+    subtitle: str,
+    outcome: str,
+    verdict: str,
+    parts: Sequence[Table | Picture],
+    opening: Opening | None = None,
 ) -> str:
     """Return the page's HTML.
 
@@ -45,9 +60,15 @@ def render_page(
         outcome: The verdict in one word, which sets the colour of its box.
         verdict: The text in that box.
         parts: What follows, in order.
+        opening: Takes the box, if given. The verdict then follows it, as its evidence.
     """
     source = Path(__file__).with_name("page.html.j2").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     return template.render(
-        title=title, subtitle=subtitle, outcome=outcome, verdict=verdict, parts=parts
+        title=title,
+        subtitle=subtitle,
+        outcome=outcome,
+        verdict=verdict,
+        parts=parts,
+        opening=opening,
     )

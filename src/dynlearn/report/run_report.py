@@ -13,6 +13,7 @@ from dynlearn.report import (
     spectra,
 )
 from dynlearn.report.findings import Drawing, Findings
+from dynlearn.report.opening import opening
 from dynlearn.report.page import Picture, Table, render_page
 from dynlearn.report.style import png, styled
 from dynlearn.report.tables import checks_table, diagnostic_tables, listing, summary_table
@@ -31,16 +32,18 @@ DRAWINGS = (
     Drawing("climate", "Long-run statistics", "closure/edges", closure.climate),
     Drawing("ensembles", "Ensemble forecasts", "closure/by_lead/crps", closure.forecasts),
     Drawing("residuals", "Residuals and noise", "noise/residuals", closure.residuals),
-    Drawing("hovmoller", "Hovmöller diagrams: a forecast", "forecast/learned", lattice.short_run),
+    Drawing("hovmoller", "Space against time: a forecast", "forecast/learned", lattice.short_run),
     Drawing(
-        "hovmoller_long", "Hovmöller diagrams: a whole rollout", "learned/samples", lattice.long_run
+        "hovmoller_long", "Space against time: a whole rollout", "learned/samples", lattice.long_run
     ),
     Drawing(
         "spatial_spectrum", "Spatial spectra", "learned/spatial_power", lattice.spatial_spectra
     ),
     Drawing("attractor", "The attractor", "learned/trace", attractor.portraits),
     Drawing("outlier", "The worst outlier", "outlier/samples", attractor.worst_outlier),
-    Drawing("marginals", "Marginal distributions", "marginals/learned", attractor.marginals),
+    Drawing(
+        "marginals", "The distribution of each coordinate", "marginals/learned", attractor.marginals
+    ),
     Drawing(
         "hessian_norm", "Curvature along the attractor", "hessian_norm/trace", attractor.curvature
     ),
@@ -69,6 +72,13 @@ TERMS = {
     "mches": "Hessians at perturbed states",
 }
 
+# The figures that set the model's long run beside the reference's, however short that is.
+BESIDE_TRUTH = {"hovmoller_long", "spatial_spectrum", "attractor", "outlier", "marginals"}
+SHORT_TRUTH = (
+    "The simulator was followed only briefly, and the model for far longer. So even a perfect "
+    "model would differ from it here, and may go where the simulator was not seen. "
+)
+
 
 def _pictures(run: Findings, progress: Progress) -> list[Picture]:
     pictures, drawings = [], [x for x in DRAWINGS if x.needs is None or run.has(x.needs)]
@@ -76,9 +86,9 @@ def _pictures(run: Findings, progress: Progress) -> list[Picture]:
     with styled("".join(names)), progress("Report", len(drawings)) as tick:
         for drawing in drawings:
             if (figure := drawing.draw(run)) is not None:
-                pictures.append(
-                    Picture(drawing.name, drawing.title, str(figure.get_label()), png(figure))
-                )
+                caveat = SHORT_TRUTH * (drawing.name in BESIDE_TRUTH and run.short_reference)
+                caption = caveat + str(figure.get_label())
+                pictures.append(Picture(drawing.name, drawing.title, caption, png(figure)))
             tick(1)
     return pictures
 
@@ -86,9 +96,9 @@ def _pictures(run: Findings, progress: Progress) -> list[Picture]:
 def _subtitle(config: Config) -> str:
     system, evaluation = config["system"], f"evaluation={config['evaluation']['name']}"
     if config.get("judged"):
-        return f"judged, not trained · {evaluation}"
+        return f"Judged, not trained · {evaluation}"
     terms = [f"{text} ({x})" for x, text in TERMS.items() if config["method"].get(f"alpha_{x}")]
-    facts = ["fitted to " + ", ".join([f"{config['m']}-step trajectories", *terms])]
+    facts = ["Fitted to " + ", ".join([f"{config['m']}-step trajectories", *terms])]
     if system.get("delays"):
         facts.append(f"a state of {system['delays']} rows")
     if system.get("learn_as"):
@@ -125,5 +135,7 @@ def write_report(folder: RunFolder, run: Findings, verdict: Config, progress: Pr
         listing("Configuration, with what was worked out", run.config),
     ]
     title = f"{run.subject} on {system_name(run.config)}"
-    page = render_page(title, _subtitle(run.config), verdict["outcome"], verdict["text"], parts)
+    first = opening(run.config, verdict, folder.path)
+    evidence = verdict["text"].removesuffix(first.next_step)
+    page = render_page(title, _subtitle(run.config), verdict["outcome"], evidence, parts, first)
     write_atomically(folder.report, page)

@@ -16,6 +16,17 @@ CLOSURE_ROWS = {
     "ranks": "ranks out of place",
     "error_memory": "memory of one-step errors",
 }
+# What the table's terms mean, by a word that a row's label has.
+MEANINGS = {
+    "λ": "Each λ is a Lyapunov exponent, a rate at which nearby states part; chaos has λ₁ > 0.",
+    "spectrum MSE": "The spectrum MSE is the mean squared error of those exponents.",
+    "outliers": "An outlier is a rollout (a run of the model) that failed or has an unusual λ₁.",
+    "W¹": "W¹ is the Wasserstein distance between the two sides' distributions.",
+    "CRPS": "CRPS is the error of an ensemble forecast.",
+    "Jacobian": "A Jacobian holds first derivatives.",
+    "Hessian": "A Hessian holds second derivatives.",
+    "held-out": "Held-out samples were not used in training.",
+}
 
 
 def number(value: float | None, error: float | None = None) -> str:
@@ -115,6 +126,14 @@ def summary_rows(metrics: Metrics) -> Rows:
         dropped = f"{metrics['perturbations/dropped']} of {metrics['perturbations/drawn']}"
         rows.append(("perturbations dropped", "", dropped, "", ""))
     return rows
+
+
+def meanings(rows: Rows) -> str:
+    """Explain the terms that these rows of the summary use, and no others."""
+    used = [text for term, text in MEANINGS.items() if any(term in row[0] for row in rows)]
+    if any(row[-1] not in ("", number(None)) for row in rows):
+        used.append("The floor is the true system's error against itself, from sampling alone.")
+    return " ".join(used)
 
 
 def threshold(metrics: Metrics, scan: str) -> str:

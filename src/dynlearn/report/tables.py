@@ -31,18 +31,20 @@ def _below(metrics: Metrics, prefix: str) -> Metrics:
 def summary_table(metrics: Metrics) -> Table:
     """Return the headline figures, which the terminal shows too."""
     further = ", and for exponents of the fit too" if "data/chaotic" in metrics else " alone"
-    note = (
-        f"Values are given ± one standard error, of sampling{further}. The floor is the error that "
-        "the true system scores against itself: an error near its floor is sampling noise. "
-    ) + summary.speed_sentence(metrics)
-    return Table("Summary", HEADINGS, summary.summary_rows(metrics), note.strip())
+    rows = summary.summary_rows(metrics)
+    errors = f"Each ± is one standard error, of sampling{further}."
+    note = f"The reference is the true system. {summary.meanings(rows)} {errors}"
+    return Table("Summary", HEADINGS, rows, f"{note} {summary.speed_sentence(metrics)}".strip())
 
 
 def checks_table(checks: list[dict[str, Any]]) -> Table:
     """Return a row for each of a verdict's `checks`."""
     marks = {"pass": "passed", "fail": "FAILED", "open": "cannot tell"}
     rows = [[x["name"], marks[x["result"]], number(x["value"]), number(x["limit"])] for x in checks]
-    note = "A pass needs every check. Errors are relative, and distances in standard deviations."
+    note = (
+        "The model passes only if every check does. Errors are relative, and distances are in "
+        "standard deviations."
+    )
     return Table("The verdict's checks", ("check", "result", "value", "limit"), rows, note, 2)
 
 
