@@ -31,12 +31,18 @@ def network_size(space: Space, precise: bool) -> Config:
     return {"model.width": 24 if inputs <= 4 else 28 if inputs <= 8 else 32, "model.depth": 2}
 
 
+def one_layer_width(space: Space, width: int) -> int:
+    """Of one hidden layer with as many weights as two of this `width` have, in this `space`."""
+    return width + width * (width + 1) // (space.read + len(space.circles) + space.compared + 1)
+
+
 def first_estimates(problem: Problem, model: type[Model], precise: bool) -> Config:
     """The values with which the calibration of a `problem` for a `model` starts.
 
     `precise` says that the samples are a fixed set, which Gauss–Newton can fit.
     """
     return network_size(problem.space, precise) | {
+        "m": 1,
         "method.directions": None if problem.space.compared <= FULL_JACOBIAN_UP_TO else 2,
         "method.eta": WIDEST_ETA,
         "method.alpha_mcjac": 1,

@@ -18,6 +18,7 @@ from dynlearn.calibration.cost_estimate import announce_stiff, warn_of_large_net
 from dynlearn.calibration.first_run import run_pilot, start_trajectory
 from dynlearn.calibration.pilot import MOST_STEPS, Pilot
 from dynlearn.calibration.scales import Scales
+from dynlearn.calibration.sizes import one_layer_width
 from dynlearn.calibration.state import Calibration
 from dynlearn.calibration.stepping import field_steps
 from dynlearn.config.schema import Settings
@@ -144,6 +145,8 @@ class ActiveLearning(Explored):
         model, calibration = rounds.finish(), replace(calibration, pilot=rounds.pilot)
         known, values, held = _settle(calibration, rounds.known, model)
         values |= {"method.eta": rounds.method.eta, "data.calls": problem.calls_asked}
+        if rounds.proxy is not None and rounds.proxy.depth == 1:
+            values |= _one_layer(calibration, self.progress)
         held = (
             held or model is None or bool(problem.space.parameters)
         )  # `seen` has one value of each
@@ -182,8 +185,9 @@ class ActiveLearning(Explored):
         if "method.alpha_mcjac" in calibration.automatic:
             tell(
                 self.progress,
-                "With no system.jac or system.tangent, calls buy most as values at perturbed "
-                "states, so the mcjac term is left out (method.alpha_mcjac=0).",
+                "The simulator gives no derivatives (system.jac or system.tangent), so the model "
+                "is fitted to its values at perturbed states: the paper's mc term, without mcjac's "
+                "Jacobians.",
             )
         return calibration.with_values({"method.alpha_mcjac": 0})
 
@@ -224,6 +228,16 @@ class Judging(ActiveLearning):
         values["system.scale"] = known.scale.maximum(own.scale)[: problem.space.dim].tolist()
         values |= {key: max(x, values[key]) for key, x in scales.lengths(pilot).items()}
         return self._record(calibration.with_values(values), {}, own.states)
+
+
+def _one_layer(calibration: Calibration, progress: Progress) -> Config:
+    """The size of a dense network of one hidden layer, unless the user has chosen a size."""
+    model, sizes = calibration.settings.model, {"model.width", "model.depth"}
+    if not calibration.model.dense or model.depth == 1 or sizes - set(calibration.automatic):
+        return {}
+    width = one_layer_width(calibration.problem.space, model.width)
+    tell(progress, f"Chose model.depth=1 model.width={width}: one wide layer fits this field best.")
+    return {"model.width": width, "model.depth": 1}
 
 
 def _came_round(pilot: Pilot) -> bool:

@@ -10,6 +10,7 @@ from dynlearn.calibration import steps
 from dynlearn.calibration.pilot import Pilot, count_turns, explore, typical_period
 from dynlearn.calibration.scales import Scales
 from dynlearn.calibration.scaling import fit_scaling
+from dynlearn.calibration.sizes import one_layer_width
 from dynlearn.calibration.trajectory import Trajectory
 from dynlearn.errors import UserError
 from dynlearn.losses import Batch, Method, Objective, Units
@@ -106,10 +107,12 @@ class Proxy:
         system: The reference.
         name: The kind of model.
         integrator: That of the model which is to be trained.
+        depth: Its hidden layers: two, or one with as many weights.
     """
 
-    def __init__(self, system: System, name: str, integrator: Integrator) -> None:
-        self.system, self.name, self.integrator = system, name, integrator
+    def __init__(self, system: System, name: str, integrator: Integrator, depth: int = 2) -> None:
+        self.system, self.name, self.integrator, self.depth = system, name, integrator, depth
+        self.error = 0.0  # RMS at the samples of its last fit, in scales over a time scale
         self.scaled_for: Tensor | None = None
 
     @property
@@ -119,7 +122,8 @@ class Proxy:
 
     def _new_model(self, samples: Batch, known: Scales, generator: torch.Generator) -> Surrogate:
         system = self.system
-        learned = make_model(system.space, self.name, width=WIDTH, depth=2).double()
+        width = WIDTH if self.depth == 2 else one_layer_width(system.space, WIDTH)
+        learned = make_model(system.space, self.name, width=width, depth=self.depth).double()
         learned.initialise("uniform", generator)
         model = system.surrogate(learned)
         model.integrator, model.stepping = self.integrator, system.stepping
@@ -153,7 +157,7 @@ class Proxy:
         )
         self.solver.restart()
         for _ in range((FIRST_STEPS if anew else LATER_STEPS) * self.model.learned.trainable):
-            self.solver.step(lambda: self.objective.weighted_rows(batch))
+            self.error = self.solver.step(lambda: self.objective.weighted_rows(batch)) ** 0.5
 
     @torch.no_grad()
     def roll_out(

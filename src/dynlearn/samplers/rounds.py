@@ -39,6 +39,8 @@ FITS = 3  # of a proxy that strays, before calls are spent where it goes
 GAP = 1.5  # times η: from farther off, no perturbed sample tells much about a state
 SAMPLES_A_GAP, GAP_WIDENING = 4, 2  # wider than η, to reach beyond the rarest excursion so far
 GAP_MEMBERS = 4  # times the usual rollouts, so that they go farther than an evaluation's will
+POOR = 0.01  # a proxy's error; on most smooth fields it is a hundredth of this
+CLEARLY = 3  # times less error; two fits of one shape differ by less
 FASTER = 25  # times the usual mean square of the rates, which perturbed states may have
 
 
@@ -133,6 +135,19 @@ class Rounds:
         if self.pilot.at_rest:
             starts[4:8, own] = torch.from_numpy(self.pilot.trajectory.path[0])[own]
         return starts
+
+    def _try_one_layer(self) -> None:
+        """Replace a poor proxy by one of a single wide layer, if that fits clearly better.
+
+        Two narrow layers cannot follow a field with many waves or steps across the attractor.
+        """
+        deep, tame = self.proxy, samples.joined(self._tame())
+        if deep is None or deep.depth == 1 or deep.error < POOR:
+            return
+        wide = Proxy(self.system, deep.name, deep.integrator, depth=1)
+        for model in (deep, *[wide] * FITS):
+            model.fit(tame, self.known, self.generator)
+        self.proxy = wide if CLEARLY * wide.error < deep.error else deep
 
     def _explore(self, model: Proxy, periods: float, members: int = proxy.MEMBERS) -> None:
         """Fit the proxy, roll it out, and revise what is known of the attractor."""
@@ -254,6 +269,7 @@ class Rounds:
             periods: How long the proxy's rollouts last.
         """
         if self.proxy is not None and self.groups:
+            self._try_one_layer()
             self._explore(self.proxy, periods)
             # The first proxy knows only the pilot's path, and is expected to stray.
             if len(self.groups) > 1 and self.strays:
@@ -322,6 +338,7 @@ class Rounds:
             )
         if self.proxy is None:
             return None
+        self._try_one_layer()
         self.proxy.fit(samples.joined(self._tame()), self.known, self.generator)
         self.known = proxy.with_a_step_that_holds(self.proxy.model, self.known)
         return self.proxy.model
