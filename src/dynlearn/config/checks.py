@@ -26,6 +26,7 @@ CALIBRATED = (
     *(f"system.{key}" for key in ("dt", "substeps", "rollout_dt", "transient", "scale")),
     *(f"evaluation.{key}" for key in ("duration", "transient", "heldout", "exponents")),
     "system.time_scale",
+    "m",
     "data.duration",
     "data.pool",
     "method.eta",
