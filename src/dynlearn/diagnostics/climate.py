@@ -19,6 +19,7 @@ CHANCE = 99  # the percentile of a difference that chance seldom exceeds
 LAGS = 10  # correlation times over which the autocorrelation is compared
 FAINTEST = 0.01  # of the strongest: a wave or a band with less variance is not compared
 BANDS, PAIRED_UP_TO = 8, 6
+NARROWEST = 8  # frequencies in a band; with 4, chance alone moves its variance by up to a half
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,21 @@ def correlation_steps(path: ndarray) -> int:
     return int(fallen.argmax()) if fallen[1:].any() and not fallen[0] else max(len(path) // 4, 1)
 
 
-def scatter(blocks: ndarray, statistic: Callable[[ndarray], ndarray], seed: int) -> list[ndarray]:
-    """How a `statistic` of the mean over `[blocks, ...]` changes when they are resampled."""
-    count = len(blocks)
-    weights = np.random.default_rng(seed).multinomial(count, [1 / count] * count, RESAMPLES) / count
-    whole, widening = statistic(blocks.mean(0)), np.sqrt(count / max(count - 3, 1))
-    return [widening * (statistic(np.tensordot(x, blocks, 1)) - whole) for x in weights]
+def scatter(
+    blocks: ndarray, statistic: Callable[[ndarray], ndarray], seed: int, count: int | None = None
+) -> ndarray:
+    """How a statistic scatters between runs, `[RESAMPLES, ...]`, round its mean.
+
+    Args:
+        blocks: What each block of one run gives, `[blocks, ...]`. They are resampled.
+        statistic: A function of the mean over the blocks.
+        seed: Of the resampling.
+        count: The blocks in a run, if that is not as many as are given.
+    """
+    given, count = len(blocks), count or len(blocks)
+    weights = np.random.default_rng(seed).multinomial(count, [1 / given] * given, RESAMPLES) / count
+    found = np.array([statistic(np.tensordot(x, blocks, 1)) for x in weights])
+    return np.sqrt(given / max(given - 3, 1)) * (found - found.mean(0))
 
 
 def gap(
@@ -78,10 +88,14 @@ def gap(
         statistic: A function of the mean over the blocks.
     """
     reference, learned = statistic(true.mean(0)), statistic(ours.mean(0))
-    changes = zip(scatter(true, statistic, 0), scatter(ours, statistic, 1), strict=True)
-    floors = [distance(a - b) for a, b in changes]
-    chance = float(np.percentile(floors, CHANCE))
-    return Gap(distance(learned - reference), float(np.mean(floors)), chance, reference, learned)
+    # A short reference that has missed a rare regime seems steadier than it is. So a run of its
+    # length is also drawn from the model's blocks, and the wider scatter counts.
+    own = scatter(ours, statistic, 1)
+    chances = [
+        list(map(distance, own - scatter(side, statistic, 0, len(true)))) for side in (true, ours)
+    ]
+    floor, chance = np.mean(chances, 1).max(), np.percentile(chances, CHANCE, axis=1).max()
+    return Gap(distance(learned - reference), float(floor), float(chance), reference, learned)
 
 
 def _distributions(true: ndarray, ours: ndarray) -> tuple[Gap, ndarray]:
@@ -118,7 +132,7 @@ def _variances(blocks: ndarray, lattice: bool) -> ndarray:
         return np.mean(abs(waves) ** 2, 1)[..., None]
     centred = blocks - blocks.mean((0, 1))
     power = periodogram(centred, window="hann", detrend=False, axis=1)[1] / blocks.shape[1]
-    firsts = [x for x in power.shape[1] // 2 ** np.arange(BANDS - 1, 0, -1) if x >= 4]
+    firsts = [x for x in power.shape[1] // 2 ** np.arange(BANDS - 1, 0, -1) if x >= NARROWEST]
     return np.add.reduceat(power, [0, *firsts], 1)
 
 

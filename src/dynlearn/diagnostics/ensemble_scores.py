@@ -55,7 +55,8 @@ def score_forecasts(members: ndarray, truth: ndarray, lattice: bool, judged: nda
         return np.sqrt(mean[0] / (mean[1] + 1e-300))
 
     floors = [abs(x).max() for x in scatter(blocks, ratio, 0)]
-    ratios = _from_ideal(ratio(blocks.mean(0)), 1, abs(ratio(blocks.mean(0)) - 1).max(), floors)
+    found = ratio(blocks.mean(0))
+    ratios = _from_ideal(found, 1, abs(found - 1).max(), floors)
 
     ranks = (members < truth[:, None]).sum(1)[..., judged]
     counts = np.array(
