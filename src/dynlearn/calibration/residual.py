@@ -30,7 +30,7 @@ class Residual:
     Attributes:
         states: The observed states at the steps' starts, `[n, d]`.
         forcing: `[n, d]`, in the units of dx/dt.
-        share: The held-out RMS error of a step, as a share of its motion.
+        share: The held-out RMS error of a step as a share of its motion, in the worst coordinate.
         misfit: The share of the forcing's variance that nearby states have in common. That much
             is a function of the state, so it is the error of the fit and no noise.
         lattice: Whether the coordinates are equivalent sites of a ring.
@@ -61,7 +61,7 @@ class Residual:
             forcing = forcing + RELAXATION * (left := missing(forcing))
             forcing = np.where(abs(left) < 10 * abs(first).max(0), forcing, first)
         motion = space.difference(path[1:, :dim], path[:-1, :dim])[:, -d:] / flow.dt
-        share = np.sqrt(np.mean((first / motion.std(0))[held_out(len(first))] ** 2))
+        share = error_shares(first[held_out(len(first))], motion, space.lattice).max()
         misfit = _misfit(smooth_coordinates(path[:-1], space), forcing, space.lattice)
         return cls(path[:-1, dim - d : dim], forcing, share, misfit, space.lattice, space.angles)
 
@@ -117,6 +117,19 @@ class Residual:
                 if (found := _size(x, forcing[:, i], inputs)) is not None:
                     base[i], varying[i] = found[0], found[1:]
         return replace(Noise.white(base), varying=varying if varying.any() else varying[:0])
+
+
+def error_shares(errors: ndarray, motion: ndarray, lattice: bool) -> ndarray:
+    """Each coordinate's RMS error as a share of its motion, `[d]`.
+
+    Args:
+        errors: Of steps, `[..., d]`.
+        motion: What steps add to the state, `[..., d]`.
+        lattice: Whether the coordinates are pooled.
+    """
+    d = errors.shape[-1]
+    squares = np.mean(errors.reshape(-1, d) ** 2, 0) / motion.reshape(-1, d).var(0)
+    return np.sqrt(np.full(d, squares.mean()) if lattice else squares)
 
 
 def _misfit(states: ndarray, forcing: ndarray, lattice: bool) -> float:

@@ -14,7 +14,7 @@ import torch
 from numpy import ndarray
 
 from dynlearn.calibration.from_path import DETERMINED, held_out
-from dynlearn.calibration.residual import Residual
+from dynlearn.calibration.residual import Residual, error_shares
 from dynlearn.diagnostics.climate import (
     BLOCKS,
     Climate,
@@ -41,6 +41,7 @@ from dynlearn.systems.observed import Observed
 
 PASTS = 2000  # that a model with memory stores, to start from
 RED_GAIN = 0.01  # of the held-out residuals' variance, which the step before must foretell
+NEGLIGIBLE = 0.001  # of a step's motion: so small a residual is the fit's, even if it looks random
 CLEARLY = 1.5  # times as far from its limits must a long run be, to overrule the forecasts
 MODEL_MEMBERS, MOST_NUMBERS = 48, 20_000_000  # of the model's long run
 NUDGE = 1e-3  # of the way to another state, so that the long run does not retrace the path
@@ -119,8 +120,11 @@ def _residual(trial: Trial, model: Surrogate) -> Residual:
     return Residual.of(model, stacked(trial.path, trial.delays), trial.system.columns)
 
 
-def _is_determined(share: float, system: Observed) -> bool:
-    return share < DETERMINED and not system.stochastic
+def _calls_for_noise(residual: Residual, trial: Trial) -> bool:
+    """Whether the `residual` is the work of hidden variables or of chance, and not of the fit."""
+    # Nearby pasts are too rare to show the error of a fit, so a model with memory is allowed more.
+    least = 0 if trial.system.stochastic else DETERMINED if trial.delays > 1 else NEGLIGIBLE
+    return residual.share >= least and residual.misfit < POOR_FIT
 
 
 @torch.no_grad()
@@ -141,7 +145,7 @@ def close(run: Run, model: Surrogate, progress: Progress) -> None:
         tick(1)
         if kind in ("white", "red"):
             model.noise = residual.noise(kind)
-        elif not _is_determined(residual.share, trial.system) and residual.misfit < POOR_FIT:
+        elif _calls_for_noise(residual, trial):
             kinds = ("red", "white") if residual.memory_gain() > RED_GAIN else ("white", "red")
             first, second = (copy.copy(model) for _ in kinds)
             first.noise, second.noise = map(residual.noise, kinds)
@@ -245,12 +249,34 @@ def _step_errors(trial: Trial, paths: ndarray) -> tuple[ndarray, ndarray]:
     return errors, space.difference(truth, blocks[:, k - 1 : -1, :d])
 
 
+def _undetermined(trial: Trial, results: Results, shares: ndarray, motion: ndarray) -> ndarray:
+    """The coordinates whose ensembles must be calibrated, `[d]`.
+
+    There are none if a step's error and the model's noise are both small. The rare large errors of
+    the fit then count for as much as the hidden variables do, and no noise is like those.
+
+    Args:
+        trial: What is judged.
+        results: Hold what `_add_noise` found.
+        shares: Each coordinate's error in a step, as a share of its motion.
+        motion: What the simulator's steps add to the state, `[..., d]`.
+    """
+    if trial.system.stochastic:
+        return np.ones(len(shares), bool)
+    # Any other estimate than the one that `close` went by could demand noise that it withheld.
+    worst = results.metrics.get("noise/share") or shares.max()
+    if trial.model.noise is not None:
+        kicks = trial.dt * np.array(results.metrics["noise/size"])
+        worst = max(worst, error_shares(kicks, motion, trial.lattice).max())
+    return (shares >= min(DETERMINED, shares.max())) & (worst >= DETERMINED)
+
+
 def _add_forecasts(trial: Trial, results: Results, true: ndarray, ours: ndarray) -> None:
     """Ensembles from held-out states of the `true` paths, and the memory of one-step errors."""
     space, d, k = trial.system.plain, trial.system.columns, trial.delays
     errors, motion = _step_errors(trial, true)
-    shares = np.sqrt(np.mean(errors**2, (0, 1))) / motion.std((0, 1))
-    judged = np.array([not _is_determined(x, trial.system) for x in shares])
+    shares = error_shares(errors, motion, trial.lattice)
+    judged = _undetermined(trial, results, shares, motion)
     results.add("closure/", step_error=shares.max(), determined=not judged.any())
     memory = correlation_steps(trial.smooth(trial.path))
     leads = max(min(LEADS * memory, MOST_LEADS, true.shape[1] // 4), 1)

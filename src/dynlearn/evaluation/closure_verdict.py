@@ -47,7 +47,7 @@ def _advice(failed: list[str], metrics: Metrics, settings: Settings) -> str:
         return "The state does not determine the step: try model.noise=auto."
     if kind == "white" and "error_memory" in failed:
         return "The errors of successive steps are alike: try model.noise=red."
-    calls = settings.data.calls or 0
+    calls = round(settings.data.calls or 0, -2)
     if calls < 20_000:
         return f"The path may be too short: try {4 * calls:,} calls, or observe more of the state."
     return "The hidden variables do more than noise can: observe more of the state."
@@ -67,7 +67,9 @@ def _closeness(metrics: Metrics) -> str:
         f"{of('spectrum', '.1%')}, and its autocorrelation within {of('autocorrelation', '.2g')}."
     )
     if metrics.get("closure/determined"):
-        return f"{text} A step misses by {metrics['closure/step_error']:.2%} of its motion."
+        text += f" A step misses by {metrics['closure/step_error']:.2%} of its motion."
+        if metrics["noise/kind"] == "none":
+            return text
     if metrics.get("closure/error"):
         ratio = metrics["closure/spread"] / metrics["closure/error"]
         text += (
