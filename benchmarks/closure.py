@@ -1,4 +1,4 @@
-"""Closures and noise, against Wilks's quartic and against exact sizes. About 15 minutes.
+"""Closures and noise, against Wilks's quartic and against exact sizes. About 25 minutes.
 
     python -m benchmarks.closure [CASE-SEED ...]
 
@@ -28,9 +28,9 @@ from dynlearn.numerics.jit import limit_threads
 from dynlearn.numerics.noise import Noise, square_root
 
 FOLDER, SEEDS = ROOT / "multirun" / "closure", range(32, 37)
-PLANTED = (32,)  # the seeds in whose models faults are planted
-DT, CALLS, LAGS, LEAD, MEMBERS = 0.05, 4000, 40, 20, 20
-TRUE_STEPS, RUNS, FORECASTS = 200_000, 50, 500
+DT, CALLS, LAGS, LEAD, KICK_LEAD, MEMBERS = 0.05, 4000, 40, 20, 4, 20
+# Wilks's system dwells in two regimes, so 200,000 steps fix its longest wave only within 1.3%.
+TRUE_STEPS, RUNS, FORECASTS = 1_000_000, 50, 500
 # K, J, F, h, b, c, and the steps of RK4 in DT.
 WILKS, SLOWER = (8, 32, 20.0, 1.0, 10.0, 10.0, 25), (8, 32, 20.0, 1.0, 10.0, 4.0, 25)
 WELL_DT, WELL_NOISE, LORENZ_DT, LORENZ_NOISE = 0.1, 0.6, 0.02, 3.0
@@ -86,7 +86,7 @@ def two_scale_start(seed: int, setting: Any = WILKS) -> ndarray:
 
 @cache
 def true_run(setting: Any) -> ndarray:
-    file = FOLDER / f"true-{'-'.join(map(str, setting))}.npy"
+    file = FOLDER / f"true-{'-'.join(map(str, (*setting, TRUE_STEPS)))}.npy"
     if not file.exists():
         path = two_scale_path(two_scale_start(0, setting), 200 + TRUE_STEPS, setting)[0]
         np.save(file, path[200:].reshape(RUNS, -1, setting[0]))
@@ -127,19 +127,21 @@ def rollouts_of(model: Any, **options: Any) -> Rollouts:
     return lambda x, steps: dynlearn.rollout(model, x, steps, **options).states.numpy()
 
 
-def climate(true: ndarray, ours: ndarray) -> Row:
-    """Of `[runs, time, sites]` paths."""
+def wave_variances(x: ndarray) -> ndarray:
+    return np.fft.rfft(x).var((0, 1))
 
-    def waves(x: ndarray) -> ndarray:
-        return np.fft.rfft(x).var((0, 1))
+
+def climate(true: ndarray, ours: ndarray) -> Row:
+    """Of `[runs, time, sites]` paths of one shape."""
 
     def correlation(x: ndarray) -> ndarray:
-        x = x - x.mean()
-        return np.array([np.mean(x[:, k:] * x[:, : -k or None]) for k in range(LAGS + 1)]) / x.var()
+        x, n = x - x.mean(), x.shape[1]
+        means = [np.einsum("ijk,ijk", x[:, k:], x[:, : n - k]) / (n - k) for k in range(LAGS + 1)]
+        return np.array(means) / means[0]
 
     return {
-        "w1": wasserstein_distance(true[:, ::3].ravel(), ours[:, ::3].ravel()) / true.std(),
-        "waves": abs(waves(ours) / waves(true) - 1).max(),
+        "w1": abs(np.sort(true, None) - np.sort(ours, None)).mean() / true.std(),
+        "waves": abs(wave_variances(ours) / wave_variances(true) - 1).max(),
         "autocorrelation": abs(correlation(ours) - correlation(true)).max(),
     }
 
@@ -156,6 +158,26 @@ def scored(rollouts: Rollouts, true: ndarray, name: str = "") -> Row:
     spread = (MEMBERS + 1) / MEMBERS * ends.var(1, ddof=1).mean()
     row["spread_ratio"] = np.sqrt(spread / np.mean((ends.mean(1) - truth) ** 2))
     return {name + key: float(x) for key, x in row.items()}
+
+
+def after_kicks(model: Any, setting: Any) -> Row:
+    """From slow states that are kicked by one spread: the error soon after, and who comes back."""
+    K, full = setting[0], [two_scale_path(two_scale_start(0, setting), 200, setting)[1]]
+    while len(full) < FORECASTS:
+        full.append(two_scale_path(full[-1], 10, setting)[1])
+    starts = np.array(full)
+    slow = starts[:, :K].copy()
+    starts[:, :K] += slow.std() * np.random.default_rng(0).standard_normal(slow.shape)
+    truth = np.array([two_scale_path(u, KICK_LEAD, setting)[0][-1] for u in starts])
+    ours = rollouts_of(model, noise=False)(starts[:, :K], 200)
+    errors = np.sqrt(np.mean((ours[:, KICK_LEAD] - truth) ** 2, 1)) / slow.std()
+    back = abs(ours[:, -1] - slow.mean()).max(1) < 5 * slow.std()
+    return {"kick_error": np.median(errors), "kick_back": back.mean()}
+
+
+def kept_as_it_was(x: ndarray, u: ndarray) -> ndarray:
+    """A lift that sets the slow variables, and leaves the fast ones."""
+    return np.concatenate([x, u[len(x) :]])
 
 
 def cost_ratios(model: Any, setting: Any, starts: ndarray) -> Row:
@@ -210,7 +232,7 @@ def fitted(step: Any, u0: Any, dt: float | None, seed: int, keys: Row) -> tuple[
     began = time.process_time()
     model = dynlearn.fit(step, u0, dt, seed=seed, overrides=keys | QUIET, progress=False)
     row = {"fit_seconds": time.process_time() - began, "noise": model.record.metrics["noise/kind"]}
-    return model, row
+    return model, row | {"m": model.record.config["m"]}
 
 
 def two_scale(setting: Any, seed: int, whole: bool = False, **further: Any) -> Row:
@@ -220,14 +242,15 @@ def two_scale(setting: Any, seed: int, whole: bool = False, **further: Any) -> R
         lambda u: step(u), u0, DT, seed, keys | {"system.max_calls": CALLS} | further
     )
     row |= scored(rollouts_of(model), true) | {"capped": model.record.verdict["outcome"]}
+    row |= after_kicks(model, setting)
     if not further:
-        peer = wilks_closure(two_scale_path(u0, CALLS, setting)[0][50:], setting[2])
-        row |= scored(peer, true, "wilks_")
+        path = two_scale_path(u0, CALLS, setting)[0][50:]
+        row["path_waves"] = abs(wave_variances(path[None]) / wave_variances(true) - 1).max()
+        row |= scored(wilks_closure(path, setting[2]), true, "wilks_")
         halves = np.split(true[np.random.default_rng(seed).permutation(RUNS)], 2)
         row |= {f"floor_{key}": x / 2**0.5 for key, x in climate(*halves).items()}
     if whole:
         row |= cost_ratios(model, setting, true[:, 0])
-    if whole and seed in PLANTED:
         row |= verdicts(model, lambda u: step(u), u0, keys, CALLS)
     return row
 
@@ -295,7 +318,8 @@ CASES: dict[str, Callable[[int], Row]] = {
     "well": partial(stochastic, [1.0], WELL_DT, WELL_NOISE),
     "lorenz63": partial(stochastic, [1.0, 1.0, 20.0], LORENZ_DT, LORENZ_NOISE),
     "slower": partial(two_scale, SLOWER),
-    "lifted": partial(two_scale, WILKS, method="mc"),
+    "lifted": partial(two_scale, WILKS, **{"system.lift": kept_as_it_was}),
+    "single": partial(two_scale, WILKS, m=1),
     "well_path": partial(stochastic, [1.0], WELL_DT, WELL_NOISE, method="naive"),
     "paper": paper,
 }

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from dynlearn.calibration.from_path import examine_path, spin_up
-from dynlearn.calibration.residual import Residual
-from dynlearn.diagnostics.climate import compare_climates, correlation_steps
+from dynlearn.calibration.from_path import Form, examine_path, segment_steps, spin_up
+from dynlearn.calibration.residual import Residual, error_shares
+from dynlearn.diagnostics.climate import compare_climates, correlation_steps, gap
 from dynlearn.diagnostics.ensemble_scores import crps, score_forecasts
 from dynlearn.numerics.space import Space
 
@@ -28,14 +28,45 @@ def test_the_correlation_time_of_red_noise():
 def test_a_shift_a_stretch_and_another_memory_are_measured(lattice):
     true, ours = red(0, 0.8, 4, 8000, 5), red(1, 0.8, 8, 8000, 5)
     same = compare_climates(true, ours, lattice)
-    for gap in (same.w1, same.joint, same.spectrum, same.autocorrelation):
-        assert gap.floor / 3 < gap.value < 1.5 * gap.chance
+    for found in (same.w1, same.joint, same.spectrum, same.autocorrelation):
+        assert found.floor / 3 < found.value < 1.5 * found.chance
     assert compare_climates(true, ours + 0.5, lattice).w1.value == pytest.approx(0.5, abs=0.07)
     wider = compare_climates(true, 2 * ours, lattice).spectrum
     assert np.exp(wider.learned - wider.reference).mean() == pytest.approx(4, rel=0.1)
     lags = np.arange(30)
     quicker = compare_climates(true, red(2, 0.5, 8, 8000, 5), lattice).autocorrelation
     assert quicker.value == pytest.approx((0.8**lags - 0.5**lags).max(), abs=0.04)
+
+
+def test_a_reference_that_missed_a_rare_regime_gets_the_floor_of_the_process():
+    ours = (np.arange(800) % 8 == 0).astype(float)  # one block in eight is in the regime
+    found = gap(np.zeros(16), ours, abs)  # 16 blocks miss it once in 8.5 times
+    deviation = np.sqrt(ours.var() * (1 / 16 + 1 / 800))
+    assert found.floor == pytest.approx(np.sqrt(2 / np.pi) * deviation, rel=0.15)
+    assert found.value == 1 / 8 < found.chance
+
+
+def test_one_large_error_on_a_ring_is_shared_by_its_sites():
+    errors, motion = np.zeros((100, 4)), np.tile([[2.0], [-2.0]], (50, 4))
+    errors[0, 0] = 4
+    assert error_shares(errors, motion, False) == pytest.approx([0.2, 0, 0, 0])
+    assert error_shares(errors, motion, True) == pytest.approx([0.1] * 4)
+
+
+@pytest.mark.parametrize(
+    ("form", "memory", "steps"),
+    [
+        (Form(0.02, 0.3), 0.9, 8),
+        (Form(0.02, 0.3), 0.5, 4),  # its correlation time is two steps
+        (Form(0.2, 0.4), 0.9, 3),  # a step misses by 0.08 spreads
+        (Form(0.9, 0.9), 0.9, 1),
+        (Form(0.001, 0.3), 0.9, 1),
+        (Form(0.02, np.inf), 0.9, 1),
+        (Form(0.02, 0.3, delays=2), 0.9, 1),
+    ],
+)
+def test_segments_are_as_long_as_they_can_be_foretold(form, memory, steps):
+    assert segment_steps(form, red(0, memory, 4000, 2)) == steps
 
 
 def test_the_crps_of_a_perfect_normal_ensemble():

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from lightning import Callback
 
 import dynlearn
 from tests.helpers import ROOT, command, config, metrics, record
@@ -157,12 +158,61 @@ def test_every_kind_of_simulator_can_be_observed(f, u0, keys):
     assert model.record.metrics["reference/measured"]
 
 
+def nudged(size):
+    """A cycle in two coordinates, which a hidden logistic map pushes with this `size`."""
+
+    def step(u):
+        z = (u[0] + 1j * u[1]) * np.exp(0.3j + 0.2 * (1 - u[0] ** 2 - u[1] ** 2))
+        z += size * (u[2] - 0.5 + 1j * (u[3] - 0.5))
+        return np.array([z.real, z.imag, *(3.99 * u[2:] * (1 - u[2:]))])
+
+    return step
+
+
+NUDGED = {
+    "system": "stepper",
+    "system.observe": [0, 1],
+    "system.delays": None,
+    "evaluation": "quick",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.renders
+def test_training_ends_on_longer_segments_and_keeps_the_perturbed_pairs():
+    seen = []
+
+    class Lengths(Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            seen.append((batch["nominal"].shape[1] - 1, batch["perturbed"].shape[1] - 1))
+
+    keys = NUDGED | {"system.lift": lambda x, u: np.r_[x, u[2:]], "system.max_calls": 800}
+    keys |= {"trainer.validate_every": 2, "evaluation": "none"}
+    options = {"steps": 10, "callbacks": Lengths(), "folder": "run", "progress": False}
+    dynlearn.fit(nudged(0.03), [1, 0, 0.2, 0.3], 0.3, overrides=keys, **options)
+    assert config("run")["m"] == 8 and seen == [(1, 1)] * 7 + [(8, 1)] * 3
+
+
+@pytest.mark.slow
+def test_a_step_that_is_met_within_a_hundredth_may_have_noise_but_needs_none():
+    step, u0, keys = nudged(0.004), [1, 0, 0.2, 0.3], NUDGED | {"system.max_calls": 2000}
+    model = dynlearn.fit(step, u0, 0.3, overrides=keys, progress=False)
+    found, noise = model.record.metrics, model.noise
+    assert 0.002 < found["noise/share"] < 0.01 and found["closure/determined"]
+    assert noise is not None and model.record.verdict["outcome"] == "consistent"
+    for other, outcome in ((None, "consistent"), (replace(noise, base=5 * noise.base), "differs")):
+        model.noise = other
+        verdict = dynlearn.judge(model, step, u0, overrides=keys, progress=False).verdict
+        assert verdict["outcome"] == outcome
+
+
 def test_a_wholly_observed_system_is_learned_as_any_other():
     keys = {"system": "map", "data.calls": 200, "trainer.max_steps": 2, "recipe": "precise"}
     plain = dynlearn.fit(henon, [0.1, 0.1], overrides=keys, progress=False)
     keys |= {"system.observe": [0, 1], "recipe": "closure"}
     model = dynlearn.fit(henon, [0.1, 0.1], overrides=keys, progress=False)
     assert model.noise is None and model.record.config["model"]["noise"] == "none"
+    assert model.record.config["m"] == 1
     assert np.array_equal(model.step(np.ones(2)), plain.step(np.ones(2)))
 
 

@@ -5,6 +5,7 @@ defaults:
   - optional precise/any@model: ${model}
 
 precision: float64
+m: auto               # steps in the segments on which training ends
 
 # What a built-in system sets for its full state does not hold for a part of it.
 system:

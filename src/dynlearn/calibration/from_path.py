@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from dynlearn.calibration.structure import SMALLEST_RING
 from dynlearn.config.tree import Config
-from dynlearn.diagnostics.climate import smooth_coordinates
+from dynlearn.diagnostics.climate import correlation_steps, smooth_coordinates
 from dynlearn.numerics.sampling import stacked
 from dynlearn.numerics.space import Space
 
@@ -31,6 +31,9 @@ DETERMINED = 0.01  # an error below this share of a step's motion leaves nothing
 LONGEST_MOVE = 1.0  # spreads in one step, beyond which no field is seen in the steps
 SOLVER_MOVE = 0.5  # spreads in one step of the solver
 FEWEST_STEPS, MOST_STEPS = 1500, 2500  # of SOAP, which by then is within the samples' noise
+LONGEST_SEGMENT = 8  # steps; the cost of training grows with it
+SEGMENT_TIMES = 2  # correlation times, over which chaos does not yet drown a segment's errors
+SEGMENT_ERROR = 0.25  # spreads; beyond it, the mean of noisy paths is no path without noise
 
 
 def held_out(count: int) -> ndarray:
@@ -151,6 +154,18 @@ def suited_model(form: Form, d: int, count: int) -> Config:
             f"one rule fits every site of a ring, and a site reaches {form.radius} each way"
         )
     return values
+
+
+def segment_steps(form: Form, path: ndarray) -> int:
+    """The steps in a training segment, for a `[n, d]` path of this `form`.
+
+    Hidden variables remember, so what one step leaves is not independent of the steps that follow.
+    A fit to single steps then has a biased long run. Longer segments take in that delayed effect.
+    """
+    if form.delays or form.move > LONGEST_MOVE or form.error <= DETERMINED:
+        return 1
+    accurate = SEGMENT_ERROR / (form.error * form.move)
+    return int(max(min(LONGEST_SEGMENT, SEGMENT_TIMES * correlation_steps(path), accurate), 1))
 
 
 def spin_up(path: ndarray) -> int:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
@@ -147,10 +148,12 @@ class Objective:
         branches = [branch for branch in TERMS if branch in batch]
         rolled = [branch for branch in branches if self.method.weight(TERMS[branch][0])]
         found = {}
-        if rolled:
-            errors = self._state_errors(torch.cat([batch[branch] for branch in rolled]))
-            parts = errors.split([len(batch[branch]) for branch in rolled])
-            for branch, x in zip(rolled, parts, strict=True):
+        # Segments of one length share a rollout.
+        for _, group in groupby(rolled, lambda branch: batch[branch].shape[1]):
+            alike = list(group)
+            errors = self._state_errors(torch.cat([batch[branch] for branch in alike]))
+            parts = errors.split([len(batch[branch]) for branch in alike])
+            for branch, x in zip(alike, parts, strict=True):
                 # The start counts among the elements, with no error.
                 found[TERMS[branch][0]] = Residual(x[:, 1:], x.numel())
         for branch in branches:

@@ -11,7 +11,13 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from dynlearn.calibration.from_path import examine_path, held_out, spin_up, suited_model
+from dynlearn.calibration.from_path import (
+    examine_path,
+    held_out,
+    segment_steps,
+    spin_up,
+    suited_model,
+)
 from dynlearn.calibration.pilot import Pilot
 from dynlearn.calibration.sizes import first_estimates
 from dynlearn.calibration.state import Calibration
@@ -42,6 +48,7 @@ RESTARTS = 64  # hidden states that a run folder keeps
 ETA, PERTURBED_WEIGHT = 0.3, 1 / 3  # a quarter of the calls are then at perturbed states
 BATCH, BATCH_SITES = 256, 1024
 MOST_EXPONENTS = 8
+SINGLE_SHARE = 0.7  # of training is on single steps, which are cheaper, before segments of m
 
 
 class Walker:
@@ -167,6 +174,8 @@ class OwnPath(Sampler):
             Problem.of(system.with_delays(form.delays)), calibration.model, True
         )
         values |= suited_model(form, space.dim, len(path))
+        if not system.stochastic:  # its own noise is new at every step, and biases no fit
+            values["m"] = segment_steps(form, smooth_coordinates(path[first:], space))
         values |= self._scales(path[first:], calibration.with_values(values).settings, system)
         values |= {"system.transient": first * values["system.dt"], "method.alpha_mc": weight}
         if "model.name" in settings.automatic:
@@ -271,32 +280,35 @@ class OwnPath(Sampler):
     def _segments(self, m: int) -> Batch:
         """The path's segments of m steps, and the perturbed pairs. No angle jumps within one."""
         found = {"nominal": self.path.segments(self.path.segment_starts(m), m)}
-        found |= self.exploration.samples if m == 1 else {}
+        found |= self.exploration.samples
         difference = self.problem.space.difference
         return {
             key: torch.cat([x[:, :1], x[:, :1] + difference(x[:, 1:], x[:, :-1]).cumsum(1)], 1)
             for key, x in found.items()
         }
 
-    def _part(self, objective: Objective, held: bool) -> Batch:
+    def _part(self, objective: Objective, m: int, held: bool) -> Batch:
         kind = objective.model.device, self.training.states.dtype
         return {
             key: x[torch.from_numpy(held_out(len(x)) == held)].to(*kind)
-            for key, x in self._segments(objective.m).items()
+            for key, x in self._segments(m).items()
             if (held_out(len(x)) == held).any()
         }
 
     def validation_batch(self, objective: Objective) -> Batch:
-        return self._part(objective, held=True)
+        return self._part(objective, objective.m, held=True)
 
     def batches(
         self, objective: Objective, steps: range, rank: int, whole: bool
     ) -> Iterator[Batch]:
-        training = self._part(objective, held=False)
-        share = self.settings.data.batch_size / sum(map(len, training.values()))
+        parts = {m: self._part(objective, m, held=False) for m in {1, objective.m}}
+        singles = 0 if whole else SINGLE_SHARE * self.settings.trainer.max_steps
         for step in steps:
             generator, batch = generator_for(self.settings.seed, STEPS, step, rank), {}
-            for key, x in training.items():
+            m = 1 if step < singles else objective.m
+            # Longer segments are dearer, but their steps are not independent samples.
+            share = self.settings.data.batch_size / m ** (1 / 3) / sum(map(len, parts[m].values()))
+            for key, x in parts[m].items():
                 rows = torch.randint(len(x), (math.ceil(share * len(x)),), generator=generator)
                 batch[key] = x if whole else x[rows]
             yield batch
