@@ -17,7 +17,7 @@ define install
 	@touch $@
 endef
 
-.PHONY: train test test-all pytest lint bench docs install lowest
+.PHONY: train test test-all pytest lint bench docs site install lowest
 
 train: install
 	$(BIN)/dynlearn train method=mcjac system=lorenz63 seed=32
@@ -25,10 +25,10 @@ train: install
 install: $(VENV)/.product
 
 test: $(VENV)/.test
-	$(MAKE) --jobs=2 lint pytest SELECT='-m "not slow"'
+	$(MAKE) --jobs=2 lint site pytest SELECT='-m "not slow"'
 
 test-all: $(VENV)/.test
-	$(MAKE) --jobs=2 lint pytest
+	$(MAKE) --jobs=2 lint site pytest
 
 pytest: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(SELECT)
@@ -44,6 +44,11 @@ bench: $(VENV)/.bench
 
 docs: install
 	$(BIN)/python -m benchmarks.docs
+
+# Any warning, such as a broken link, fails the build.
+site: $(VENV)/.site
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
+	@echo "To read it: $(BIN)/python -m http.server --bind 127.0.0.1 --directory build/site"
 
 # The main job, twice since the second reads the cache, and an export, with every dependency but
 # PyTorch at the lowest version that pyproject.toml allows. Their own dependencies are the newest.
@@ -70,5 +75,6 @@ $(VENV)/.base: $(CONSTRAINTS)
 $(VENV)/.product: $(VENV)/.base pyproject.toml
 	$(call install,.)
 
-$(VENV)/.test $(VENV)/.bench $(VENV)/.onnx: $(VENV)/.%: $(VENV)/.base pyproject.toml
+$(VENV)/.test $(VENV)/.bench $(VENV)/.onnx $(VENV)/.site: $(VENV)/.%: $(VENV)/.base pyproject.toml
 	$(call install,.[$*])
+	@[ $* != test ] || touch $(VENV)/.site  # the test extra includes it

@@ -1,7 +1,7 @@
 """Rewrite the docs' generated tables and figures from `multirun/published/`.
 
 A page marks each table as `<!-- table: NAME -->` … `<!-- end -->`. Under each table goes the commit
-at which its files were measured.
+at which its files were measured. `<!-- script: PATH -->` … `<!-- end -->` holds a copy of a script.
 """
 
 import os
@@ -40,6 +40,7 @@ MODULES = (
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MARKED = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+QUOTED = re.compile(r"(<!-- script: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def measured_at(files: list[str], page: Path) -> str:
@@ -60,8 +61,14 @@ def markdown(name: str, page: Path) -> str:
     return f"{table}\n{measured_at(consulted, page)}" if consulted else table
 
 
+def fenced(script: Path) -> str:
+    """A script as a block of code, without the docstring that the page's own words replace."""
+    code = re.sub(r'\A""".*?"""\s*', "", script.read_text("utf-8"), flags=re.DOTALL)
+    return f"```{'python' if script.suffix == '.py' else 'sh'}\n{code}```\n"
+
+
 def regenerated(page: Path) -> str:
-    text = page.read_text("utf-8")
+    text = QUOTED.sub(lambda x: f"{x[1]}\n{fenced(ROOT / x[2])}\n{x[3]}", page.read_text("utf-8"))
     return MARKED.sub(lambda x: f"{x[1]}\n{markdown(x[2], page)}\n{x[3]}", text)
 
 

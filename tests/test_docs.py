@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import dynlearn
-from benchmarks.docs import PAGES, regenerated
+from benchmarks.docs import PAGES, QUOTED, regenerated
 from benchmarks.published import provenance
 from dynlearn.config.implied import BLACK_BOXES
 from tests.helpers import ROOT, TINY, command, config, record
@@ -27,12 +27,17 @@ BUILD = re.compile(r"^(?:cc|gfortran) -O2 -o \w+ examples/\S+(?: -lm)?$", re.MUL
 BRIEF = ("evaluation.diagnostics=[heldout]", "evaluation.heldout=16")
 # Other tests start these processes, each of which imports PyTorch again.
 ELSEWHERE = ("hydra/launcher", "hydra.launcher", "trainer=ddp", "trainer.devices")
-LONG_PAGES = ("programs.md", "own-system.md", "sweeps.md")
+LONG_PAGES = ("README.md", "programs.md", "own-system.md", "sweeps.md")
 FEW_SAMPLES = ("data.calls=200", "evaluation=none", "logger=none")
 
 
+def own_text(path):
+    """A page without its copies of scripts, which are tested where they stand."""
+    return QUOTED.sub("", path.read_text("utf-8"))
+
+
 def commands(path):
-    text = path.read_text("utf-8").replace("\\\n", " ")
+    text = own_text(path).replace("\\\n", " ")
     return [(application, shlex.split(rest)) for application, rest in COMMAND.findall(text)]
 
 
@@ -68,8 +73,7 @@ def shrunk(application, arguments):
 
 
 def snippets(page):
-    """Its Python, without the gallery's scripts, which a page includes with --8<--."""
-    return re.findall(r"```python\n(?!--8<--)(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    return re.findall(r"```python\n(.*?)```", own_text(page), re.DOTALL)
 
 
 def test_both_forms_of_a_command_are_found():
@@ -79,7 +83,7 @@ def test_both_forms_of_a_command_are_found():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_no_command_of_a_page_is_overlooked(page):
-    blocks = "".join(re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    blocks = "".join(re.findall(r"```sh\n(.*?)```", own_text(page), re.DOTALL))
     shown = re.findall(r"^[^#\n]*\bdynlearn[. ](?!--)", blocks, re.MULTILINE)
     assert len(shown) <= len(commands(page))
 
@@ -131,3 +135,10 @@ def test_a_table_names_the_commit_of_each_file_that_it_is_made_from():
     named = dict(re.findall(r"(?:commit|;) ([0-9a-f, ]+) \(\[(\w+).csv", text))
     assert {"methods", "thousand_rollouts", "lorenz96"} <= set(re.findall(r"\[(\w+).csv", text))
     assert named and all(provenance()[name]["commit"] == x for x, name in named.items())
+
+
+def test_the_reference_has_every_public_function_and_class():
+    shown = re.findall(
+        r"^::: dynlearn\.(\w+)$", (ROOT / "docs/reference.md").read_text("utf-8"), re.M
+    )
+    assert set(shown) == {name for name in dynlearn.__all__ if not name.isupper()}

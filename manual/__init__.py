@@ -1,0 +1,1 @@
+"""The MkDocs hooks that `make site` uses. `mkdocs.yml` lists them."""
