@@ -25,6 +25,7 @@ def run(name: str, folder: Path) -> dict[str, Any]:
     line = [sys.executable if script.suffix == ".py" else "sh", script]
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "DYNLEARN_CACHE": str(folder / "cache")}
+    environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with subprocess.Popen(line, cwd=folder, env=environment, stdout=subprocess.PIPE) as child:
         printed = child.stdout.read().decode()
         _, status, usage = os.wait4(child.pid, 0)

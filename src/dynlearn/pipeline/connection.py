@@ -29,7 +29,7 @@ def connected(
     box, section = system.simulator, settings.system
     if box is None or box.differentiable:
         if executor is not None:
-            raise UserError("executor is for a NumPy simulator, and this is none. Leave it out.")
+            raise UserError("Only a black-box simulator can use an executor. Leave executor= out.")
         yield
         return
     caller, home = box.caller, None if folder is None else folder.answers
