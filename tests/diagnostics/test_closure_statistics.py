@@ -99,6 +99,17 @@ def test_the_size_the_correlation_and_the_memory_of_a_residual_are_found():
     assert found.memory_gain() == pytest.approx(0.36, abs=0.08)
 
 
+@pytest.mark.parametrize(("echo", "memory"), [(0.5, 0.3214), (1, 0.4)])
+def test_a_residual_that_forgets_after_one_step_gets_less_memory_than_its_first_lag(echo, memory):
+    """The autocorrelation is r = 0.4 or 0.5, and then 0.
+
+    The powers of φ are nearest to it where φ = r (1 − φ²)², but φ stays within 0.1 of r.
+    """
+    kicks = normal(0, 20_001, 5)
+    noise = residual(normal(1, 20_000, 5), kicks[1:] + echo * kicks[:-1], True).noise("red")
+    assert noise.memory == pytest.approx([memory] * 5, abs=0.01)
+
+
 @pytest.mark.parametrize("lattice", [False, True])
 def test_plain_white_noise_gets_no_varying_size_and_no_memory(lattice):
     found = residual(normal(0, 5000, 5), 2 * normal(1, 5000, 5), lattice)

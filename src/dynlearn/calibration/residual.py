@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from dynlearn.calibration.from_path import held_out, windows
-from dynlearn.diagnostics.climate import correlation_steps, smooth_coordinates
+from dynlearn.diagnostics.climate import correlation_steps, lagged_products, smooth_coordinates
 from dynlearn.numerics.driven import Driven
 from dynlearn.numerics.noise import Noise, square_root
 from dynlearn.numerics.surrogate import Surrogate
@@ -19,7 +19,9 @@ ITERATIONS, RELAXATION = 16, 0.8  # converges unless a step multiplies a tangent
 MOST_POINTS, NEIGHBOURS = 8000, 12
 SIZE_GAIN = 0.002  # in log-likelihood a sample: a size that varies by 5% gains about this much
 SIZE_INPUTS_UP_TO = 12  # with more coordinates, a size may depend on its own coordinate alone
-LONGEST_MEMORY = 0.995  # at 1 the noise would be a random walk
+MEMORIES = np.tanh(np.linspace(-3, 3, 1200))  # up to 0.995; at 1 the noise would be a random walk
+MEMORY_TIMES = 4  # of the residual's correlation times, beyond which its autocorrelation is chance
+MEMORY_SLACK = 0.1  # from the first lag, which one φ cannot give up for the later ones altogether
 OVERFITTED = 4  # standard errors by which held-out residuals must be larger, to set the size
 
 
@@ -68,11 +70,8 @@ class Residual:
     def noise(self, kind: str) -> Noise:
         """The `white` or `red` noise that is most like it."""
         sized, d = self._sized(), self.forcing.shape[1]
-        z = self.forcing / sized.size(self.states)
-        memory = np.zeros(d)
-        if kind == "red":
-            memory = self._pooled(np.mean(z[1:] * z[:-1], 0)) / self._pooled(np.mean(z**2, 0))
-            memory = memory.clip(-LONGEST_MEMORY, LONGEST_MEMORY)
+        sizes = sized.size(self.states)
+        z, memory = self.forcing / sizes, self._memory(sizes) if kind == "red" else np.zeros(d)
         news = z[1:] - memory * z[:-1]
         covariance = news.T @ news / len(news)
         if self.lattice:
@@ -91,8 +90,23 @@ class Residual:
         left = np.mean((after - memory * before)[held] ** 2, 0) / np.mean(after[held] ** 2, 0)
         return float(1 - self._pooled(left).min())
 
+    def _memory(self, sizes: ndarray) -> ndarray:
+        """Each coordinate's φ, whose powers are nearest to the autocorrelation at several lags.
+
+        A residual often fades sooner than its first lag suggests. Noise that matched that lag
+        alone would push for too long, and spread an ensemble too fast.
+        """
+        lags = min(MEMORY_TIMES * correlation_steps(self.forcing), len(sizes) // 4)
+        own, of_sizes = (self._pooled(lagged_products(x, lags)) for x in (self.forcing, sizes))
+        found = (own / of_sizes)[1:] / (own / of_sizes)[0]
+        powers = MEMORIES[:, None] ** np.arange(1, 1 + lags)
+        misses = (powers**2).sum(1, keepdims=True) - 2 * powers @ found
+        first = found[0].clip(MEMORIES[0], MEMORIES[-1])
+        return MEMORIES[misses.argmin(0)].clip(first - MEMORY_SLACK, first + MEMORY_SLACK)
+
     def _pooled(self, values: ndarray) -> ndarray:
-        return np.full_like(values, values.mean()) if self.lattice else values
+        """`[..., d]` values, which on a lattice are replaced by their mean over the sites."""
+        return 0 * values + values.mean(-1, keepdims=True) if self.lattice else values
 
     def _size_factor(self, z: ndarray) -> float:
         """Above 1 if the fit has swallowed some of the noise of the steps that it saw."""
