@@ -149,3 +149,18 @@ def test_calls_go_to_the_true_path_while_the_proxy_misses_it(monkeypatch):
     assert problem.calls_asked == pytest.approx(4200 - 700, abs=30) and not found.held
     assert len(found.samples["nominal"]) > 0.5 * problem.calls_asked
     assert (found.samples["perturbed"][:, 0].norm(dim=1) > 0.6).double().mean() > 0.5
+
+
+@pytest.mark.slow
+def test_a_field_of_many_waves_gets_one_wide_layer_unless_the_user_chose_a_size():
+    def labyrinth(t, u):
+        return 8 * np.sin(np.roll(u, -1)) - 0.45 * u
+
+    def size(**keys):
+        keys |= {"system": "scipy", "system.u0": [1.0, 2.0, 4.0], "system.dt": 0.05, "model": "mlp"}
+        settings, system = configure(labyrinth, keys | {"system.max_calls": 3000}, None)
+        model = prepare(settings, silent, system).settings.model
+        return model.depth, model.width
+
+    assert size() == (1, 109)  # 766 weights, for the 771 of two layers of 24
+    assert size(**{"model.width": 30}) == (2, 30)

@@ -1,15 +1,17 @@
 """The calls that a run announces, beside those that it makes."""
 
 import re
+import time
 import warnings
 
 import numpy as np
 import pytest
 
 import dynlearn
-from dynlearn.calibration import cost_estimate
-from dynlearn.pipeline.prepare import prepare
+from dynlearn.calibration import cost_estimate, model_cost
+from dynlearn.pipeline.prepare import announce_calls, prepare
 from dynlearn.progress import silent
+from dynlearn.systems.problem import Problem
 from dynlearn.training import time_estimate
 from dynlearn.training.arguments import configure
 from tests import zoo
@@ -93,3 +95,60 @@ def test_the_time_to_come_is_said_once_and_changes_no_result(monkeypatch):
     (text,) = said
     assert re.fullmatch("Still to come: at most .* to train and .* to evaluate[.]", text)
     assert all(told[key] == quiet[key] for key in ("simulator/calls", "jacobian_error"))
+
+
+def seconds(pattern, text):
+    count, unit = re.search(pattern.replace("T", "([0-9,]+) ([a-z]+)"), text).groups()
+    return int(count.replace(",", "")) * {"s": 1, "minutes": 60, "hours": 3600, "days": 86400}[unit]
+
+
+def planned(monkeypatch, f, **keys):
+    said = []
+    monkeypatch.setattr(cost_estimate, "tell", lambda progress, text: said.append(text))
+    settings, system = configure(f, {"system": "scipy", "system.dt": 0.1} | keys, None)
+    announce_calls(system, settings, silent)
+    return said[0], system.simulator.call_count
+
+
+def test_the_first_plan_includes_the_training_of_a_large_network(monkeypatch):
+    keys = {"system.u0": [1.0] * 576, "system.max_calls": 3000, "model": "mlp"}
+    keys |= {"model.width": 1024, "model.depth": 1, "evaluation": "none", "recipe": "precise"}
+    monkeypatch.setattr(model_cost, "_operations_a_second", lambda: 5e10)
+    text, count = planned(monkeypatch, lambda t, u: -u, **keys)
+    assert "1,200,000 weights" in text and count.calls < 100
+    # 10,000 steps on 256 states, at six operations a weight, are six minutes of arithmetic alone.
+    assert seconds("whole run takes at most T", text) > 1e4 * 256 * 6 * 1.2e6 / 5e10
+    text, _ = planned(monkeypatch, lambda t, u: -u, **keys | {"trainer.max_time": 30})
+    assert 30 < seconds("whole run takes at most T", text) < 120
+
+
+@pytest.mark.parametrize(("batch", "state"), [(2e-3, 0), (0, 1e-3)])
+def test_batches_are_timed_as_batches(batch, state, monkeypatch):
+    clock = [0.0]
+
+    def rotation(t, u):
+        clock[0] += batch + state * np.size(u[0])
+        return np.array([-u[1], u[0]])
+
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    keys = {"system": "scipy", "system.u0": [1, 0], "system.dt": 0.1, "system.vectorized": True}
+    settings, system = configure(rotation, keys, None)
+    asked = system.simulator.call_count.asked
+    found = cost_estimate.long_run_seconds(Problem.of(system), settings, 3.2e6)
+    assert found == pytest.approx(1e5 * batch + 3.2e6 * state, rel=0.15)
+    assert system.simulator.call_count.asked == asked
+
+
+@pytest.mark.slow
+def test_the_bounds_hold_and_are_of_use(monkeypatch):
+    said = []
+    for module in (cost_estimate, time_estimate):
+        monkeypatch.setattr(module, "tell", lambda _, text: said.append((time.time(), text)))
+    keys = {"system.max_calls": 2000, "model": "mlp", "evaluation": "quick", "recipe": "precise"}
+    dynlearn.fit(zoo.cycle, [1, 0], 0.1, overrides=keys | {"trainer.max_steps": 3})  # compiles
+    said.clear()
+    dynlearn.fit(zoo.cycle, [1, 0], 0.1, overrides=keys)
+    ended, (began, first), (timed, last) = time.time(), said[0], said[-1]
+    whole = seconds("whole run takes at most T", first)
+    rest = seconds("T to evaluate", last) + ("train" in last and seconds("T to train", last))
+    assert ended - began < whole < 600 and ended - timed < rest < 600

@@ -1,6 +1,9 @@
 """Telling the user what a run will cost, before the calls are spent."""
 
+import torch
+
 from dynlearn.calibration import budget
+from dynlearn.calibration.model_cost import model_cost
 from dynlearn.config.schema import Settings
 from dynlearn.errors import notice
 from dynlearn.models import model_class
@@ -9,8 +12,11 @@ from dynlearn.systems.problem import Problem
 
 USUAL_LONG_RUN = 200_000  # calls without tangents, before the system's pace is known
 USUAL_PILOT = 10_000  # calls, at most
-SHORT_WAIT, LONG_WAIT = 20, 600  # seconds
+LONG_WAIT = 600  # seconds
+MARGIN = 1.5  # of a bound, for a machine that gets busier
+TIMED_BATCH, SLOWEST_TIMED = 32, 0.1  # states; seconds a call, beyond which timing them is a wait
 OVERHEAD = 2e-5  # seconds that a call costs beside the simulator's own
+BATCH_OVERHEAD = 2e-4  # the same for a batch of calls, with its share of a solver's step
 SMALL_NETWORK = 50_000  # weights, which train in minutes
 WEIGHTS_A_SAMPLE = 20  # a dense network with more cannot be pinned down by its samples
 
@@ -42,24 +48,36 @@ def call_seconds(problem: Problem, settings: Settings, calls: float) -> float:
     return calls * ((problem.simulator.call_count.seconds_a_call or 0) / workers + OVERHEAD)
 
 
-def _wait(
-    problem: Problem, settings: Settings, calls: float, at_most: bool, in_turn: float = 0
-) -> str:
-    """A sentence on the time of the `calls`. Those `in_turn` cannot be shared among workers."""
-    assert problem.simulator is not None
-    each = problem.simulator.call_count.seconds_a_call or 0
-    seconds = call_seconds(problem, settings, calls - in_turn) + in_turn * each
-    if seconds < SHORT_WAIT:
-        return f"At {span(each)} a call, the calls alone take under a minute."
-    about = "at most" if at_most or problem.simulator.batched else "about"
-    text = f"At {span(each)} a call, the calls alone take {about} {span(seconds)}."
-    if problem.simulator.batched:
-        return text + " Calls in batches may take far less."
-    if seconds > LONG_WAIT and settings.system.stiff:
-        text += " That is long: set a cap, as system.max_calls=200000."
-    elif seconds > LONG_WAIT:
-        text += " That is long: set a cap, as system.max_calls=2000, or add system.workers=8."
-    return text
+def long_run_seconds(problem: Problem, settings: Settings, calls: float) -> float:
+    """As `call_seconds`, for calls that are made a whole ensemble at a time.
+
+    A simulator that takes batches is timed on one, which costs a few calls the first time.
+    """
+    box, single = problem.simulator, call_seconds(problem, settings, calls)
+    if box is None or not box.batched or settings.system.stiff:
+        return single
+    count = box.call_count
+    quick = (count.seconds_a_call or 0) < SLOWEST_TIMED
+    if count.seconds_a_batch is None and quick and count.spare >= 2 * TIMED_BATCH:
+        box.caller.time_batch(problem.system.initial_states(TIMED_BATCH, torch.Generator()).numpy())
+    if count.seconds_a_batch is None:
+        return single
+    # On average, every member has at least one further state beside it, for a tangent.
+    together = min(2 * settings.evaluation.members, TIMED_BATCH)
+    return min(single, calls / together * (count.seconds_a_batch + BATCH_OVERHEAD))
+
+
+def _remedy(settings: Settings, seconds: float) -> str:
+    """What to do if the calls take these `seconds`, and that is long."""
+    if seconds <= LONG_WAIT:
+        return ""
+    if settings.system.stiff:
+        return " That is long: set a cap, as system.max_calls=200000."
+    return " That is long: set a cap, as system.max_calls=2000, or add system.workers=8."
+
+
+def _wait(settings: Settings, seconds: float) -> str:
+    return f"They take at most {span(max(MARGIN * seconds, 2))}.{_remedy(settings, seconds)}"
 
 
 def _usual_long_run(problem: Problem, settings: Settings) -> float:
@@ -77,25 +95,43 @@ def announce(problem: Problem, settings: Settings, training: float, progress: Pr
         training: The calls that learning is expected to take.
         progress: Is told the estimate.
     """
-    training = min(training, budget.spare_calls(problem))
-    judging = _usual_long_run(problem, settings)
-    if judging >= problem.calls_left - training:
+    assert problem.simulator is not None
+    training, judging = (
+        min(training, budget.spare_calls(problem)),
+        _usual_long_run(problem, settings),
+    )
+    each = problem.simulator.call_count.seconds_a_call or 0
+    if judging < problem.calls_left - training:
+        waiting = long_run_seconds(problem, settings, judging) if judging else 0
+    else:
         judging = budget.heldout_calls(problem)
+        waiting = call_seconds(problem, settings, judging)
     parts = {"to learn from": training, "to judge by": judging}
     plan = " and ".join(f"{_rounded(calls)} calls {use}" for use, calls in parts.items() if calls)
-    if plan:
-        pilot = min(budget.PILOT_SHARE * training, USUAL_PILOT)
-        wait = _wait(problem, settings, training + judging, judging > budget.HELDOUT_CALLS, pilot)
-        rest = "Training and evaluation are" if training else "The evaluation is"
-        tell(progress, f"Planned: about {plan}. {wait} {rest} timed once the model is known.")
+    if not plan:
+        return
+    in_turn = min(budget.PILOT_SHARE * training, USUAL_PILOT)  # the pilot's cannot be shared out
+    waiting += call_seconds(problem, settings, training - in_turn) + in_turn * each
+    text = f"Planned: about {plan}, at {span(each)} a call. {_wait(settings, waiting)}"
+    if training and (cost := model_cost(problem, settings, training)):
+        text += (
+            f" With a model of {_rounded(cost.weights)} weights, the whole run takes at most "
+            f"{span(MARGIN * (waiting + cost.seconds))}."
+        )
+    else:
+        text += " The model's own share is timed after the pilot run."
+    if judging > budget.heldout_calls(problem):
+        text += " These figures assume a usual pace, and the pilot run may revise them."
+    tell(progress, text)
 
 
 def announce_stiff(problem: Problem, settings: Settings, calls: float, progress: Progress) -> None:
     """Tell `progress` that a stiff field's samples will take so many more `calls`."""
+    wait = _wait(settings, call_seconds(problem, settings, calls))
     tell(
         progress,
         "The field is stiff, so each sample is an implicit step. Revised: about "
-        f"{_rounded(calls)} more calls to learn from. {_wait(problem, settings, calls, False)}",
+        f"{_rounded(calls)} more calls to learn from. {wait}",
     )
 
 
@@ -110,7 +146,7 @@ def announce_long_run(problem: Problem, settings: Settings, progress: Progress) 
         tell(
             progress,
             f"Revised for this system's pace: about {_rounded(calls)} calls to judge by. "
-            + _wait(problem, settings, 1.5 * calls, True),  # it may stop early, or have to grow
+            + _wait(settings, long_run_seconds(problem, settings, calls)),
         )
 
 

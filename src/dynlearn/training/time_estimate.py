@@ -2,16 +2,22 @@
 
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning import Callback, Trainer
 
 from dynlearn.calibration import budget
-from dynlearn.calibration.cost_estimate import LONG_WAIT, call_seconds, span
+from dynlearn.calibration.cost_estimate import (
+    LONG_WAIT,
+    MARGIN,
+    call_seconds,
+    long_run_seconds,
+    span,
+)
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.evaluation.context import WATCHED, Context
+from dynlearn.evaluation.context import Context
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.numerics.tangents import Orbits
@@ -20,8 +26,8 @@ from dynlearn.progress import Progress, silent, tell
 
 TIMED_SECONDS, FEWEST_TIMED_STEPS = 2.0, 2  # of training, before its pace is trusted
 TIMED_ROLLOUT_SECONDS = 0.02
-# A bound allows for a busier machine, and for the diagnostics that are not timed.
-MARGIN, EVALUATION_MARGIN, OTHER_SECONDS = 1.5, 3, 30
+# A bound allows for the diagnostics that are not timed, and for the report.
+EVALUATION_MARGIN, OTHER_SECONDS = 2, 20
 
 
 def _step_seconds(context: Context, flow: Flow, members: int, k: int) -> float:
@@ -36,40 +42,52 @@ def _step_seconds(context: Context, flow: Flow, members: int, k: int) -> float:
         steps *= 4
 
 
+class EvaluationTime(NamedTuple):
+    """Upper bounds on an evaluation's time, in seconds."""
+
+    usual: float = 0
+    growth: float = 0  # further, if the verdict stays open until the ensembles are at their largest
+
+
 @torch.no_grad()
-def evaluation_seconds(run: Run, model: Surrogate) -> float:
-    """An upper bound on the time that a `run` takes to evaluate a `model`. It makes no call."""
+def evaluation_seconds(run: Run, model: Surrogate) -> EvaluationTime:
+    """How long a `run` may take to evaluate a `model`."""
     problem, settings, section = run.problem, run.settings, run.settings.evaluation
     if not section.diagnostics:
-        return 0
+        return EvaluationTime()
     context = Context(run, model, Workers())
-    plan, members, flows = context.plan, section.members, [context.learned_flow]
-    most = max(section.most_members, members) if context.measured else max(WATCHED, members)
+    plan, members, flows = context.plan, section.members, [context.long_learned_flow]
     if context.measured and problem.simulator is None:
         flows.append(context.true_flow)
-    # Each diagnostic makes about two ensembles, and the verdict's may grow to `most` members.
-    ensembles = 2 * len(section.diagnostics) + most / members
     # A user's network may draw random numbers, or keep statistics of what it is shown.
     training = model.training
     with torch.random.fork_rng([]), np.errstate(all="ignore"):
         model.eval()
         step = sum(_step_seconds(context, x, members, plan.k) for x in flows)
     model.train(training)
-    rollouts = ensembles * step * (plan.transient + plan.steps) * len(problem.space.trial_values())
-    calls = budget.evaluation_calls(problem, settings) * most / members if context.measured else 0
-    calls = max(calls, budget.heldout_calls(problem, settings.system.stiff))
-    waiting = call_seconds(problem, settings, min(calls, problem.calls_left))
-    return OTHER_SECONDS + EVALUATION_MARGIN * rollouts + MARGIN * waiting
+    values = len(problem.space.trial_values())
+    ensemble = EVALUATION_MARGIN * step * (plan.transient + plan.steps) * values
+    # Each diagnostic makes about one, and the verdict watches further rollouts.
+    usual = OTHER_SECONDS + ensemble * (len(section.diagnostics) + 1)
+    if not context.measured:
+        calls = min(budget.heldout_calls(problem, settings.system.stiff), problem.calls_left)
+        trials = 2 * ensemble  # of the disturbed model
+        return EvaluationTime(usual + trials + MARGIN * call_seconds(problem, settings, calls))
+    calls, more = budget.evaluation_calls(problem, settings), max(section.most_members - members, 0)
+    further = min(values * context.rollout_calls(more, 1), problem.calls_left - calls)
+    first, growth = (MARGIN * long_run_seconds(problem, settings, x) for x in (calls, further))
+    return EvaluationTime(usual + first, growth + ensemble * more / members)
 
 
-def _announce(training: float, evaluation: float, progress: Progress) -> None:
-    parts = {"to train": training, "to evaluate": evaluation}
+def _announce(training: float, evaluation: EvaluationTime, progress: Progress) -> None:
+    parts = {"to train": training, "to evaluate": evaluation.usual}
     plan = " and ".join(f"{span(seconds)} {use}" for use, seconds in parts.items() if seconds)
-    if plan:
-        advice = " trainer.max_time bounds the training." * (training > LONG_WAIT)
-        if evaluation > LONG_WAIT:
-            advice += " The evaluation stops once its verdict is settled, often far sooner."
-        tell(progress, f"Still to come: at most {plan}.{advice}")
+    if not plan:
+        return
+    text = f"Still to come: at most {plan}."
+    if evaluation.growth:
+        text += f" If the verdict is close, further rollouts add at most {span(evaluation.growth)}."
+    tell(progress, text + " trainer.max_time bounds the training." * (training > LONG_WAIT))
 
 
 def announce_evaluation(run: Run, model: Surrogate, progress: Progress) -> None:
@@ -89,7 +107,8 @@ class TimeEstimate(Callback):
         self.progress, self.due = progress, progress is not silent
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self.evaluation = evaluation_seconds(module.run, module.model) if self.due else 0
+        if self.due:
+            self.evaluation = evaluation_seconds(module.run, module.model)
         # The clock leaves out the first step, which may have to compile the kernels.
         self.first_step, self.first_seconds = module.state.step + 1, module.state.seconds
 
