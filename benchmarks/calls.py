@@ -1,7 +1,8 @@
 """What simulator calls buy: `python -m benchmarks.calls`.
 
 The Jacobian error of a Lorenz 63 black box against the calls spent; other flows under 2,000
-calls; `recipe=precise` on the built-in system; and the wait for a slow simulator with workers.
+calls; `recipe=precise` on the built-in system; the wait for a slow simulator with workers; and
+the time that `judge` takes.
 """
 
 import sys
@@ -83,11 +84,27 @@ def waiting(workers: str) -> Row:
     return {"wall": time.perf_counter() - began, "serial_wait": SLEEP * metrics["simulator/calls"]}
 
 
+def torch_lorenz(u: torch.Tensor) -> torch.Tensor:
+    x, y, z = u.unbind(-1)
+    return torch.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], -1)
+
+
+def multiplied_out(u: torch.Tensor) -> torch.Tensor:
+    x, y, z = u.unbind(-1)
+    return torch.stack([10 * y - 10 * x, 28 * x - x * z - y, x * y - 8 * z / 3], -1)
+
+
+def judged(_: str) -> Row:
+    keys = {"evaluation.workers": 1}
+    return summary(dynlearn.judge(multiplied_out, torch_lorenz, START, 0.01, keys, progress=False))
+
+
 FORMS = ("mc,values", "mcjac,values", "mcjac,jac")
 STUDIES = {
     "calls": ([f"{x},{form},{cap}" for x in CAPS for form in FORMS for cap in CAPS[x]], error_for),
     "small_flows": (list(FLOWS), under_2000),
     "precise": (list(map(str, range(32, 37))), built_in),
+    "judge": (["lorenz63"], judged),
     "workers": (["8"], waiting),
 }
 

@@ -88,6 +88,14 @@ def small_flows() -> Rows:
     ]
 
 
+def judge() -> Rows:
+    (run,) = read("judge").itertuples()
+    return [
+        ["Verdict", "Calls of the reference", "CPU s"],
+        [f"`{run.outcome}`", f"{run.calls:,}", f"{run.seconds:.0f}"],
+    ]
+
+
 def workers() -> Rows:
     (run,) = read("workers").itertuples()
     return [
@@ -294,6 +302,7 @@ TABLES = {
         verdicts,
         precise,
         small_flows,
+        judge,
         workers,
         catalogue,
         simulators,

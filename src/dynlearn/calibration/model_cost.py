@@ -3,7 +3,6 @@
 It is for the first announcement, when there is no sample yet on which to time a step.
 """
 
-import time
 from dataclasses import dataclass
 from timeit import repeat
 
@@ -37,7 +36,7 @@ class ModelCost:
 
 def _operations_a_second() -> float:
     matrix = torch.ones(TIMED_SIZE, TIMED_SIZE, dtype=torch.float64)
-    times = repeat(lambda: matrix @ matrix, timer=time.perf_counter, repeat=5, number=1)
+    times = repeat(lambda: matrix @ matrix, repeat=5, number=1)
     return 2 * TIMED_SIZE**3 / min(times)
 
 
@@ -82,7 +81,8 @@ def model_cost(problem: Problem, settings: Settings, calls: float) -> ModelCost 
     first = first_estimates(problem, kind, _may_solve(settings))
     settings = Calibration(problem, settings, settings.automatic).with_values(first).settings
     with torch.random.fork_rng([]):
-        learned = make_model(space, **settings.model.model_dump())
+        keys = settings.model.model_dump() | {"seed": settings.seed, "dt": settings.system.dt}
+        learned = make_model(space, **keys)
     weights, rate = sum(x.numel() for x in learned.parameters()), _operations_a_second()
     value = THIN * 2 * weights * (space.compared if kind.local else 1) / rate
     seconds = OTHER_SECONDS + _training_seconds(problem, settings, learned, calls, value, rate)
