@@ -23,6 +23,8 @@ MISSING = frozenset(
 _MOMENT = re.compile(
     r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d\d?,? \d{4})"
     r"(,?[ T]+\d\d?:[\d:.,]+ ?([AP]M|Z|UTC|GMT|[-+][\d:]+)?)?"
+    r"|\d{4}[-/](0[1-9]|1[0-2])|(0[1-9]|1[0-2])/\d{4}"
+    r"|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}[- ]\d{4}"
     r"|(\d+ days? )?\d+:\d\d(:\d\d)?([.,]\d+)?( [AP]M)?"
 )
 _NUMBER = {

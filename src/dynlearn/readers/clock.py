@@ -7,11 +7,12 @@ import pandas as pd
 
 from dynlearn.errors import UserError, notice
 from dynlearn.readers import names
+from dynlearn.readers.calendar import numeric_dates
 from dynlearn.readers.cells import holds_moments, holds_words, some_text, to_numbers
 from dynlearn.readers.options import Options
-from dynlearn.readers.sampling import RESAMPLE, BadTimes, analyse
+from dynlearn.readers.sampling import RESAMPLE, BadTimes, Uneven, analyse
 from dynlearn.readers.table import Floats, Ints, Sheet, listing
-from dynlearn.readers.timestamps import to_seconds
+from dynlearn.readers.timestamps import on_calendar, to_seconds
 
 # Rows of steady but uneven rise: a coordinate often manages the first, and seldom the second.
 _SHORT_RISE, _LONG_RISE = 10, 50
@@ -40,29 +41,32 @@ def find_clock(
         options: The caller's, of which `time_column` overrides the search.
     """
     moments = [i for i in free if holds_moments(table.columns[i])]
+    seconds, dated = numeric_dates(table, free) or (None, [])
     named = [
         i
         for i in free
-        if names.is_time(table.name(i)) and i not in moments
+        if names.is_time(table.name(i)) and i not in moments + dated
         if not names.may_be_temperature(table.name(i)) or _rising(table, i, runs) > _NEARLY_ALWAYS
     ]
-    counters = [i for i in free if i not in moments and _is_counter(table, i, runs)]
-    taken = moments + named + counters
+    counters = [i for i in free if i not in moments + dated and _is_counter(table, i, runs)]
+    taken = moments + named + counters + dated
     if options.time_column is False:
         return None, taken
     if table.times is not None:
         times = table.times
         plain = times.dtype.kind in "biuf"
         return Clock(times.astype(float) if plain else to_seconds(table, times, None), None), taken
-    if options.time_column is not None:
-        column = table.find(options.time_column, "time_column")
+    column = None if options.time_column is None else table.find(options.time_column, "time_column")
+    if seconds is not None and (column in dated or (column is None and not named + moments)):
+        return Clock(on_calendar(table, seconds), dated[0]), taken
+    if column is not None:
         return _read(table, column), [*taken, column]
     if named or moments:
         return _choose(table, named, moments), taken
 
     rest = [i for i in free if i not in taken]
     for column in rest[:2] if len(rest) > 1 else []:  # the first may count the rows
-        clock = _guess(table, column, runs)
+        clock = _guess(table, column, runs, options.uneven == "interpolate")
         if clock is None:
             break
         taken.append(column)
@@ -100,7 +104,7 @@ def _choose(table: Sheet, named: list[int], moments: list[int]) -> Clock:
     raise UserError(f"{table.source}: each of {listing(choices)} may be time. Set `time_column`.")
 
 
-def _guess(table: Sheet, column: int, runs: Ints) -> Clock | None:
+def _guess(table: Sheet, column: int, runs: Ints, may_be_uneven: bool) -> Clock | None:
     """Judge by its values whether a leading column without a known name is a clock."""
     if names.is_state(table.name(column)) or _rising(table, column, runs) <= _MOSTLY:
         return None
@@ -114,6 +118,9 @@ def _guess(table: Sheet, column: int, runs: Ints) -> Clock | None:
         if len(times) < _SHORT_RISE or _rising(table, column, runs) < _ALWAYS:
             return None
         if len(times) >= _LONG_RISE and not table.name(column):
+            if may_be_uneven and isinstance(error, Uneven):
+                notice(f"{what} rises throughout and was read as time. {keep}")
+                return Clock(values, column)
             raise UserError(f"{what} looks like time, but {error} {keep}") from None
         notice(f"{what} rises unevenly and was read as a coordinate. Is it time? {RESAMPLE}")
         return None

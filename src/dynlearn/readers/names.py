@@ -14,6 +14,19 @@ _ID = re.compile(
     r"|realisation|sim|simulation)( ?(id|no|number|index|idx|name))?"
 )
 _COUNTER = re.compile(r"|unnamed: \d+|index|idx|row|step|time ?step|iter|iteration|frame|sample")
+_DATE = re.compile(r"dates?|datum|fecha|day|month|period|(year|yyyy) ?(month|mm)( ?(day|dd))?")
+_FIELDS = {
+    "year": ("year", "yr", "yyyy", "jahr"),
+    "month": ("month", "mon", "mo", "mm", "monat"),
+    "day": ("day", "dy", "dd", "tag"),
+    "hour": ("hour", "hr", "hh"),
+    "minute": ("minute", "min"),
+    "second": ("second", "sec", "ss"),
+}
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std ?(dev)?|count"
+    r"|summe|gesamt|mittelwert|somme|moyenne|suma|totaal|итого|合计|合計"
+)
 _STATE = re.compile(r"[xyzuvw] ?\d*")
 
 
@@ -24,6 +37,21 @@ def tidy(text: str) -> str:
 def is_time(name: str) -> bool:
     """Whether a heading means time, in one of several languages and with any unit."""
     return bool(_TIME.fullmatch(_bare(name)))
+
+
+def is_date(name: str) -> bool:
+    """Whether a heading means a day or a month of the calendar."""
+    return bool(_DATE.fullmatch(_bare(name)))
+
+
+def calendar_field(name: str) -> str | None:
+    """The part of a date that a heading means, such as "year" for `Yr`; or None."""
+    return next((field for field, words in _FIELDS.items() if _bare(name) in words), None)
+
+
+def is_summary(cell: str) -> bool:
+    """Whether a cell heads a row of totals or other statistics."""
+    return bool(_SUMMARY.fullmatch(_bare(cell).rstrip(":. ")))
 
 
 def may_be_temperature(name: str) -> bool:

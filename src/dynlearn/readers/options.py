@@ -22,6 +22,8 @@ class Options:
     variable: str | None
     encoding: str | None
     decimal: str | None
+    inputs: Iterable[Key] | None = None
+    uneven: str = "refuse"
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -31,7 +33,14 @@ class Options:
         self.dt = None if self.dt is None else _interval(self.dt)
         self.time_column = _optional_key("time_column", self.time_column)
         self.id_column = _optional_key("id_column", self.id_column)
-        self.columns = None if self.columns is None else _keys(self.columns)
+        if self.uneven not in ("refuse", "interpolate"):
+            raise UserError(f"`uneven` is {self.uneven!r}. Set it to 'refuse' or 'interpolate'.")
+        self.columns = None if self.columns is None else _keys("columns", self.columns)
+        self.inputs = [] if self.inputs is None else _keys("inputs", self.inputs)
+        if self.columns == []:
+            raise UserError(
+                "`columns` is empty. List the state's columns, or leave the option out."
+            )
         self.encoding = None if self.encoding is None else str(self.encoding)
 
 
@@ -57,10 +66,7 @@ def _optional_key(option: str, key: Any) -> Key | None:
     return key if key is None or key is False else _key(option, key)
 
 
-def _keys(columns: Any) -> list[Key]:
+def _keys(option: str, columns: Any) -> list[Key]:
     if isinstance(columns, str) or not isinstance(columns, Iterable):
         columns = [columns]
-    keys = [_key("columns", key) for key in columns]
-    if not keys:
-        raise UserError("`columns` is empty. List the state's columns, or leave the option out.")
-    return keys
+    return [_key(option, key) for key in columns]

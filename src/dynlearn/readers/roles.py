@@ -13,12 +13,15 @@ from dynlearn.readers.clock import Clock, find_clock
 from dynlearn.readers.options import Options
 from dynlearn.readers.table import Floats, Ints, Sheet, listing
 
+# Shares of the steps on which a column keeps its value: alone, and where another keeps moving.
+_HELD, _HELD_BESIDE_OTHERS = 0.9, 0.45
+
 
 @dataclass(frozen=True)
 class Roles:
     runs: Ints  # for each row, the number of its trajectory
     clock: Clock | None
-    columns: list[int]
+    columns: list[int]  # the coordinates, and then any inputs
     states: Floats
 
 
@@ -27,26 +30,30 @@ def assign_roles(table: Sheet, options: Options) -> Roles:
     chosen = [table.find(key, "columns") for key in options.columns or []]
     if len(set(chosen)) < len(chosen):
         raise UserError(f"`columns` is {options.columns}, with a repeat. List each column once.")
+    inputs = [table.find(key, "inputs") for key in options.inputs or []]
+    if len(set(inputs)) < len(inputs):
+        raise UserError(f"`inputs` is {options.inputs}, with a repeat. List each column once.")
     filled = [i for i, values in enumerate(table.columns) if pd.notna(values).any()]
-    free = [i for i in filled if i not in chosen]
+    free = [i for i in filled if i not in chosen + inputs]
 
     id_column = _id_column(table, free, options)
     runs = _runs(table, id_column)
     free = [i for i in free if i != id_column]
     clock, taken = find_clock(table, free, runs, options)
-    if not chosen:
+    if options.columns is None:
         chosen = [i for i in free if i not in taken and not holds_words(table.columns[i])]
-        used = {*chosen, id_column, clock.column if clock else None}
+        used = {*chosen, *inputs, id_column, clock.column if clock else None}
         _report_unused(table, used, filled, taken)
-    if not chosen:
+    if not (chosen := [i for i in chosen if i not in inputs]):
+        others = "time, id and `inputs`" if inputs else "time and id"
         raise UserError(
-            f"{table.source} has no column of numbers besides time and id. "
+            f"{table.source} has no column of numbers besides {others}. "
             "Add the coordinates, or name them with `columns`."
         )
-    states = np.column_stack([to_numbers(table, i) for i in chosen])
+    states = np.column_stack([to_numbers(table, i) for i in chosen + inputs])
     if options.columns is None:
-        _report_labels(table, chosen, states)
-    return Roles(runs, clock, chosen, states)
+        _report_labels(table, chosen, states[:, : len(chosen)])
+    return Roles(runs, clock, chosen + inputs, states)
 
 
 def _id_column(table: Sheet, free: list[int], options: Options) -> int | None:
@@ -106,10 +113,13 @@ def _report_unused(
 
 
 def _report_labels(table: Sheet, columns: list[int], states: Floats) -> None:
-    """A column that hardly ever changes is more likely an id or a parameter than a coordinate."""
-    still = np.sum(states[1:] == states[:-1], axis=0) > max(0.9 * (len(states) - 1), 5)
+    """A column that seldom changes is more likely an input or an id than a coordinate."""
+    held, steps = np.sum(states[1:] == states[:-1], axis=0), len(states) - 1
+    share = _HELD_BESIDE_OTHERS if held.min() < (1 - _HELD) * steps else _HELD
+    still = held > max(share * steps, 5)
     if labels := [table.name(i) or i for i, flag in zip(columns, still, strict=True) if flag]:
         notice(
             f"{table.source}: column {listing(labels)} hardly changes, but was read as a "
-            "coordinate. If it is none, set `id_column` to it or leave it out with `columns`."
+            "coordinate. If it drives the system, name it in `inputs`. Otherwise set `id_column` "
+            "to it, or leave it out with `columns`."
         )

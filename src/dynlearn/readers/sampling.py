@@ -10,7 +10,7 @@ from dynlearn.readers.table import Floats, Mask
 _GAP = 1.5  # a step this many times the usual one has skipped a row
 _PATTERN = 5  # this many long steps are a pattern and no longer an accident
 
-RESAMPLE = "Sample at a fixed interval (t_eval in solve_ivp), or interpolate onto one."
+RESAMPLE = "Sample at a fixed interval (t_eval in solve_ivp), or set `uneven` to interpolate."
 
 
 class BadTimes(Exception):
@@ -19,6 +19,14 @@ class BadTimes(Exception):
     def __init__(self, row: int, problem: str) -> None:
         super().__init__(problem)
         self.row = row
+
+
+class Uneven(BadTimes):
+    """The times rise between their `restarts`, but not by one step."""
+
+    def __init__(self, row: int, problem: str, restarts: Mask) -> None:
+        super().__init__(row, problem)
+        self.restarts = restarts
 
 
 @dataclass(frozen=True)
@@ -61,10 +69,11 @@ def analyse(times: Floats, joined: Mask) -> Sampling:
         suspects = joined if _too_many(gaps, joined) else joined & ~gaps
         off = np.where(suspects, np.abs(steps - usual), 0)
         row = int(np.argmax(off >= off.max() / 2))
-        raise BadTimes(
+        raise Uneven(
             row + 1,
             f"the sampling is uneven, with a step of {steps[row]:.6g} here where the usual one is "
             f"{usual:.6g}. {RESAMPLE}",
+            restarts,
         )
     return Sampling(interval, gaps, restarts, coarse=False)
 

@@ -5,15 +5,23 @@ import numpy as np
 from dynlearn.errors import UserError, notice
 from dynlearn.readers.clock import Clock
 from dynlearn.readers.interval import Interval
+from dynlearn.readers.options import Options
 from dynlearn.readers.roles import Roles
-from dynlearn.readers.sampling import BadTimes, analyse
+from dynlearn.readers.sampling import BadTimes, Uneven, analyse
 from dynlearn.readers.table import Floats, Ints, Mask, Sheet
+from dynlearn.readers.uneven import resample
 
 MIN_ROWS = 3  # the fewest that can show a step to be even
+WORST_INTERPOLATION = 0.3  # in standard deviations; beyond it the rows lie on no smooth curve
 
 
-def split(table: Sheet, roles: Roles) -> tuple[list[Floats], Interval | None]:
-    """Return the trajectories, each `[time, d]`, and their sampling interval if there are times."""
+def split(
+    table: Sheet, roles: Roles, options: Options | None = None
+) -> tuple[list[Floats], Interval | None]:
+    """Return the trajectories, each `[time, d]`, and their sampling interval if there are times.
+
+    Rows at uneven times are refused, unless the `options` ask for them to be interpolated.
+    """
     clock = roles.clock
     rows = np.argsort(roles.runs, kind="stable")
     known = np.isfinite(roles.states)
@@ -36,7 +44,22 @@ def split(table: Sheet, roles: Roles) -> tuple[list[Floats], Interval | None]:
     joined = (np.diff(positions) == 1) & (np.diff(roles.runs[rows]) == 0)
     interval = None
     if clock and joined.any():
-        joined, interval = _follow_clock(table, clock, rows, joined)
+        try:
+            joined, interval = _follow_clock(table, clock, rows, joined)
+        except BadTimes as error:
+            if (
+                options
+                and options.uneven == "interpolate"
+                and isinstance(error, Uneven)
+                and clock.is_time
+            ):
+                cuts = np.split(rows, np.flatnonzero(~joined | error.restarts) + 1)
+                return _interpolated(
+                    table, [(clock.values[x], roles.states[x]) for x in cuts], options
+                )
+            escape = "" if clock.is_time else " To ignore this counter, set `time_column` to false."
+            place = table.place(int(rows[error.row]), clock.column)
+            raise UserError(f"{place}: {error}{escape}") from None
 
     pieces = np.split(roles.states[rows], np.flatnonzero(~joined) + 1)
     longest = max(map(len, pieces))
@@ -54,15 +77,27 @@ def split(table: Sheet, roles: Roles) -> tuple[list[Floats], Interval | None]:
     return [piece for piece in pieces if len(piece) > 1], interval
 
 
+def _interpolated(
+    table: Sheet, stretches: list[tuple[Floats, Floats]], options: Options
+) -> tuple[list[Floats], Interval]:
+    found = resample(stretches, len(list(options.inputs or ())), options.dt)
+    if found is None or found.error > WORST_INTERPOLATION or max(map(len, found.pieces)) < MIN_ROWS:
+        raise UserError(
+            f"{table.source}: the sampling is uneven, and the rows are too few or too far apart to "
+            "interpolate. Sample more densely, or at a fixed interval (t_eval in solve_ivp)."
+        )
+    notice(
+        f"{table.source}: the times are uneven, so the rows were interpolated onto steps of "
+        f"{found.dt:g}. A row that is left out is recovered to within {found.error:.2g} standard "
+        "deviations. `dt` sets the step."
+    )
+    return [x for x in found.pieces if len(x) > 1], Interval(found.dt)
+
+
 def _follow_clock(
     table: Sheet, clock: Clock, rows: Ints, joined: Mask
 ) -> tuple[Mask, Interval | None]:
-    try:
-        sampling = analyse(clock.values[rows], joined)
-    except BadTimes as error:
-        escape = "" if clock.is_time else " To ignore this counter, set `time_column` to false."
-        place = table.place(int(rows[error.row]), clock.column)
-        raise UserError(f"{place}: {error}{escape}") from None
+    sampling = analyse(clock.values[rows], joined)
     subject = "time" if clock.is_time else "the row count"
     for breaks, event in ((sampling.gaps, "has a gap"), (sampling.restarts, "starts again")):
         if breaks.any():

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dynlearn.errors import UserError, notice
+from dynlearn.readers import names
 from dynlearn.readers.cells import MISSING, is_value
 from dynlearn.readers.decoding import read_lines
 from dynlearn.readers.dialect import (
@@ -19,7 +20,7 @@ from dynlearn.readers.dialect import (
     detect_dialect,
     quote_timestamps,
 )
-from dynlearn.readers.layout import COMMENT, find_header, find_start, typical_shape
+from dynlearn.readers.layout import COMMENT, Shape, find_header, find_start, typical_shape
 from dynlearn.readers.options import Options
 from dynlearn.readers.table import Sheet
 
@@ -54,7 +55,9 @@ def read_text(path: Path, options: Options) -> Sheet:
 
     repeat = lines[found[0]] if found else None  # joined files repeat their header
     body = [i for i in content if i >= start and lines[i] != repeat]
-    body = _without_footer(source, _join_quoted(source, body, lines, dialect), lines, dialect)
+    body = _without_footer(
+        source, _join_quoted(source, body, lines, dialect), lines, dialect, shape
+    )
     decimal = options.decimal or detect_decimal(
         source, {i + 1: dialect.split(lines[i]) for i in _spread(body, lines)}, dialect
     )
@@ -89,16 +92,20 @@ def _join_quoted(source: str, body: list[int], lines: list[str], dialect: Dialec
     return joined
 
 
-def _without_footer(source: str, body: list[int], lines: list[str], dialect: Dialect) -> list[int]:
+def _without_footer(
+    source: str, body: list[int], lines: list[str], dialect: Dialect, shape: Shape
+) -> list[int]:
+    """Drop closing text, and rows that have a word such as `Total` as their first value."""
     end = len(body)
     while end > 1:
         row = dialect.split(lines[body[end - 1]])
-        if any(is_value(cell) or (cell and cell in MISSING) for cell in row):
+        filled = any(is_value(cell) or (cell and cell in MISSING) for cell in row)
+        if filled and not (0 in shape.value_columns and names.is_summary(row[0])):
             break
         end -= 1
     text = [i for i in body[end:] if any(dialect.split(lines[i]))]
     if text:
-        notice(f"{source}: the text from line {text[0] + 1} on has no numbers, and was skipped.")
+        notice(f"{source}: the text from line {text[0] + 1} on is no data, and was skipped.")
     return body[:end]
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from pandas.tseries.api import guess_datetime_format
 
-from dynlearn.errors import UserError
+from dynlearn.errors import UserError, notice
+from dynlearn.readers.calendar import MONTH, in_even_months
 from dynlearn.readers.cells import MISSING, is_moment
 from dynlearn.readers.table import Floats, Sheet
 
@@ -18,6 +19,7 @@ _DAY = 86_400
 _CALENDAR_CYCLE = 146_097 * _DAY  # the Gregorian calendar repeats every 400 years
 _YEAR = re.compile(r"[^:]*?(?<!\d)(\d{4})(?!\d)")
 _OTHER_FORMATS = ["%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%y", ""]
+_MONTH_FORMATS = ["%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%Y"]
 
 
 def to_seconds(table: Sheet, values: NDArray[Any], column: int | None) -> Floats:
@@ -29,11 +31,16 @@ def to_seconds(table: Sheet, values: NDArray[Any], column: int | None) -> Floats
         column: Where they are in the table, if they are.
     """
     if values.dtype.kind in "mM":
-        return _elapsed(pd.Series(values))
+        return on_calendar(table, _elapsed(pd.Series(values)))
     cells = pd.Series([_clean(cell) for cell in values], dtype=object)
     first = next(filter(is_moment, cells.dropna()), "")
     if re.fullmatch(r"(\d+ days? )?[\d.]+:[\d:.]+", first):
         readings = [_durations(cells, first)]
+        if re.fullmatch(r"\d+:\d\d", first):
+            notice(
+                f"{table.place(0, column)}: times such as {first!r} are read as hours and minutes. "
+                "For minutes and seconds, write them as 00:01:30, or as 01:30.0."
+            )
     else:
         readings = _dates(cells, first)
 
@@ -52,7 +59,15 @@ def to_seconds(table: Sheet, values: NDArray[Any], column: int | None) -> Floats
             f"{table.place(0, column)}: in {first!r} the day or the month may come first. "
             "Write dates in the form 2024-01-31."
         )
-    return best
+    return on_calendar(table, best)
+
+
+def on_calendar(table: Sheet, seconds: Floats) -> Floats:
+    """These `[rows]` seconds of a `table`; or even ones, with a notice, if months apart."""
+    if (even := in_even_months(seconds)) is None:
+        return seconds
+    notice(f"{table.source}: the rows are months apart. Each month counts as {MONTH:,} seconds.")
+    return even
 
 
 def _clean(cell: object) -> str | None:
@@ -101,6 +116,7 @@ def _dates(cells: pd.Series, first: str) -> list[Floats]:
         patterns = [guess_datetime_format(first, dayfirst=order) for order in orders]
     clocks = ["", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"]
     patterns += [(date + clock).strip() for date in _OTHER_FORMATS for clock in clocks]
+    patterns += _MONTH_FORMATS
     fitting = [p for p in dict.fromkeys(patterns) if p and parse(p, [first]).notna().all()]
     return [_elapsed(parse(pattern), offsets) for pattern in fitting or ["ISO8601"]]
 
@@ -116,6 +132,7 @@ def _elapsed(moments: pd.Series, offsets: ArrayLike = 0) -> Floats:
 
 def _spacing(seconds: Floats) -> tuple[int, float]:
     """Return how many steps differ from the usual one, and the usual one."""
+    seconds = seconds if (even := in_even_months(seconds)) is None else even
     steps = np.diff(seconds[~np.isnan(seconds)]).round(6)
     usual = float(np.median(steps)) if len(steps) else 0.0
     return int(np.sum(steps != usual)), usual

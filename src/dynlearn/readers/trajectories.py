@@ -1,8 +1,10 @@
 """`read_trajectories`: read each file, and check that the files belong together."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+
+import numpy as np
 
 from dynlearn.errors import UserError, notice
 from dynlearn.readers.arrays import array_table, check_upright
@@ -23,6 +25,8 @@ class Trajectories:
     states: list[Floats]  # each [time, d]
     dt: float | None  # None if neither the files nor the caller gave it
     names: list[str]  # of the d coordinates
+    inputs: list[Floats] = field(default_factory=list)  # for each trajectory, [time, k]
+    input_names: list[str] = field(default_factory=list)  # of the k inputs
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ def read_trajectories(
     variable: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    inputs: Iterable[Key] | None = None,
+    uneven: str = "refuse",
 ) -> Trajectories:
     """Read trajectories from CSV, TSV or whitespace text, .npy, .npz or .mat files.
 
@@ -59,27 +65,39 @@ def read_trajectories(
         variable: The array of states in a .npz or .mat file.
         encoding: The encoding of a text file, such as "cp1252".
         decimal: The decimal mark of a text file, "." or ",".
+        inputs: Columns that drive the system, and are no coordinates of it.
+        uneven: What to do with rows at uneven times: "refuse", or "interpolate" onto even ones.
 
     Returns:
-        `states`, a list of float64 `[time, d]` arrays; `dt`, which may be None; and the d `names`.
+        `states`, a list of float64 `[time, d]` arrays; `dt`, which may be None; the d `names`;
+        and for each trajectory its `inputs`, `[time, k]`, with their k `input_names`.
 
     Raises:
         UserError: A `ValueError` that names the place, the cause and the remedy.
     """
-    options = Options(dt, time_column, id_column, columns, variable, encoding, decimal)
+    options = Options(
+        dt, time_column, id_column, columns, variable, encoding, decimal, inputs, uneven
+    )
     try:
         paths = find_files(path)
         for file in paths:  # all of them, before time goes into reading any
             check_size(file, file.stat().st_size, "takes")
-        files = [_read_file(file, options) for file in paths]
+        first = _read_file(paths[0], options)
+        # Files with uneven times are all put onto the first one's step.
+        step = options.dt or (first.interval.value if first.interval else None)
+        files = [first, *(_read_file(file, replace(options, dt=step)) for file in paths[1:])]
     except OSError as error:
         raise UserError(
             f"Cannot read {error.filename or path}: {error.strerror}. "
             "Check `path` and the file's permissions."
         ) from None
     model = next((file for file in files if file.named), files[0])
-    states = [piece for file in files for piece in _aligned(file, model)]
-    return Trajectories(states, _common_dt(files, options.dt), model.names)
+    pieces = [piece for file in files for piece in _aligned(file, model)]
+    d = len(model.names) - len(list(options.inputs or ()))
+    states, given = ([np.ascontiguousarray(x[:, part]) for x in pieces] for part in np.s_[:d, d:])
+    return Trajectories(
+        states, _common_dt(files, options.dt), model.names[:d], given, model.names[d:]
+    )
 
 
 def _read_file(path: Path, options: Options) -> _File:
@@ -88,7 +106,7 @@ def _read_file(path: Path, options: Options) -> _File:
     elif (table := read_text(path, options)).header is None:
         check_upright(table.source, table.rows, len(table.columns))
     roles = assign_roles(table, options)
-    states, interval = split(table, roles)
+    states, interval = split(table, roles, options)
     # Times win over a stored dt, which may be the solver's step and not the sampling interval.
     if interval is None and table.dt is not None and options.time_column is not False:
         interval = Interval(table.dt)
