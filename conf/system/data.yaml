@@ -5,10 +5,17 @@ system:
   time_column: null
   id_column: null
   columns: null
+  inputs: null        # columns that drive the system, and are not predicted
   variable: null
   encoding: null
   decimal: null
+  uneven: interpolate # rows at uneven times are put on an even grid; or refuse
+  screen: true        # leave out bad rows, and columns that the others determine
+  spacing: auto       # rows of the state for each number that the network reads of a column
   delays: auto        # rows in a state: auto chooses for one column, and `choose` for several too
   learn_as: auto      # field, or map where the rows are too far apart for one
 
 data: {sampler: recorded}
+
+optimizer:
+  weight_decay: auto  # for shooting: the factor on the squared weights, beside residuals in noise levels

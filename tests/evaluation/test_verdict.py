@@ -190,3 +190,10 @@ def test_the_reference_has_as_many_chances_to_fail(failed, kind, own, of, grows,
     found |= {"failures/reference": own, "failures/reference_rollouts": of}
     found |= {"lyapunov/reference_rollouts": of}
     assert needs_more_rollouts(found) == grows and reach_verdict(found)["outcome"] == outcome
+
+
+def test_a_close_fit_that_one_rollout_leaves_is_not_said_to_be_unable_to_fit():
+    found = {"fresh/error": 3e-6, "fresh/training_error": 4e-6, "fresh/worst": 1.0}
+    found |= {"failures/total": 1, "failures/diverged": 1}
+    advice = reach_verdict(AGREEING | found, {"system": {"max_calls": 2000}})["advice"]
+    assert "too few samples where it goes" in advice and "system.max_calls=8000" in advice

@@ -9,8 +9,9 @@ from benchmarks.measured import CASES, first_column, henon, lorenz63
 from dynlearn.errors import Notice
 from dynlearn.measurements.choice import plan_fit
 from dynlearn.measurements.determinism import chaos_evidence
+from dynlearn.measurements.paths import forecast_errors
 from dynlearn.measurements.plan import FitPlan
-from dynlearn.measurements.series import spread_of
+from dynlearn.measurements.series import some_runs, spread_of
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.measurements.uncertainty import exponent_uncertainty
 
@@ -47,6 +48,14 @@ def test_henons_x_needs_two_delays_and_is_chaotic():
     assert found.exponents == pytest.approx([0.419, -1.623], rel=0.03)
     assert found.fixed.all() and torch.equal(weights, fit.network.vector())
     assert chaos_evidence(fit, [heldout], found).chaotic
+
+
+def test_spikes_that_stay_in_the_data_hardly_move_the_fit():
+    clean, rows = henon(0, rows=600).rows, henon(0, 0.01, rows=600).rows
+    rows[50::100] += 2 * clean.std(0)
+    fit = finish(start(FitPlan(1.0, None, True, 1, 8, 2, 2.0, 40), [rows]))
+    errors = forecast_errors(fit.flow, some_runs([clean], 2, 500))
+    assert (errors.std((0, 1)) < 0.01 * clean.std(0)).all()
 
 
 def test_an_embeddings_extra_exponents_are_marked():

@@ -27,6 +27,8 @@ CALIBRATED = (
     *(f"evaluation.{key}" for key in ("duration", "transient", "heldout", "exponents")),
     "system.time_scale",
     "m",
+    "system.spacing",
+    "optimizer.weight_decay",
     "data.duration",
     "data.pool",
     "method.eta",
@@ -104,6 +106,11 @@ def _require_consistent(settings: Settings) -> None:
         raise UserError("system.lift undoes system.observe. Give that too, or leave it out.")
     if settings.system.delays and model.name != DELAYS_NEED:
         raise UserError(f"system.delays needs model={DELAYS_NEED}, not model={model.name}.")
+    if recorded and settings.system.parameters.get("inputs") not in (None, []):
+        if not settings.shoots:
+            raise UserError("system.inputs needs method=shooting. Leave method= out.")
+        if settings.noise_drives_data:
+            raise UserError(f"model.noise={model.noise} cannot go with system.inputs. Give one.")
     if not settings.shoots:
         return
     if not recorded:

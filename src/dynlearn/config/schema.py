@@ -50,6 +50,7 @@ class SystemSettings(Section):
     stiff: bool = False
     learn_as: Literal["field", "map"] = "field"
     delays: Count | None = None
+    spacing: Annotated[float, Field(ge=1)] = 1.0
     lattice: bool = False
     region: Annotated[list[list[float]], Field(min_length=2, max_length=2)] | None = None
     answers: str | None = None
@@ -132,6 +133,7 @@ class OptimizerSettings(Section):
     schedule: Literal["cosine", "constant"]
     clip_norm: Positive | None
     weight_penalty: NonNegative
+    weight_decay: Positive = 1.0  # for shooting
 
 
 class TrainerSettings(Section):
@@ -232,3 +234,8 @@ class Settings(Section):
     def shoots(self) -> bool:
         """Whether the true states behind the data are fitted too."""
         return self.method.name == "shooting"
+
+    @property
+    def noise_drives_data(self) -> bool:
+        """Whether what a model of measurements cannot foresee is taken to move the state."""
+        return self.shoots and self.model.noise in ("white", "red")

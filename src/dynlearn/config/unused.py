@@ -30,11 +30,13 @@ def unused_keys(settings: Settings) -> Iterator[tuple[tuple[str, ...], str]]:
         yield ("data.pool", "m"), "recipe=precise fits single samples, not segments"
     if settings.system.partial:
         yield ("data.trajectories", "data.stride", "data.pool"), "the samples are one path's steps"
-    elif settings.model.noise in ("white", "red"):
-        yield ("model.noise",), "noise is for system.observe and system.stochastic=true"
+    elif settings.model.noise in ("white", "red") and not settings.shoots:
+        yield ("model.noise",), "it is for system.observe, system.stochastic and method=shooting"
     if settings.shoots:
         steps = ("m", "data.batch_size", "optimizer.lr", "trainer.keep")
         yield steps, "method=shooting fits all the rows at once"
+    else:
+        yield ("optimizer.weight_decay",), "it is for method=shooting; see optimizer.weight_penalty"
     if (solver := OWN_SOLVERS.get(model, settings.solver.name)) != settings.solver.name:
         yield ("solver",), f"model={model} is stepped by {solver}, and only the reference by this"
     if not settings.evaluation.diagnostics:

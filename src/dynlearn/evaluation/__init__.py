@@ -9,7 +9,7 @@ import torch
 
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.errors import BudgetSpent, notice
-from dynlearn.evaluation import forecasts, local, measured, robustness, rollouts
+from dynlearn.evaluation import driven, forecasts, local, measured, robustness, rollouts
 from dynlearn.evaluation.closure import evaluate_closure
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.family import judge_family
@@ -46,6 +46,10 @@ def _offers(context: Context) -> set[str]:
 def _measure(context: Context, fit: MultipleShooting | None = None) -> Results:
     run, names = context.run, list(context.space.names)
     results = Results(names=names, lattice=context.space.lattice)
+    if context.system.recorded:
+        measured.add_record(run, results)
+        if context.space.parameters or run.settings.noise_drives_data:
+            return _measure_driven(context, results, fit)
     if run.settings.shoots:
         fit = fit or measured.refitted(context)
         measured.start_from_fitted_states(context, fit)
@@ -58,6 +62,14 @@ def _measure(context: Context, fit: MultipleShooting | None = None) -> Results:
     if fit is not None:
         measured.add_fit(context, results, fit)
     results.verdict = reach_verdict(results.metrics, run.config, names)
+    return results
+
+
+def _measure_driven(context: Context, results: Results, fit: MultipleShooting | None) -> Results:
+    driven.measure(context, results)
+    if context.model.noise is None:
+        measured.add_fit(context, results, fit or measured.refitted(context))
+    results.verdict = driven.driven_verdict(results.metrics, context.run.config)
     return results
 
 
@@ -77,7 +89,7 @@ def evaluate(
     context = Context(run, model, workers)
     # A diverged rollout is counted and reported, so NumPy need not warn about its NaNs.
     with torch.no_grad(), np.errstate(all="ignore"):
-        varied = context.space.parameters
+        varied = context.space.parameters and not run.system.recorded
         results = judge_family(context, _measure) if varied else _measure(context, fit)
     results.add("simulator/", run.system.cost())
     return results

@@ -4,18 +4,21 @@ from dynlearn.config.tree import Config, flatten
 from dynlearn.evaluation.checks import (
     FAIL,
     FEWEST_OSCILLATIONS,
+    LOCAL_ALONE,
     OPEN,
     Check,
     Metrics,
     matches_heldout_samples,
     oscillations,
 )
+from dynlearn.measurements.choice import FEW_MEMORIES, FEW_STEPS
 
 ACCURATE = 0.01  # a relative Jacobian error below which more fitting is unlikely to be the cure
 OVERFITS = (
     3  # held-out over training error; up to it, a model misses new samples as it does its own
 )
 LONG_TRAINING = 4000  # steps, beyond which more of them seldom help
+BUILDS_UP = 1.1  # `error_buildup`, which is under 1 if noise only blurs the measurements
 NO_CAUSE = "The measurements do not show the cause."
 
 
@@ -53,12 +56,29 @@ def _for_missing_evidence(subjects: set[str], metrics: Metrics, keys: Config) ->
     return f"The statistics converge slowly: try evaluation.duration={duration:g}."
 
 
-def _for_data(keys: Config) -> str:
+def for_data(metrics: Metrics, config: Config) -> str:
+    """Return what is known of why a model of measurements failed, by its `metrics` and `config`."""
+    keys, rows = flatten(config), metrics.get("data/rows") or 0
+    wanted = max(FEW_STEPS, FEW_MEMORIES * (metrics.get("data/correlation_rows") or 1))
     if keys.get("method.name") == "naive":
         return "method=naive does not allow for noise or unmeasured variables: leave method= out."
+    if drift := metrics.get("data/drift"):
+        return f"{drift} Take the trend out, or fit a shorter stretch."
+    hints = []
+    if (metrics.get("data/error_buildup") or 0) > BUILDS_UP and not keys.get("system.inputs"):
+        hints.append(
+            "Errors add up from row to row: if noise drives the system, try model.noise=white."
+        )
+    if 0 < rows < wanted:
+        hints.append(f"The record is short, with {rows} rows: give {wanted} or more if you can.")
+    hints = hints or [NO_CAUSE]
     if keys.get("system.delays"):
-        return f"{NO_CAUSE} More rows in system.path, or less noise, may help."
-    return f"{NO_CAUSE} If there are unmeasured variables, try system.delays=choose."
+        hints.append(f"Another fit may do better: try seed={keys.get('seed', 0) + 1}.")
+    else:
+        hints.append("If there are unmeasured variables, try system.delays=choose.")
+    if len(metrics.get("data/noise") or ()) > 1 and not keys.get("system.inputs"):
+        hints.append("If a column drives the others, name it in system.inputs.")
+    return " ".join(hints)
 
 
 def _from_the_two_errors(trained: float, held_out: float, keys: Config) -> str:
@@ -86,9 +106,12 @@ def _for_a_poor_fit(metrics: Metrics, keys: Config) -> str:
     if keys.get("judged"):
         return "To learn a new model from the reference, use dynlearn.fit."
     if metrics.get("reference/recorded"):
-        return _for_data(keys)
+        return for_data(metrics, keys)
     if not accurate and trained is not None and metrics.get("fresh/error") is not None:
         held_out = max(metrics.get(f"fresh/{key}") or 0 for key in ("error", "seen_error"))
+        worst = metrics.get("fresh/worst") or 0
+        if trained < ACCURATE and worst > LOCAL_ALONE["worst"][0]:
+            held_out = worst  # it fits, and is wrong only where a rollout left the samples
         return _from_the_two_errors(trained, held_out, keys)
     if method in ("naive", "jac", "hes"):
         return "Training saw no states beside the attractor: try method=mcjac, which adds some."

@@ -1,4 +1,4 @@
-"""Results of a multiple-shooting fit: the noise, the true states and the exponents' errors."""
+"""Results on measurements: the bad rows, the noise, the true states and the exponents' errors."""
 
 import copy
 
@@ -7,14 +7,39 @@ import torch
 
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
-from dynlearn.measurements.determinism import chaos_evidence
+from dynlearn.measurements.determinism import chaos_evidence, error_buildup
+from dynlearn.measurements.long_run import memory_of
+from dynlearn.measurements.screening import KINDS
 from dynlearn.measurements.series import embed
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.measurements.uncertainty import exponent_uncertainty
+from dynlearn.pipeline.run import Run
 from dynlearn.progress import AtMost
-from dynlearn.samplers.recorded import rows_of
+from dynlearn.samplers.recorded import RecordedRows
 
 SHOWN_ROWS = 2000
+OVERVIEW_ROWS, OVERVIEW_COLUMNS = 20_000, 4  # of the whole record, for its figure
+LISTED_FAULTS = 100  # in the metrics; the arrays hold them all
+
+
+def add_record(run: Run, results: Results) -> None:
+    """Add the length of the `run`'s data, their bad rows and any drift to the `results`."""
+    if not isinstance(sampler := run.sampler, RecordedRows):
+        return
+    faults, drift, names = sampler.screened.faults, sampler.drift, sampler.system.column_names
+    pieces = [x[:, : len(names)] for x in sampler.screened.pieces]
+    results.add("data/", rows=sum(map(len, pieces)), correlation_rows=memory_of(pieces))
+    results.add("data/", drift=drift and drift.sentence(names))
+    results.add("data/", bad_rows=sum(x.count for x in faults))
+    listed = [f"{x.kind}, rows {x.first} to {x.first + x.count - 1}" for x in faults]
+    results.add("data/", faults=listed[:LISTED_FAULTS])
+    if faults or drift:
+        bad = [(x.first + i, x.column, KINDS.index(x.kind)) for x in faults for i in range(x.count)]
+        table, rows = np.array(bad, int).reshape(-1, 3), sampler.as_read
+        places = np.union1d(np.arange(0, len(rows), 1 + len(rows) // OVERVIEW_ROWS), table[:, 0])
+        shown = rows[places, : min(len(names), OVERVIEW_COLUMNS)]
+        results.add("data/", record=shown, record_rows=places, bad=table)
+    results.add("data/", columns=np.array(names + sampler.system.input_names))
 
 
 def refitted(context: Context) -> MultipleShooting:
@@ -39,14 +64,16 @@ def add_fit(context: Context, results: Results, fit: MultipleShooting) -> None:
     own = fit.network is context.model.learned.networks[0]
     longest = int(np.argmax([len(x) for x in fit.pieces]))
     rows = {"measured": fit.pieces[longest], "fitted": fit.fitted_states()[longest]}
-    results.add("data/", {key: x[:SHOWN_ROWS] for key, x in rows.items()})
+    results.add("data/", {key: x[:SHOWN_ROWS, : len(fit.noise)] for key, x in rows.items()})
     shares = (fit.noise / fit.scale).tolist()
     results.add("data/", noise=fit.noise.tolist(), noise_share=shares, delays=fit.delays)
+    heldout = context.run.rows(context.run.validation)
+    results.add("data/", error_buildup=error_buildup(fit, heldout))
     if not (learned := results.metrics.get("lyapunov/learned")):
         return
     seed, progress = context.run.settings.seed, context.workers.progress
     found = exponent_uncertainty(fit, len(learned), seed=seed, progress=progress)
-    evidence = chaos_evidence(fit, rows_of(context.run.validation, len(fit.scale)), found)
+    evidence = chaos_evidence(fit, heldout, found)
     if own and found.bounded:  # these come from more and longer rollouts
         results.add("lyapunov/", learned=found.exponents.tolist())
         sampling = found.sampling_error

@@ -1,19 +1,21 @@
 """Whether the data hold enough deterministic structure for their model to be called chaotic."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lstsq
 
-from dynlearn.measurements.long_run import DIFFERS, long_run_mismatch, memory_of
-from dynlearn.measurements.paths import follow
+from dynlearn.measurements.long_run import DIFFERS, long_run_mismatch
+from dynlearn.measurements.paths import forecast_errors
 from dynlearn.measurements.series import Pieces, as_arrays, some_runs
-from dynlearn.measurements.shooting import MultipleShooting
+from dynlearn.measurements.shooting import SETTLING_ROUNDS, MultipleShooting
 from dynlearn.measurements.uncertainty import Uncertainty
+from dynlearn.measurements.windows import Windows
 
 LINEAR_INPUTS, HORIZON_MEMORIES = 48, 8
 MOST_RUNS, FEWEST_RUNS = 4000, 20  # fewer forecasts could beat a linear rule by chance
+PATH_STEPS = 8  # over which noise that moves the state adds up to about 1.3 times one step's
 CLEARLY_BETTER = 0.6  # a ratio of squared errors; noise and regular motion give about 1
 
 
@@ -41,12 +43,12 @@ def forecast_ratio(fit: MultipleShooting, heldout: Pieces) -> float:
     tests, lead, columns = as_arrays(heldout), fit.delays or 1, len(fit.scale)
     room = min(max(map(len, x)) for x in (tests, fit.pieces)) // 3
     past = max(lead, min(LINEAR_INPUTS // columns, room))
-    horizon = max(min(HORIZON_MEMORIES * memory_of(fit.pieces), room), 1)
+    horizon = max(min(HORIZON_MEMORIES * fit.memory, room), 1)
     known, unseen = (some_runs(x, past + horizon, MOST_RUNS) for x in (fit.pieces, tests))
     if min(len(known) - 2 * past * columns, len(unseen)) < FEWEST_RUNS:
         return np.inf
-    starts = unseen[:, past - lead : past].reshape(len(unseen), -1)
-    own = (follow(fit.flow, starts, horizon, columns)[:, lead:] - unseen[:, past:]) / fit.scale
+    own = forecast_errors(fit.flow, unseen[:, past - lead :]) / fit.scale
+    known, unseen = known[..., :columns], unseen[..., :columns]
     middle = known.mean((0, 1))
     errors = _linear_errors((known - middle) / fit.scale, (unseen - middle) / fit.scale, past)
     # Summed up to each horizon, since the least of many single ones would be low by chance.
@@ -63,6 +65,25 @@ def _linear_errors(known: np.ndarray, unseen: np.ndarray, past: int) -> Iterator
         given, asked = (x[:, past - order : past].reshape(len(x), -1) for x in (known, unseen))
         rule = lstsq(given, known[:, past:].reshape(len(known), -1))[0]
         yield (asked @ rule).reshape(future.shape) - future
+
+
+def error_buildup(fit: MultipleShooting, heldout: Pieces) -> float:
+    """The residual of paths from fitted starts, over that of single steps from measured rows.
+
+    Noise that only blurs the measurement gives under 1. Noise that moves the state adds up along a
+    path, and gives more.
+
+    Args:
+        fit: A finished one.
+        heldout: Data that it has not seen, each `[rows, columns]` and not embedded.
+    """
+    lead, sizes = fit.delays or 1, []
+    for steps in (1, PATH_STEPS + lead):
+        windows = Windows.cut(as_arrays(heldout), lead, steps)
+        misfit = replace(fit.misfit, windows=windows, free=steps > 1)
+        paths = misfit.settled(windows.starts_in(windows.series), SETTLING_ROUNDS)
+        sizes.append(misfit.noise_left(paths))
+    return float((sizes[1] / sizes[0]).max())
 
 
 def chaos_evidence(

@@ -1,19 +1,21 @@
 """Whether a model, left to run, looks like the data."""
 
 import numpy as np
-from scipy.signal import fftconvolve
+import torch
 from scipy.stats import wasserstein_distance
 
-from dynlearn.measurements.paths import follow
-from dynlearn.measurements.series import some_runs
+from dynlearn.diagnostics.climate import lagged_products
+from dynlearn.measurements.paths import long_orbits, newest, predicted_columns
 from dynlearn.numerics.flow import Flow
 
 LONGEST_MEMORY = 200  # rows
-MEMBERS = 32  # rollouts
+MEMBERS = 48  # rollouts
 LAGS, STEPS = 20, 100  # the longest lag that is compared, and a rollout's length, in memories
 FEWEST_STEPS = 1000
 # Sampling and noise may explain the first `long_run_mismatch`. The second is another attractor.
 AGREES, DIFFERS = 0.15, 0.3
+STALLED = 0.2  # of the usual growth of errors: a rollout with less has met a cycle or a fixed point
+CLEAR_GROWTH = 8  # e-foldings in half a rollout; under fewer, chaos too may seem to have stalled
 
 
 def autocorrelation(pieces: list[np.ndarray], lags: int) -> np.ndarray:
@@ -26,9 +28,10 @@ def autocorrelation(pieces: list[np.ndarray], lags: int) -> np.ndarray:
     count, middle = min(lags, max(map(len, pieces)) // 2) + 1, np.concatenate(pieces).mean(0)
     sums, terms = np.zeros((count, len(middle))), np.zeros((count, 1))
     for piece in filter(len, pieces):
-        x, own = piece - middle, min(count, len(piece))
-        sums[:own] += fftconvolve(x, x[::-1], axes=0)[len(x) - 1 :][:own]
-        terms[:own, 0] += len(x) - np.arange(own)
+        own = min(count, len(piece))
+        pairs = len(piece) - np.arange(own)[:, None]
+        sums[:own] += pairs * lagged_products(piece - middle, own - 1)
+        terms[:own] += pairs
     covariance = sums / terms
     return covariance / covariance[0].clip(np.finfo(float).tiny)
 
@@ -44,24 +47,33 @@ def memory_of(pieces: list[np.ndarray]) -> int:
     return max(int(below[0]) if len(below) else len(correlation) - 1, 1)
 
 
+@torch.no_grad()
 def long_run_mismatch(flow: Flow, pieces: list[np.ndarray]) -> float:
     """How unlike the data a long run of the model is. It is infinite if the run diverges.
 
     It is the larger of two gaps: W¹ between a column's distributions, in spreads, and the root
     mean square gap between autocorrelations. The second tells a limit cycle from chaos of the same
-    outline.
+    outline. Where a few rollouts of a chaotic model fall into a trap, it is above `DIFFERS`.
 
     Args:
         flow: The model's.
         pieces: Each `[rows, columns]`, and not embedded.
     """
-    rows, memory = np.concatenate(pieces), memory_of(pieces)
-    starts = some_runs(pieces, flow.space.dim // rows.shape[1], MEMBERS)
-    steps = max(STEPS * memory, FEWEST_STEPS)
-    runs = follow(flow, starts.reshape(len(starts), -1), steps, rows.shape[1])[:, steps // 4 :]
+    columns = pieces[0].shape[1]
+    own = [x[:, : predicted_columns(flow, columns)] for x in pieces]
+    rows, memory = np.concatenate(own), memory_of(own)
+    quarter = max(STEPS * memory, FEWEST_STEPS) // 4
+    orbits = long_orbits(flow, pieces, MEMBERS, 4 * quarter, 1)
+    orbits.run(quarter, quarter)
+    (early, _), (late, growth) = orbits.run(quarter), orbits.run(2 * quarter)
+    runs = np.concatenate([x[..., newest(flow, columns)] for x in (early, late)]).swapaxes(0, 1)
     if not np.isfinite(runs).all():
         return np.inf
-    distances = list(map(wasserstein_distance, np.concatenate(runs).T, rows.T)) / rows.std(0)
-    measured = autocorrelation(pieces, LAGS * memory)
+    sample = np.concatenate(runs[:, :: max(memory // 4, 1)])
+    distances = list(map(wasserstein_distance, sample.T, rows.T)) / rows.std(0)
+    measured = autocorrelation(own, LAGS * memory)
     gaps = autocorrelation(list(runs), len(measured) - 1) - measured
-    return float(max(distances.max(), np.sqrt(np.square(gaps).mean())))
+    usual = float(growth.median())
+    trapped = float((growth < STALLED * usual).double().mean()) * (usual > CLEAR_GROWTH)
+    worst = max(distances.max(), np.sqrt(np.square(gaps).mean()))
+    return float(max(worst, DIFFERS + trapped) if trapped else worst)

@@ -1,12 +1,13 @@
-"""The least-squares problem of multiple shooting, and its Levenberg–Marquardt step."""
+"""The robust least-squares problem of multiple shooting, and its Levenberg–Marquardt step."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 
-from dynlearn.measurements.paths import follow, network_of, path_jacobian
+from dynlearn.measurements.paths import follow, network_of, path_jacobian, prediction_jacobians
 from dynlearn.measurements.windows import Windows
 from dynlearn.numerics.flow import Flow
 from dynlearn.optimizers.levenberg_marquardt import (
@@ -15,24 +16,83 @@ from dynlearn.optimizers.levenberg_marquardt import (
     levenberg_marquardt,
 )
 
-CHUNK_NUMBERS = 1_000_000  # of the Jacobian, held at one time
+CHUNK_NUMBERS = 500_000  # of the Jacobian, held at one time
 LEAST_DAMPING = 1e-14  # less would be lost in the rounding of the curvature
 TRIES = 12  # of ever stronger dampings, in one step
 START_MOVES = (1.0, 0.25)  # the shares of a start's Gauss–Newton move that are tried
+# In noise levels. A larger residual pulls no harder, as in Huber's loss. Normal noise gets this far
+# once in 16,000 rows, and a rare event that the model still misses keeps some of its weight.
+HUBER = 4.0
+
+
+@dataclass(frozen=True)
+class _Linear:
+    """Some windows' residuals, to first order. Every row is scaled by its robust weight.
+
+    A start's move is counted in its own scaled residuals, so that their Jacobian is the identity.
+    Below, a start has `dim` numbers, and a window predicts `m`.
+    """
+
+    which: np.ndarray  # [n]: the windows
+    trust: np.ndarray  # [n, dim]: the scaling of the start's rows
+    at_start: np.ndarray  # [n, dim, 1]
+    predicted: np.ndarray  # [n, m, 1]
+    by_start: np.ndarray  # [n, m, dim]: S
+    by_weight: np.ndarray  # [n, m, weights]: W
+
+    @property
+    def short(self) -> bool:
+        """Whether the start has more numbers than are predicted from it."""
+        return self.by_start.shape[1] < self.by_start.shape[2]
+
+    @cached_property
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Thin A and B with A Bᵀ = (I + SᵀS)⁻¹ Sᵀ. They come from QR, since S may be huge."""
+        tall = self.by_start.mT if self.short else self.by_start
+        size = tall.shape[2]
+        identity = np.broadcast_to(np.eye(size), (len(tall), size, size))
+        top, rest = np.split(np.linalg.qr(np.concatenate([identity, tall], 1))[0], [size], 1)
+        return (rest, top) if self.short else (top, rest)
+
+    @property
+    def innovations(self) -> np.ndarray:
+        """The residuals of the predictions, if they began at the measured rows."""
+        return self.predicted - self.by_start @ self.at_start
+
+    def start_excess(self) -> np.ndarray:
+        """By how many noise levels the starts lie beyond their best places, `[n, dim]`."""
+        left, right = self.factors
+        return (self.at_start + left @ (right.mT @ self.innovations))[..., 0] / self.trust
+
+    def leverage(self) -> np.ndarray:
+        """The share of each number that the fitted starts take up, summed: `[dim + m]`."""
+        left, right = self.factors
+        shares = (left @ right.mT) * self.by_start.mT
+        return np.append((1 - shares.sum(2)).sum(0), shares.sum((0, 1)))
+
+    def eliminated(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The Jacobian in the weights and the residuals, once the starts follow; and Bᵀ W."""
+        left, right = self.factors
+        absorbed = right.mT @ self.by_weight
+        if self.short:  # Bᵀ then whitens the residuals
+            return absorbed, right.mT @ self.innovations, absorbed
+        rows = np.concatenate([-left @ absorbed, self.by_weight - right @ absorbed], 1)
+        return rows, np.concatenate([self.at_start, self.predicted], 1), absorbed
 
 
 @dataclass(frozen=True)
 class Misfit:
-    """The squared distance of paths from the data, in noise levels, plus the squared weights.
+    """The robust distance of paths from the data, in noise levels, plus the squared weights.
 
     Throughout, `starts` are `[windows, lead * columns]` and `paths` are `[windows, span, columns]`,
-    where `lead` is the number of rows in a state.
+    where `lead` is the number of rows in a state. Inputs are taken as they were measured.
     """
 
     flow: Flow
     windows: Windows
-    noise: np.ndarray  # [columns]
+    noise: np.ndarray  # [predicted columns]
     free: bool  # whether the starts are fitted; if not, they are the data's
+    decay: float = 1.0  # the factor on the squared weights
 
     def part(self, which: np.ndarray) -> "Misfit":
         """The same problem on the windows with these indices."""
@@ -40,58 +100,74 @@ class Misfit:
 
     def paths(self, starts: np.ndarray) -> np.ndarray:
         """The model's trajectory over each window, from these starts."""
-        return follow(self.flow, starts, self.windows.longest, len(self.noise))
+        windows = self.windows
+        inputs = windows.rows[:, windows.lead :, len(self.noise) :]
+        return follow(self.flow, starts, windows.longest, windows.series.shape[1], inputs)
 
     def starts_of(self, paths: np.ndarray) -> np.ndarray:
         """The start states of these paths."""
         return paths[:, : self.windows.lead].reshape(len(paths), -1).copy()
 
     def residuals(self, paths: np.ndarray) -> np.ndarray:
-        """The paths less the data, in noise levels; zero in the padding."""
-        return np.where(self.windows.real[..., None], (paths - self.windows.rows) / self.noise, 0)
+        """The paths' predicted columns less the data, in noise levels; zero in the padding."""
+        errors = (paths - self.windows.rows)[..., : len(self.noise)]
+        return np.where(self.windows.real[..., None], errors / self.noise, 0)
 
     def costs(self, paths: np.ndarray) -> np.ndarray:
-        """Each window's sum of squared residuals, `[windows]`."""
-        return np.square(self.residuals(paths)).sum((1, 2))
+        """Each window's sum of Huber's loss, `[windows]`. Up to `HUBER`, that is the square."""
+        sizes = abs(self.residuals(paths))
+        capped = np.minimum(sizes, HUBER)
+        return (capped * (2 * sizes - capped)).sum((1, 2))
 
     @torch.no_grad()
     def loss(self, paths: np.ndarray) -> float:
         """What is minimised: all the costs, and the squared weights as a prior."""
-        return float(self.costs(paths).sum() + network_of(self.flow).vector().square().sum())
+        prior = self.decay * network_of(self.flow).vector().square().sum()
+        return float(self.costs(paths).sum() + prior)
 
-    @property
-    def _start_units(self) -> np.ndarray:
-        return np.tile(self.noise, self.windows.lead)
+    def _moved(self, starts: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        """The starts less `[windows, lead * predicted columns]` noise levels."""
+        rows = starts.reshape(len(starts), self.windows.lead, -1).copy()
+        rows[..., : len(self.noise)] -= excess.reshape(*rows.shape[:2], -1) * self.noise
+        return rows.reshape(starts.shape)
 
-    def _linearised(self, paths: np.ndarray, weights: int = 0) -> Iterator[tuple[np.ndarray, ...]]:
-        """Some windows at a time: which, their residuals `[n, m, 1]`, and the Jacobian.
-
-        Windows of like length go together, so that little of the work is on padding.
-        """
-        windows, columns, residuals = self.windows, len(self.noise), self.residuals(paths)
+    def _chunks(self, weights: int) -> Iterator[tuple[np.ndarray, int]]:
+        """Some windows at a time, and their span. Like lengths go together, to spare padding."""
+        windows, columns = self.windows, len(self.noise)
         # The network's own pass holds about as much for a row as a hundred unknowns do.
-        per_row = columns * max(len(self._start_units) + weights, 100)
+        per_row = columns * max(windows.lead * columns + weights, 100)
         waiting = np.argsort(-windows.steps, kind="stable")
         while len(waiting):
-            span = windows.lead + windows.steps[waiting[0]]
-            which, waiting = np.split(waiting, [max(CHUNK_NUMBERS // (span * per_row), 1)])
-            jacobian = path_jacobian(self.flow, paths[which, :span], self.noise, weights)
-            jacobian[~windows.real[which, :span]] = 0
-            shape = (len(which), span * columns, -1)
-            yield which, residuals[which, :span].reshape(shape), jacobian.reshape(shape)
+            steps = windows.steps[waiting[0]]
+            which, waiting = np.split(waiting, [max(CHUNK_NUMBERS // (steps * per_row), 1)])
+            yield which, windows.lead + steps
+
+    def _linearised(self, paths: np.ndarray, weights: int = 0) -> Iterator[_Linear]:
+        residuals, dim = self.residuals(paths), self.windows.lead * len(self.noise)
+        trust = np.sqrt(HUBER / np.maximum(abs(residuals), HUBER)) * self.windows.real[..., None]
+        for which, span in self._chunks(weights):
+            by_start, by_weight = prediction_jacobians(
+                self.flow, paths[which, :span], self.noise, weights
+            )
+            own, errors = (x[which, :span].reshape(len(which), -1, 1) for x in (trust, residuals))
+            by_start *= own[:, dim:] / own[:, :dim].mT
+            doubted = own[:, dim:, 0] < 1
+            by_weight[doubted] *= own[:, dim:][doubted]
+            at_start, predicted = np.split(own * errors, [dim], 1)
+            yield _Linear(which, own[:, :dim, 0], at_start, predicted, by_start, by_weight)
 
     def settled(self, starts: np.ndarray, rounds: int = 1) -> np.ndarray:
         """The paths after some Gauss–Newton steps of each free start, taken where they help."""
         paths = self.paths(starts)
         for _ in range(rounds if self.free else 0):
-            starts, move = self.starts_of(paths), np.empty_like(starts)
-            for which, residuals, jacobian in self._linearised(paths):
-                basis, triangle = np.linalg.qr(jacobian)
-                move[which] = np.linalg.solve(triangle, basis.mT @ residuals)[..., 0]
+            starts = self.starts_of(paths)
+            excess = np.empty((len(starts), self.windows.lead * len(self.noise)))
+            for linear in self._linearised(paths):
+                excess[linear.which] = linear.start_excess()
             costs, waiting = self.costs(paths), np.arange(len(paths))
             for share in START_MOVES:
                 part = self.part(waiting)
-                moved = part.paths(starts[waiting] - share * self._start_units * move[waiting])
+                moved = part.paths(self._moved(starts[waiting], share * excess[waiting]))
                 better = part.costs(moved) <= costs[waiting]
                 paths[waiting[better], : moved.shape[1]] = moved[better]
                 if not len(waiting := waiting[~better]):
@@ -99,43 +175,42 @@ class Misfit:
         return paths
 
     def noise_left(self, paths: np.ndarray) -> np.ndarray:
-        """The noise `[columns]` that the residuals imply, allowing for the fitted starts."""
+        """The noise `[predicted columns]` that the residuals imply, allowing for the fitted starts.
+
+        A residual counts as `HUBER` of the present noise levels at most.
+        """
         freedom = np.full(len(self.noise), float(self.windows.steps.sum()))
-        if self.free:
+        if self.free and len(self.noise) > 1:  # one column gives its starts just their own number
             freedom += len(paths) * self.windows.lead
-            for _, _, jacobian in self._linearised(paths):
-                leverage = np.square(np.linalg.qr(jacobian)[0]).sum((0, 2))
-                freedom -= leverage.reshape(-1, len(self.noise)).sum(0)
-        return self.noise * np.sqrt(np.square(self.residuals(paths)).sum((0, 1)) / freedom.clip(1))
+            for linear in self._linearised(paths):
+                freedom -= linear.leverage().reshape(-1, len(self.noise)).sum(0)
+        squares = np.square(self.residuals(paths).clip(-HUBER, HUBER)).sum((0, 1))
+        return self.noise * np.sqrt(squares / freedom.clip(1))
 
     def amplification(self, paths: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """By how much each window can magnify an error of its start, in units of `scale`."""
         lead, found = self.windows.lead, np.empty(len(paths))
-        units = (self.noise / scale)[:, None] / np.tile(self.noise / scale, lead)
-        for which, _, jacobian in self._linearised(paths):
-            by_row = jacobian.reshape(len(which), -1, *units.shape)
+        for which, span in self._chunks(0):
+            by_row = path_jacobian(self.flow, paths[which, :span], scale, 0)
             last = by_row[np.arange(len(which)), lead + self.windows.steps[which] - 1]
-            found[which] = np.linalg.norm(last * units, 2, axis=(1, 2))
+            found[which] = np.linalg.norm(last, 2, axis=(1, 2))
         return found
 
-    def _normal_equations(self, paths: np.ndarray, weights: int) -> tuple[np.ndarray, ...]:
-        """JᵀJ and Jᵀr with the starts eliminated, and free starts' response to the weights."""
-        dim = len(self._start_units)
-        curvature, gradient = np.zeros((weights, weights)), np.zeros(weights)
-        response = np.empty((len(paths) if self.free else 0, dim, weights), np.float32)
-        for which, residuals, jacobian in self._linearised(paths, weights):
-            by_start, by_weight = jacobian[..., :dim], jacobian[..., dim:]
+    def _normal_equations(
+        self, paths: np.ndarray, weights: int
+    ) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, ...]]]:
+        """JᵀJ and Jᵀr with the starts eliminated, and factors of their response to the weights."""
+        curvature, gradient, responses = np.zeros((weights, weights)), np.zeros(weights), []
+        for linear in self._linearised(paths, weights):
+            rows, residuals = linear.by_weight, linear.predicted
             if self.free:
-                basis, triangle = np.linalg.qr(by_start)
-                absorbed = basis.mT @ by_weight
-                response[which] = np.linalg.inv(triangle) @ absorbed
-                by_weight = by_weight - basis @ absorbed
-            else:
-                by_weight, residuals = by_weight[:, dim:], residuals[:, dim:]
-            rows = np.ascontiguousarray(by_weight).reshape(-1, weights)
+                rows, residuals, absorbed = linear.eliminated()
+                left = linear.factors[0] / linear.trust[..., None]
+                responses.append((linear.which, left, absorbed.astype(np.float32)))
+            rows = rows.reshape(-1, weights)
             curvature += rows.T @ rows
             gradient += residuals.reshape(-1) @ rows
-        return curvature, gradient, response
+        return curvature, gradient, responses
 
     @torch.no_grad()
     def descend(self, paths: np.ndarray, damping: float) -> tuple[np.ndarray, float]:
@@ -150,18 +225,20 @@ class Misfit:
         """
         network = network_of(self.flow)
         theta, starts, loss = network.vector().numpy(), self.starts_of(paths), self.loss(paths)
-        curvature, gradient, response = self._normal_equations(paths, len(theta))
+        curvature, gradient, responses = self._normal_equations(paths, len(theta))
 
         def attempt(system: DampedSystem) -> np.ndarray | None:
-            move = system.move(gradient + theta)
+            move = system.move(gradient + self.decay * theta)
             network.assign(torch.from_numpy(theta + move))
-            shift = response @ move.astype(np.float32) if self.free else 0
-            moved = self.settled(starts - shift * self._start_units)
+            excess = np.zeros((len(starts), self.windows.lead * len(self.noise)))
+            for which, left, absorbed in responses:
+                excess[which] = (left @ (absorbed @ move.astype(np.float32))[..., None])[..., 0]
+            moved = self.settled(self._moved(starts, excess))
             return moved if self.loss(moved) < loss else None
 
         dampings = (damping * DAMPING_FACTOR**failures for failures in range(TRIES))
         unit = curvature.diagonal().mean()
-        found = levenberg_marquardt(curvature, dampings, lambda x: 1 + x * unit, attempt)
+        found = levenberg_marquardt(curvature, dampings, lambda x: self.decay + x * unit, attempt)
         if found is None:
             network.assign(torch.from_numpy(theta))
             return paths, damping

@@ -10,6 +10,7 @@ from dynlearn.models import make_model
 from dynlearn.models.base import ScalingData
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.sampling import generator_for
 from dynlearn.numerics.space import Space
 
 
@@ -36,6 +37,10 @@ class FitPlan:
     input_scale: float
     max_steps: int
     trials: tuple[Trial, ...] = ()  # from which it was chosen
+    spacing: float = 1.0  # rows of a state for each number that the network reads of a column
+    weight_decay: float = 1.0
+    inputs: int = 0  # so many of the last columns are given, and not predicted
+    runners_up: tuple["FitPlan", ...] = ()  # to try next, if this one's fit loses the attractor
 
     @property
     def integrator(self) -> Integrator:
@@ -47,13 +52,18 @@ class FitPlan:
 
         Args:
             pieces: The training data, each `[rows, columns]` and not embedded.
-            seed: Of the initial weights.
+            seed: Of the initial weights. A run with this `seed` starts from the same.
         """
         embedded = embed(pieces, self.delays)
-        states = torch.from_numpy(np.concatenate(embedded))
+        states = torch.from_numpy(np.concatenate([x[:-1] for x in embedded]))
         rates = torch.from_numpy(np.concatenate([np.diff(x, axis=0) for x in embedded])) / self.dt
-        dim, scale = states.shape[1], states.std(0)
-        model = make_model(Space.of(dim), "mlp", **vars(self))
-        model.double().initialise("uniform", torch.Generator().manual_seed(seed))
+        dim, scale = states.shape[1] - self.inputs, states.std(0)
+        ends = enumerate(
+            zip(states.amin(0)[dim:].tolist(), states.amax(0)[dim:].tolist(), strict=True)
+        )
+        space = Space.of(dim, parameters={f"input {i}": x for i, x in ends})
+        keys = {key: getattr(self, key) for key in ("width", "depth", "delays", "spacing", "dt")}
+        model = make_model(space, "mlp", **keys)
+        model.double().initialise("uniform", generator_for(seed))
         model.adapt(ScalingData(states, rates, scale, torch.zeros_like(scale)), self.input_scale)
-        return Flow.plain(model, self.integrator, dim)
+        return Flow(model, self.integrator, space)

@@ -50,8 +50,8 @@ def embed(pieces: Pieces, delays: int | None) -> list[np.ndarray]:
     return [stacked(x, count) for x in as_arrays(pieces) if len(x) >= count]
 
 
-def some_runs(pieces: list[np.ndarray], length: int, most: int) -> np.ndarray:
-    """Evenly spread runs of successive rows, `[runs, length, columns]`. There may be none.
+def run_starts(pieces: list[np.ndarray], length: int, most: int) -> np.ndarray:
+    """Where `some_runs` begin in the joined pieces, `[runs]`.
 
     Args:
         pieces: Each `[rows, columns]`.
@@ -62,5 +62,15 @@ def some_runs(pieces: list[np.ndarray], length: int, most: int) -> np.ndarray:
     firsts = np.concatenate(
         [np.arange(end - len(x), end - length + 1) for x, end in zip(pieces, ends, strict=True)]
     )
-    chosen = np.linspace(0, len(firsts) - 1, min(most, len(firsts))).astype(int)
-    return np.concatenate(pieces)[firsts[chosen, None] + np.arange(length)]
+    return firsts[np.linspace(0, len(firsts) - 1, min(most, len(firsts))).astype(int)]
+
+
+def some_runs(pieces: list[np.ndarray], length: int, most: int) -> np.ndarray:
+    """Evenly spread runs of successive rows, `[runs, length, columns]`. There may be none.
+
+    Args:
+        pieces: Each `[rows, columns]`.
+        length: Rows in a run.
+        most: A limit on the number of runs.
+    """
+    return np.concatenate(pieces)[run_starts(pieces, length, most)[:, None] + np.arange(length)]

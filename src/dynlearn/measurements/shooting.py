@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import RunFailed, UserError
-from dynlearn.measurements.long_run import DIFFERS, long_run_mismatch
+from dynlearn.measurements.long_run import AGREES, long_run_mismatch, memory_of
 from dynlearn.measurements.misfit import Misfit
 from dynlearn.measurements.noise import estimate_noise
-from dynlearn.measurements.paths import network_of
+from dynlearn.measurements.paths import network_of, predicted_columns
 from dynlearn.measurements.series import Pieces, as_arrays
+from dynlearn.measurements.skill import error_curve, horizon_of
 from dynlearn.measurements.windows import Windows
 from dynlearn.numerics.flow import Flow
 
@@ -28,6 +29,11 @@ NEAR_THE_NOISE, FEWEST_FIRST_STEPS = 1.8, 4
 LEAST_NOISE = 1e-7  # in spreads; residuals are divided by the noise, and clean data have none
 # The shares of `max_steps` that the first stage and each later one may take. The last has the rest.
 FIRST_SHARE, LATER_SHARE = 0.25, 0.08
+# A delay model's windows from measured starts: the most steps, and the growth of errors in them.
+LONGEST_ANCHORED, ANCHORED_GROWTH = 24, 2.0
+# A model that was fitted to the true states forecasts a little worse from noisy ones. One whose
+# error is more than this times an earlier stage's has used its free starts to hide its faults.
+WORSE_FORECASTS = 1.5
 
 
 @dataclass
@@ -37,6 +43,7 @@ class _Schedule:
     steps_in_stage: int = 0
     small_gains: int = 0  # in succession
     growing: bool = True
+    setbacks: int = 0  # stages in succession that were worse than an earlier one
 
 
 class MultipleShooting(torch.optim.Optimizer):
@@ -44,20 +51,32 @@ class MultipleShooting(torch.optim.Optimizer):
 
     The first stage predicts each row from the measured ones before it. Then each window of a few
     rows gets a free start, and neighbours are joined in stages, wherever one path can follow both.
-    A delay model may fit well and yet leave the attractor. It then ends as it stood after the last
-    stage whose long run agreed with the data, or else the one that came nearest.
+
+    A delay model has a further stage between the two, of several steps from measured rows. It may
+    fit well and yet forecast badly, or leave the attractor. It then goes back to its last good
+    stage, and finishes that.
 
     Args:
         flow: Of an initialised and scaled `MLP` or `Delayed` model in float64, on the CPU. One of
             its steps is one row.
-        pieces: The training data, each `[rows, columns]` and not embedded.
+        pieces: The training data, each `[rows, columns]` and not embedded. Any inputs come last.
         scale: The spread of each column, `[columns]`.
         delays: Rows in a state, or None if each row is one.
         max_steps: After this many steps at most, `finished` is true.
+        weight_decay: The factor on the squared weights, beside the residuals in noise levels.
+        noise_drives: The noise moves the state, so the rows are the true states. The first stage
+            is then the only one.
     """
 
     def __init__(
-        self, flow: Flow, pieces: Pieces, scale: Any, delays: int | None, max_steps: int
+        self,
+        flow: Flow,
+        pieces: Pieces,
+        scale: Any,
+        delays: int | None,
+        max_steps: int,
+        weight_decay: float = 1.0,
+        noise_drives: bool = False,
     ) -> None:
         self.network = network_of(flow)
         super().__init__(self.network.parameters(), {})
@@ -66,12 +85,19 @@ class MultipleShooting(torch.optim.Optimizer):
         self._lead, columns = delays or 1, self.pieces[0].shape[1]
         if self.network.weights[0].dtype != torch.float64 or not self.network.weights[0].is_cpu:
             raise UserError("Multiple shooting needs a model in float64, on the CPU.")
-        if self.scale.shape != (columns,) or not (self.scale > 0).all():
+        own = predicted_columns(flow, columns)
+        if self.scale.shape not in ((columns,), (own,)) or not (self.scale > 0).all():
             raise UserError(f"scale={scale}: give a positive number for each of {columns} columns.")
-        windows = self._cut(self.pieces, 1)
-        self.misfit = Misfit(flow, windows, self.scale, free=False)
+        windows, predicted = self._cut(self.pieces, 1), [x[:, :own] for x in self.pieces]
+        self.scale, self.memory, self.noise_drives = (
+            self.scale[:own],
+            memory_of(predicted),
+            noise_drives,
+        )
+        self.misfit = Misfit(flow, windows, self.scale, free=False, decay=weight_decay)
         self.starts = windows.starts_in(windows.series)
-        self.schedule, self._first_estimate = _Schedule(), estimate_noise(self.pieces)
+        self.schedule = _Schedule(growing=not noise_drives)
+        self._first_estimate = estimate_noise(predicted) if delays is None else np.zeros(own)
         self._fallback: dict[str, Any] = {}
 
     def _cut(self, pieces: list[np.ndarray], steps: int) -> Windows:
@@ -94,6 +120,14 @@ class MultipleShooting(torch.optim.Optimizer):
     def noise(self) -> np.ndarray:
         """Each column's standard deviation about the fitted states, `[columns]`."""
         return self.misfit.noise
+
+    @property
+    def mismatch(self) -> float:
+        """A delay model's `long_run_mismatch` at its last good stage; infinite before the first.
+
+        A later stage replaces that one only if it is as near to the data, or within `AGREES`.
+        """
+        return self._fallback.get("mismatch", np.inf)
 
     @property
     def window(self) -> float:
@@ -121,43 +155,70 @@ class MultipleShooting(torch.optim.Optimizer):
         now.small_gains = now.small_gains + 1 if before - misfit.loss(paths) < SMALL_GAIN else 0
         now.steps += 1
         now.steps_in_stage += 1
-        if self.delays is not None and (self.finished or self._stage_is_over()):
-            self._check_long_run()
-        return self._mean_square(self.misfit, self.misfit.paths(self.starts))
+        loss = self._mean_square(misfit, paths)
+        if self.delays and not self.noise_drives and (self.finished or self._stage_is_over()):
+            self._review_stage()
+        return loss
 
-    def _check_long_run(self) -> None:
-        """Remember a stage whose long run is like the data, and return to it if the last is not."""
-        mismatch = long_run_mismatch(self.flow, self.pieces)
-        if mismatch <= max(DIFFERS, self._fallback.get("mismatch", np.inf)):
-            weights = self.network.vector().detach()
-            self._fallback = self._position() | {"weights": weights, "mismatch": mismatch}
-        elif self.finished:
-            self.network.assign(self._fallback["weights"])
-            self._move_to(self._fallback)
+    def _review_stage(self) -> None:
+        """Remember a stage that is as good as any before. After two that are not, go back."""
+        now, best = self.schedule, self._fallback
+        curve, mismatch = (
+            error_curve(self.flow, self.pieces),
+            long_run_mismatch(self.flow, self.pieces),
+        )
+        least = np.fmin(curve, np.asarray(best.get("curve", curve)))
+        lead = horizon_of(least) - 1
+        forecasts = curve[lead] <= WORSE_FORECASTS * least[lead] or not best
+        if forecasts and mismatch <= max(AGREES, self.mismatch):
+            found = {"weights": self.network.vector().detach(), "curve": torch.from_numpy(least)}
+            self._fallback, now.setbacks = self._position() | found | {"mismatch": mismatch}, 0
+            return
+        now.setbacks += 1
+        if self.finished or now.setbacks >= 2:
+            self.network.assign(best["weights"])
+            self._move_to(best)
+            if not self.finished:
+                now.growing, now.small_gains, now.damping = False, 0, FIRST_DAMPING
 
     def _mean_square(self, misfit: Misfit, paths: np.ndarray) -> float:
         errors = misfit.residuals(paths) * misfit.noise / self.scale
         return float(np.square(errors).mean(2).sum() / misfit.windows.steps.sum())
 
     def _stage_is_over(self) -> bool:
-        now, share = self.schedule, LATER_SHARE if self.misfit.free else FIRST_SHARE
-        near = self.delays is None and (self.noise <= NEAR_THE_NOISE * self._first_estimate).all()
-        if near and not self.misfit.free and now.steps >= FEWEST_FIRST_STEPS:
-            return True
-        return now.growing and (now.small_gains >= 2 or now.steps_in_stage > share * self.max_steps)
+        now, first = self.schedule, self._takes_single_steps
+        near = first and (self.noise <= NEAR_THE_NOISE * self._first_estimate).all()
+        spent = now.steps_in_stage > (FIRST_SHARE if first else LATER_SHARE) * self.max_steps
+        done = spent or now.small_gains >= 2 or (near and now.steps >= FEWEST_FIRST_STEPS)
+        return now.growing and bool(done)
+
+    @property
+    def _takes_single_steps(self) -> bool:
+        return not self.misfit.free and self.misfit.windows.longest == 1
 
     def _next_stage(self) -> None:
         self.schedule.steps_in_stage = self.schedule.small_gains = 0
         if self.misfit.free:
             self.schedule.growing = self._join_windows()
+        elif self.delays and self._takes_single_steps and (steps := self._anchored_steps()) > 1:
+            windows = self._cut(self.pieces, steps)
+            self.misfit = replace(self.misfit, windows=windows)
+            self.starts = windows.starts_in(windows.series)
         else:
             self.misfit, paths = self._on_short_windows(self.pieces)
             self.starts = self.misfit.starts_of(paths)
 
+    def _anchored_steps(self) -> int:
+        """How far forecasts from measured rows keep an error of about a single step's size."""
+        curve = error_curve(self.flow, self.pieces)[:LONGEST_ANCHORED]
+        return int((curve <= ANCHORED_GROWTH * curve[0]).sum())
+
     def _on_short_windows(self, pieces: list[np.ndarray]) -> tuple[Misfit, np.ndarray]:
         """The problem of short windows with free starts, and its paths once those are fitted."""
-        windows = self._cut(pieces, FIRST_WINDOW)
-        misfit = Misfit(self.flow, windows, self.noise, free=True)
+        # Under noise that drives, a path can follow the rows for one step only.
+        steps = 1 if self.noise_drives else max(FIRST_WINDOW, self._lead // 2)
+        windows = self._cut(pieces, steps)
+        misfit = replace(self.misfit, windows=windows, free=not self.noise_drives)
         return misfit, misfit.settled(windows.starts_in(windows.series), SETTLING_ROUNDS)
 
     def _join_windows(self) -> bool:
@@ -206,7 +267,9 @@ class MultipleShooting(torch.optim.Optimizer):
         windows = replace(self.misfit.windows, first=own["first"], steps=own["steps"])
         if (windows.first + windows.steps).max() + self._lead > len(windows.series):
             raise UserError("The saved fit is of longer data. Give the same data, or start anew.")
-        self.misfit = Misfit(self.flow, windows, own["noise"], position["free"])
+        self.misfit = replace(
+            self.misfit, windows=windows, noise=own["noise"], free=position["free"]
+        )
         self.starts = own["starts"]
 
     def state_dict(self) -> dict[str, Any]:

@@ -9,10 +9,9 @@ import torch
 from scipy.stats import t as student
 
 from dynlearn.errors import UserError
-from dynlearn.measurements.long_run import DIFFERS, long_run_mismatch, memory_of
-from dynlearn.measurements.series import some_runs
+from dynlearn.measurements.long_run import DIFFERS, long_run_mismatch
+from dynlearn.measurements.paths import long_orbits, newest
 from dynlearn.measurements.shooting import MultipleShooting
-from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import Progress, silent
 
 REFITS, REFIT_STEPS, BLOCKS = 10, 5, 40
@@ -50,7 +49,7 @@ def exponent_uncertainty(
 
     A half's estimate differs from the whole's by as much as the whole's differs from the truth.
     Refits stay near the fit, though, and miss what depends on its initial weights, as strongly
-    negative exponents do. Fresh fits show that, and the larger scatter counts.
+    negative exponents do. Fresh fits show that, and the two variances add.
     The fit is left as it was.
 
     Args:
@@ -65,7 +64,7 @@ def exponent_uncertainty(
     count = dim if count is None else count
     if not 1 <= count <= dim or refits < 2:
         raise UserError(f"count={count}, refits={refits}: use 1 to {dim}, and 2 or more.")
-    steps = max(MEMORIES * memory_of(fit.pieces), FEWEST_STEPS)
+    steps = max(MEMORIES * fit.memory, FEWEST_STEPS)
     resolution = 5 / (steps * fit.flow.dt)
     exponents, variance = _measure(fit, count, steps, 4 * MEMBERS)
     bounded, weights = bool(np.isfinite(exponents).all()), fit.network.vector().detach()
@@ -87,7 +86,7 @@ def exponent_uncertainty(
     kept, scatter = _scatter(halves, exponents, variance)
     deviation, half_width = np.full((2, count), np.inf)
     if 2 * len(kept) > refits:
-        deviation = np.sqrt(np.maximum(scatter, _scatter(fresh, exponents, variance)[1]))
+        deviation = np.sqrt(scatter + _scatter(fresh, exponents, variance)[1])
         half_width = student.ppf(0.975, len(kept)) * np.sqrt(deviation**2 + variance)
     fixed = half_width < np.maximum(LOOSE * np.abs(exponents).clip(abs(exponents[0])), resolution)
     if fit.delays is not None:
@@ -140,7 +139,7 @@ def _refit(fit: MultipleShooting, half: np.ndarray) -> None:
 def _restart(fit: MultipleShooting, seed: int) -> None:
     fit.network.initialise("uniform", torch.Generator().manual_seed(seed + RESTART_SEEDS))
     steps = min(RESTART_STEPS, fit.max_steps)
-    again = MultipleShooting(fit.flow, fit.pieces, fit.scale, fit.delays, steps)
+    again = MultipleShooting(fit.flow, fit.pieces, fit.scale, fit.delays, steps, fit.misfit.decay)
     while not again.finished:
         again.step()
 
@@ -148,17 +147,16 @@ def _restart(fit: MultipleShooting, seed: int) -> None:
 @torch.no_grad()
 def _measure(fit: MultipleShooting, count: int, steps: int, members: int) -> np.ndarray:
     """The mean exponents of the rollouts that stay near the data, and the variance of that mean."""
-    lead, rows = fit.delays or 1, fit.misfit.windows.series
-    starts = some_runs(fit.pieces, lead, members)
-    scale = torch.from_numpy(np.tile(fit.scale, lead))
-    orbits = Orbits(fit.flow, torch.from_numpy(starts).flatten(1), count, scale)
+    series = fit.misfit.windows.series
+    orbits = long_orbits(fit.flow, fit.pieces, members, steps // 5 + steps, count)
     orbits.run(steps // 5, steps)
     states, growth = orbits.run(steps, steps // 100)
-    newest, margin = states.numpy()[..., -len(fit.scale) :], MARGIN * fit.scale
-    near = ((newest > rows.min(0) - margin) & (newest < rows.max(0) + margin)).all((0, 2))
+    runs, margin = states.numpy()[..., newest(fit.flow, series.shape[1])], MARGIN * fit.scale
+    rows = series[:, : len(margin)]
+    near = ((runs > rows.min(0) - margin) & (runs < rows.max(0) + margin)).all((0, 2))
     if near.mean() <= 0.5:
         return np.full((2, count), np.nan)
-    moving = near & (newest.std(0) > STILL * fit.scale).any(1)
+    moving = near & (runs.std(0) > STILL * fit.scale).any(1)
     near = moving if moving.mean() > 0.5 else near  # a few may have met a false fixed point
     # A direction may collapse to within rounding. It then shrinks at the most that can be measured.
     rates = np.nan_to_num(growth.numpy()[near] / steps, nan=-orbits.digits, neginf=-orbits.digits)

@@ -122,5 +122,6 @@ class Embedded(Model):
         inputs["wave"] = np.repeat([PLAIN, SINE, COSINE], counts)[feature]
         for name, values in (("rate", own.rates), ("gain", own.gains)):
             inputs[name] = np.concatenate([0 * own.plain, values, values])[feature]
-        motion = [(i, ONE, ONE, rate) for i, rate in enumerate(self.motion)]
-        return replace(inner, inputs=inputs).plus(Formula.polynomial(0, motion))
+        motion = [(i, ONE, ONE, rate) for i, rate in enumerate(self.motion) if rate]
+        found = replace(inner, inputs=inputs)
+        return found.plus(Formula.polynomial(0, motion)) if motion else found

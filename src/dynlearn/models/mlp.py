@@ -27,7 +27,8 @@ class MLP(NetworkModel):
     def build(cls, inputs: int, outputs: int, **keys: Any) -> Model:
         width, depth = keys["width"], keys["depth"]
         if delays := keys.get("delays"):
-            return Delayed(outputs // delays, delays, width, depth, keys.get("dt", 1.0))
+            given, dt, spacing = inputs - outputs, keys.get("dt", 1.0), keys.get("spacing", 1.0)
+            return Delayed(inputs // delays - given, delays, width, depth, dt, spacing, given)
         return cls(inputs, width, depth, outputs)
 
     def forward(self, u: Tensor) -> Tensor:

@@ -61,7 +61,7 @@ def build_model(system: System, settings: Settings, factory: Any = None) -> Surr
     """
     space = replace(system.space, lattice=system.space.lattice or settings.system.lattice)
     keys: dict[str, Any] = settings.model.model_dump() | {"seed": settings.seed}
-    keys |= {"delays": settings.system.delays, "dt": settings.system.dt}
+    keys |= {key: getattr(settings.system, key) for key in ("delays", "spacing", "dt")}
     learned = make_model(space, **keys | ({} if factory is None else {"factory": factory}))
     model = system.surrogate(learned.to_precision(getattr(torch, settings.precision)))
     model.space, model.integrator = space, integrator_of(settings)

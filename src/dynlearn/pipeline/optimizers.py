@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,7 +18,6 @@ from dynlearn.optimizers.base import Backward, Optimizer
 from dynlearn.optimizers.first_order import Adam, Soap
 from dynlearn.optimizers.least_squares import LeastSquares
 from dynlearn.progress import Progress, tell
-from dynlearn.samplers.recorded import rows_of
 
 if TYPE_CHECKING:
     from dynlearn.training.module import NeuralODE
@@ -31,11 +29,8 @@ class Shooting(Optimizer, MultipleShooting):
     cpu_only = fits_states = True
 
     def __init__(self, module: "NeuralODE") -> None:
-        run, delays = module.run, module.settings.system.delays
-        columns = module.model.dim // (delays or 1)
-        pieces, self.heldout = rows_of(run.training, columns), rows_of(run.validation, columns)
-        flow, spread = module.model.flow(module.objective.integrator), np.concatenate(pieces).std(0)
-        super().__init__(flow, pieces, spread, delays, module.settings.trainer.max_steps)
+        super().__init__(*module.run.shooting_arguments(module.model))
+        self.heldout = module.run.rows(module.run.validation)
 
     @classmethod
     def obstacle(cls, learned: Model, settings: Settings, residuals: int) -> str | None:

@@ -126,8 +126,10 @@ def _facts(found: Calibration) -> Config:
         facts |= {key: x for key, x in FULLY_OBSERVED.items() if key in found.settings.automatic}
         if found.settings.system.observe is not None:
             facts["system.observe"] = None
-        if found.settings.model.noise != "none":
+        if found.settings.model.noise != "none" and not found.settings.noise_drives_data:
             facts["model.noise"] = "none"
+    if found.problem.system.recorded and (inputs := found.problem.space.parameters):
+        facts["system.vary"] = {name: list(ends) for name, ends in inputs.items()}
     if isinstance(found.settings.system.parameters.get("u0"), str):
         facts["system.u0"] = found.problem.system.start_as_plain()
     return facts

@@ -84,10 +84,19 @@ class Run:
 
     def shooting(self, model: Surrogate) -> MultipleShooting:
         """The optimiser of this `model`'s weights, and of the true states behind the data."""
-        settings, delays = self.settings, self.settings.system.delays
-        pieces = rows_of(self.training, model.dim // (delays or 1))
+        return MultipleShooting(*self.shooting_arguments(model))
+
+    def shooting_arguments(self, model: Surrogate) -> tuple[Any, ...]:
+        """Those of `MultipleShooting`, for this `model`."""
+        settings, pieces = self.settings, self.rows(self.training)
         flow, spread = model.flow(integrator_of(settings)), np.concatenate(pieces).std(0)
-        return MultipleShooting(flow, pieces, spread, delays, settings.trainer.max_steps)
+        delays, steps = settings.system.delays, settings.trainer.max_steps
+        decay = settings.optimizer.weight_decay
+        return flow, pieces, spread, delays, steps, decay, settings.noise_drives_data
+
+    def rows(self, states: StateSet) -> list[np.ndarray]:
+        """The recorded `[rows, columns]` pieces that these `states` were made of."""
+        return rows_of(states, self.problem.space.full // (self.settings.system.delays or 1))
 
     def objective(self, model: Surrogate, method: Method | None = None) -> Objective:
         """The loss of a `model` on segments of `system.dt`, by the run's `method` or another."""

@@ -28,6 +28,8 @@ DRAWINGS = (
         "data/fitted",
         measured.fitted_states,
     ),
+    Drawing("record", "The record, and its bad rows", "data/record", measured.record),
+    Drawing("driven", "A run beside held-out rows", "driven/learned", measured.driven_run),
     Drawing("paths", "Paths", "closure/learned_path", closure.paths),
     Drawing("climate", "Long-run statistics", "closure/edges", closure.climate),
     Drawing("ensembles", "Ensemble forecasts", "closure/by_lead/crps", closure.forecasts),

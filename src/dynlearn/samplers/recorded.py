@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,11 +12,15 @@ from dynlearn.calibration.pilot import Pilot, count_turns, typical_period
 from dynlearn.calibration.sizes import first_estimates
 from dynlearn.calibration.state import Calibration
 from dynlearn.config.schema import Settings
-from dynlearn.config.tree import Config
+from dynlearn.config.tree import AUTO, Config, flatten
 from dynlearn.errors import UserError, notice
 from dynlearn.losses import Batch, Objective
-from dynlearn.measurements.choice import plan_fit
+from dynlearn.measurements.choice import MOST_COLUMNS, plan_fit
+from dynlearn.measurements.drift import Drift, find_drift
 from dynlearn.measurements.noise import NOISY, noise_share
+from dynlearn.measurements.rehearsal import first_that_keeps
+from dynlearn.measurements.screening import Screened, screen, stretches
+from dynlearn.numerics.sampling import stacked
 from dynlearn.progress import Progress, tell
 from dynlearn.samplers.base import Segments
 from dynlearn.samplers.trajectories import StateSet, hold_out
@@ -23,12 +28,24 @@ from dynlearn.systems.data import Recorded
 from dynlearn.systems.problem import Problem
 
 DELAY_EXPONENTS = 4  # later ones are an embedding's own
+# The keys that a plan chooses unless the user has, with its names for them.
+PLANNED = {
+    "system.spacing": "spacing",
+    "model.width": "width",
+    "model.depth": "depth",
+    "model.input_scale": "input_scale",
+    "optimizer.weight_decay": "weight_decay",
+    "trainer.max_steps": "max_steps",
+}
 
 
 class RecordedRows(Segments):
     """Segments of the files' own rows. There is no simulator to call."""
 
     system: Recorded
+    as_read: np.ndarray  # [rows, columns]: all the records, with their bad rows
+    screened: Screened
+    drift: Drift | None
 
     def begin(self, calibration: Calibration) -> Calibration:
         """Settle the state, and from the data all that a pilot run would."""
@@ -36,8 +53,13 @@ class RecordedRows(Segments):
         if not isinstance(system, Recorded):
             raise UserError("data.sampler=recorded takes its rows from files. Use system=data.")
         system.require_varying()
-        # With no simulator to examine, `model=auto` is a dense network.
-        values = {"model.name": "mlp"} | state_and_fit(system, settings, self.progress)
+        self.as_read, (self.screened, self.drift) = (
+            torch.cat(system.pieces).numpy(),
+            _screened(system),
+        )
+        system = system.with_pieces(self.screened.pieces)
+        values = state_and_fit(system, self.screened.records, settings, self.progress)
+        values["model.name"] = "mlp"  # with no simulator to examine, `auto` is a dense network
         delays = calibration.with_values(values).settings.system.delays
         if delays:
             values["evaluation.exponents"] = min(delays * system.columns, DELAY_EXPONENTS)
@@ -50,7 +72,9 @@ class RecordedRows(Segments):
         return None
 
     def _state_sets(self, pilot: Pilot | None, dtype: torch.dtype) -> tuple[StateSet, StateSet]:
-        return hold_out([x.to(dtype) for x in self.system.trajectories], self.settings.m)
+        sets = _held_out(self.screened.records, self.system.delays, self.settings.m)
+        training, validation = (replace(x, states=x.states.to(dtype)) for x in sets)
+        return training, validation
 
     def segment_rows(self, states: StateSet) -> Tensor:
         return states.segment_starts(self.settings.m)
@@ -71,30 +95,95 @@ class RecordedRows(Segments):
         return self._streamed(objective, steps, rank)
 
 
-def state_and_fit(system: Recorded, settings: Settings, progress: Progress) -> Config:
-    """The delays of the `system`'s state and, for shooting, the model and its optimiser."""
+def _screened(system: Recorded) -> tuple[Screened, Drift | None]:
+    """The records without their bad rows, and any drift of the longest. Each gets a notice."""
+    records, names = [x.numpy() for x in system.pieces], system.column_names
+    if not system.screens or records[0].shape[1] > MOST_COLUMNS:
+        return Screened(records, []), None
+    found = screen(records, system.columns)
+    if found.faults:
+        notice(
+            f"Left out {sum(x.count for x in found.faults)} bad row(s): {found.summary()}. The "
+            "report shows them, and system.screen=false keeps them."
+        )
+    if found.restless is not None:
+        notice(
+            f"Column {names[found.restless]} jumps unforeseeably too often for those to be faults, "
+            "so all spikes were kept. If it drives the other columns, name it in system.inputs."
+        )
+    longest = max(found.records, key=len)
+    # Inputs may move the level as they like.
+    drift = None if system.input_names else find_drift(longest[np.isfinite(longest[:, 0])])
+    if drift is not None:
+        notice(f"{drift.sentence(names)} A model without time cannot follow that.")
+    return found, drift
+
+
+def _held_out(records: list[np.ndarray], delays: int | None, m: int) -> tuple[StateSet, StateSet]:
+    """Training and held-out states. Breaks are cut afterwards, so that they move neither."""
+
+    def unbroken(states: StateSet) -> StateSet:
+        whole = [(x, x.isfinite().all(1).numpy()) for x in states.states.split(states.lengths)]
+        pieces = [x[first:end] for x, known in whole for first, end in stretches(known)]
+        if max(map(len, pieces), default=0) <= m:
+            raise UserError("Too few rows are left without the bad ones. Try system.screen=false.")
+        return StateSet.of(pieces)
+
+    lead = delays or 1
+    embedded = [torch.from_numpy(stacked(x, lead)) for x in records if len(x) >= lead]
+    training, validation = map(unbroken, hold_out(embedded, m))
+    return training, validation
+
+
+def state_and_fit(
+    system: Recorded, records: list[np.ndarray], settings: Settings, progress: Progress
+) -> Config:
+    """The delays of a state and, for shooting, the model and its optimiser.
+
+    Args:
+        system: Has the columns and the interval.
+        records: Its rows, `[rows, columns]`, with NaN at each break.
+        settings: Those that are not `auto` are built upon.
+        progress: Shows the quick fits.
+    """
     delays = settings.tree["system"].get("delays")
     if not (settings.shoots and settings.automatic):
         delays = delays if isinstance(delays, int) else None
         if settings.automatic and settings.judged is None and settings.source is None:
             _notice_what_shooting_does_better(system, delays)
-        return {"system.delays": delays, "system.learn_as": "map" if delays else "field"}
-    training, _ = hold_out(system.pieces, settings.m)
-    plan = plan_fit(rows_of(training, system.columns), system.interval, delays, progress)
+        kind = "map" if delays else "field"
+        plain = {"system.spacing": 1.0, "optimizer.weight_decay": 1.0}
+        return plain | {"system.delays": delays, "system.learn_as": kind}
+
+    def training_rows(delays: int | None) -> list[np.ndarray]:
+        return rows_of(_held_out(records, delays, settings.m)[0], records[0].shape[1])
+
+    keys = flatten(settings.tree)
+    given = {name: keys[key] for key, name in PLANNED.items() if keys.get(key, AUTO) != AUTO}
+    plan = plan_fit(
+        training_rows(None),
+        system.interval,
+        delays,
+        progress,
+        given=given | {"inputs": len(system.input_names)},
+        noise_drives=settings.noise_drives_data,
+    )
+    plan = first_that_keeps(plan, training_rows, settings.seed, progress)
     kind = "map" if plan.is_map else "field"
     reason = f"a map on the last {plan.delays} rows" if plan.delays else f"a {kind} of whole states"
-    tell(progress, f"Fitting {reason}, and the states without their noise.")
-    return {
+    also = (
+        "the noise that drives it"
+        if settings.noise_drives_data
+        else "the states without their noise"
+    )
+    tell(progress, f"Fitting {reason}, and {also}.")
+    return {key: getattr(plan, name) for key, name in PLANNED.items()} | {
         "system.delays": plan.delays,
         "system.learn_as": kind,
         "system.substeps": plan.substeps,
         "system.rollout_dt": None,
         "model.reason": reason,
-        "model.width": plan.width,
-        "model.depth": plan.depth,
-        "model.input_scale": plan.input_scale,
         "optimizer.name": "gauss_newton",
-        "trainer.max_steps": plan.max_steps,
         "trainer.validate_every": 5,
     }
 
@@ -110,13 +199,14 @@ def _notice_what_shooting_does_better(system: Recorded, delays: int | None) -> N
 
 
 def _scales(system: Recorded, settings: Settings) -> Config:
-    states, dt = torch.cat(system.trajectories), system.interval
+    trajectories = [x[:, : system.dim] for x in system.trajectories]  # without the newest inputs
+    states, dt = torch.cat(trajectories), system.interval
     scale = states.std(0)
-    rates = torch.cat([x.diff(dim=0) for x in system.trajectories]) / scale / dt
+    rates = torch.cat([x.diff(dim=0) for x in trajectories]) / scale / dt
     time_scale = float(rates.square().mean() ** -0.5)
     if dt > time_scale and not settings.shoots:  # which has said so
         notice("Successive rows are far apart on the attractor. Sample more densely if you can.")
-    turns = sum((count_turns(x.numpy()) for x in system.trajectories), np.zeros(system.dim))
+    turns = sum((count_turns(x.numpy()) for x in trajectories), np.zeros(system.dim))
     period = typical_period(turns, len(states) * dt)
     return {
         "system.dt": dt,

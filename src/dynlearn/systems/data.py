@@ -4,17 +4,29 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
-from dynlearn.errors import UserError
+from dynlearn.errors import UserError, notice
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.sampling import stacked
 from dynlearn.numerics.space import Space
 from dynlearn.systems.base import Absent, System
+from dynlearn.systems.family import MOST_VARIED, ranges_of
+
+MOST_COMPARED = 24  # columns; the sites of a fine grid are nearly redundant by their nature
 
 
 class Recorded(System):
-    """Trajectories read from files. The arguments are those of `read_trajectories`."""
+    """Trajectories read from files. Most arguments are those of `read_trajectories`.
+
+    A row holds the `columns` that are predicted, and then any inputs. The newest row's inputs are
+    the parameters of the space, so a full state is always some whole rows.
+
+    Args:
+        screen: Whether redundant columns and bad rows are left out.
+        vary: The inputs' ranges, as a run records them. They are taken from the data again.
+    """
 
     has_field = reproducible = False
 
@@ -28,11 +40,17 @@ class Recorded(System):
         variable: Any = None,
         encoding: Any = None,
         decimal: Any = None,
+        inputs: Any = None,
+        uneven: Any = "refuse",
+        screen: Any = False,
+        vary: Any = None,
     ) -> None:
         from dynlearn.readers import read_trajectories  # pandas is slow to import
 
         if path is None:
             raise UserError("system.path is missing. Name your file, as system.path=run.csv.")
+        if not isinstance(screen, bool):
+            raise UserError(f"system.screen={screen}: use true or false.")
         read = read_trajectories(
             path,
             dt=dt,
@@ -42,12 +60,25 @@ class Recorded(System):
             variable=variable,
             encoding=encoding,
             decimal=decimal,
+            inputs=inputs,
+            uneven=uneven,
         )
         if read.dt is None:
             raise UserError(f"{path} has no time column. Give the interval, as system.dt=0.01.")
-        super().__init__(Absent(), len(read.names))
-        self.pieces = [torch.tensor(states) for states in read.states]
-        self.column_names, self.columns = read.names, len(read.names)
+        self.input_names, self.screens = read.input_names, screen
+        if vary is not None and list(ranges_of(vary)) != self.input_names:
+            raise UserError(
+                f"The run's inputs are {list(vary)}, and these data's are {self.input_names}. "
+                "Name the columns that drive the system in system.inputs, and not in system.vary."
+            )
+        if not len(self.input_names) == len(set(self.input_names)) <= MOST_VARIED:
+            raise UserError(f"system.inputs: give up to {MOST_VARIED} columns with distinct names.")
+        kept = list(range(len(read.names)))
+        kept = _independent(read.states, read.names, columns is None) if screen else kept
+        super().__init__(Absent(), len(kept))
+        rows = zip(read.states, read.inputs, strict=True)
+        self.pieces = [torch.tensor(np.hstack([x[:, kept], given])) for x, given in rows]
+        self.column_names, self.columns = [read.names[i] for i in kept], len(kept)
         self.interval, self.integrator = read.dt, Integrator(self.solver, read.dt)
         self._embed(None)
 
@@ -57,11 +88,20 @@ class Recorded(System):
         system._embed(delays)
         return system
 
+    def with_pieces(self, pieces: list[np.ndarray]) -> "Recorded":
+        """A copy with these `[rows, columns]` `pieces` in the place of those that were read."""
+        system = copy.copy(self)
+        system.pieces = [torch.tensor(x) for x in pieces]
+        return system.with_delays(self.delays)
+
     def _embed(self, delays: int | None) -> None:
         lags = [f"[−{lag}]" if lag else "" for lag in reversed(range(delays or 1))]
-        names = [name + lag for lag in lags for name in self.column_names]
-        self.delays, self.dim = delays, len(names)
-        self.space = Space.of(self.dim, names=names)
+        names = [name + lag for lag in lags for name in self.column_names + self.input_names]
+        self.delays, self.dim = delays, len(names) - len(self.input_names)
+        given = torch.cat(self.pieces)[:, self.columns :].T
+        ranges = [(float(x.min()), float(x.max())) for x in given]
+        parameters = dict(zip(self.input_names, ranges, strict=True))
+        self.space = Space.of(self.dim, names=names[: self.dim], parameters=parameters)
         long_enough = (x for x in self.pieces if len(x) >= len(lags))
         self.trajectories = [torch.from_numpy(stacked(x.numpy(), len(lags))) for x in long_enough]
         if not self.trajectories:
@@ -71,11 +111,31 @@ class Recorded(System):
         """Refuse data with a constant column."""
         spread = torch.cat(self.pieces).std(0)
         if not (spread > 0).all():
+            column = int(spread.argmin())
+            remedy = "List the others in system.columns."
+            if column >= self.columns:
+                remedy = "Take it out of system.inputs, and list the coordinates in system.columns."
             raise UserError(
-                f"Column {self.column_names[int(spread.argmin())]} of system.path is constant, so "
-                "it is no part of the dynamics. List the others in system.columns."
+                f"Column {(self.column_names + self.input_names)[column]} of system.path is "
+                f"constant, so it is no part of the dynamics. {remedy}"
             )
 
     @classmethod
     def for_stored_model(cls, parameters: Mapping[str, Any], dim: int, known: Any) -> System:
-        return System(Absent(), dim)
+        space = Space.of(dim, parameters=ranges_of(parameters.get("vary")))
+        return System(Absent(), dim, space=space)
+
+
+def _independent(pieces: list[np.ndarray], names: list[str], may_drop: bool) -> list[int]:
+    """The columns to keep. A redundant one gets a notice, and is kept only if the user named it."""
+    from dynlearn.readers.redundancy import redundant_columns
+
+    varying = np.ptp(np.concatenate(pieces), axis=0).all()  # if not, the run is refused
+    found = redundant_columns(pieces) if varying and len(names) <= MOST_COMPARED else []
+    for column in found:
+        outcome = "It was left out." if may_drop else "Leave it out of system.columns."
+        notice(
+            f"Column {names[column]} is a linear function of the columns before it, so the data "
+            f"cannot show what happens when it differs from that. {outcome}"
+        )
+    return [i for i in range(len(names)) if not (may_drop and i in found)]

@@ -12,6 +12,7 @@ from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import evaluate, local
 from dynlearn.evaluation.closure import close
 from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.driven import fit_noise
 from dynlearn.evaluation.results import Results
 from dynlearn.losses.method import TERMS
 from dynlearn.progress import Tick
@@ -125,6 +126,8 @@ class Evaluation(Callback):
             module.model.learned.load_tensors(state.best_weights)
         if system.partial:
             close(run, module.model, self.workers.progress)
+        elif run.settings.noise_drives_data:
+            fit_noise(run, module.model)
         if self.folder is not None:
             write_model(self.folder, module.model.tensors())
         training.add("time/", {"train": state.seconds})
