@@ -7,15 +7,14 @@
 """
 
 import sys
-import tempfile
 from functools import partial
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import dynlearn
 from benchmarks import measured
-from benchmarks.rows import QUIET, Row, run_rows, summary
+from benchmarks.rows import Row, run_rows, summary
 
 SEED, DRAWS = 32, 20
 
@@ -24,29 +23,38 @@ def _draw(number: int, seed: int) -> measured.Series:
     return measured.henon(100 * seed + number, noise=0.02, rows=2000)
 
 
-CASES = {key: x for key, x in measured.CASES.items() if key != "lorenz63_clean"}
+CASES = {key: x for key, x in measured.CASES.items() if key not in ("lorenz63_clean", "laser")}
 CASES |= {f"draw_{i}": partial(_draw, i) for i in range(DRAWS)}
+
+
+def error_under_a_new_drive(model: Any, noise: float = 0.01) -> float:
+    """The worst column's error over 1,000 rows, from a measured start, in `noise` levels."""
+    start = measured.driven_duffing(SEED + 1, noise, rows=1100).rows[100, :2]
+    true, drive = np.split(measured.driven_duffing(SEED + 1, 0, rows=1100).rows[100:], [2], 1)
+    run = dynlearn.rollout(model, start, len(true) - 1, parameters={"x2": drive[:-1].T})
+    errors = np.sqrt(np.square(run.states[0].numpy() - true).mean(0))
+    return float((errors / (noise * true.std(0))).max())
 
 
 def learn(case: str) -> Row:
     series = CASES[case](SEED)
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder) / "series.npy", series.rows)
-        keys = QUIET | {"system.path": str(path)}
-        record = dynlearn.fit("data", dt=series.dt, overrides=keys, progress=False).record
-    metrics, row = record.metrics, summary(record)
+    model = measured.fitted(series)
+    metrics, row = model.record.metrics, summary(model.record)
+    compared = not (case.startswith("draw") or series.inputs or series.times is not None)
     for key in ("learned", "learned_half_width", "learned_fixed"):
         values = [*(metrics.get(f"lyapunov/{key}") or []), None, None, None]
         row |= {f"{key}_1": values[0], f"{key}_3": values[2]}
     return row | {
         "true_1": series.exponents[0] if series.exponents else None,
         "true_3": series.exponents[2]
-        if len(series.exponents) == series.rows.shape[1] > 2
+        if len(series.exponents) == 3 <= series.rows.shape[1]
         else None,
         "delays": metrics["data/delays"],
         "noise": max(metrics["data/noise_share"]),
-        "diverged": metrics["failures/diverged"],
-        "nolds": None if case.startswith("draw") else measured.nolds_exponent(series),
+        "diverged": metrics.get("failures/diverged"),
+        "bad_rows": metrics["data/bad_rows"],
+        "new_drive": error_under_a_new_drive(model) if series.inputs else None,
+        "nolds": measured.nolds_exponent(series) if compared else None,
     }
 
 
