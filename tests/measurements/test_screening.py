@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import odeint
 
-from benchmarks.measured import CASES, first_column, henon, lorenz63
+from benchmarks.measured import CASES, _lorenz63, first_column, henon, lorenz63
 from dynlearn.measurements.drift import find_drift
 from dynlearn.measurements.screening import screen
 
@@ -51,6 +52,14 @@ def test_a_splice_breaks_the_record_and_a_short_leftover_goes(name):
     assert len(pieces) == 3 and np.array_equal(pieces[2][-1490:], true[-1490:])
 
 
+@pytest.mark.parametrize("name", CLEAN)
+def test_a_leftover_that_is_unlike_the_record_goes(name):
+    rows = CLEAN[name]()
+    rows[:37] = rows.std(0) * (3 + 2 * np.sin(np.arange(37.0)))[:, None]
+    (fault,) = screen([rows], rows.shape[1]).faults
+    assert fault.kind == "stale start" and 37 <= fault.count <= 37 + 16 + 3
+
+
 def test_clipped_peaks_are_rebuilt():
     true = CLEAN["one column"]()
     rows = true.clip(-14, 15)
@@ -64,6 +73,7 @@ def test_sound_series_lose_no_row():
     bursts = np.maximum(lorenz63(0, rows=3000).rows[:, :1], 0) ** 4  # rests on a floor, and rises
     series = [CASES[name](0).rows for name in ("white_noise", "noisy_sine", "random_walk")]
     series += [make() for make in CLEAN.values()] + [henon(0).rows, (bursts / 500).round()]
+    series.append(odeint(_lorenz63, [1, 1, 1], 0.02 * np.arange(3000)))  # with its transient
     for rows in series:
         screened = screen([rows], rows.shape[1])
         assert not screened.faults and np.array_equal(screened.pieces[0], rows)

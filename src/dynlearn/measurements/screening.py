@@ -24,6 +24,7 @@ FEWEST_PEAKS, PILED = 3, 4  # at a limit; and times as many rows there as at the
 LONGEST_SPIKE, LONGEST_BRIDGE = 3, 32  # rows
 SPLICE_ROWS = 3  # are left out, since a small jump may be noticed late
 STALE_ROWS, STALE_SHARE = 200, 0.05  # a first stretch within both, before a break, is a leftover
+STALE_JUMP = 0.3  # in spreads; a smooth transient is predicted better than that
 # More than these shares of the rows are no accidents, but how the system moves.
 MOST_SPIKES, MOST_SPLICES, FEW = 0.05, 0.002, 5
 
@@ -265,11 +266,21 @@ class _Search:
         return None
 
     def leftovers(self) -> None:
-        """A short first stretch that ends in a break is what the buffer held before the record."""
+        """A short first stretch that ends in a break is what the buffer held before the record.
+
+        It may be unlike all the rest, which excused its jump. Here any jump counts that is larger
+        than the record's later ones.
+        """
         for first, end in self.records:
-            reach = first + min(STALE_ROWS, STALE_SHARE * (end - first))
-            early = [x for x in self.found if first <= x[0] <= reach]
-            if breaks := [x for x in early if x[2] != "clipped peak" and not x[4]]:
-                _, stop, _, column, _ = max(breaks)
-                self.found = [x for x in self.found if not first <= x[0] < stop]
-                self._replace(first, stop, "stale start", column, None)
+            reach = first + int(min(STALE_ROWS, STALE_SHARE * (end - first)))
+            sizes = np.nan_to_num(abs(self.errors[first:end])).max(1)
+            later = np.quantile(sizes[reach - first :], 0.999)
+            jumps = np.flatnonzero(sizes[: reach - first] > max(2 * later, STALE_JUMP))
+            breaks = [x for x in self.found if x[2] != "clipped peak" and not x[4]]
+            stops = [
+                *(first + 1 + jumps).tolist(),
+                *(x[1] for x in breaks if first <= x[0] <= reach),
+            ]
+            if stops:
+                self.found = [x for x in self.found if not first <= x[0] < max(stops)]
+                self._replace(first, max(stops), "stale start", 0, None)
