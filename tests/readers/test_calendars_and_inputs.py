@@ -47,6 +47,12 @@ def test_dates_give_one_unbroken_trajectory(header, pattern, frequency, dt):
     assert [x[:, 0].tolist() for x in data.states] == [X.tolist()]
 
 
+def test_a_spreadsheets_spellings_of_dates_are_read():
+    months, days = (pd.date_range("2020-01-01", periods=70, freq=x) for x in ("MS", "D"))
+    assert read("date", (months - pd.Timestamp("1899-12-30")).days).dt == pytest.approx(MONTH)
+    assert read("date", [f'"{int(x):,}"' for x in days.strftime("%Y%m%d")]).dt == DAY
+
+
 def test_a_missing_month_is_a_gap():
     months = pd.date_range("2020-01-01", periods=71, freq="MS").delete(30)
     assert [len(x) for x in read("date", months.strftime("%Y-%m")).states] == [30, 40]

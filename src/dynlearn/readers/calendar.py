@@ -3,9 +3,10 @@
 import numpy as np
 
 from dynlearn.readers import names
+from dynlearn.readers.cells import number, some_text, to_numbers
 from dynlearn.readers.table import Floats, Sheet
 
-MONTH = 2_629_746  # seconds, on average over the Gregorian calendar
+DAY, MONTH = 86_400, 2_629_746  # seconds; the month is the average of the Gregorian calendar
 _OFF_THE_MONTH = 0.12  # by so much of one, a day of the month strays from evenly spaced times
 _YEARS = 1600, 2400  # a number is taken for a date only if it begins with one of these
 # How many fields, from the year on, a number with so many digits holds.
@@ -33,18 +34,18 @@ def numeric_dates(table: Sheet, free: list[int]) -> tuple[Floats, list[int]] | N
     Returns:
         The seconds since the first date, `[rows]`, and the columns that hold them; or None.
     """
-    numeric = [i for i in free if table.columns[i].dtype.kind in "iuf"]
+    numeric = [i for i in free if _holds_numbers(table, i)]
     named = {names.calendar_field(table.name(i)): i for i in numeric}
     present = [*(field in named for field in _FIELDS), False].index(False)
     if present > 1:
         columns = [named[field] for field in _FIELDS[:present]]
-        seconds = _seconds([table.columns[i].astype(float) for i in columns])
+        seconds = _seconds([to_numbers(table, i) for i in columns])
         return None if seconds is None else (seconds, columns)
     for column in numeric:
-        name, values = table.name(column), table.columns[column].astype(float)
-        dated = names.is_date(name)
+        dated = names.is_date(name := table.name(column))
         if not (dated or names.is_time(name) or (column == free[0] and not names.is_state(name))):
             continue
+        values = to_numbers(table, column)
         count = _DIGITS.get(len(f"{np.nanmax(values):.0f}"), 0)
         if count > 2 or (count and dated):  # six digits are too often a plain count
             year, rest = np.divmod(values, 100 ** (count - 1))
@@ -52,6 +53,14 @@ def numeric_dates(table: Sheet, free: list[int]) -> tuple[Floats, list[int]] | N
             if not np.nansum(values % 1) and (seconds := _seconds(fields)) is not None:
                 return seconds, [column]
     return None
+
+
+def _holds_numbers(table: Sheet, column: int) -> bool:
+    values = table.columns[column]
+    if values.dtype != object:
+        return values.dtype.kind in "iuf"
+    cells = some_text(values)
+    return bool(cells) and all(number(cell, table.decimal) is not None for cell in cells)
 
 
 def _seconds(fields: list[Floats]) -> Floats | None:
@@ -68,5 +77,5 @@ def _seconds(fields: list[Floats]) -> Floats | None:
     if (days.astype("datetime64[M]") != months).any():  # as the 30th of February
         return None
     seconds = np.full(len(known), np.nan)
-    seconds[known] = 86_400 * (days - days[0]).astype(float) + 3600 * hour + 60 * minute + second
+    seconds[known] = DAY * (days - days[0]).astype(float) + 3600 * hour + 60 * minute + second
     return seconds - seconds[known][0]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dynlearn.errors import UserError, notice
 from dynlearn.readers import names
-from dynlearn.readers.calendar import numeric_dates
+from dynlearn.readers.calendar import DAY, in_even_months, numeric_dates
 from dynlearn.readers.cells import holds_moments, holds_words, some_text, to_numbers
 from dynlearn.readers.options import Options
 from dynlearn.readers.sampling import RESAMPLE, BadTimes, Uneven, analyse
@@ -86,6 +86,8 @@ def _read(table: Sheet, column: int) -> Clock:
     values = to_numbers(table, column)
     dated = any(word in table.name(column).lower() for word in ("date", "stamp"))
     if dated and 20_000 < values[0] < 80_000:
+        if in_even_months(seconds := DAY * (values - values[0])) is not None:
+            return Clock(on_calendar(table, seconds), column)
         notice(f"{table.source}: {table.label(column)} looks like day numbers, so dt is in days.")
     return Clock(values, column)
 

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from pandas.tseries.api import guess_datetime_format
 
 from dynlearn.errors import UserError, notice
-from dynlearn.readers.calendar import MONTH, in_even_months
+from dynlearn.readers.calendar import DAY, MONTH, in_even_months
 from dynlearn.readers.cells import MISSING, is_moment
 from dynlearn.readers.table import Floats, Sheet
 
-_DAY = 86_400
-_CALENDAR_CYCLE = 146_097 * _DAY  # the Gregorian calendar repeats every 400 years
+_CALENDAR_CYCLE = 146_097 * DAY  # the Gregorian calendar repeats every 400 years
 _YEAR = re.compile(r"[^:]*?(?<!\d)(\d{4})(?!\d)")
 _OTHER_FORMATS = ["%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%y", ""]
 _MONTH_FORMATS = ["%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%Y"]
@@ -84,10 +83,10 @@ def _durations(cells: pd.Series, first: str) -> Floats:
 
 
 def _past_midnight(seconds: Floats) -> Floats:
-    if np.ptp(np.nan_to_num(seconds)) >= _DAY:
+    if np.ptp(np.nan_to_num(seconds)) >= DAY:
         return seconds
     steps = pd.Series(seconds).ffill().diff().to_numpy()
-    return np.round(seconds + _DAY * np.cumsum(steps < -_DAY / 2), 9)
+    return np.round(seconds + DAY * np.cumsum(steps < -DAY / 2), 9)
 
 
 def _into_range(cell: str | None) -> tuple[str | None, int]:
