@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import RunFailed, UserError
-from dynlearn.measurements.long_run import AGREES, long_run_mismatch, memory_of
+from dynlearn.measurements.long_run import long_run_mismatch, memory_of
 from dynlearn.measurements.misfit import Misfit
 from dynlearn.measurements.noise import estimate_noise
 from dynlearn.measurements.paths import network_of, predicted_columns
@@ -34,6 +34,7 @@ LONGEST_ANCHORED, ANCHORED_GROWTH = 24, 2.0
 # A model that was fitted to the true states forecasts a little worse from noisy ones. One whose
 # error is more than this times an earlier stage's has used its free starts to hide its faults.
 WORSE_FORECASTS = 1.5
+MISMATCH_SCATTER = 0.04  # by which the long runs of equally good models differ
 
 
 @dataclass
@@ -123,9 +124,9 @@ class MultipleShooting(torch.optim.Optimizer):
 
     @property
     def mismatch(self) -> float:
-        """A delay model's `long_run_mismatch` at its last good stage; infinite before the first.
+        """A delay model's least `long_run_mismatch` at a good stage; infinite before the first.
 
-        A later stage replaces that one only if it is as near to the data, or within `AGREES`.
+        The fit never ends with one that is larger by more than `MISMATCH_SCATTER`.
         """
         return self._fallback.get("mismatch", np.inf)
 
@@ -170,9 +171,13 @@ class MultipleShooting(torch.optim.Optimizer):
         least = np.fmin(curve, np.asarray(best.get("curve", curve)))
         lead = horizon_of(least) - 1
         forecasts = curve[lead] <= WORSE_FORECASTS * least[lead] or not best
-        if forecasts and mismatch <= max(AGREES, self.mismatch):
-            found = {"weights": self.network.vector().detach(), "curve": torch.from_numpy(least)}
-            self._fallback, now.setbacks = self._position() | found | {"mismatch": mismatch}, 0
+        if forecasts and mismatch <= self.mismatch + MISMATCH_SCATTER:
+            found: dict[str, Any] = {
+                "weights": self.network.vector().detach(),
+                "curve": torch.from_numpy(least),
+            }
+            found["mismatch"] = min(mismatch, self.mismatch)
+            self._fallback, now.setbacks = self._position() | found, 0
             return
         now.setbacks += 1
         if self.finished or now.setbacks >= 2:

@@ -16,6 +16,7 @@ TRIAL_ROWS, TRIAL_STEPS = 4000, 30  # the size of a quick fit
 BLOCKS = 10  # into which its rows are cut
 CLEARLY_BETTER = 1.1  # the factor by which quick fits of one model differ, which a larger must beat
 CLEARLY_BETTER_UNDER_NOISE = 1.03  # most of the error is then the noise, which no model can cut
+WIDTH_COST = 0.3  # half as wide again doubles the time of a fit, and must gain a further 13%
 UNLIKE_THE_DATA = 2.0  # a long run that differs from the data counts as this factor on the error
 
 
@@ -79,7 +80,7 @@ class Contest:
         """The candidates from the best down. A later one must be clearly better to win."""
         margin = CLEARLY_BETTER_UNDER_NOISE if self.noise_drives else CLEARLY_BETTER
         scores = {
-            plan: x.error * (1 if x.mismatch < AGREES else UNLIKE_THE_DATA)
+            plan: x.error * plan.width**WIDTH_COST * (1 if x.mismatch < AGREES else UNLIKE_THE_DATA)
             for plan, x in zip(self.results, self.trials(), strict=True)
         }
         ranked = []
