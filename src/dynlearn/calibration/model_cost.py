@@ -81,8 +81,8 @@ def model_cost(problem: Problem, settings: Settings, calls: float) -> ModelCost 
     first = first_estimates(problem, kind, _may_solve(settings))
     settings = Calibration(problem, settings, settings.automatic).with_values(first).settings
     with torch.random.fork_rng([]):
-        keys = settings.model.model_dump() | {"seed": settings.seed, "dt": settings.system.dt}
-        learned = make_model(space, **keys)
+        keys = settings.model.model_dump()
+        learned = make_model(space, seed=settings.seed, dt=settings.system.dt, **keys)
     weights, rate = sum(x.numel() for x in learned.parameters()), _operations_a_second()
     value = THIN * 2 * weights * (space.compared if kind.local else 1) / rate
     seconds = OTHER_SECONDS + _training_seconds(problem, settings, learned, calls, value, rate)
