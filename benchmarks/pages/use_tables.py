@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.pages.cells import Rows, estimate, plain
-from benchmarks.published import ROOT, provenance, read
+from benchmarks.published import ROOT, read
 from dynlearn.report.style import METHODS, panels, png, styled
 from dynlearn.report.summary import number
 
@@ -110,8 +110,9 @@ def _catalogue() -> pd.DataFrame:
     error = np.hypot(flows.lambda1_se, flows.true_lambda1_se)
     allowed = np.maximum.reduce([0.1 * abs(flows.true_lambda1), 4 * error, 3 / flows.duration])
     passed, accurate = flows.outcome == "consistent", flows.jacobian_error <= WITHIN
-    unlike = (gap > allowed) | (flows.spread_error > 0.2)
+    unlike = ~((gap <= allowed) & (flows.spread_error <= 0.2))  # also with no long run to compare
     return flows.assign(
+        accurate=accurate,
         good=passed & accurate,
         misjudged=passed & unlike,
         doubted=(flows.outcome == "unknown") & accurate & ~unlike,
@@ -129,7 +130,8 @@ def catalogue() -> Rows:
         ]
 
     return [
-        [f"Of {len(flows)} flows, at {provenance()['catalogue']['commit']}", "Flows", "Which"],
+        [f"Of {len(flows)} flows", "Flows", "Which"],
+        ["A Jacobian error within 1e-3, whatever the verdict", flows.accurate.sum(), ""],
         [
             "`consistent` and within 1e-3",
             flows.good.sum(),
@@ -144,7 +146,7 @@ def catalogue() -> Rows:
             *listed(~passed, lambda x: x.outcome if isinstance(x.outcome, str) else "refused"),
         ],
         [
-            "Of those, `unknown` though within 1e-3 and like the long run",
+            "`unknown`, though within 1e-3 and like the long run",
             *listed(flows.doubted, lambda x: f"{x.jacobian_error:.2g}"),
         ],
         [
@@ -280,13 +282,13 @@ def at_a_glance() -> Rows:
         ["", "Measured"],
         [
             "Calls",
-            f"A Lorenz 63 black box, from {calls.calls:,.0f} calls: a Jacobian "
+            f"A network for a Lorenz 63 black box, from {calls.calls:,.0f} calls: a Jacobian "
             f"error of {estimate(calls, 'jacobian_error')}",
         ],
         [
             "Accuracy",
             f"{flows.good.sum()} of {len(flows)} catalogue flows, from under 5,000 calls "
-            "each: `consistent`, and within 1e-3",
+            "each: `consistent`, with a Jacobian error within 1e-3",
         ],
         [
             "Speed",
