@@ -34,6 +34,11 @@ system:
   observe: null       # the model's state: flat coordinates, as [0,1,2], or file.py:function
   lift: null          # lift(x, u) gives a state like u whose observed part is x
   stochastic: false   # the stepper draws its own noise
+  grid: null          # the last axes of the state are space, as [periodic,bounded]
+  coarsen: null       # the model's grid is this many times coarser
+  baseline: null      # file.py:function, a cheap step of the model's state, which it corrects
+  reference: null     # on a grid, a stored long run for the verdict: NetCDF, HDF5 or .npy
+  variables: null     # which of that file's variables are the fields, as [u,v]
 
 model:
   noise: auto         # none, white or red; auto is none without system.observe or stochastic

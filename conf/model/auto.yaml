@@ -6,4 +6,7 @@ depth: auto
 input_scale: auto
 radius: auto
 keeps_mean: auto
+filters: auto
+walls: auto
+forcing: auto
 init: uniform

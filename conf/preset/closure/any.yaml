@@ -9,6 +9,7 @@ m: auto               # steps in the segments on which training ends
 
 # What a built-in system sets for its full state does not hold for a part of it.
 system:
+  grid: auto
   substeps: auto
   rollout_dt: auto
   transient: auto
@@ -19,4 +20,4 @@ system:
   delays: auto        # steps in the model's state; null is no memory
 
 data: {standardize: true, pool: null, batch_size: auto, duration: auto}
-evaluation: {members: 16, duration: auto, transient: auto, exponents: auto}
+evaluation: {members: auto, duration: auto, transient: auto, exponents: auto}

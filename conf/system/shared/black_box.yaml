@@ -12,6 +12,7 @@ system:
   workers: 1          # processes that call the simulator
   dask: null          # or the address of a Dask scheduler
   timeout: null       # seconds that a worker may take over a call; null is a hundred usual calls
+  grid: auto          # found from the shape of u0 and a few steps; null is no grid
   lattice: auto       # the coordinates are equivalent sites of a ring
   learn_as: auto      # field, or map if it is stiff or if no field fits its steps
 

@@ -36,6 +36,8 @@ class Scales:
 def given_scale(settings: Settings, size: int) -> Tensor:
     """`system.scale` of the `settings`, as `[size]`."""
     scale = torch.tensor(settings.system.scale, dtype=torch.float64)
+    if scale.ndim and settings.system.grid and size % len(scale) == 0:  # one for each field
+        return scale.repeat_interleave(size // len(scale))
     if scale.ndim and len(scale) != size:
         raise UserError(f"system.scale has {len(scale)} numbers. Give one, or {size}.")
     return scale.expand(size).clone()

@@ -47,6 +47,7 @@ def first_estimates(problem: Problem, model: type[Model], precise: bool) -> Conf
         "method.eta": WIDEST_ETA,
         "method.alpha_mcjac": 1,
         "evaluation.exponents": usual_exponents(problem),
+        "evaluation.members": 16,
         "evaluation.heldout": 2000,
         "data.pool": 32_768,
         "data.calls": None,
@@ -55,5 +56,9 @@ def first_estimates(problem: Problem, model: type[Model], precise: bool) -> Conf
         "model.keeps_mean": False,
         "model.input_scale": 2,
         "model.radius": 2,
+        "model.filters": 1,
+        "model.walls": None,
+        "model.forcing": False,
+        "system.grid": problem.space.grid and problem.space.grid.kinds,
         "model.reason": None,
     }

@@ -15,6 +15,9 @@ from dynlearn.errors import UserError, notice
 # What a key reads as while it is `auto`, where that is not 1.
 PLACEHOLDERS = {
     **dict.fromkeys(("system.stiff", "system.lattice", "model.keeps_mean"), False),
+    "model.forcing": False,
+    "model.walls": None,
+    "system.grid": None,
     "system.learn_as": "field",
     "system.delays": None,
     "model.name": "mlp",
@@ -24,7 +27,7 @@ PLACEHOLDERS = {
 # The keys that may be `auto`, for calibration to work out.
 CALIBRATED = (
     *(f"system.{key}" for key in ("dt", "substeps", "rollout_dt", "transient", "scale")),
-    *(f"evaluation.{key}" for key in ("duration", "transient", "heldout", "exponents")),
+    *(f"evaluation.{key}" for key in ("duration", "transient", "heldout", "exponents", "members")),
     "system.time_scale",
     "m",
     "system.spacing",
@@ -34,7 +37,7 @@ CALIBRATED = (
     "method.eta",
     "method.directions",
     "evaluation.objectives",
-    *(f"model.{key}" for key in ("width", "depth", "radius", "input_scale")),
+    *(f"model.{key}" for key in ("width", "depth", "radius", "input_scale", "filters")),
     "data.batch_size",
     "data.calls",
     "method.alpha_mc",
@@ -102,8 +105,14 @@ def _require_consistent(settings: Settings) -> None:
             "states, and system=data has trajectories alone. Leave method= out, use "
             "method=naive, or bring the simulator with system=scipy."
         )
-    if settings.system.lift is not None and settings.system.observe is None:
+    if settings.system.lift is not None and not (
+        settings.system.observe or settings.system.coarsen
+    ):
         raise UserError("system.lift undoes system.observe. Give that too, or leave it out.")
+    if settings.system.coarsen is not None and settings.system.observe is not None:
+        raise UserError("system.coarsen is a case of system.observe. Give only one of them.")
+    if settings.system.variables is not None and settings.system.reference is None:
+        raise UserError("system.variables picks from system.reference. Give that, or leave it out.")
     if settings.system.delays and model.name != DELAYS_NEED:
         raise UserError(f"system.delays needs model={DELAYS_NEED}, not model={model.name}.")
     if recorded and settings.system.parameters.get("inputs") not in (None, []):

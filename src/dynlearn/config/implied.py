@@ -7,6 +7,8 @@ from dynlearn.errors import notice
 BLACK_BOXES = ("scipy", "stepper", "map", "program", "umbridge", "dysts")
 BLACK_BOX = {"recipe": "precise", "model": "auto"}
 CLOSURE = {"recipe": "closure", "model": "auto"}
+ON_GRIDS = ("kolmogorov",)
+GRID_KEYS = ("system.grid", "system.coarsen")  # with these, `model.width=…` is a key of conv
 # The groups that each system prefers. They give way to keys that only another option reads.
 PREFERRED = {
     **dict.fromkeys(BLACK_BOXES, BLACK_BOX),
@@ -28,8 +30,14 @@ def _is_large(given: Config) -> bool:
 
 
 def is_closure(given: Config) -> bool:
-    """Whether these dotted keys ask for a model of part of a state, or of a stochastic step."""
-    return given.get("system.observe") is not None or bool(given.get("system.stochastic"))
+    """Whether these dotted keys ask for a model that is learned along the simulator's path."""
+    keys = (f"system.{key}" for key in ("observe", "grid", "coarsen", "baseline"))
+    named = given.get("model") == "conv" or given.get("system") in ON_GRIDS
+    return (
+        named
+        or any(given.get(x) not in (None, "auto") for x in keys)
+        or bool(given.get("system.stochastic"))
+    )
 
 
 def implied_groups(given: Config) -> dict[str, str]:
@@ -58,7 +66,8 @@ def implied_groups(given: Config) -> dict[str, str]:
             f"Leave it out, or add recipe={groups['recipe']}."
         )
         groups["recipe"] = "fast"
-    if any(key.startswith("model.") and key != "model.noise" for key in given):
+    on_grid = given.get("system") in ON_GRIDS or any(given.get(key) for key in GRID_KEYS)
+    if not on_grid and any(key.startswith("model.") and key != "model.noise" for key in given):
         groups.pop("model", None)
     if "model" not in given and "model.factory" in given:
         groups["model"] = "custom"

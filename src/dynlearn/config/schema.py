@@ -60,11 +60,18 @@ class SystemSettings(Section):
     observe: list[int] | str | None = None
     lift: str | None = None
     stochastic: bool = False
+    grid: list[str] | None = None
+    coarsen: Annotated[Count | None, Limit(10**6)] = None
+    baseline: str | None = None
+    reference: str | None = None
+    variables: list[str] | None = None
+    shape: list[Count] | None = None  # of the model's state, where a grid or a baseline needs it
 
     @property
     def partial(self) -> bool:
-        """Whether the model's state does not determine the simulator's step."""
-        return self.observe is not None or self.stochastic
+        """Whether it is learned along a path: it is seen in part, or is too large to probe."""
+        seen = (self.observe, self.grid, self.coarsen, self.baseline)
+        return self.stochastic or any(x is not None for x in seen)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -102,6 +109,9 @@ class ModelSettings(Section):
     init: Literal["he", "uniform"] = "uniform"
     radius: Annotated[Count, Limit(10**7)] = 2
     keeps_mean: bool = False
+    filters: Annotated[Count, Limit(256)] = 1
+    walls: list[str] | None = None
+    forcing: bool = False
     noise: Literal["auto", "none", "white", "red"] = "none"
     factory: str | None = None
     reason: str | None = None  # why it was chosen, if the user named none

@@ -23,6 +23,7 @@ CODE_KEYS = (
     "system.url",
     "system.observe",
     "system.lift",
+    "system.baseline",
     "model.factory",
 )
 # These may change when a run is resumed.
@@ -32,6 +33,9 @@ INCIDENTAL = (
     "logger",
     "system.dim",
     "system.region",
+    "system.shape",
+    "system.reference",
+    "system.variables",
     *(f"system.{key}" for key in ("path", "answers", "workers", "dask", "timeout")),
     "trainer.accelerator",
     "trainer.checkpoint_seconds",

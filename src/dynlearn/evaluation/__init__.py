@@ -10,9 +10,11 @@ import torch
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.errors import BudgetSpent, notice
 from dynlearn.evaluation import driven, forecasts, local, measured, robustness, rollouts
+from dynlearn.evaluation.baseline import add_baseline_verdict
 from dynlearn.evaluation.closure import evaluate_closure
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.family import judge_family
+from dynlearn.evaluation.fields import evaluate_fields
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.verdict import reach_verdict
 from dynlearn.measurements.shooting import MultipleShooting
@@ -85,7 +87,10 @@ def evaluate(
         fit: The multiple-shooting fit that has just given this model, if there was one.
     """
     if run.system.partial:
-        return evaluate_closure(run, model, workers)
+        judge = evaluate_closure if run.system.space.grid is None else evaluate_fields
+        results = judge(run, run.whole(model), workers)
+        add_baseline_verdict(run, run.whole(model), results)
+        return results
     context = Context(run, model, workers)
     # A diverged rollout is counted and reported, so NumPy need not warn about its NaNs.
     with torch.no_grad(), np.errstate(all="ignore"):

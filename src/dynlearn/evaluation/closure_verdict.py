@@ -20,6 +20,12 @@ TOLERANCES = {
     "ranks": ("share of ranks out of place", 0.15),
     # It changes the noise's long-run effect by about a fifth.
     "error_memory": ("difference in the memory of one-step errors", 0.2),
+    # These are for fields on a grid. A tenth of the variance is 5% in amplitude.
+    "variance": ("error in the variance of a field", 0.1),
+    # Where the state determines a step, a fit that misses more has not found the equations.
+    "step_error": ("error of a step, as a share of its motion", 0.05),
+    # It shortens or lengthens every forecast by as much.
+    "lambda1": ("relative error of λ₁", 0.2),
 }
 CLIMATE = ("w1", "joint", "spectrum", "autocorrelation")
 FEWEST_TIMES = 50  # correlation times of the reference; with fewer, its floors are unsure too
@@ -36,10 +42,31 @@ def _check(name: str, value: float | None, limit: float, result: str) -> dict[st
     return {"name": name, "value": value, "limit": limit, "result": result}
 
 
+def _grid_advice(metrics: Metrics, settings: Settings) -> str:
+    if not metrics.get("closure/determined"):
+        remedy = (
+            "a finer grid"
+            if settings.system.baseline
+            else "your solver on this grid as system.baseline"
+        )
+        return f"The scales that the model does not see matter too much: try {remedy}."
+    error = metrics["closure/step_error"]
+    if error is not None and error < TOLERANCES["step_error"][1] / 5:
+        return "Its steps are accurate, so the path may not have settled yet: allow more calls."
+    if error is not None and (metrics.get("closure/wall_error") or 0) > 3 * error:
+        return "Its steps miss most at the walls: check system.grid and model.walls."
+    return (
+        f"The fit is poor: try system.substeps={2 * settings.system.substeps}, "
+        f"model.width={2 * settings.model.width} or a shorter system.dt."
+    )
+
+
 def _advice(failed: list[str], metrics: Metrics, settings: Settings) -> str:
     kind, forecasts = metrics["noise/kind"], set(failed) - set(CLIMATE)
     if settings.judged:
         return "The candidate is the likeliest cause: dynlearn.fit learns a new model."
+    if settings.system.grid:
+        return _grid_advice(metrics, settings)
     if (metrics.get("noise/misfit") or 0) >= POOR_FIT and not metrics.get("closure/determined"):
         wider = f"model.width={2 * settings.model.width}"
         return f"What a step leaves is mostly the error of the fit, and no noise: try {wider}."
@@ -93,7 +120,7 @@ def closure_verdict(metrics: Metrics, settings: Settings) -> dict[str, Any]:
     ]
     failed, findings, sharp = [], [], True
     for key, (name, tolerance) in TOLERANCES.items():
-        if f"closure/{key}" in metrics:
+        if f"closure/{key}_limit" in metrics:
             value, limit = metrics[f"closure/{key}"], metrics[f"closure/{key}_limit"] or tolerance
             passes = value is not None and value <= limit
             checks.append(_check(name, value, limit, "pass" if passes else "fail"))

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from dynlearn.errors import RunFailed
 from dynlearn.losses.method import TERMS, Method, draw_directions, draw_noise
 from dynlearn.numerics.fields import Field
+from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.probe import Probe
 from dynlearn.numerics.surrogate import Surrogate
@@ -164,11 +165,25 @@ class Objective:
     def _state_errors(self, reference: Tensor) -> Tensor:
         space, units = self.system.space, self.units
         flow = self.model.flow(self.integrator)
+        if self.system.baseline is not None:
+            reference = self._last_step(flow, self.system.baseline, reference)
         learned = flow.rollout(reference[:, 0], reference.shape[1] - 1)
         error = self.system.difference(learned, reference)[..., : space.compared]
-        if units is None:
-            return error
-        return error * (units.time / flow.dt / units.scale[: space.compared].to(error))
+        if units is not None:
+            error = error * (units.time / flow.dt / units.scale[: space.compared].to(error))
+        return error if space.grid is None else self.model.learned.weighted(error)
+
+    @torch.no_grad()
+    def _last_step(self, flow: Flow, baseline: System, segments: Tensor) -> Tensor:
+        """A correction's segments, which begin with a baseline's result, cut to their last step.
+
+        The model gets there by itself, and so learns to undo the errors that it tends to make. No
+        gradient passes through the baseline (Brandstetter et al. 2022, the pushforward trick).
+        """
+        states, ends = segments[:, 0], segments[:, -1]
+        for _ in range(segments.shape[1] - 2):
+            states = baseline.forward(flow.rollout(states, 1)[:, 1])
+        return torch.stack([states.where(states.isfinite().all(1, True), ends), ends], 1)
 
     def _derivative_residuals(self, branch: str, batch: Batch) -> list[Residual]:
         space, units, ours = self.system.space, self.units, self.compared[0]

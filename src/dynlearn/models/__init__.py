@@ -4,6 +4,7 @@ from typing import Any
 
 from dynlearn.errors import UserError
 from dynlearn.models.base import Model
+from dynlearn.models.conv import Conv
 from dynlearn.models.custom import UsersModel
 from dynlearn.models.embedded import Embedded, Features
 from dynlearn.models.mlp import MLP
@@ -17,6 +18,7 @@ MODELS: dict[str, type[Model]] = {
     "stencil": StencilNetwork,
     "quadratic": Quadratic,
     "spectral": Spectral,
+    "conv": Conv,  # type: ignore[type-abstract]  # `build` gives one of its cases
     "custom": UsersModel,
 }
 

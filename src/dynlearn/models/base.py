@@ -1,7 +1,7 @@
 """The abstract `Model`, and the data from which a new one takes its scaling."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -57,6 +57,7 @@ class Model(Field, ABC):
     which the rest of the package asks in place of its name.
 
     Attributes:
+        on_grids: It reads the state as fields on the space's grid.
         local: One set of weights serves every site of a grid.
         linear_in_weights: Least squares fit it, or its leading part, through `absorb`.
         dense: Its trained weights are those of one dense `Network`, as Gauss–Newton needs.
@@ -67,6 +68,7 @@ class Model(Field, ABC):
         first_order_steps: How many steps SOAP or Adam take by default, on a fixed set of samples.
     """
 
+    on_grids: ClassVar[bool] = False
     local: ClassVar[bool] = False
     linear_in_weights: ClassVar[bool] = False
     dense: ClassVar[bool] = False
@@ -153,6 +155,13 @@ class Model(Field, ABC):
             Whether anything was fitted.
         """
         return False
+
+    def weighted(self, errors: Tensor) -> Tensor:
+        """A step's `[..., outputs]` errors as the loss is to count them."""
+        return errors
+
+    def keep_variances(self, pairs: Iterable[Tensor]) -> None:  # noqa: B027
+        """Adjust a trained map to some batches of its samples, each `[n, 2, inputs]`."""
 
     def initialise(self, scheme: str, generator: torch.Generator) -> None:
         """Draw the starting weights, by a `scheme` of `Network.initialise`."""

@@ -1,6 +1,8 @@
 """The user's own `nn.Module`, between our scaling of its inputs and of its outputs."""
 
 import copy
+import math
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor, nn
 
 from dynlearn.errors import UserError
 from dynlearn.models.base import Model, ScalingData
+from dynlearn.numerics.grid import Grid
 from dynlearn.simulators.code import describe, load_function
 
 KEY = "model.factory"
@@ -31,32 +34,47 @@ def _built(factory: Any, dim: int, seed: int) -> nn.Module:
 class UsersModel(Model):
     """With angles or a forcing the module gets their features, and its spare outputs go unused."""
 
-    user_defined = True
+    user_defined = on_grids = True
     input_shift: Tensor
     input_scale: Tensor
     output_shift: Tensor
     output_scale: Tensor
 
-    def __init__(self, factory: Any, dim: int, outputs: int, seed: int) -> None:
+    def __init__(
+        self, factory: Any, dim: int, outputs: int, seed: int, grid: Grid | None = None
+    ) -> None:
         super().__init__()
-        self.dim, self.outputs = dim, outputs
+        self.dim, self.outputs, self.grid = dim, outputs, grid
         # A field is a function of its state alone: no dropout, and no statistics of a batch.
         self.module = _built(factory, dim, seed).cpu().eval()
         for side, size in (("input", dim), ("output", outputs)):
             self.register_buffer(f"{side}_shift", torch.zeros(size))
             self.register_buffer(f"{side}_scale", torch.ones(size))
-        self.float()._check(dim)
+        self.shape = self.float()._accepted_shape(dim)
 
     @classmethod
     def build(cls, inputs: int, outputs: int, **keys: Any) -> Model:
-        return cls(keys["factory"], inputs, outputs, keys["seed"])
+        return cls(keys["factory"], inputs, outputs, keys["seed"], keys["space"].grid)
 
-    def _check(self, dim: int) -> None:
-        rows = torch.linspace(-1, 1, (dim + 1) * dim).reshape(-1, dim)
+    def _accepted_shape(self, dim: int) -> tuple[int, ...]:
+        """On a grid `[fields, *points]`; or, for one field, the points alone if it wants that."""
+        grid = self.grid
+        usual = (dim,) if grid is None else (grid.fields, *grid.points)
+        if grid is not None and grid.fields == 1 and grid.shape == grid.points:
+            with suppress(UserError):
+                self._check(grid.shape)
+                return grid.shape
+        self._check(usual)
+        return usual
+
+    def _check(self, state: tuple[int, ...]) -> None:
+        count = min({3, 4, 5, 6, 7} - set(state))  # unlike any axis, so that a mix-up shows
+        rows = torch.linspace(-1, 1, count * math.prod(state)).reshape(count, *state)
         try:
             with torch.no_grad():
                 shape = list(self.module(rows).shape)
-            torch.func.jvp(self.module, (rows,), (rows,))
+            if self.grid is None:  # on a grid no Jacobian is matched
+                torch.func.jvp(self.module, (rows,), (rows,))
         except Exception as error:
             raise UserError(
                 f"The module of {KEY} must take a tensor {list(rows.shape)}, and allow "
@@ -75,12 +93,15 @@ class UsersModel(Model):
         return super().train(False)
 
     def adapt(self, sample: ScalingData, input_scale: float) -> None:
-        sample.scale_(self, input_scale, sample.alike)
+        sample.scale_(self, input_scale, sample.alike and self.grid is None)
+        for buffer in self.buffers(recurse=False) if self.grid else ():
+            by_field = buffer.view(self.grid.fields, -1)  # type: ignore[union-attr]
+            by_field.copy_(by_field.mean(1, keepdim=True))
 
     def extent(self) -> tuple[Tensor, Tensor]:
         return self.input_shift, self.input_scale
 
     def forward(self, u: Tensor) -> Tensor:
         x = ((u - self.input_shift) / self.input_scale).to(self.input_shift)
-        y = self.module(x.reshape(-1, x.shape[-1])).reshape(x.shape)[..., : self.outputs]
+        y = self.module(x.reshape(-1, *self.shape)).reshape(x.shape)[..., : self.outputs]
         return (y * self.output_scale + self.output_shift).to(u.dtype)

@@ -16,6 +16,7 @@ from dynlearn.numerics.given import positive_number
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.loop import Loop
 from dynlearn.numerics.noise import Noise
+from dynlearn.numerics.shaped import flattened
 from dynlearn.numerics.snapshot import SNAPSHOTS, Snapshot
 from dynlearn.numerics.space import Space, States
 from dynlearn.numerics.stepping import FieldStepping, Stepping
@@ -263,7 +264,8 @@ class Dynamics(Field):
         """Advance by one step, without any noise. Angles are not wrapped.
 
         Args:
-            u: One state `[d]` or several `[n, d]`, as a NumPy array or a tensor.
+            u: One state `[d]` or several `[n, d]`, as a NumPy array or a tensor. On a grid they
+                may also be shaped.
             t: The time at the start of the step, which only a forced system uses.
             dt: The step's length; by default the run's `system.dt`. A map takes its multiples.
 
@@ -273,6 +275,9 @@ class Dynamics(Field):
         Raises:
             UserError: If `u` has another length, or `dt` is not allowed.
         """
+        if self.space.grid is not None:
+            u, restored = flattened(self.space.grid, u)
+            return restored(self._of_step(u, t, dt, jacobian=False))
         found = self._by_loop(u, t, dt, rates=False)
         return self._of_step(u, t, dt, jacobian=False) if found is None else found
 
@@ -290,4 +295,4 @@ class Dynamics(Field):
         Raises:
             UserError: As `step` does.
         """
-        return self._of_step(u, t, dt, jacobian=True)
+        return self._of_step(flattened(self.space.grid, u)[0], t, dt, jacobian=True)

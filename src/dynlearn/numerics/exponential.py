@@ -1,5 +1,6 @@
 """ETDRK4 (Cox and Matthews 2002): exact in a stiff linear part, fourth order in the rest."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 CIRCLE = 16  # points
+SERIES_TERMS, SERIES_RADIUS = 6, 0.5  # leave an error of 3e-6, far below the method's own
 
 
 def _phi_functions(matrix: Tensor) -> tuple[Tensor, ...]:
@@ -17,16 +19,20 @@ def _phi_functions(matrix: Tensor) -> tuple[Tensor, ...]:
     return torch.linalg.matrix_exp(block)[:d].split(d, dim=1)
 
 
+def _weights(phi1: Tensor, phi2: Tensor, phi3: Tensor) -> list[Tensor]:
+    return [phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2]
+
+
 @lru_cache(maxsize=8)
 def _coefficients(linear: Tensor, h: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     half, half_phi1 = _phi_functions(linear.double() * h / 2)[:2]
     full, phi1, phi2, phi3 = _phi_functions(linear.double() * h)
-    weights = [phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2]
+    weights = _weights(phi1, phi2, phi3)
     stacked = torch.stack([half, full, h / 2 * half_phi1, *(h * weight for weight in weights)])
     return stacked.mT.contiguous().to(device, dtype)
 
 
-def _diagonal_coefficients(symbol: Tensor, h: float) -> list[Tensor]:
+def diagonal_coefficients(symbol: Tensor, h: float) -> list[Tensor]:
     """By means over a circle round each point (Kassam and Trefethen 2005), so differentiable."""
     circle = torch.exp(2j * torch.pi * (torch.arange(CIRCLE, dtype=torch.float64) + 0.5) / CIRCLE)
     z = h * symbol.to(torch.complex128)
@@ -41,12 +47,52 @@ def _diagonal_coefficients(symbol: Tensor, h: float) -> list[Tensor]:
     return [x.to(symbol.dtype) for x in ((z / 2).exp(), z.exp(), *(h * x.mean(1) for x in rings))]
 
 
-def _stages(
+def block_times(z: Tensor, blocks: Tensor) -> Tensor:
+    """`[n, ...]` rows `z`, times an `[n, n, ...]` matrix for each of their elements."""
+    total = blocks[:, 0] * z[0]
+    for column in range(1, len(z)):
+        total = torch.addcmul(total, blocks[:, column], z[column])
+    return total
+
+
+def block_coefficients(blocks: Tensor, h: float) -> list[Tensor]:
+    """The coefficients of `stages`, for a linear part that is a small matrix for each mode.
+
+    A short series is doubled up to the whole step, so they are differentiable and cheap.
+
+    Args:
+        blocks: `[n, n, 1, *modes]`.
+        h: The length of the step.
+    """
+    n, size = len(blocks), h * float(blocks.detach().abs().sum(1).max())
+    doublings = max(math.ceil(math.log2(size / SERIES_RADIUS)), 1) if 0 < size < math.inf else 1
+    z = blocks * (h / 2**doublings)
+    one = torch.eye(n).to(z).view(n, n, *[1] * (z.ndim - 2)).expand_as(z)
+    series = [one / math.factorial(SERIES_TERMS)]
+    for order in reversed(range(SERIES_TERMS)):
+        product = block_times(series[-1], z[:, :, None])
+        series.append(product + one / math.factorial(order) if order else product)
+    # exp − 1, φ₁, φ₂ and φ₃. The first keeps its digits near zero, which exp would lose.
+    phi, half = torch.cat(series[:-5:-1], 2), one
+    doubling = z.new_tensor(
+        [[2, 0, 0, 0], [0, 1, 0, 0], [0, 1 / 4, 1 / 2, 0], [0, 1 / 16, 1 / 8, 1 / 4]]
+    )
+    halving = z.new_tensor([1, 1 / 2, 1 / 4, 1 / 8]).view(4, *[1] * (z.ndim - 3))
+    for _ in range(doublings):
+        half, sums = phi, (doubling @ phi.flatten(3)).view_as(phi)
+        phi = torch.addcmul(sums, halving, block_times(phi, phi[:, :, None, :1]))
+    grown, phi1, phi2, phi3 = phi.split(1, 2)
+    weights = _weights(phi1, phi2, phi3)
+    return [one + half[:, :, :1], one + grown, h / 2 * half[:, :, 1:2], *(h * x for x in weights)]
+
+
+def stages(
     coefficients: Iterable[Tensor],
     times: Callable[[Tensor, Tensor], Tensor],
     rest: Callable[[Tensor], Tensor],
     z: Tensor,
 ) -> Tensor:
+    """One step from `z`, given its `coefficients`, their product `times`, and the `rest`."""
     half, full, kick, first, middle, last = coefficients
     decayed, slope = times(z, half), rest(z)
     a = decayed + times(slope, kick)
@@ -63,11 +109,11 @@ def step(linear: Tensor, rest: Callable[[Tensor], Tensor], z: Tensor, h: float) 
     `linear` is a matrix, or the complex symbol of a Fourier multiplier.
     """
     if linear.ndim == 2:
-        return _stages(_coefficients(linear, h, z.dtype, z.device), torch.matmul, rest, z)
+        return stages(_coefficients(linear, h, z.dtype, z.device), torch.matmul, rest, z)
     modes, points = torch.fft.rfft(z), z.shape[-1]
 
     def in_modes(x: Tensor) -> Tensor:
         return torch.fft.rfft(rest(torch.fft.irfft(x, points)))
 
-    coefficients = _diagonal_coefficients(linear.to(modes.dtype), h)
-    return torch.fft.irfft(_stages(coefficients, torch.mul, in_modes, modes), points)
+    coefficients = diagonal_coefficients(linear.to(modes.dtype), h)
+    return torch.fft.irfft(stages(coefficients, torch.mul, in_modes, modes), points)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import notice
+from dynlearn.numerics.grid import Grid
 
 TURN = 2 * math.pi
 States = TypeVar("States", np.ndarray, Tensor)
@@ -34,6 +35,7 @@ class Space:
     parameters: dict[str, tuple[float, float]] = field(default_factory=dict)  # with their ranges
     shape: tuple[int, ...] = ()  # of the user's state; a complex one has a first axis of two
     learns_parameters: bool = True  # or else the varied ones enter the known part alone
+    grid: Grid | None = None  # if the state is fields on one
 
     def __post_init__(self) -> None:
         if math.prod(self.shape) != self.dim or not self.shape:
@@ -45,6 +47,11 @@ class Space:
         count = compared or dim
         names = facts.pop("names", None) or (f"u{i + 1}" for i in range(count))
         return cls(dim, count, tuple(names), **facts)
+
+    @classmethod
+    def on(cls, grid: Grid) -> "Space":
+        """The space of the fields on this `grid`."""
+        return cls.of(grid.dim, shape=(2,) * grid.is_complex + grid.shape, grid=grid)
 
     @property
     def forced(self) -> bool:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from dynlearn.config.schema import OptimizerSettings
     from dynlearn.training.module import NeuralODE
 
+LARGEST_PRECONDITIONER = 2048  # a longer axis, as a grid may have, gets no square matrix
+
 
 def learning_rate(settings: "OptimizerSettings", step: int, max_steps: float) -> float:
     """The rate after a linear warm-up, under a constant or a cosine schedule.
@@ -82,6 +84,7 @@ class Soap(FirstOrder, pytorch_optimizer.SOAP):
             (first, second),
             weight_decay=0,
             precondition_1d=True,
+            max_precondition_dim=LARGEST_PRECONDITIONER,
             eps=1e-12,
         )
 

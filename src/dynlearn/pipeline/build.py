@@ -14,6 +14,7 @@ from dynlearn.models import make_model, model_class
 from dynlearn.numerics.integrator import REGISTRY, Integrator
 from dynlearn.numerics.stepping import MapStepping
 from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.pipeline.grids import grid_for
 from dynlearn.runs.folder import RunFolder, damaged
 from dynlearn.runs.weights import read_model
 from dynlearn.systems import keys_of, make_system, system_class
@@ -28,13 +29,18 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     step = {} if "system.dt" in settings.automatic else {"dt": section.dt}
     accepted, code = keys_of(system_class(section.kind)), dict(code or {})
     observe, lift = code.pop("observe", None), code.pop("lift", section.lift)
+    baseline = code.pop("baseline", section.baseline)
     if section.stochastic and "stochastic" not in accepted:
         raise UserError(f"system={section.kind} draws no noise. Leave system.stochastic out.")
     shared = {key: getattr(section, key) for key in ("timeout", "stochastic") if key in accepted}
     system = make_system(section.kind, **section.parameters | step | shared | code)
     observe = observe if callable(observe) else section.observe
-    if section.stochastic or observe not in (None, list(range(system.dim))):
-        system = Observed(system, observe, lift, section.parameters)
+    observe = None if observe == list(range(system.dim)) else observe
+    grid = grid_for(system, settings, observe)
+    if section.stochastic or any(x is not None for x in (observe, grid, baseline)):
+        system = Observed(
+            system, observe, lift, section.parameters, grid, section.coarsen, baseline
+        )
     if section.delays:
         system = system.with_delays(section.delays)
     if section.dim not in (None, system.dim):
@@ -62,6 +68,7 @@ def build_model(system: System, settings: Settings, factory: Any = None) -> Surr
     space = replace(system.space, lattice=system.space.lattice or settings.system.lattice)
     keys: dict[str, Any] = settings.model.model_dump() | {"seed": settings.seed}
     keys |= {key: getattr(settings.system, key) for key in ("delays", "spacing", "dt")}
+    keys |= {"substeps": settings.system.substeps, "corrects": settings.system.baseline is not None}
     learned = make_model(space, **keys | ({} if factory is None else {"factory": factory}))
     model = system.surrogate(learned.to_precision(getattr(torch, settings.precision)))
     model.space, model.integrator = space, integrator_of(settings)

@@ -25,13 +25,16 @@ from dynlearn.numerics.sampling import spread_evenly
 from dynlearn.pipeline.build import build_model, build_system
 from dynlearn.pipeline.candidates import comparable_with
 from dynlearn.pipeline.optimizers import optimizer_for
+from dynlearn.pipeline.reference import require_reference
 from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, silent
 from dynlearn.samplers import Sampler, sampler_class
 from dynlearn.samplers.active import Explored, Judging
 from dynlearn.samplers.exploration import Exploration
+from dynlearn.samplers.grid_path import GridPath
 from dynlearn.samplers.path import OwnPath
 from dynlearn.systems.base import System
+from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
 
 MOST_RECORDED = 4096  # coordinates whose learned range is written down
@@ -88,9 +91,11 @@ def prepare(
     settings = config if isinstance(config, Settings) else validate(config)
     problem = Problem.of(system or build_system(settings))
     problem = problem if candidate is None else comparable_with(candidate, problem)
+    if settings.system.reference is not None:
+        require_reference(settings.system, problem.system)
     sampler: Sampler
     if problem.system.partial:
-        sampler = OwnPath(settings, progress, earlier)
+        sampler = (GridPath if problem.space.grid else OwnPath)(settings, progress, earlier)
     elif earlier is not None:
         sampler = Explored(settings, progress, earlier)
     elif candidate is not None and math.isfinite(problem.max_calls):
@@ -114,7 +119,11 @@ def prepare(
     residuals = residual_count(sampler.samples or {}, problem.space.compared)
     values = optimizer_for(model.learned, settings, residuals, progress)
     values = {key: x for key, x in values.items() if key in settings.automatic}
-    if settings.system.region is None and problem.space.compared <= MOST_RECORDED:
+    if (
+        settings.system.region is None
+        and problem.space.compared <= MOST_RECORDED
+        and not problem.space.grid
+    ):
         values["system.region"] = _region(run).tolist()
     return replace(run, settings=resolved(settings, values))
 
@@ -130,7 +139,12 @@ def _facts(found: Calibration) -> Config:
             facts["model.noise"] = "none"
     if found.problem.system.recorded and (inputs := found.problem.space.parameters):
         facts["system.vary"] = {name: list(ends) for name, ends in inputs.items()}
-    if isinstance(found.settings.system.parameters.get("u0"), str):
+    system, section = found.problem.system, found.settings.system
+    if isinstance(system, Observed) and (system.space.grid or system.baseline):
+        facts["system.shape"] = list(system.view.seen.shape)
+    if section.grid is not None or system.space.grid:
+        facts["system.grid"] = system.space.grid and system.space.grid.kinds
+    if isinstance(section.parameters.get("u0"), str):
         facts["system.u0"] = found.problem.system.start_as_plain()
     return facts
 

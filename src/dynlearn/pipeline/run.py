@@ -20,6 +20,7 @@ from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.models import model_class
 from dynlearn.models.base import ScalingData
 from dynlearn.models.quadratic import term_count
+from dynlearn.numerics.corrected import Corrected
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.sampling import generator_for, spread_evenly
 from dynlearn.numerics.surrogate import Surrogate
@@ -81,6 +82,11 @@ class Run:
         if not self.system.recorded:
             return np.zeros(self.problem.space.compared)
         return np.tile(estimate_noise(self.system.pieces), self.settings.system.delays or 1)  # type: ignore[arg-type]
+
+    def whole(self, model: Surrogate) -> Surrogate:
+        """The trained `model` as it steps a state: after the baseline, if there is one."""
+        baseline = self.problem.system.baseline
+        return model if baseline is None or self.settings.judged else Corrected(baseline, model)
 
     def shooting(self, model: Surrogate) -> MultipleShooting:
         """The optimiser of this `model`'s weights, and of the true states behind the data."""

@@ -82,10 +82,18 @@ class Findings:
 
 
 @dataclass(frozen=True)
+class Animation:
+    """What a drawing gives in the place of a figure, if it moves."""
+
+    gif: bytes
+    caption: str
+
+
+@dataclass(frozen=True)
 class Drawing:
     """One of the report's figures."""
 
     name: str  # of its file
     title: str
     needs: str | None  # the metric or array without which it is left out
-    draw: Callable[[Findings], Figure | None]  # the figure's label is its caption; None omits it
+    draw: Callable[[Findings], Figure | Animation | None]  # a figure's label is its caption

@@ -28,10 +28,11 @@ class Picture:
     title: str
     note: str  # how to read it
     png: bytes
+    kind: str = "png"  # or gif
 
     @property
     def data_url(self) -> str:
-        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+        return f"data:image/{self.kind};base64," + base64.b64encode(self.png).decode()
 
 
 @dataclass(frozen=True)

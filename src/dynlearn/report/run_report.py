@@ -8,11 +8,12 @@ from dynlearn.report import (
     closure,
     derivatives,
     family,
+    fields,
     lattice,
     measured,
     spectra,
 )
-from dynlearn.report.findings import Drawing, Findings
+from dynlearn.report.findings import Animation, Drawing, Findings
 from dynlearn.report.opening import opening
 from dynlearn.report.page import Picture, Table, render_page
 from dynlearn.report.style import png, styled
@@ -30,6 +31,10 @@ DRAWINGS = (
     ),
     Drawing("record", "The record, and its bad rows", "data/record", measured.record),
     Drawing("driven", "A run beside held-out rows", "driven/learned", measured.driven_run),
+    Drawing("snapshots", "Snapshots", "fields/learned_frames", fields.snapshots),
+    Drawing("animation", "A forecast in motion", "fields/learned_frames", fields.animation),
+    Drawing("field_climate", "Long-run statistics", "fields/reference_w1", fields.climate),
+    Drawing("skill", "Forecasts", "skill/learned_correlation", fields.skill),
     Drawing("paths", "Paths", "closure/learned_path", closure.paths),
     Drawing("climate", "Long-run statistics", "closure/edges", closure.climate),
     Drawing("ensembles", "Ensemble forecasts", "closure/by_lead/crps", closure.forecasts),
@@ -87,7 +92,11 @@ def _pictures(run: Findings, progress: Progress) -> list[Picture]:
     names = [*run.arrays["names"], *(run.config["system"].get("vary") or ())]
     with styled("".join(names)), progress("Report", len(drawings)) as tick:
         for drawing in drawings:
-            if (figure := drawing.draw(run)) is not None:
+            if isinstance(figure := drawing.draw(run), Animation):
+                pictures.append(
+                    Picture(drawing.name, drawing.title, figure.caption, figure.gif, "gif")
+                )
+            elif figure is not None:
                 caveat = SHORT_TRUTH * (drawing.name in BESIDE_TRUTH and run.short_reference)
                 caption = caveat + str(figure.get_label())
                 pictures.append(Picture(drawing.name, drawing.title, caption, png(figure)))
@@ -125,9 +134,10 @@ def write_report(folder: RunFolder, run: Findings, verdict: Config, progress: Pr
     """
     pictures = _pictures(run, progress)
     for drawing in DRAWINGS:  # an earlier evaluation of a resumed run may have drawn others
-        (folder.figures / f"{drawing.name}.png").unlink(missing_ok=True)
+        for kind in ("png", "gif"):
+            (folder.figures / f"{drawing.name}.{kind}").unlink(missing_ok=True)
     for picture in pictures:
-        write_atomically(folder.figures / f"{picture.name}.png", picture.png)
+        write_atomically(folder.figures / f"{picture.name}.{picture.kind}", picture.png)
     leading = summary_table(run.metrics), checks_table(verdict["checks"])
     parts: list[Table | Picture] = [
         *(table for table in leading if table.rows),

@@ -11,6 +11,8 @@ CLOSURE_ROWS = {
     "w1": "W¹, in spreads",
     "joint": "W¹ of pairs",
     "spectrum": "spectrum, relative",
+    "log_spectrum": "spectrum, RMS of the logarithm",
+    "variance": "variance, relative",
     "autocorrelation": "autocorrelation",
     "spread_ratio": "spread over error, from 1",
     "ranks": "ranks out of place",
@@ -100,6 +102,19 @@ def summary_rows(metrics: Metrics) -> Rows:
         add(label, error=f"closure/{key}", floor=f"closure/{key}_floor")
     if lead := metrics.get("closure/lead"):
         add(f"CRPS at a lead of {lead:.3g}", error="closure/crps", floor="closure/crps_floor")
+    if metrics.get("fields/lag"):
+        add("a step, as a share of its motion", error="closure/step_error")
+        add("the same, beside the walls", error="closure/wall_error")
+    for side, label in (
+        ("learned", "forecasts correlate above 0.9 for"),
+        ("baseline", "the same, for the baseline alone"),
+    ):
+        add(
+            label + " at least" * bool(metrics.get(f"skill/{side}_outlasted")),
+            learned=f"skill/{side}_time",
+        )
+    add("a step's error, over the baseline's", error="baseline/step_ratio")
+    add("baseline calls", learned="baseline/calls")
     add("spectrum MSE", error="lyapunov/mse", floor="lyapunov/mse_floor")
     if metrics.get("lyapunov/rollouts") is not None:
         outliers = f"{metrics['lyapunov/outliers']} of {metrics['lyapunov/rollouts']}"

@@ -7,6 +7,7 @@ from dynlearn.report import summary
 from dynlearn.report.page import Table
 from dynlearn.report.summary import HEADINGS, Metrics, Rows, entries, metric_row, number
 
+LONGEST_VALUE = 2000  # characters; a start state on a grid has a million
 # Each row's label, and its metrics of the model and of the reference.
 FURTHER_STATISTICS = (
     ("Kaplan–Yorke dimension", "lyapunov/kaplan_yorke", "lyapunov/kaplan_yorke_reference"),
@@ -124,7 +125,15 @@ def diagnostic_tables(metrics: Metrics) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
+def _shortened(text: str) -> str:
+    return (
+        text
+        if len(text) <= LONGEST_VALUE
+        else f"{text[:LONGEST_VALUE]} … (the run's files have the rest)"
+    )
+
+
 def listing(title: str, values: Config) -> Table:
     """Return a folded table of every key in the nested `values`."""
-    rows = [[key, summary.as_text(value)] for key, value in flatten(values).items()]
+    rows = [[key, _shortened(summary.as_text(value))] for key, value in flatten(values).items()]
     return Table(title, ("key", "value"), rows, text_columns=2, folded=True)

@@ -3,20 +3,30 @@
 import contextlib
 import os
 import secrets
+from collections.abc import Callable
 from pathlib import Path
+from typing import BinaryIO
 
 from dynlearn.errors import RunFailed
 
 TEMPORARY = ".tmp"
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
-    """Write to a temporary file, sync it and rename it. Raises `RunFailed` if that fails."""
+def write_atomically(path: Path, content: bytes | str | Callable[[BinaryIO], object]) -> None:
+    """Write to a temporary file, sync it and rename it. Raises `RunFailed` if that fails.
+
+    `content` may be a function that writes to the open file.
+    """
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}{TEMPORARY}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with temporary.open("wb") as file:
-            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+            if callable(content):
+                content(file)
+            else:
+                file.write(
+                    content.encode(errors="replace") if isinstance(content, str) else content
+                )
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)

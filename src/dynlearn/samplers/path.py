@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 import torch
@@ -31,10 +30,12 @@ from dynlearn.models import model_class
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.sampling import generator_for, spread_evenly, stacked
 from dynlearn.progress import Progress, tell
+from dynlearn.runs.arrays import Rows
 from dynlearn.samplers.active import ActiveLearning
 from dynlearn.samplers.base import STEPS, Sampler
 from dynlearn.samplers.exploration import Exploration
 from dynlearn.samplers.trajectories import StateSet
+from dynlearn.samplers.walker import HIDDEN_NUMBERS, Walker
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
 
@@ -43,60 +44,12 @@ USUAL_STEPS, MOST_STEPS = 4000, 20_000  # of a path whose length is left open
 CORRELATION_TIMES = 1000  # in such a path: enough for variances within about 5%
 WHOLE_CAP = 50_000  # a cap up to this is all spent on the path, as it would not buy a long run too
 LONG_RUN = 10  # the evaluation's, in lengths of the path, so that it sees what the fit could not
-HIDDEN_NUMBERS = 4_000_000  # of the hidden states that are held, to lift and to restart from
 RESTARTS = 64  # hidden states that a run folder keeps
 ETA, PERTURBED_WEIGHT = 0.3, 1 / 3  # a quarter of the calls are then at perturbed states
 BATCH, BATCH_SITES = 256, 1024
 MOST_EXPONENTS = 8
 SINGLE_SHARE = 0.7  # of training is on single steps, which are cheaper, before segments of m
-
-
-class Walker:
-    """Follows one path of a `system`, and keeps what is observed and some hidden states."""
-
-    def __init__(self, system: Observed, problem: Problem, progress: Progress) -> None:
-        self.system, self.problem, self.progress = system, problem, progress
-        self.hidden, self.stride = [system.start.numpy()], 1
-        self.rows = [system.observed(self.hidden[0])]
-        self.steps = system.paths(self.hidden[0])
-
-    @property
-    def spent(self) -> int:
-        """The calls so far. A step of a built-in system counts as one."""
-        return self.problem.calls_asked if self.system.simulator else len(self.rows) - 1
-
-    def follow(self, steps: float, calls: float) -> ndarray:
-        """Go on until it has so many `steps` or has spent so many `calls`. Returns the path."""
-        by_calls = calls <= steps or not math.isfinite(steps)
-        done = (lambda: self.spent) if by_calls else (lambda: len(self.rows))
-        total = max(int(min(steps, calls)) - done(), 0)
-        with self.progress("Following the simulator", total) as tick, suppress(BudgetSpent):
-            while len(self.rows) <= steps and self.spent < calls:
-                before = done()
-                if (hidden := next(self.steps, None)) is None:  # the cap has ended it
-                    break
-                self._keep(hidden)
-                tick(done() - before)
-        return np.concatenate(self.rows)
-
-    def _keep(self, hidden: ndarray) -> None:
-        if (
-            not abs(hidden).max() < 1e100
-            or not np.isfinite(x := self.system.observed(hidden)).all()
-        ):
-            raise UserError(
-                f"The simulator, or what is observed of it, is not finite after {len(self.rows)} "
-                f"steps from its start. Check system.u0 and system.dt.{self.system.last_error()}"
-            )
-        if len(self.rows) % self.stride == 0:
-            self.hidden.append(hidden)
-        if len(self.hidden) > max(HIDDEN_NUMBERS // hidden.size, 8):
-            self.hidden, self.stride = self.hidden[::2], 2 * self.stride
-        self.rows.append(x)
-
-    def settled(self, first: int) -> Tensor:
-        """The hidden states that were kept, from step `first` on."""
-        return torch.from_numpy(np.concatenate(self.hidden[-(-first // self.stride) :]))
+PIECE = 32  # states that are handled at once, where they may be large
 
 
 class OwnPath(Sampler):
@@ -156,7 +109,7 @@ class OwnPath(Sampler):
         steps, share = math.inf if calls else USUAL_STEPS, 1 / (1 + weight)
         calls = min(calls or cap / 2, cap)
         path = walker.follow(share * steps, share * calls)
-        _require_length(path, problem)
+        require_length(path, problem, FEWEST_STEPS)
         if math.isfinite(steps):
             wanted = CORRELATION_TIMES * correlation_steps(smooth_coordinates(path, space))
             steps = min(max(wanted, USUAL_STEPS), MOST_STEPS)
@@ -168,13 +121,16 @@ class OwnPath(Sampler):
             form = replace(form, delays=settings.system.delays)
         elif "model.name" not in settings.automatic and settings.model.name != "mlp":
             form = replace(form, delays=None)
+        if system.baseline is not None:  # its correction is a map of its result alone
+            exact = not (system.hides or system.stochastic)
+            form = replace(form, delays=None, move=math.inf, error=form.error * (not exact))
         if form.delays:  # a perturbed state has no past
             form, weight, path = replace(form, radius=None), 0, walker.follow(steps, calls)
         values = first_estimates(
             Problem.of(system.with_delays(form.delays)), calibration.model, True
         )
         values |= suited_model(form, space.dim, len(path))
-        if not system.stochastic:  # its own noise is new at every step, and biases no fit
+        if not (system.stochastic or system.baseline):  # its own noise is new, and biases no fit
             values["m"] = segment_steps(form, smooth_coordinates(path[first:], space))
         values |= self._scales(path[first:], calibration.with_values(values).settings, system)
         values |= {"system.transient": first * values["system.dt"], "method.alpha_mc": weight}
@@ -192,11 +148,11 @@ class OwnPath(Sampler):
         seen = torch.from_numpy(path[first:])
         return Exploration(samples, restarts, seen, problem.calls_asked, values)
 
-    def _spin_up(self, path: ndarray, system: Observed) -> int:
+    def _spin_up(self, path: ndarray, system: Observed, fewest: int = FEWEST_STEPS) -> int:
         if "system.transient" in self.settings.automatic:
             return spin_up(path)
         first = math.ceil(self.settings.system.transient / (system.dt or 1) - 1e-9)
-        if len(path) - first < FEWEST_STEPS:
+        if len(path) - first < fewest:
             raise UserError(
                 f"system.transient={self.settings.system.transient:g} leaves too few of the "
                 f"path's {len(path)} steps. Shorten it, or allow more calls."
@@ -209,6 +165,8 @@ class OwnPath(Sampler):
         if "method.alpha_mc" in automatic:
             # Hidden variables that are left as they were do not belong to a perturbed state.
             asked = system.view.lift is not None or "method.eta" not in automatic
+            # A coarse grid with no baseline needs them, to keep its climate.
+            asked |= system.fine is not None and system.baseline is None
             weight = PERTURBED_WEIGHT * (asked or not system.hides)
         else:
             weight = min(method.alpha_mc, 1)
@@ -255,7 +213,7 @@ class OwnPath(Sampler):
                 near = hidden.numpy()[draw.integers(len(hidden), size=min(size, count - first))]
                 x = system.observed(near)[:, : len(widths)]
                 starts = system.lifted(x + widths * draw.standard_normal(x.shape), near)
-                (ends,) = islice(system.paths(starts), 1)
+                ends = system.stepped(starts)
                 finite = np.isfinite(ends).all(1)
                 if finite.any():
                     pairs.append(np.stack([system.observed(x[finite]) for x in (starts, ends)], 1))
@@ -281,17 +239,37 @@ class OwnPath(Sampler):
         """The path's segments of m steps, and the perturbed pairs. No angle jumps within one."""
         found = {"nominal": self.path.segments(self.path.segment_starts(m), m)}
         found |= self.exploration.samples
+        if self.problem.system.baseline is not None:
+            found = {
+                key: torch.cat([self._after_baseline(x[:, 0])[:, None], x[:, 1:]], 1)
+                for key, x in found.items()
+            }
         difference = self.problem.space.difference
         return {
             key: torch.cat([x[:, :1], x[:, :1] + difference(x[:, 1:], x[:, :-1]).cumsum(1)], 1)
             for key, x in found.items()
         }
 
+    def _after_baseline(self, states: Tensor) -> Tensor:
+        """The baseline's results at `[n, full]` states."""
+        baseline, rows = self.problem.system.baseline, Rows()
+        assert baseline is not None
+        with self.progress("Calling the baseline", len(states)) as tick:
+            for piece in states.split(PIECE):
+                rows.append(found := baseline.forward(piece).numpy())
+                if not np.isfinite(found).all():
+                    raise UserError(
+                        "system.baseline is not finite after one step from a state of the "
+                        f"simulator. Give it shorter steps inside.{baseline.last_error()}"
+                    )
+                tick(len(piece))
+        return torch.from_numpy(rows.array())
+
     def _part(self, objective: Objective, m: int, held: bool) -> Batch:
         kind = objective.model.device, self.training.states.dtype
         return {
             key: x[torch.from_numpy(held_out(len(x)) == held)].to(*kind)
-            for key, x in self._segments(m).items()
+            for key, x in (self.samples if m == 1 else self._segments(m)).items()
             if (held_out(len(x)) == held).any()
         }
 
@@ -315,7 +293,7 @@ class OwnPath(Sampler):
 
 
 def _require_suitable(settings: Settings, automatic: tuple[str, ...]) -> None:
-    method, why = settings.method, "With system.observe or system.stochastic"
+    method, why = settings.method, "With system.observe, stochastic, grid or baseline"
     asked = method.alpha_mcjac and "method.alpha_mcjac" not in automatic
     if asked or method.alpha_jac or method.alpha_hes or method.alpha_mches:
         raise UserError(
@@ -329,9 +307,10 @@ def _require_suitable(settings: Settings, automatic: tuple[str, ...]) -> None:
         )
 
 
-def _require_length(path: ndarray, problem: Problem) -> None:
-    if len(path) < FEWEST_STEPS:
-        needed = 1.5 * FEWEST_STEPS * max(problem.calls_asked / len(path), 1)
+def require_length(path: ndarray, problem: Problem, fewest: int) -> None:
+    """Refuse a `path` of fewer than so many steps, with the calls that the `problem` needs."""
+    if len(path) < fewest:
+        needed = 1.6 * fewest * max(problem.calls_asked / len(path), 1)
         raise UserError(
             f"The calls allow only {len(path) - 1} steps of the simulator's path. Raise "
             f"system.max_calls, or data.calls, to {needed:,.0f} at the least; ten times as many "

@@ -6,18 +6,49 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from dynlearn.config.checks import resolved, validate
+from dynlearn.config.schema import SystemSettings
 from dynlearn.errors import UserError
 from dynlearn.models import model_class
+from dynlearn.numerics.corrected import Corrected
+from dynlearn.numerics.grid import Grid
 from dynlearn.numerics.memory import as_served
+from dynlearn.numerics.space import Space
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.build import restore
 from dynlearn.runs.folder import RunFolder
+from dynlearn.simulators.states import Layout
 from dynlearn.systems import system_class
+from dynlearn.systems.base import Absent, System
 from dynlearn.systems.family import ranges_of
-from dynlearn.systems.observed import stored_part
+from dynlearn.systems.observed import baseline_system, observed_space
+
+
+def _layout(section: SystemSettings) -> Layout:
+    """Of the model's state, which is complex if it has two numbers for each of its shape."""
+    shape = tuple(section.shape or [section.dim or 0])
+    return Layout(shape, np.dtype(complex if 2 * math.prod(shape) == section.dim else float))
+
+
+def _stored_part(section: SystemSettings) -> System:
+    """As much of an `Observed` system as a stored model needs."""
+    dim, layout = section.dim or 0, _layout(section)
+    if layout.dim != dim:
+        raise UserError(f"system.shape={section.shape} does not hold the run's {dim} coordinates.")
+    if section.grid is not None:
+        space = Space.on(Grid.of(layout.shape, section.grid, layout.is_complex))
+    else:
+        columns = dim // (section.delays or 1)
+        space = observed_space(section.parameters, section.observe, columns, section.delays)
+    return System(Absent(), dim, space=space)
+
+
+def _baseline(step: Any, model: Surrogate, section: SystemSettings) -> System:
+    middle = model.learned.extent()[0][: model.dim].double().numpy()
+    return baseline_system(step, _layout(section).shaped(middle), model.space, section.dt)
 
 
 def load(
@@ -25,6 +56,7 @@ def load(
     known: Callable[[Tensor], Tensor] | str | None = None,
     *,
     factory: Callable[[int], nn.Module] | nn.Module | str | None = None,
+    baseline: Callable[..., Any] | str | None = None,
     **parameters: Any,
 ) -> Surrogate:
     """A run's model, in physical units. Nothing in the folder is ever imported.
@@ -33,6 +65,7 @@ def load(
         folder: The run folder.
         known: Your own known part, for a run that had one.
         factory: What builds your own network, for `model=custom`.
+        baseline: Your own cheap step, for a run that had one. Without it only `correct` works.
         **parameters: Values of varied parameters, as `rho=35`, or of the known physics, as `F=20`.
 
     Returns:
@@ -64,6 +97,8 @@ def load(
         )
     if known is not None and not had_known:
         raise UserError(f"{run.path} was trained with no known part of yours. Leave known= out.")
+    if baseline is not None and settings.system.baseline is None:
+        raise UserError(f"{run.path} was trained with no baseline. Leave baseline= out.")
     if (factory is None) == model_class(settings.model.name).user_defined:
         raise UserError(
             f"{run.path} holds the weights of your own network, {settings.model.factory}, which a "
@@ -75,10 +110,12 @@ def load(
         raise UserError(f"{run.path} holds a run that failed before training, and no model.")
     section = settings.system
     if section.partial:
-        system = stored_part(section.parameters, section.observe, section.dim or 0, section.delays)
+        system = _stored_part(section)
     else:
         system = kind.for_stored_model(section.parameters, section.dim or 0, known)
     model = as_served(restore(system, settings, run, factory))
+    if section.baseline is not None:
+        model = Corrected(None if baseline is None else _baseline(baseline, model, section), model)
     for name, value in fixed.items():
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
             raise UserError(f"{name}={value!r}: use a finite number.")

@@ -76,6 +76,9 @@ def export_onnx(
         )
     import onnxruntime
 
+    stored = folder.read_config()
+    if stored["system"].get("baseline") or stored["model"]["name"] == "conv":
+        raise UserError("model=conv, and the correction of a baseline, have no ONNX. Use format=c.")
     dtype = getattr(torch, precision)
     exact, graph = (
         _Graph(with_memory_shown(load(folder.path, known, factory=factory)).to(x))

@@ -18,6 +18,7 @@ from dynlearn.numerics.fields import as_states
 from dynlearn.numerics.given import whole_number
 from dynlearn.numerics.noise import Draws, checked_seed, steps_of_noise
 from dynlearn.numerics.schedule import Schedule
+from dynlearn.numerics.shaped import flattened
 from dynlearn.serving.adjoint import Differentiable
 from dynlearn.serving.runner import Runner
 from dynlearn.systems.base import System
@@ -54,7 +55,8 @@ def rollout(
     Args:
         model: What `fit`, `load` or `make_system` returns.
         u0: Start states, `[batch, d]`, or `[d]` for a batch of one. Their precision is that of the
-            work. A start that is not finite counts as a failed member.
+            work. A start that is not finite counts as a failed member. On a grid the states may
+            be shaped, and the result then is too.
         steps: How many steps to take.
         dt: The step's length; by default the run's `system.dt`. A map takes its multiples.
         every: Keep each `every`-th state.
@@ -82,6 +84,7 @@ def rollout(
     if isinstance(t0, bool) or not isinstance(t0, Real) or not math.isfinite(t0):
         raise UserError(f"t0={t0!r}: use a finite number.")
     seed = checked_seed(model.noise, seed, noise)
+    u0, restored = flattened(model.space.grid, u0)
     starts = _starts(model, u0)
     values = _values(model, {} if parameters is None else parameters, len(starts), steps)
     held = 1 if seed is None else steps_of_noise(model.dt, dt)  # the model's steps in one of these
@@ -90,7 +93,7 @@ def rollout(
     found = advanced(
         core, starts, held * steps, dt if seed is None else None, held * every, t0, values, seed
     )
-    return found._replace(states=found.states[..., -model.dim :].contiguous())
+    return found._replace(states=restored(found.states[..., -model.dim :].contiguous()))
 
 
 def advanced(

@@ -18,6 +18,7 @@ from dynlearn.serving.rollout import rollout
 from dynlearn.systems.base import System
 
 MEMBERS, RTOL = 100, 1e-6
+MOST_NUMBERS = 50_000  # of the states that are timed together; the time of more is in proportion
 STEPS = 1000  # of the model's dt: the longest stretch of time that is compared
 MOST_CALLS, FREE_CALLS = 3000, 600  # of the simulator, and of a model in its place
 REPEATS = 3  # of a vectorized call
@@ -176,13 +177,14 @@ def measure_speed(
     if box is None or dt is None:
         return dict.fromkeys((*names, "against"))
     allowed = int(max(min(calls_allowed, box.call_count.left, MOST_CALLS), 0))
-    states = states.detach().cpu()[torch.linspace(0, len(states) - 1, MEMBERS).long()]
+    members = min(max(MOST_NUMBERS // model.dim, 1), MEMBERS)
+    states = states.detach().cpu()[torch.linspace(0, len(states) - 1, members).long()]
     with limit_threads(1), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         start = states[0] if start is None else start
         one, many = _simulator_seconds(model, system, start.double().numpy(), allowed, dt)
         weight = next(model.parameters(), states)
         own = [_model_seconds(model, x.to(weight)) for x in (states[:1], states)]
-    found = (one / own[0], many / own[1], one - own[0])
+    found = (one / own[0], many / own[1] * members / MEMBERS, one - own[0])
     figures = {name: x if math.isfinite(x) else None for name, x in zip(names, found, strict=True)}
     return figures | {"against": _baseline(system)}

@@ -16,7 +16,7 @@ from dynlearn.simulators.call_count import CallCount
 from dynlearn.simulators.code import describe
 from dynlearn.simulators.fingerprint import UNKNOWN
 from dynlearn.simulators.pool import Pool, Reply
-from dynlearn.simulators.store import SampleFile, Store, read_samples
+from dynlearn.simulators.store import SampleFile, Store, read_samples, rows_where
 
 QUICK_CALL = 1e-3  # seconds. Such calls are sent to a worker many at a time
 
@@ -172,7 +172,9 @@ class Caller:
                 "have changed. They are left as they are. Name another folder in system.answers."
             )
         for file in files:
-            rows = file.rows if file in own else file.rows[~np.isnan(file.rows).any(1)]
+            rows = (
+                file.rows if file in own else rows_where(file.rows, lambda x: ~np.isnan(x).any(1))
+            )
             self.store.learn(file.question, rows, simulator.width(file.question))
         self.store.sources += [folder] * bool(files)
 
@@ -187,7 +189,7 @@ class Caller:
         count = int(min(count, max(self.call_count.spare, 0)))
         shares = dict.fromkeys(self.simulator.given, count // 6)
         for question, share in ({"value": count - sum(shares.values())} | shares).items():
-            tables = [x.rows[np.isfinite(x.rows).all(1)] for x in files if x.question == question]
+            tables = [spot_check.candidates(x.rows) for x in files if x.question == question]
             if not any(map(len, tables)):
                 continue
             if share < 1:

@@ -10,11 +10,18 @@ NARROW = 6
 # enough to reach each edge of an attractor in a few dimensions.
 ONE_IN, FEWEST, MOST = 40, 32, 256
 CANDIDATES = 20_000  # states among which the most distant ones are sought
+MOST_NUMBERS = 4_000_000  # of one file's samples that are looked at, where states are large
 
 
 def wide(samples: int) -> int:
     """How many of so many samples to check, if other code or arguments may have written them."""
     return min(max(samples // ONE_IN, FEWEST), MOST)
+
+
+def candidates(rows: np.ndarray) -> np.ndarray:
+    """The finite `rows` of a file, evenly thinned if they are too many to hold."""
+    rows = rows[:: max(min(rows.size // MOST_NUMBERS, len(rows) // FEWEST), 1)]
+    return rows[np.isfinite(rows).all(1)]
 
 
 def covering(states: np.ndarray, count: int) -> np.ndarray:

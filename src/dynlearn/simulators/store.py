@@ -6,11 +6,14 @@ after its rows, so the file is a whole array whenever the process is killed. Its
 earlier releases have no fingerprint.
 """
 
+import hashlib
 import io
 import os
 import secrets
+import shutil
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +25,10 @@ from dynlearn.errors import RunFailed, UserError, notice
 from dynlearn.simulators.fingerprint import UNKNOWN
 
 QUESTIONS = ("value", "jac", "tangent", "timed")
-MOST_BYTES = 32_000_000  # that one run adds. Only a cheap simulator gives more
+# One run adds samples until it has passed both. Only a cheap simulator gives more.
+MOST_BYTES, MOST_SAMPLES = 32_000_000, 20_000
+SPARE_DISK = 1_000_000_000  # bytes that a store beyond MOST_BYTES leaves free
+LONGEST_KEY = 256  # bytes of a row; a longer one is looked up by its hash
 AT_RISK_SHARE, AT_RISK_SECONDS = 0.01, 0.2  # the most samples that wait in memory
 SYNC_SECONDS = 1  # between syncs to the disk, each of which may take longer than a thousand calls
 
@@ -50,15 +56,29 @@ def _whole_rows(path: Path) -> np.ndarray:
         shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
         if len(shape) != 2 or min(shape[0], shape[1] - 1) < 0 or dtype != np.float64:
             raise ValueError("it holds no rows of numbers")
-        content = file.read()
-    count = min(shape[0], len(content) // (8 * shape[1]))
+        start, size = file.tell(), path.stat().st_size
+        count = min(shape[0], (size - start) // (8 * shape[1]))
+        if 8 * count * shape[1] > MOST_BYTES:  # it stays on the disk, and is read as it is used
+            numbers = np.asarray(np.memmap(file, dtype, "r", start, count * shape[1]))
+        else:
+            numbers = np.frombuffer(file.read(), dtype, count * shape[1])
     if count < shape[0]:
         if by_column:
             raise ValueError("no row of it is whole")
         notice(f"{path} is damaged: it was cut short. Its first {count:,} samples are kept.")
-    numbers = np.frombuffer(content, dtype, count * shape[1])
     rows = numbers.reshape((count, shape[1]), order="F" if by_column else "C")
-    return rows[rows.any(1)]  # a part that never reached the disk reads as zeros
+    return rows_where(rows, lambda x: x.any(1))  # a part that never reached the disk reads as zeros
+
+
+def rows_where(rows: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The `rows` that pass a `test`, which is put to a few at a time. If all do, none is copied."""
+    passed = np.concatenate([test(x) for x in np.array_split(rows, 1 + rows.nbytes // MOST_BYTES)])
+    return rows if passed.all() else rows[passed]
+
+
+def _key(row: np.ndarray) -> bytes:
+    content = row.tobytes()
+    return content if len(content) <= LONGEST_KEY else hashlib.blake2b(content).digest()
 
 
 def read_samples(folder: Path) -> list[SampleFile]:
@@ -100,13 +120,13 @@ class Store:
         self._known: dict[str, dict[bytes, np.ndarray]] = {}
         self._waiting: dict[str, list[np.ndarray]] = defaultdict(list)
         self._files: dict[str, tuple[BinaryIO, int]] = {}
-        self._bytes = self._waiting_bytes = 0
+        self._bytes = self._waiting_bytes = self._count = 0
         self._written_at = self._synced_at = 0.0
 
     def learn(self, question: str, rows: np.ndarray, width: int) -> None:
         """Take in stored rows, whose last `width` columns are the result."""
         known = self._known.setdefault(question, {})
-        known.update((row[:-width].tobytes(), row[-width:]) for row in rows)
+        known.update((_key(row[:-width]), row[-width:]) for row in rows)
 
     def knows(self, question: str) -> bool:
         return question in self._known
@@ -114,11 +134,20 @@ class Store:
     def find(self, question: str, row: np.ndarray, once: bool = False) -> np.ndarray | None:
         """The stored result for exactly this row, if any. A random one is given only `once`."""
         known = self._known.get(question, {})
-        return (known.pop if once else known.get)(row.tobytes(), None) if known else None
+        return (known.pop if once else known.get)(_key(row), None) if known else None
 
     @property
     def has_room(self) -> bool:
-        return self.folder is not None and self._bytes < MOST_BYTES
+        if self.folder is None or self._bytes < MOST_BYTES:
+            return self.folder is not None
+        if (
+            self._count < MOST_SAMPLES
+            and self._files
+            and shutil.disk_usage(self.folder).free < SPARE_DISK
+        ):
+            self._count = MOST_SAMPLES
+            notice(f"The disk is nearly full, so no more samples are stored in {self.folder}.")
+        return self._count < MOST_SAMPLES
 
     def add(self, question: str, rows: np.ndarray, values: np.ndarray) -> None:
         """Store the `[n, width]` results for `n` rows, if there is room."""
@@ -126,7 +155,7 @@ class Store:
             return
         pairs = np.concatenate([rows, values], 1)
         self._waiting[question].append(pairs)
-        self._bytes += pairs.nbytes
+        self._bytes, self._count = self._bytes + pairs.nbytes, self._count + len(pairs)
         self._waiting_bytes += pairs.nbytes
         overdue = time.monotonic() - self._written_at > AT_RISK_SECONDS
         if overdue or self._waiting_bytes > AT_RISK_SHARE * self._bytes:

@@ -15,6 +15,7 @@ from dynlearn.systems.base import System
 from dynlearn.systems.data import Recorded
 from dynlearn.systems.dysts import Dysts
 from dynlearn.systems.family import Family, ranges_of
+from dynlearn.systems.kolmogorov import Kolmogorov
 from dynlearn.systems.ks import KuramotoSivashinsky
 from dynlearn.systems.lorenz63 import Lorenz63
 from dynlearn.systems.lorenz96 import Lorenz96
@@ -29,6 +30,7 @@ SYSTEMS: dict[str, type[System] | type[Simulator]] = {
     "lorenz96": Lorenz96,
     "lorenz96_single": Lorenz96Single,
     "ks": KuramotoSivashinsky,
+    "kolmogorov": Kolmogorov,
     "rossler": Rossler,
     "custom": Custom,
     "scipy": Scipy,

@@ -86,6 +86,7 @@ class System(Dynamics):
         self.whole = whole or Hybrid(known, target, self.space.full, self.space.read)
         self.solver = self.whole.solver
         self.simulator: CountedField | None = None  # the user's code, whose calls are counted
+        self.baseline: System | None = None  # the user's cheap step, which a model corrects
 
     @property
     def recorded(self) -> bool:

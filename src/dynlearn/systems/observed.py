@@ -12,16 +12,17 @@ from scipy.integrate import LSODA, RK45
 from torch import Tensor
 
 from dynlearn.errors import UserError
+from dynlearn.numerics.grid import Grid
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.space import Space
 from dynlearn.numerics.stepping import MapStepping
-from dynlearn.simulators.code import describe, load_function
 from dynlearn.simulators.states import Layout
 from dynlearn.systems.base import Absent, System
+from dynlearn.systems.user_defined import Stepper
+from dynlearn.systems.view import Coarsened, View
 
 RTOL, ATOL = 1e-6, 1e-8  # of a user's field: far below what the hidden variables leave open
 LARGEST_IMPLICIT = 1000  # coordinates; LSODA's matrix grows with their square
-LIFT_TOLERANCE = 0.05  # of the move that a lift is asked for
 
 
 def observed_space(keys: Mapping[str, Any], observe: Any, dim: int, delays: int | None) -> Space:
@@ -47,9 +48,22 @@ def observed_space(keys: Mapping[str, Any], observe: Any, dim: int, delays: int 
     )
 
 
-def stored_part(keys: Mapping[str, Any], observe: Any, dim: int, delays: int | None) -> System:
-    """As much of an `Observed` system as a stored model needs. `dim` counts all its delays."""
-    return System(Absent(), dim, space=observed_space(keys, observe, dim // (delays or 1), delays))
+def layout_of(system: System) -> Layout:
+    """The shape and the dtype of a `system`'s states, as its own code takes them."""
+    return getattr(system, "layout", None) or Layout(system.space.shape, np.dtype(float))
+
+
+def baseline_system(step: Any, state: np.ndarray, space: Space, dt: float) -> System:
+    """The user's cheap `step`, as a black box in a model's `space`. It is tried at this `state`."""
+    try:
+        return Stepper(step=step, u0=state, dt=dt, period=space.period)
+    except UserError as error:
+        cause = (
+            str(error).replace("system.step", "system.baseline").replace("system.u0", "the state")
+        )
+        raise UserError(
+            f"system.baseline must step the model's state, of shape {list(state.shape)}. {cause}"
+        ) from None
 
 
 class Observed(System):
@@ -62,34 +76,56 @@ class Observed(System):
         observe: Flat coordinates, a function of a state or its name, or None for all of it.
         lift: `lift(x, u)` gives a state like `u` whose observed part is `x`; a function or None.
         keys: The `system` keys, for the names, the angles and the period.
+        grid: Of the simulator's state, if it is fields on one.
+        coarsen: How many times coarser the model's grid is, or None.
+        baseline: The user's cheap step of the observed state, or None.
     """
 
     partial, reproducible = True, False
     start: Tensor  # [1, full]: the hidden state from which its path begins
 
-    def __init__(self, full: System, observe: Any, lift: Any, keys: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        full: System,
+        observe: Any,
+        lift: Any,
+        keys: Mapping[str, Any],
+        grid: Grid | None = None,
+        coarsen: int | None = None,
+        baseline: Any = None,
+    ) -> None:
         if full.space.parameters or (full.user_defined and full.known is not None):
             key = "vary" if full.space.parameters else "known"
             raise UserError(
-                f"system.{key} cannot be used with system.observe or system.stochastic. Leave it "
-                "out."
+                f"system.{key} cannot be used with system.observe, stochastic, grid, coarsen or "
+                "baseline. Leave it out."
             )
         if full.recorded:
             raise UserError("system.observe is for a simulator. With data, use system.columns.")
         if full.dt is None:
             raise UserError("system.dt is missing. Give the model's step, as system.dt=0.05.")
         start = full.initial_states(1, torch.Generator().manual_seed(0))
-        layout = getattr(full, "layout", Layout((full.dim,), np.dtype(float)))
-        view = View(layout, observe, lift, start[0, : full.dim].numpy())
+        layout, first = layout_of(full), start[0, : full.dim].numpy()
+        if grid is not None and coarsen is not None:
+            view: View = Coarsened(layout, grid, coarsen, lift, first)
+        else:
+            view = View(layout, observe, lift, first)
         super().__init__(Absent(), view.seen.dim)
         self.full, self.view, self.start, self.columns = full, view, start, view.seen.dim
         self.simulator, self.user_defined = full.simulator, full.user_defined
         self.whole_times, self.stochastic = full.whole_times, full.stochastic
         self.stepping, self.integrator = MapStepping(), Integrator("iterate", full.dt)
         self.keys = {**keys, "period": full.space.period}
+        self.fine = grid
         self.space = self.plain = self._space(None)
+        if baseline is not None:
+            state = view.seen.shaped(view.observed(first[None])[0])
+            self.baseline = baseline_system(baseline, state, self.space, full.dt)
 
     def _space(self, delays: int | None) -> Space:
+        if self.fine is not None:
+            seen = self.view.seen
+            return Space.on(Grid.of(seen.shape, self.fine.kinds, seen.is_complex))
         observe = self.view.coordinates or self.view.function
         return observed_space(self.keys, observe, self.columns, delays)
 
@@ -100,8 +136,11 @@ class Observed(System):
 
     def with_delays(self, delays: int | None) -> "Observed":
         """A copy whose state is the last `delays` observed ones, oldest first."""
-        if delays and self.plain.circles:
-            raise UserError("system.delays cannot be used with a period or angles. Leave it out.")
+        if delays and (self.plain.circles or self.fine or self.baseline):
+            raise UserError(
+                "system.delays cannot be used with a period, angles, a grid or a baseline. Leave "
+                "it out."
+            )
         system = copy.copy(self)
         system.space = replace(self._space(delays), lattice=self.space.lattice)
         system.dim = system.space.dim
@@ -137,6 +176,10 @@ class Observed(System):
                 advance()
             yield z[:, 0].numpy().copy()
 
+    def stepped(self, hidden: np.ndarray) -> np.ndarray:
+        """These `[n, full]` hidden states one step later."""
+        return next(self.paths(hidden))
+
     def _solved(self, hidden: np.ndarray, dt: float) -> Iterator[np.ndarray]:
         """A user's field, by a solver that finds its own steps: hidden variables are often fast."""
         count, width = hidden.shape
@@ -159,79 +202,3 @@ class Observed(System):
                     steps += 1
         while True:
             yield np.full_like(hidden, np.nan)
-
-
-class View:
-    """`system.observe` and `system.lift`, checked, as functions of flat states.
-
-    Args:
-        layout: Of the simulator's states.
-        observe: As for `Observed`.
-        lift: As for `Observed`.
-        start: A flat state at which the functions are tried.
-    """
-
-    def __init__(self, layout: Layout, observe: Any, lift: Any, start: np.ndarray) -> None:
-        self.layout, self.coordinates, self.function = layout, [], None
-        self.lift = None if lift is None else load_function("system.lift", lift)
-        if isinstance(observe, str) or callable(observe):
-            self.function = load_function("system.observe", observe)
-            first = self._call("system.observe", self.function, layout.shaped(start))
-            self.seen = Layout(first.shape, np.dtype(complex if first.dtype.kind == "c" else float))
-        else:
-            self.coordinates = list(range(layout.dim)) if observe is None else list(observe)
-            distinct = len({i for i in self.coordinates if 0 <= i < layout.dim})
-            if not 0 < distinct == len(self.coordinates):
-                raise UserError(
-                    f"system.observe={observe}: list different coordinates from 0 to "
-                    f"{layout.dim - 1}, or name a function, as sim.py:slow."
-                )
-            self.seen = Layout((distinct,), np.dtype(float))
-        if self.lift is not None:
-            self._check_lift(start[None])
-
-    @property
-    def lifts(self) -> bool:
-        """Whether a simulator state can be made for any observed one."""
-        return self.lift is not None or self.function is None
-
-    def _call(self, key: str, function: Any, *states: np.ndarray, size: int = 0) -> np.ndarray:
-        try:
-            value = np.asarray(function(*states))
-        except Exception as error:
-            raise UserError(f"{key} failed on NumPy arrays.\n{describe(error)}") from None
-        if value.dtype.kind not in "biufc" or not value.size or size not in (0, value.size):
-            raise UserError(
-                f"{key} returned {value!s:.60}. Return an array of {size or 'one or more'} numbers."
-            )
-        return value
-
-    def observed(self, states: np.ndarray) -> np.ndarray:
-        """`[n, seen.dim]` of `[n, layout.dim]`."""
-        if self.function is None:
-            return states[:, self.coordinates]
-        size = int(np.prod(self.seen.shape))
-        shaped = self.layout.shaped(states)
-        values = [self._call("system.observe", self.function, u, size=size) for u in shaped]
-        return self.seen.flat(np.array(values), (len(states),))
-
-    def lifted(self, x: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """States like these `[n, layout.dim]`, whose observed parts are `x`, `[n, seen.dim]`."""
-        if self.lift is None:
-            states = states.copy()
-            states[:, self.coordinates] = x
-            return states
-        pairs = zip(self.seen.shaped(x), self.layout.shaped(states), strict=True)
-        size = int(np.prod(self.layout.shape))
-        values = [self._call("system.lift", self.lift, *pair, size=size) for pair in pairs]
-        return self.layout.flat(np.array(values), (len(states),))
-
-    def _check_lift(self, start: np.ndarray) -> None:
-        here = self.observed(start)
-        wanted = self.observed(start + 0.01 * (1 + abs(start)) * np.cos(np.arange(start.size)))
-        miss = np.linalg.norm(self.observed(self.lifted(wanted, start)) - wanted)
-        if not miss <= LIFT_TOLERANCE * np.linalg.norm(wanted - here) + 1e-6 * abs(here).max():
-            raise UserError(
-                "system.lift(x, u) gives a state whose observed part is not x. It takes the "
-                "observed state first, and a state of the simulator second."
-            )

@@ -18,6 +18,7 @@ from dynlearn.losses.method import TERMS
 from dynlearn.progress import Tick
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import write_checkpoint, write_model
+from dynlearn.samplers.grid_path import GridPath
 from dynlearn.serving.speed import measure_speed
 from dynlearn.systems.observed import Observed
 from dynlearn.training.module import NeuralODE
@@ -124,8 +125,12 @@ class Evaluation(Callback):
                         Context(run, module.model, self.workers), training, "heldout/last_"
                     )
             module.model.learned.load_tensors(state.best_weights)
-        if system.partial:
-            close(run, module.model, self.workers.progress)
+        module.model.eval()
+        if isinstance(run.sampler, GridPath):
+            module.model.learned.keep_variances(run.sampler.pairs())
+        elif system.partial:
+            close(run, whole := run.whole(module.model), self.workers.progress)
+            module.model.noise = whole.noise
         elif run.settings.noise_drives_data:
             fit_noise(run, module.model)
         if self.folder is not None:
@@ -164,7 +169,7 @@ def _add_speed(results: Results, module: NeuralODE) -> None:
         if not system.full.is_map:  # the model says nothing of the pace of a solver of all of it
             return
         start, system = system.start[0], system.full
-    speed = measure_speed(module.model, system, states, allowed, start)
+    speed = measure_speed(module.run.whole(module.model), system, states, allowed, start)
     saved = speed.pop("seconds_saved_per_time_unit") or 0
     waited = (call_count.seconds_a_call or 0) * metrics["simulator/training_calls"] / workers
     speed["repaid_after"] = (module.state.seconds + waited) / saved if saved > 0 else None

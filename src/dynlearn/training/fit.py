@@ -11,7 +11,7 @@ import torch
 from lightning import Callback
 from torch import nn
 
-from dynlearn.config.implied import CLOSURE, is_closure
+from dynlearn.config.implied import CLOSURE, GRID_KEYS, ON_GRIDS, is_closure
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
@@ -75,6 +75,7 @@ def fit(
     known: Callable[..., Any] | None = None,
     jac: Callable[..., Any] | None = None,
     model: nn.Module | Callable[[int], nn.Module] | str | None = None,
+    baseline: Callable[..., Any] | None = None,
     executor: Executor | None = None,
     callbacks: Iterable[Callback] | Callback | None = None,
     overrides: dict[str, Any] | None = None,
@@ -96,6 +97,8 @@ def fit(
         jac: `jac(t, u)`, giving the `[d, d]` Jacobian.
         model: Your own module from `[batch, d]` to `[batch, d]`, which is copied; a function
             `build(dim)` that returns one; or an option of the `model` group.
+        baseline: Your own cheap step of the model's state, as a stepper's. The model is that step
+            and a learned correction, which `model.correct` gives alone.
         executor: A `concurrent.futures.Executor` on which to call a NumPy simulator.
         callbacks: Lightning's callbacks, such as `EarlyStopping` and `ModelCheckpoint`. They can
             monitor `val/loss`, which is logged every `trainer.validate_every` steps and at the
@@ -118,6 +121,7 @@ def fit(
     given = {"system.u0": u0, "system.dt": dt, "system.known": known, "system.jac": jac}
     given |= {"trainer.max_steps": steps, "seed": seed, "method": method, "logger": "none"}
     given |= {"model" if isinstance(model, str) else "model.factory": model}
+    given["system.baseline"] = baseline
     given["evaluation"] = "none" if folder is None else "quick"
     settings, system = configure(f, given, overrides)
     factory = (given | (overrides or {})).get("model.factory")
@@ -140,8 +144,9 @@ def _candidate(f: Any, settings: Settings, system: System, overrides: Config) ->
     keys = {"u0": u0, "dt": section.dt, "period": space.period, "angles": list(space.angles)}
     steps, stepper = system.steps, "map" if system.whole_times else "stepper"
     if isinstance(system, Observed):  # the candidate takes observed states, and may draw noise
-        keys["u0"] = system.observed(system.start.numpy())[0, : system.columns]
-        keys["stochastic"], steps = True, True
+        start = system.observed(system.start.numpy())[0, : system.columns]
+        keys["u0"] = start if space.grid is None else system.view.seen.shaped(start)
+        keys["stochastic"], steps = space.grid is None, True
     calling = {key: section.parameters.get(key) for key in ("vectorized", "tfirst")}
     calling["args"] = overrides.get("system.args")
     for kind in [stepper] if steps else kinds_of(f):
@@ -190,6 +195,10 @@ def judge(
     given = {"system.u0": u0, "system.dt": dt, "logger": "none", "recipe": "fast", "model": "mlp"}
     given |= {"method": "naive", "precision": "float64", "judged": plain(candidate)}
     given |= {"recipe": CLOSURE["recipe"]} if is_closure(overrides) else {}
+    if isinstance(candidate, Dynamics) and candidate.space.grid is not None:
+        given["system.grid"] = candidate.space.grid.kinds
+    if any((given | overrides).get(key) for key in GRID_KEYS) or reference in ON_GRIDS:
+        given |= CLOSURE
     if isinstance(reference, str) and "u0" not in keys_of(system_class(reference)):
         del given["system.u0"]  # a built-in system has starts of its own
     if isinstance(candidate, Dynamics) and not isinstance(reference, str):

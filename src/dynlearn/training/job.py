@@ -101,7 +101,7 @@ class Job:
                 announce_long_run(run.problem, run.settings, self.progress)
                 results, model = self._work(run, model, stop, handed.callbacks)
         results.config = _with_noise(run, results)
-        return results, as_served(model) if handed.candidate is None else model
+        return results, as_served(run.whole(model)) if handed.candidate is None else model
 
     def _identified(self) -> Config:
         """The configuration, with the id under which a resumed run finds its W&B log."""

@@ -17,6 +17,7 @@ from dynlearn.calibration.cost_estimate import (
     span,
 )
 from dynlearn.diagnostics.workers import Workers
+from dynlearn.evaluation import fields
 from dynlearn.evaluation.context import Context
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.surrogate import Surrogate
@@ -55,6 +56,10 @@ def evaluation_seconds(run: Run, model: Surrogate) -> EvaluationTime:
     problem, settings, section = run.problem, run.settings, run.settings.evaluation
     if not section.diagnostics:
         return EvaluationTime()
+    if problem.space.grid is not None:
+        rollouts = fields.evaluation_seconds(run, run.whole(model))
+        waiting = call_seconds(problem, settings, fields.long_run_steps(run))
+        return EvaluationTime(OTHER_SECONDS + EVALUATION_MARGIN * rollouts + MARGIN * waiting)
     context = Context(run, model, Workers())
     plan, members, flows = context.plan, section.members, [context.long_learned_flow]
     if context.measured and problem.simulator is None:

@@ -3,9 +3,12 @@
 from pathlib import Path
 
 from dynlearn.errors import RunFailed, notice
+from dynlearn.models.conv import Conv
+from dynlearn.numerics.corrected import Corrected
 from dynlearn.numerics.memory import with_memory_shown
 from dynlearn.runs.atomic import write_atomically
 from dynlearn.runs.folder import RunFolder
+from dynlearn.serving.c.grid_source import write_grid_source
 from dynlearn.serving.c.library import Library, differences, find_compiler
 from dynlearn.serving.c.method import with_fixed_steps
 from dynlearn.serving.c.names import require_identifier
@@ -30,11 +33,21 @@ def export_c(folder: RunFolder, to: Path, name: str = "surrogate") -> float | No
         RunFailed: If the compiled source does not agree with PyTorch. Nothing is written then.
     """
     require_identifier(name)
-    model = with_memory_shown(load(folder.path)).double()
+    loaded = load(folder.path)
+    model = (
+        loaded.part.correction if isinstance(loaded, Corrected) else with_memory_shown(loaded)
+    ).double()
+    if corrects := isinstance(loaded, Corrected):
+        model.noise = None  # it belongs to the whole step
     assert model.integrator is not None
     states = typical_states(model, folder)
     integrator = with_fixed_steps(model, model.integrator, states)
-    source, found = write_source(model, integrator, name), {}
+    on_grid, found = isinstance(model.learned, Conv), {}
+    source = (
+        write_grid_source(model, name)
+        if on_grid
+        else write_source(model, integrator, name, corrects)
+    )
     if (compiler := find_compiler()) is None:
         notice("No C compiler was found, so the source was not checked. CC can name one.")
     else:
@@ -52,7 +65,7 @@ def export_c(folder: RunFolder, to: Path, name: str = "surrogate") -> float | No
                 f"{name}_{function} differs from PyTorch by {difference:.1e}, so nothing was "
                 "written. Try another compiler in CC, or use format=onnx."
             )
-    if 8 * source.work > SMALL_STACK:
+    if 8 * source.work > SMALL_STACK and not on_grid:
         notice(
             f"A call takes {8e-6 * source.work:.1f} MB of stack, more than some threads have. "
             f"{name}_step_work and its like use an array of yours instead."

@@ -60,6 +60,13 @@ class Library:
         self.loaded[f"{self.source.name}_{function}_work"](state, ctypes.c_double(t), *others)
         return out
 
+    def correct(self, u: ndarray, *time: float) -> ndarray:
+        """The correction of a state `[d]`. Only a forced one takes its `time`."""
+        arrays = np.ascontiguousarray(u, float), np.empty(len(u)), self.work
+        state, *others = (ctypes.c_void_p(x.ctypes.data) for x in arrays)
+        self.loaded[f"{self.source.name}_correct_work"](state, *map(ctypes.c_double, time), *others)
+        return arrays[1]
+
 
 def differences(
     library: Library, model: Surrogate, integrator: Integrator, states: Tensor
@@ -86,6 +93,15 @@ def differences(
     def step(x: Tensor) -> Tensor:
         return integrator.advance(plain, torch.cat([x, extras], 1)[:, None])[:, 0, :d]
 
+    if library.source.functions == ("correct",):
+        values = torch.from_numpy(
+            np.stack([library.correct(x[:d], *x[d:]) for x in states.numpy()])
+        )
+        return {
+            "correct": float(
+                ((values - step(u)) / spread).abs().max() / (step(u) / spread).abs().max()
+            )
+        }
     noise = torch.randn(u.shape, generator=torch.Generator().manual_seed(0), dtype=u.dtype)
     vectors = {"v": noise * spread, "w": noise / spread}
     expected = dict(zip(("step", "tangent"), jvp(step, u, vectors["v"]), strict=True))

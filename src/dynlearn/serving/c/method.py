@@ -43,7 +43,7 @@ def exponential_sums(linear: Tensor, h: float, dim: int) -> Sums:
     if linear.ndim == 2:
         matrices = exponential._coefficients(linear, h, torch.float64, linear.device).mT.numpy()
     else:
-        symbols = exponential._diagonal_coefficients(linear, h)
+        symbols = exponential.diagonal_coefficients(linear, h)
         matrices = np.stack([circulant(np.fft.irfft(x.numpy(), dim)) for x in symbols])
     half, full, kick, first, middle, last = matrices
     weights = first, middle, middle, last

@@ -37,7 +37,7 @@ class Source:
     Attributes:
         name: The prefix of the files and of all that they declare.
         files: The text of each, by its name.
-        functions: The keys of `FUNCTIONS` that this model has.
+        functions: The keys of `FUNCTIONS` that this model has, or `correct`.
         work: How many doubles of scratch space a call takes.
     """
 
@@ -137,18 +137,21 @@ def _scratch(facts: dict[str, Any], stages: int, full: int, substeps: int) -> di
     return {"scratch": shapes, "work": work, "span": span, "spans": spans}
 
 
-def write_source(model: Surrogate, integrator: Integrator, name: str) -> Source:
+def write_source(
+    model: Surrogate, integrator: Integrator, name: str, corrects: bool = False
+) -> Source:
     """Write a model out.
 
     Args:
         model: In float64.
         integrator: With fixed steps; see `with_fixed_steps`.
         name: A prefix that has passed `require_identifier`.
+        corrects: Whether the model is the correction of a baseline, and so has `correct` alone.
 
     Raises:
         UserError: If a part of the model has no formula, or a weight is not finite.
     """
-    space, tables, noise = model.space, Tables(), model.noise
+    tables, noise = Tables(), model.noise
     formula, full = formula_of(model), model.driven().space.full
     if noise is not None:
         formula = formula_of(model.driven())
@@ -172,12 +175,27 @@ def write_source(model: Surrogate, integrator: Integrator, name: str) -> Source:
     facts["room"] = padded(full) if operators else full
     facts |= _scratch(facts, len(sums), full, integrator.substeps)
     functions = {key: x for key, x in FUNCTIONS.items() if key != "rhs" or not model.is_map}
-    facts |= {"name": name, "version": __version__, "space": space, "integrator": integrator}
-    facts |= {"tables": tables, "sums": named, "functions": functions, "full": full}
-    facts |= {"noise": noise, "delays": 1 if model.pasts is None else model.pasts.shape[1]}
-    templates = _templates()
+    facts |= {"tables": tables, "sums": named, "full": full, "corrects": corrects}
+    return rendered(
+        model, integrator, name, "surrogate", facts | {"functions": {} if corrects else functions}
+    )
+
+
+def rendered(
+    model: Surrogate, integrator: Any, name: str, body: str, facts: dict[str, Any]
+) -> Source:
+    """The three files of a `model` under an `integrator`, with the prefix `name`.
+
+    `body` names the template of the C file, and `facts` holds what that needs.
+    """
+    facts = facts | {"name": name, "version": __version__, "space": model.space}
+    facts |= {"integrator": integrator, "noise": model.noise}
+    facts |= {"delays": 1 if model.pasts is None else model.pasts.shape[1]}
+    templates, stems = _templates(), {"c": body, "h": "surrogate", "f90": "surrogate"}
     files = {
-        f"{name}.{kind}": templates.get_template(f"surrogate.{kind}.j2").render(facts)
-        for kind in ("c", "h", "f90")
+        f"{name}.{kind}": templates.get_template(f"{stem}.{kind}.j2").render(facts)
+        for kind, stem in stems.items()
     }
-    return Source(name, files, tuple(functions), facts["work"])
+    return Source(
+        name, files, (*facts["functions"], *["correct"] * facts["corrects"]), facts["work"]
+    )

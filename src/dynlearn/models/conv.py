@@ -1,0 +1,226 @@
+"""`model=conv`: the step of fields on a grid, or a correction to a solver's step."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dynlearn.errors import UserError
+from dynlearn.models.base import Model, ScalingData
+from dynlearn.models.conservation import Conservation
+from dynlearn.models.filters import Symbols, derivative_symbols
+from dynlearn.models.grid_network import GridNetwork
+from dynlearn.numerics import exponential
+from dynlearn.numerics.snapshot import SNAPSHOTS, Snapshot
+from dynlearn.numerics.waves import Waves
+
+LINEAR_FLOOR = 1e-4  # of the variance, spread over all waves, at which derivatives are compared
+MOST_GROWTH = 2.0  # of a wave's logarithm in one substep, so that no early guess overflows
+BATCH_POINTS = 12_000  # that are stepped together; more would not fit the processor's cache
+# Below the first, a wave lives on from step to step, and a gain would add up. Beyond the second,
+# the model knows too little of it.
+LEAST_GAIN, MOST_GAIN = 1.05, 2.0
+FAINTEST_MISS = 1e-2  # of the usual size of a wave's miss; a smaller one counts for no more
+
+
+class Conv(Model):
+    """A map that every point of a grid shares. `build` gives one of its two cases.
+
+    Each field is scaled by its own spread, and its change by the size of the samples' changes.
+
+    Args:
+        waves: The transform of the fields.
+        dt: The step's length.
+        network: The part that is not linear.
+        forcing: Whether each point has a source of its own.
+    """
+
+    local = on_grids = True
+    level: Tensor
+    spread: Tensor
+    move: Tensor
+
+    def __init__(self, waves: Waves, dt: float, network: GridNetwork, forcing: bool) -> None:
+        super().__init__()
+        self.waves, self.grid, self.dt, self.products = waves, waves.grid, dt, network
+        each = (self.grid.fields, 1, *[1] * len(self.grid.axes))
+        for name in ("level", "spread", "move"):
+            self.register_buffer(name, torch.full(each, float(name != "level")))
+        self.source = nn.Parameter(torch.zeros(each[0], *self.grid.points)) if forcing else None
+        self.conserved = Conservation(waves)
+
+    @classmethod
+    def build(cls, inputs: int, outputs: int, **keys: Any) -> Model:
+        grid = keys["space"].grid
+        if grid is None or keys["features"] is not None:
+            raise UserError(
+                "model=conv is for fields on a grid, with no angles or period. Say which axes "
+                "are space, as system.grid=[periodic,periodic]."
+            )
+        waves, corrects = Waves(grid, keys["walls"] or ()), keys.get("corrects", False)
+        network = GridNetwork(waves, keys["filters"], keys["width"], keys["depth"], corrects)
+        if corrects:
+            return Correction(waves, keys["dt"], network, keys["forcing"])
+        return Evolution(waves, keys["dt"], network, keys["forcing"], keys["substeps"])
+
+    def initialise(self, scheme: str, generator: torch.Generator) -> None:
+        self.products.initialise(generator)
+
+    def extent(self) -> tuple[Tensor, Tensor]:
+        middle, scale = (x.expand(-1, 1, *self.grid.points) for x in (self.level, self.spread))
+        return middle.flatten(), scale.flatten()
+
+    def as_fields(self, u: Tensor) -> Tensor:
+        """`[..., dim]` states as `[fields, batch, *points]`."""
+        return u.reshape(-1, self.grid.fields, *self.grid.points).transpose(0, 1)
+
+    @torch.no_grad()
+    def adapt(self, sample: ScalingData, input_scale: float) -> None:
+        u, change = self.as_fields(sample.states), self.dt * self.as_fields(sample.rates)
+        self.level.copy_(self.waves.levels(u).view_as(self.level))
+        self.spread.copy_(self.as_fields(sample.scale).flatten(1).mean(1).view_as(self.level))
+        x, change = (u - self.level) / self.spread, change / self.spread
+        move = change.flatten(1).square().mean(1).sqrt()
+        self.move.copy_(move.clamp(min=1e-3 * float(move.max()) + 1e-12).view_as(self.level))
+        self.products.adapt(x)
+        self.conserved.adapt(x, change)
+        self._adapt(x, change / self.move)
+
+    @abstractmethod
+    def _adapt(self, x: Tensor, change: Tensor) -> None:
+        """Take what this case needs from scaled fields and their scaled changes."""
+
+    @abstractmethod
+    def _multipliers(self, dtype: torch.dtype) -> list[Tensor]:
+        """What `_advance` needs of the weights, which is the same at every state."""
+
+    @abstractmethod
+    def _advance(self, amplitudes: Tensor, prepared: dict[str, Any]) -> Tensor:
+        """The amplitudes after one step."""
+
+    def prepared(self, dtype: torch.dtype) -> dict[str, Any]:
+        """What follows from the weights alone. Outside training it is kept until they change."""
+        notes: dict[Any, Any] = {}
+        if self.level.is_cpu and not (
+            torch.is_grad_enabled() and self.products.inner[0].requires_grad
+        ):
+            with suppress(RuntimeError):  # under torch.func the weights cannot be looked at
+                if self not in SNAPSHOTS or not SNAPSHOTS[self].holds():
+                    SNAPSHOTS[self] = Snapshot(self)
+                notes = SNAPSHOTS[self].notes.setdefault(torch.is_inference_mode_enabled(), {})
+        if dtype not in notes:
+            source = None if self.source is None else self.waves(self.source.to(dtype)[:, None])
+            notes[dtype] = {"symbols": self.products.symbols(dtype), "source": source}
+            notes[dtype]["multipliers"] = self._multipliers(dtype)
+        return notes[dtype]
+
+    def _rest(self, amplitudes: Tensor, prepared: dict[str, Any]) -> Tensor:
+        change = self.products(amplitudes, prepared["symbols"])
+        return change if prepared["source"] is None else change + prepared["source"]
+
+    def forward(self, u: Tensor) -> Tensor:
+        rows = u.reshape(-1, u.shape[-1]).split(
+            max(BATCH_POINTS * self.grid.fields // u.shape[-1], 1)
+        )
+        return torch.cat([self._rates(x) for x in rows]).reshape(u.shape)
+
+    def _rates(self, u: Tensor) -> Tensor:
+        # Training's errors are far above the rounding of single precision, which halves its time.
+        dtype = torch.float32 if self.training else u.dtype
+        x = ((self.as_fields(u) - self.level.to(u)) / self.spread.to(u)).to(dtype)
+        before = self.waves(x)
+        change = self.conserved(before, self._advance(before, self.prepared(dtype)))
+        return (change.to(u) * (self.spread / self.dt).to(u)).transpose(0, 1).reshape(u.shape)
+
+
+class Evolution(Conv):
+    """A learned PDE, stepped by ETDRK4. Its linear part is a matrix over the fields for each wave.
+
+    Args:
+        substeps: Of the solver in one step. The others are those of `Conv`.
+    """
+
+    def __init__(
+        self, waves: Waves, dt: float, network: GridNetwork, forcing: bool, substeps: int
+    ) -> None:
+        super().__init__(waves, dt, network, forcing)
+        self.substeps, self.derivative = substeps, Symbols(derivative_symbols(waves))
+        self.linear = nn.Parameter(torch.zeros(self.grid.fields**2, len(self.derivative)))
+
+    def _adapt(self, x: Tensor, change: Tensor) -> None:
+        variances = self.waves.variances(x).mean(0)
+        self.derivative.whiten(variances + LINEAR_FLOOR * variances.mean(), LINEAR_FLOOR)
+
+    def _multipliers(self, dtype: torch.dtype) -> list[Tensor]:
+        n, move = self.grid.fields, self.move.to(dtype)
+        blocks = self.derivative(self.linear.to(dtype).view(n, n, -1)) * move[:, None]
+        # Gershgorin's bound on each wave's rate of growth. The rest of it is left to the network.
+        even = (blocks + blocks.transpose(0, 1).conj()).detach() / 2
+        own = even.diagonal().movedim(-1, 0).real
+        excess = (
+            (even.abs().sum(1) - own.abs() + own).amax(0) - MOST_GROWTH * self.substeps
+        ).relu()
+        blocks = blocks - torch.eye(n).to(excess).view(n, n, *[1] * excess.ndim) * excess
+        found = exponential.block_coefficients(blocks, 1 / self.substeps)
+        return found[:2] + [x * move for x in found[2:]]
+
+    def _advance(self, amplitudes: Tensor, prepared: dict[str, Any]) -> Tensor:
+        for _ in range(self.substeps):
+            amplitudes = exponential.stages(
+                prepared["multipliers"],
+                exponential.block_times,
+                lambda x: self._rest(x, prepared),
+                amplitudes,
+            )
+        return amplitudes
+
+
+class Correction(Conv):
+    """Takes a baseline's result to the true state, in one pass of the network.
+
+    A baseline misses the longest waves by little, yet small errors there spoil a forecast soonest.
+    So each wave's correction, and its error in the loss, are in units of that wave's usual miss.
+    """
+
+    miss: Tensor
+    gain: Tensor
+
+    def __init__(self, waves: Waves, dt: float, network: GridNetwork, forcing: bool) -> None:
+        super().__init__(waves, dt, network, forcing)
+        self.register_buffer("miss", torch.ones(self.grid.fields, 1, *waves.modes))
+        self.register_buffer("gain", torch.ones_like(self.miss))
+
+    def _adapt(self, x: Tensor, change: Tensor) -> None:
+        sizes = self.waves(change).abs().square().mean(1, keepdim=True).sqrt()
+        usual = math.prod(self.waves.periods) ** 0.5  # of white noise of the same size
+        self.miss.copy_(sizes / usual + FAINTEST_MISS)
+
+    def _multipliers(self, dtype: torch.dtype) -> list[Tensor]:
+        return [self.gain.to(dtype), (self.gain * self.move * self.miss).to(dtype)]
+
+    def _advance(self, amplitudes: Tensor, prepared: dict[str, Any]) -> Tensor:
+        gain, size = prepared["multipliers"]
+        return gain * amplitudes + size * self._rest(amplitudes, prepared)
+
+    @torch.no_grad()
+    def keep_variances(self, pairs: Iterable[Tensor]) -> None:
+        """A fit gives the mean of what may follow, which varies less. Give that variance back."""
+        sums = torch.zeros(2, self.grid.fields, *self.waves.modes).to(self.gain)
+        self.gain.fill_(1)
+        for before, after in (x.to(self.gain).unbind(1) for x in pairs):
+            for total, u in zip(
+                sums, (before + self.dt * self.forward(before), after), strict=True
+            ):
+                total += len(u) * self.waves.variances(
+                    (self.as_fields(u) - self.level) / self.spread
+                )
+        lost = (sums[1] / sums[0]).nan_to_num(1, 1).sqrt()
+        self.gain.copy_(lost.where(lost > LEAST_GAIN, 1).clamp(max=MOST_GAIN)[:, None])
+
+    def weighted(self, errors: Tensor) -> Tensor:
+        amplitudes = self.waves(self.as_fields(errors)) / self.miss.to(errors)
+        return self.waves.fields(amplitudes).transpose(0, 1).reshape(errors.shape)
