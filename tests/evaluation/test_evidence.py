@@ -60,3 +60,24 @@ def test_evaluating_an_edited_simulator_finds_the_edit():
     assert record("edited")["verdict"]["outcome"] == "differs"
     assert metrics("edited")["field_error"] > 0.03
     assert "the simulator has changed" in record("edited")["verdict"]["advice"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("window", "stays", "outcome"),
+    [(4e-6, True, "kept"), (4e-6, False, "lost"), (1e-4, True, "lost")],
+)
+def test_a_rare_fall_into_a_true_second_attractor_is_no_failure(window, stays, outcome):
+    def logistic(leak, trap):
+        return lambda u: np.where(
+            (abs(u - 0.3) < leak) | (u > 1),
+            1.2 + 0.5 * (u - 1.2) * (u > 1) if trap else u / 3,
+            3.99 * u * (1 - u),
+        )
+
+    keys = {"system": "map", "system.vectorized": True, "evaluation.duration": 4000}
+    keys |= {"evaluation.diagnostics": ["rollouts"], "evaluation.heldout": 16}
+    found = dynlearn.judge(
+        logistic(window, True), logistic(0, stays), [0.2], overrides=keys, progress=False
+    )
+    assert found.metrics["failures/total"] and found.verdict["outcome"] == outcome

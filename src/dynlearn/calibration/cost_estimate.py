@@ -17,6 +17,11 @@ MARGIN = 1.5  # of a bound, for a machine that gets busier
 TIMED_BATCH, SLOWEST_TIMED = 32, 0.1  # states; seconds a call, beyond which timing them is a wait
 OVERHEAD = 2e-5  # seconds that a call costs beside the simulator's own
 BATCH_OVERHEAD = 2e-4  # the same for a batch of calls, with its share of a solver's step
+PATH_OVERHEAD, COPY_SECONDS = (
+    3e-4,
+    2e-7,
+)  # of a step along a path, and of each number that it stores
+PATH_MARGIN = 3  # a step may be dearer on the attractor than at the start, where it was timed
 SMALL_NETWORK = 50_000  # weights, which train in minutes
 WEIGHTS_A_SAMPLE = 20  # a dense network with more cannot be pinned down by its samples
 
@@ -123,6 +128,18 @@ def announce(problem: Problem, settings: Settings, training: float, progress: Pr
     if judging > budget.heldout_calls(problem):
         text += " These figures assume a usual pace, and the pilot run may revise them."
     tell(progress, text)
+
+
+def announce_path(problem: Problem, settings: Settings, calls: float, progress: Progress) -> None:
+    """Tell `progress` that learning along a path, and judging it, take up to so many `calls`."""
+    assert problem.simulator is not None
+    each = problem.simulator.call_count.seconds_a_call or 0
+    seconds = calls * (each + PATH_OVERHEAD + COPY_SECONDS * problem.simulator.space.dim)
+    tell(
+        progress,
+        f"Planned: up to {_rounded(calls)} calls, one after another, at {span(each)} a call. They "
+        f"take at most {span(max(PATH_MARGIN * seconds, 2))}. Training is timed once it has begun.",
+    )
 
 
 def announce_stiff(problem: Problem, settings: Settings, calls: float, progress: Progress) -> None:

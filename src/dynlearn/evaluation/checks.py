@@ -19,6 +19,7 @@ NEAR_ZERO = 0.01  # growth per oscillation that counts as none, since zero has n
 SURE = 2.5  # standard errors to spare at an early look: 0.6% of borderline models get past each
 WIDEST = 3  # times the tolerance: no scatter excuses a larger difference of a further exponent
 PACE_DEVIATIONS = 5  # standard errors of the speed, which chance all but never exceeds
+RARE_TRAP = 128  # rollouts of the reference, which a trap that takes one in thirty seldom gets past
 SIGNIFICANT = 0.01  # the p-value at which the model fails more often than the reference
 CLOSE = 0.1  # a W¹, in standard deviations, that barely shows in a histogram, and always passes
 FARTHEST = 0.25  # one that is plain to see, and never passes however large the noise
@@ -95,9 +96,15 @@ def _failures(metrics: Metrics) -> Iterator[Check]:
     counts = {names.get(kind, kind): metrics.get(f"failures/{kind}") for kind in KINDS}
     kinds = ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
     excusable = _might_fail_as_often(metrics)
-    result = FAIL if failed and not (excusable and metrics.get("failures/reference")) else PASS
+    # Where the true system has the same trap, its own rollouts get a fair chance to fall into it.
+    shared, tried = (
+        metrics.get("failures/shared") == failed,
+        metrics.get("lyapunov/reference_rollouts") or 0,
+    )
+    unmatched = tried < max(total, RARE_TRAP * shared)
+    seen = metrics.get("failures/reference") or (shared and not unmatched)
+    result = FAIL if failed and not (excusable and seen) else PASS
     finding = f"{failed} of {total} rollouts failed ({kinds})"
-    unmatched = (metrics.get("lyapunov/reference_rollouts") or 0) < total
     yield Check("failed rollouts", failed, 0, result, finding, "failures", excusable and unmatched)
     odd = max(metrics["lyapunov/outliers"] - failed, 0)
     finding = f"{odd} of {total} rollouts have an outlying λ₁, and may have left the attractor"

@@ -10,12 +10,14 @@ from dynlearn.diagnostics import agreement
 from dynlearn.diagnostics.ensemble import Ensemble, observed_ensemble
 from dynlearn.diagnostics.failures import KINDS, classify, find_outliers
 from dynlearn.diagnostics.spectrum import compare_spectra
-from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.context import NUDGE, Context
 from dynlearn.evaluation.rest import at_rest
 from dynlearn.evaluation.results import Results
 
 MISSED = 0.01  # the chance of missing a failure that is as rare as the verdict states
 DATA_BLOCKS = 10
+MOST_TRAPS = 8  # failed rollouts that the true system is tried at; more are no rare event
+LEAST_ESCAPE = 3  # the logarithm of a growth over a rollout that a zero exponent does not reach
 LEAST_MULTIPLIER = 0.01  # what one step shrinks more than this is gone, whatever its exponent
 
 
@@ -43,6 +45,23 @@ def _own_failures(context: Context, reference: Ensemble) -> dict[str, int]:
         [classify(_without_excused(context, x), limits).kinds for x, limits in trials]
     )
     return {"reference": int((kinds >= 0).sum()), "reference_rollouts": len(kinds)}
+
+
+def _shared_traps(context: Context, learned: Ensemble, kinds: np.ndarray) -> int:
+    """How many failed rollouts ended where the true system, when put there, stays too.
+
+    A true system may have a second attractor that its own few rollouts happened not to find.
+    """
+    trapped = learned.of_members(kinds > KINDS.index("diverged"))
+    count = len(trapped.finite)
+    if not 0 < count <= MOST_TRAPS or context.rollout_calls(count, 1) > context.problem.calls_left:
+        return 0
+    ends = context.tensor(trapped.last).to(context.starts)
+    starts = context.space.towards(ends, context.attractor_states(count), NUDGE)
+    true = context.reference_ensemble(starts, 1, "Reference, where rollouts failed")
+    # Beside an unstable state of its own it may linger, but its λ₁ then shows that it will leave.
+    stable = true.exponents[:, 0] * context.duration < LEAST_ESCAPE
+    return int((stable & (classify(true, context.limits).kinds >= 0)).sum())
 
 
 def compare_exponents(
@@ -81,6 +100,8 @@ def weigh(context: Context, results: Results, learned: Ensemble, reference: Ense
     everyone, learned = len(learned.finite), _without_excused(context, learned)
     failures, count = classify(learned, context.limits), len(learned.finite)
     results.add("failures/", failures, rarest=1 - MISSED ** (1 / count), excused=everyone - count)
+    if context.measured:
+        results.add("failures/", shared=_shared_traps(context, learned, failures.kinds))
     results.add("failures/", not_finite=(~learned.finite).sum())
     found = compare_exponents(context, learned, reference, with_outliers=False)
     ours, true = learned.exponents[~found["is_outlier"]], found["reference_members"]

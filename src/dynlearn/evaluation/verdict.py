@@ -76,6 +76,8 @@ def _passed(metrics: Metrics) -> tuple[str, str]:
     rollouts = f"none of {total} rollouts failed"
     if failed:
         rollouts = f"{failed} of {total} rollouts strayed, as the reference's own do"
+    if failed and not metrics.get("failures/reference"):
+        rollouts = f"{failed} of {total} rollouts came to rest where the reference stays too"
     rarest = metrics.get("failures/rarest") or 1
     rare = f" A failure in fewer than {rarest:.1%} of rollouts could have been missed."
     if metrics["lyapunov/reference"]:

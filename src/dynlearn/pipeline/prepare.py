@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.calibration.budget import method_of
-from dynlearn.calibration.cost_estimate import announce
+from dynlearn.calibration.cost_estimate import announce, announce_path
 from dynlearn.calibration.scales import given_scale, with_given_scale
 from dynlearn.calibration.sizes import first_estimates
 from dynlearn.calibration.state import Calibration
@@ -48,6 +48,15 @@ def announce_calls(system: System, settings: Settings, progress: Progress) -> No
         problem, learns = Problem.of(system), settings.source is None and settings.judged is None
         training = sampler_class(settings).usual_calls(problem, settings) if learns else 0
         announce(problem, settings, training, progress)
+    elif isinstance(system, Observed) and system.simulator is not None and system.full.is_map:
+        problem = Problem.of(system)
+        announce_path(
+            problem, settings, _path_sampler(problem).most_calls(problem, settings), progress
+        )
+
+
+def _path_sampler(problem: Problem) -> type[OwnPath]:
+    return GridPath if problem.space.grid else OwnPath
 
 
 def calibrate(problem: Problem, settings: Settings, sampler: Sampler) -> Calibration:
@@ -95,7 +104,7 @@ def prepare(
         require_reference(settings.system, problem.system)
     sampler: Sampler
     if problem.system.partial:
-        sampler = (GridPath if problem.space.grid else OwnPath)(settings, progress, earlier)
+        sampler = _path_sampler(problem)(settings, progress, earlier)
     elif earlier is not None:
         sampler = Explored(settings, progress, earlier)
     elif candidate is not None and math.isfinite(problem.max_calls):

@@ -10,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from dynlearn.calibration import from_pulses
-from dynlearn.calibration.from_fields import FieldSizes, outline, suited_conv
+from dynlearn.calibration.from_fields import LONG_RUN, FieldSizes, outline, suited_conv
 from dynlearn.calibration.from_path import held_out
 from dynlearn.calibration.pilot import Pilot
 from dynlearn.calibration.sizes import first_estimates
@@ -44,6 +44,8 @@ BLOWN_UP = (
 
 class GridPath(OwnPath):
     """As `OwnPath`. Its `samples` are only the few from which a model takes its scales."""
+
+    most_steps, long_run = USUAL_STEPS, LONG_RUN
 
     def _explore(self, system: Observed, calibration: Calibration) -> Exploration:
         settings, problem, grid = self.settings, calibration.problem, system.space.grid

@@ -64,6 +64,7 @@ class OwnPath(Sampler):
     """
 
     precise = True
+    most_steps, long_run = MOST_STEPS, 2 * LONG_RUN  # with the transients of its members
     exploration: Exploration
     samples: Batch
 
@@ -80,6 +81,15 @@ class OwnPath(Sampler):
     @classmethod
     def usual_calls(cls, problem: Problem, settings: Settings) -> float:
         return ActiveLearning.usual_calls(problem, settings)  # which then takes its place
+
+    @classmethod
+    def most_calls(cls, problem: Problem, settings: Settings) -> float:
+        """Of a stepper, for the path and for the long run, under these `settings`."""
+        given = None if "data.calls" in settings.automatic else settings.data.calls
+        path = given or (problem.max_calls if problem.max_calls <= WHOLE_CAP else cls.most_steps)
+        return min(
+            path * (1 + cls.long_run * bool(settings.evaluation.diagnostics)), problem.max_calls
+        )
 
     def propose(self, model: Dynamics | None, count: int, generator: torch.Generator) -> Tensor:
         states = self.training.states
