@@ -26,6 +26,7 @@ nav:
           - programs.md
           - calls.md
           - closures.md
+          - grids.md
           - models.md
       - Learn from data:
           - measurements.md

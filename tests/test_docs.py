@@ -27,7 +27,7 @@ BUILD = re.compile(r"^(?:cc|gfortran) -O2 -o \w+ examples/\S+(?: -lm)?$", re.MUL
 BRIEF = ("evaluation.diagnostics=[heldout]", "evaluation.heldout=16")
 # Other tests start these processes, each of which imports PyTorch again.
 ELSEWHERE = ("hydra/launcher", "hydra.launcher", "trainer=ddp", "trainer.devices")
-LONG_PAGES = ("README.md", "programs.md", "own-system.md", "sweeps.md")
+LONG_PAGES = ("README.md", "programs.md", "own-system.md", "sweeps.md", "grids.md")
 FEW_SAMPLES = ("data.calls=200", "evaluation=none", "logger=none")
 
 
@@ -46,7 +46,9 @@ def is_black_box(arguments):
 
 
 def is_closure(arguments):
-    return any(x.startswith(("system.observe", "system.stochastic")) for x in arguments)
+    return any(
+        x.startswith(("system.observe", "system.stochastic", "system.coarsen")) for x in arguments
+    )
 
 
 def shrunk(application, arguments):
