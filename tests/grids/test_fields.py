@@ -191,7 +191,10 @@ def test_a_users_network_gets_shaped_states():
             assert x.shape[1:] == (2, 8, 8)
             return torch.fft.irfft2(self.weights * torch.fft.rfft2(x))
 
-    keys, u0 = {"system.grid": ["periodic"] * 2}, populations(8, 8)
+    keys, u0 = (
+        {"system.grid": ["periodic"] * 2, "data.batch_size": 1, "trainer.max_steps": 12},
+        populations(8, 8),
+    )
     model = fit(predator_prey("periodic", "periodic"), u0, 0.5, keys, model=Fourier(), folder="run")
     assert model.learned.module.weights.abs().max() > 0
     assert (dynlearn.load("run", factory=Fourier()).step(u0) == model.step(u0)).all()

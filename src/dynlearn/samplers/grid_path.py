@@ -198,11 +198,8 @@ class GridPath(OwnPath):
 
     def validation_batch(self, objective: Objective) -> Batch:
         numbers = HELD_NUMBERS / 8  # each is a sample, and the network holds dozens for each
-        lengths = self._lengths(objective).items()
+        lengths = [(kind, objective.m if kind == "nominal" else 1) for kind in self.steps]
         return {k: self._few(k, True, m, numbers).to(objective.model.device) for k, m in lengths}
-
-    def _lengths(self, objective: Objective) -> dict[str, int]:
-        return {kind: objective.m if kind == "nominal" else 1 for kind in self.steps}
 
     def batches(
         self, objective: Objective, steps: range, rank: int, whole: bool
@@ -211,22 +208,18 @@ class GridPath(OwnPath):
             self.settings.data.batch_size,
             SINGLE_SHARE * self.settings.trainer.max_steps,
         )
-        rows = {kind: self._rows(kind, False, m) for kind, m in self._lengths(objective).items()}
-        share = len(rows["nominal"]) / sum(map(len, rows.values()))
+        # A batch may be a single state, so the two kinds of step count by their numbers alone.
+        pairs = [(kind, row) for kind in self.steps for row in self._rows(kind, False, 1)[:, None]]
+        segments = [("nominal", row) for row in self._rows("nominal", False, objective.m)[:, None]]
         for step in steps:
-            generator = generator_for(self.settings.seed, STEPS, step, rank)
-            nominal = int(share * size + torch.rand(1, generator=generator))
-            lengths = dict.fromkeys(rows, 1) if step < singles else self._lengths(objective)
-            counts = {"nominal": nominal, "perturbed": size - nominal}
-            chosen = {
-                k: x[torch.randint(len(x), (counts[k],), generator=generator)]
-                for k, x in rows.items()
-            }
-            yield {
-                kind: self._read(kind, x, lengths[kind]).to(objective.model.device)
-                for kind, x in chosen.items()
-                if len(x)
-            }
+            m = 1 if step < singles else objective.m
+            known, generator = (
+                pairs if m == 1 else segments,
+                generator_for(self.settings.seed, STEPS, step, rank),
+            )
+            chosen = torch.randint(len(known), (size,), generator=generator)
+            batch = torch.cat([self._read(*known[i], m) for i in chosen])
+            yield {"nominal": batch.to(objective.model.device)}
 
 
 def perturbations(
