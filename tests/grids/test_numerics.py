@@ -6,6 +6,7 @@ import torch
 import dynlearn
 from dynlearn.calibration import from_pulses
 from dynlearn.calibration.from_fields import FieldSizes
+from dynlearn.calibration.symmetries import find_symmetries
 from dynlearn.diagnostics.correlation import forecast_skill
 from dynlearn.diagnostics.field_climate import FieldClimate
 from dynlearn.diagnostics.twins import settled_rate, twin_growth
@@ -174,3 +175,17 @@ def test_a_store_of_large_states_keeps_them_all(tmp_path, monkeypatch):
     later.learn("value", file.rows, 100)
     assert not file.rows.flags.owndata and (later.find("value", states[-1]) == 2 * states[-1]).all()
     assert later.find("value", states[0] + np.eye(100)[99]) is None
+
+
+def test_a_vorticity_has_the_symmetries_of_the_square_with_signs():
+    fine, coarse = (dynlearn.make_system("kolmogorov", points=n) for n in (48, 16))
+    grids, w = (fine.space.grid, coarse.space.grid), fine.step(3 * noise(48 * 48), dt=2)
+
+    def missed(x):
+        before, after = (grids[0].resampled(y[None], grids[1])[0] for y in (x, fine.step(x)))
+        return after - coarse.step(before)
+
+    group = find_symmetries(*grids, w, missed, np.inf)
+    mirrored = -np.roll(np.arange(1, 257).reshape(16, 16)[::-1], 1, 0).ravel()
+    assert len(group) == 8 and (group == mirrored).all(1).any()
+    assert len(find_symmetries(*grids, w, lambda x: missed(x) + noise(256), np.inf)) == 1

@@ -12,7 +12,6 @@ from torch.nn.functional import pad
 from dynlearn.errors import RunFailed
 from dynlearn.losses.method import TERMS, Method, draw_directions, draw_noise
 from dynlearn.numerics.fields import Field
-from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.probe import Probe
 from dynlearn.numerics.surrogate import Surrogate
@@ -20,6 +19,7 @@ from dynlearn.systems.base import System
 
 # One row a segment. "nominal" and "perturbed" hold reference states [rows, m + 1, d]; keys such
 # as "perturbed/jacobian" hold the reference's derivatives there; "dropped" marks replaced rows.
+# "symmetry" is a signed order of the coordinates, under which a correction is to see its samples.
 Batch = dict[str, Tensor]
 
 # A perturbed segment that moves this many times farther than any nominal one has blown up.
@@ -147,6 +147,8 @@ class Objective:
     def residuals(self, batch: Batch) -> dict[str, Residual]:
         """The residuals of the terms that have a weight, on the branches that `batch` holds."""
         branches = [branch for branch in TERMS if branch in batch]
+        if self.system.baseline is not None:
+            batch = {x: self._last_step(batch[x], batch.get("symmetry")) for x in branches}
         rolled = [branch for branch in branches if self.method.weight(TERMS[branch][0])]
         found = {}
         # Segments of one length share a rollout.
@@ -165,8 +167,6 @@ class Objective:
     def _state_errors(self, reference: Tensor) -> Tensor:
         space, units = self.system.space, self.units
         flow = self.model.flow(self.integrator)
-        if self.system.baseline is not None:
-            reference = self._last_step(flow, self.system.baseline, reference)
         learned = flow.rollout(reference[:, 0], reference.shape[1] - 1)
         error = self.system.difference(learned, reference)[..., : space.compared]
         if units is not None:
@@ -174,16 +174,19 @@ class Objective:
         return error if space.grid is None else self.model.learned.weighted(error)
 
     @torch.no_grad()
-    def _last_step(self, flow: Flow, baseline: System, segments: Tensor) -> Tensor:
+    def _last_step(self, segments: Tensor, symmetry: Tensor | None) -> Tensor:
         """A correction's segments, which begin with a baseline's result, cut to their last step.
 
         The model gets there by itself, and so learns to undo the errors that it tends to make. No
         gradient passes through the baseline (Brandstetter et al. 2022, the pushforward trick).
         """
+        flow, baseline = self.model.flow(self.integrator), self.system.baseline
+        assert baseline is not None
         states, ends = segments[:, 0], segments[:, -1]
         for _ in range(segments.shape[1] - 2):
             states = baseline.forward(flow.rollout(states, 1)[:, 1])
-        return torch.stack([states.where(states.isfinite().all(1, True), ends), ends], 1)
+        pairs = torch.stack([states.where(states.isfinite().all(1, True), ends), ends], 1)
+        return pairs if symmetry is None else pairs[..., symmetry.abs() - 1] * symmetry.sign()
 
     def _derivative_residuals(self, branch: str, batch: Batch) -> list[Residual]:
         space, units, ours = self.system.space, self.units, self.compared[0]

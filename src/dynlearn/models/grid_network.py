@@ -9,6 +9,7 @@ from dynlearn.numerics.waves import Waves
 CHANNELS = 8  # that one layer hands to the next, at the least
 FLOOR = 1e-3  # of the variance, spread over all waves, so that no filter is huge on faint ones
 LEAST_NEW = 0.03  # a filter that adds less to the others is not magnified
+GATE = 3  # bounds one factor of a deep network's products, whose degree would double in each layer
 REACH = 3  # times the samples' greatest value, at which an input is held to keep products finite
 
 
@@ -86,6 +87,7 @@ class GridNetwork(nn.Module):
             inner, bias, outer = (weight.to(x) for weight in weights)
             x = given if handed is None else torch.cat([given, handed])
             a, b, c = torch.addmm(bias, inner, x).chunk(3)
+            b = GATE * (b / GATE).tanh() if between else b
             x = torch.addmm(outer[:, : self.width] @ (a * b), outer[:, self.width :], c.tanh())
             if i < len(between):
                 x = waves.fields(between[i] * waves(x.view(shape))).reshape(len(x), -1)

@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from dynlearn.calibration import from_pulses
+from dynlearn.calibration import from_pulses, symmetries
 from dynlearn.calibration.from_fields import LONG_RUN, FieldSizes, outline, suited_conv
 from dynlearn.calibration.from_path import held_out
 from dynlearn.calibration.pilot import Pilot
@@ -56,6 +56,8 @@ class GridPath(OwnPath):
         calls = min(given or (cap if cap <= WHOLE_CAP else cap / 2), cap)
         steps = math.inf if given or cap <= WHOLE_CAP else USUAL_STEPS
         share, pulses = (1 - TWIN_SHARE) / (1 + weight), from_pulses.calls_for(grid)
+        turns = system.baseline is not None and system.fine.fields == grid.fields  # type: ignore[union-attr]
+        pulses += turns * symmetries.calls_for(grid)
         path = walker.follow(share * steps, share * (calls - pulses))
         require_length(path, problem, FEWEST_STEPS)
         first = self._spin_up(outline(path, grid), system, FEWEST_STEPS)
@@ -69,7 +71,8 @@ class GridPath(OwnPath):
         values |= {"system.transient": first * values["system.dt"], "method.alpha_mc": weight}
         if "model.name" in settings.automatic:
             tell(self.progress, f"Chose model=conv: {values['model.reason']}.")
-        samples = self._twin(system, walker, path, sizes)
+        samples = self._symmetries(system, hidden[-1].numpy(), sizes) if turns else {}
+        samples |= self._twin(system, walker)
         if weight:
             eta = values["method.eta"] = (
                 ETA if "method.eta" in settings.automatic else settings.method.eta
@@ -103,7 +106,20 @@ class GridPath(OwnPath):
             "model.forcing": from_pulses.is_uneven(grid, missed, sizes.motion),
         }
 
-    def _twin(self, system: Observed, walker: Walker, path: ndarray, sizes: FieldSizes) -> Batch:
+    def _symmetries(self, system: Observed, hidden: ndarray, sizes: FieldSizes) -> Batch:
+        baseline, fine = system.baseline, system.fine
+        assert baseline is not None and fine is not None
+
+        def missed(state: ndarray) -> ndarray:
+            before, after = (
+                system.observed(x)[0] for x in (state[None], system.stepped(state[None]))
+            )
+            return sizes.scaled(after - baseline.at(before))
+
+        found = symmetries.find_symmetries(fine, sizes.grid, hidden, missed, sizes.move)
+        return {"symmetries": torch.from_numpy(found).double()}
+
+    def _twin(self, system: Observed, walker: Walker) -> Batch:
         """How fast a twin parts from the last stretch of the path, in each of its steps."""
         count = int(TWIN_SHARE * len(walker.rows) / (1 - TWIN_SHARE)) // walker.stride
         hidden = np.concatenate(walker.hidden[-count - 1 :])
@@ -219,7 +235,10 @@ class GridPath(OwnPath):
             )
             chosen = torch.randint(len(known), (size,), generator=generator)
             batch = torch.cat([self._read(*known[i], m) for i in chosen])
-            yield {"nominal": batch.to(objective.model.device)}
+            found = {"nominal": batch}
+            if (group := self.exploration.samples.get("symmetries")) is not None:
+                found["symmetry"] = group[torch.randint(len(group), (), generator=generator)].long()
+            yield {key: x.to(objective.model.device) for key, x in found.items()}
 
 
 def perturbations(

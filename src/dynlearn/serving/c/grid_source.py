@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dynlearn.errors import UserError
 from dynlearn.models.conv import Conv, Evolution
+from dynlearn.models.grid_network import GATE
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.serving.c.source import FUNCTIONS, Source, rendered
 from dynlearn.serving.c.tables import Tables
@@ -98,5 +99,6 @@ def write_grid_source(model: Surrogate, name: str) -> Source:
     facts |= {"own": own, "read": read, "handed": handed, "width": network.width}
     facts |= {"depth": len(network.inner), "limit": float(network.limit), "tables": tables}
     facts |= {"sums": sums, "substeps": 1 if corrects else conv.substeps, "corrects": corrects}
+    facts["gate"] = GATE * (len(network.multipliers) > 2)
     facts |= {"functions": {} if corrects else {"step": FUNCTIONS["step"]}}
     return rendered(model, model.integrator, name, "grid", facts)
