@@ -28,6 +28,8 @@ MEANINGS = {
     "Jacobian": "A Jacobian holds first derivatives.",
     "Hessian": "A Hessian holds second derivatives.",
     "held-out": "Held-out samples were not used in training.",
+    "Hessian error": "Hessian errors and held-out losses can be large for a good model, if the "
+    "coordinates' units differ widely.",
 }
 
 
