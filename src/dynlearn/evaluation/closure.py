@@ -28,7 +28,7 @@ from dynlearn.diagnostics.ensemble_scores import score_forecasts
 from dynlearn.diagnostics.lyapunov import lyapunov_spectrum
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.errors import BudgetSpent, Notice, notice
-from dynlearn.evaluation.closure_verdict import POOR_FIT, closure_verdict, limit_of
+from dynlearn.evaluation.closure_verdict import POOR_FIT, closure_verdict, gap_metrics, limit_of
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.sampling import spread_evenly, stacked
@@ -211,9 +211,8 @@ def _reference_run(trial: Trial, progress: Progress) -> ndarray | None:
 
 def _add_gap(results: Results, name: str, found: Gap | None) -> None:
     if found is not None:
-        values = {"": found.value, "_floor": found.floor, "_chance": found.chance}
-        values |= {"_limit": limit_of(name, found.floor, found.chance)}
-        results.add(f"closure/{name}", values, _reference=found.reference, _learned=found.learned)
+        results.add("closure/", gap_metrics(name, found))
+        results.add(f"closure/{name}_", reference=found.reference, learned=found.learned)
 
 
 def _add_noise(trial: Trial, results: Results) -> None:

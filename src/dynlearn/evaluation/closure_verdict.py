@@ -3,6 +3,7 @@
 from typing import Any
 
 from dynlearn.config.schema import Settings
+from dynlearn.diagnostics.climate import Gap
 
 Metrics = dict[str, Any]
 
@@ -36,6 +37,14 @@ POOR_FIT = 0.5  # of a residual that nearby states share: most of it is then the
 def limit_of(name: str, floor: float, chance: float) -> float:
     """The most that a statistic may differ, given its `floor` and what `chance` seldom exceeds."""
     return max(TOLERANCES[name][1] + floor, chance)
+
+
+def gap_metrics(name: str, found: Gap) -> Metrics:
+    """The metrics of the statistic of this `name`: its difference, its floor, and any limit."""
+    values = {name: found.value, f"{name}_floor": found.floor, f"{name}_chance": found.chance}
+    if name in TOLERANCES:
+        values[f"{name}_limit"] = limit_of(name, found.floor, found.chance)
+    return values
 
 
 def _check(name: str, value: float | None, limit: float, result: str) -> dict[str, Any]:

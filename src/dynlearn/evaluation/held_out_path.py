@@ -32,6 +32,13 @@ def stepper(dynamics: Dynamics, dt: float, dtype: torch.dtype = torch.float64) -
     return step
 
 
+def repeated(step: Step, count: int, states: ndarray) -> ndarray:
+    """The `states` after `count` times the `step`."""
+    for _ in range(count):
+        states = step(states)
+    return states
+
+
 @dataclass(frozen=True)
 class HeldOutPath:
     """The path that a `run` has learned from."""

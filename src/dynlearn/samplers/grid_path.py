@@ -20,7 +20,6 @@ from dynlearn.config.tree import Config
 from dynlearn.diagnostics.twins import SEPARATION, twin_growth
 from dynlearn.errors import BudgetSpent, UserError, notice
 from dynlearn.losses import Batch, Objective
-from dynlearn.numerics.grid import Grid
 from dynlearn.numerics.sampling import generator_for, spread_evenly
 from dynlearn.progress import tell
 from dynlearn.runs.arrays import Rows
@@ -37,9 +36,7 @@ TWIN_SHARE = 0.08  # of the steps, which follow a twin of the path, for its Î»â‚
 FEWEST_STEPS = 50
 HELD_NUMBERS = 1_000_000  # of each set of samples that is held in memory
 ROUGH = 0.1  # of a perturbation is white, so that the faint short waves are seen to decay too
-BLOWN_UP = (
-    10  # times the path's usual change: a perturbed step that has left the simulator's domain
-)
+BLOWN_UP = 10  # times the path's usual change: such a step has left the simulator's domain
 
 
 class GridPath(OwnPath):
@@ -49,14 +46,14 @@ class GridPath(OwnPath):
 
     def _explore(self, system: Observed, calibration: Calibration) -> Exploration:
         settings, problem, grid = self.settings, calibration.problem, system.space.grid
-        assert grid is not None
+        assert grid is not None and system.fine is not None
         walker, weight = Walker(system, problem, self.progress), self._perturbed_weight(system)
         cap = problem.calls_asked + problem.calls_left
         given = None if "data.calls" in settings.automatic else settings.data.calls
         calls = min(given or (cap if cap <= WHOLE_CAP else cap / 2), cap)
         steps = math.inf if given or cap <= WHOLE_CAP else USUAL_STEPS
         share, pulses = (1 - TWIN_SHARE) / (1 + weight), from_pulses.calls_for(grid)
-        turns = system.baseline is not None and system.fine.fields == grid.fields  # type: ignore[union-attr]
+        turns = system.baseline is not None and system.fine.fields == grid.fields
         pulses += turns * symmetries.calls_for(grid)
         path = walker.follow(share * steps, share * (calls - pulses))
         require_length(path, problem, FEWEST_STEPS)
@@ -79,7 +76,7 @@ class GridPath(OwnPath):
             )
             count = int(min(weight * (first + len(path)), problem.calls_left))
             samples |= self._beside(system, hidden.numpy(), path, sizes, eta, count)
-        values["data.calls"] = walker.spent if system.simulator else USUAL_STEPS
+        values["data.calls"] = walker.spent if system.simulator else given or USUAL_STEPS
         seen = torch.from_numpy(path)
         return Exploration(samples, hidden[-1:], seen, problem.calls_asked, values)
 
@@ -220,19 +217,15 @@ class GridPath(OwnPath):
     def batches(
         self, objective: Objective, steps: range, rank: int, whole: bool
     ) -> Iterator[Batch]:
-        size, singles = (
-            self.settings.data.batch_size,
-            SINGLE_SHARE * self.settings.trainer.max_steps,
-        )
+        size = self.settings.data.batch_size
+        singles = SINGLE_SHARE * self.settings.trainer.max_steps
         # A batch may be a single state, so the two kinds of step count by their numbers alone.
         pairs = [(kind, row) for kind in self.steps for row in self._rows(kind, False, 1)[:, None]]
         segments = [("nominal", row) for row in self._rows("nominal", False, objective.m)[:, None]]
         for step in steps:
             m = 1 if step < singles else objective.m
-            known, generator = (
-                pairs if m == 1 else segments,
-                generator_for(self.settings.seed, STEPS, step, rank),
-            )
+            known = pairs if m == 1 else segments
+            generator = generator_for(self.settings.seed, STEPS, step, rank)
             chosen = torch.randint(len(known), (size,), generator=generator)
             batch = torch.cat([self._read(*known[i], m) for i in chosen])
             found = {"nominal": batch}
@@ -248,12 +241,10 @@ def perturbations(
 
     They are differences of its states, and so meet its boundary conditions and keep what it keeps.
     """
-    grid: Grid = sizes.grid
+    grid = sizes.grid
     first, second = path[draw.integers(len(path), size=(2, count))]
-    white = grid.as_fields(draw.standard_normal(first.shape))
+    rough = grid.as_fields(np.zeros(first.shape))
     inside = tuple(slice(None) if wraps else slice(2, -2) for wraps in grid.periodic)
-    rough = np.zeros_like(white)
-    rough[(..., *inside)] = white[(..., *inside)] - white[(..., *inside)].mean(
-        grid.axes, keepdims=True
-    )
+    white = grid.as_fields(draw.standard_normal(first.shape))[(..., *inside)]
+    rough[(..., *inside)] = white - white.mean(grid.axes, keepdims=True)
     return (first - second) / math.sqrt(2) + ROUGH * sizes.unscaled(rough.reshape(first.shape))
