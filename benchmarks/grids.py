@@ -20,6 +20,7 @@ import dynlearn
 from benchmarks.published import ROOT, amend, publish
 
 SEED, CALLS, SPIN_UP, MEMBERS, LONG_STEPS = 32, 3000, 300, 6, 1500
+LONG_POINTS = 75_000  # of all the long runs, whose spectrum mixes slowly
 FOLDER = ROOT / "outputs/grids"
 
 
@@ -87,7 +88,7 @@ def spectra(step, states, axes):
     return np.array([np.bincount(shells, x.ravel()) for x in total])
 
 
-def scores(model, name):
+def scores(model, name, long_run):
     step, start, _ = SYSTEMS[name]
     draw, states = np.random.default_rng(0), []
     u = np.stack([start(draw) for _ in range(MEMBERS)])
@@ -106,11 +107,16 @@ def scores(model, name):
     if name == "walls":
         edge = np.pad(np.zeros((46, 46), bool), 1, constant_values=True)
         return found | dict(zip(("wall", "wall_se"), share(late, (..., edge)), strict=True))
-    axes = tuple(range(1, u.ndim))
+    if not long_run:
+        return found
+    axes, count = tuple(range(1, u.ndim)), min(LONG_POINTS // u[0].size, 128)
+    u = np.stack([start(draw) for _ in range(count)])
+    for _ in range(SPIN_UP):
+        u = step(u)
     true, ours = spectra(step, u, axes), spectra(model.step, u.astype("c8"), axes)
     order = np.argsort(-true.mean(0))
     strong = order[: 1 + np.searchsorted(true.mean(0)[order].cumsum(), 0.99 * true.mean(0).sum())]
-    error = np.hypot(*(x.std(0, ddof=1) / x.mean(0) for x in (true, ours)))[strong] / MEMBERS**0.5
+    error = np.hypot(*(x.std(0, ddof=1) / x.mean(0) for x in (true, ours)))[strong] / count**0.5
     floor = abs(error * draw.normal(size=(1000, len(strong)))).max(1).mean()
     return found | {
         "spectrum": abs(ours.mean(0) / true.mean(0) - 1)[strong].max(),
@@ -119,15 +125,22 @@ def scores(model, name):
 
 
 def study(case):
+    """Train the model of a `case`, unless its folder is there, and publish its scores."""
     name, keys = CASES[case]
-    step, start, dt = SYSTEMS[name]
-    keys, began = {"system": "stepper", "system.max_calls": CALLS} | keys, time.process_time()
-    u0 = start(np.random.default_rng(SEED))
-    model = dynlearn.fit(step, u0, dt, seed=SEED, overrides=keys, folder=FOLDER / case)
-    row = {"case": case, "outcome": model.record.verdict["outcome"]}
-    row |= {"cpu_seconds": time.process_time() - began, "peak_gb": peak()}
-    row["speed"] = model.record.metrics.get("speed/single")
-    amend("grids", "case", [row | scores(model, name)], "python -m benchmarks.grids")
+    (step, start, dt), folder = SYSTEMS[name], FOLDER / case
+    if not folder.exists():
+        keys, began = {"system": "stepper", "system.max_calls": CALLS} | keys, time.process_time()
+        u0 = start(np.random.default_rng(SEED))
+        record = dynlearn.fit(step, u0, dt, seed=SEED, overrides=keys, folder=folder).record
+        row = {"case": case, "outcome": record.verdict["outcome"]}
+        row |= {"cpu_seconds": time.process_time() - began, "peak_gb": peak()}
+        (folder / "row.json").write_text(
+            json.dumps(row | {"speed": record.metrics.get("speed/single")})
+        )
+    row = json.loads((folder / "row.json").read_text()) | scores(
+        dynlearn.load(folder), name, not keys.get("method")
+    )
+    amend("grids", "case", [row], "python -m benchmarks.grids")
 
 
 def peak():
