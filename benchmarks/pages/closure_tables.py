@@ -15,7 +15,8 @@ STATISTICS = {
 # Each row's label, its case, and the prefix of its columns.
 CLOSURES = (
     ("Learned", "wilks", ""),
-    ("Learned, `method=mc`", "lifted", ""),
+    ("Learned from single steps, `m=1`", "single", ""),
+    ("Learned with a `lift`", "lifted", ""),
     ("Wilks's closure", "wilks", "wilks_"),
     ("Sampling floor", "wilks", "floor_"),
     ("c = 4: learned", "slower", ""),
@@ -63,6 +64,21 @@ def closure_seeds() -> Rows:
     return rows
 
 
+def closure_paths() -> Rows:
+    rows: Rows = [["Seed", "The path's own worst wave", "With the long run", "Under the cap"]]
+    runs = _runs("wilks").itertuples()
+    return rows + [[x.seed, f"{x.path_waves:.1%}", x.measured, x.capped] for x in runs]
+
+
+def closure_lift() -> Rows:
+    keys = {"kick_error": "Error after four steps, in spreads", "kick_back": "Share that came back"}
+    lifted, plainly = _runs("lifted"), _runs("wilks")
+    sides = {"Without a `lift`": plainly[plainly.seed.isin(lifted.seed)], "With a `lift`": lifted}
+    return [["Model", "Seeds", *keys.values()]] + [
+        [label, len(runs), *(_mean(runs, key) for key in keys)] for label, runs in sides.items()
+    ]
+
+
 def stochastic_steppers() -> Rows:
     keys = {"size_error": "Relative error of σ", "rate_error": "Of the switching rate"}
     keys |= {"w1": STATISTICS["w1"]}
@@ -81,4 +97,5 @@ def closure_faults() -> Rows:
     ]
 
 
-TABLES = {x.__name__: x for x in (closures, closure_seeds, stochastic_steppers, closure_faults)}
+MAKERS = (closures, closure_seeds, closure_paths, closure_lift, stochastic_steppers, closure_faults)
+TABLES = {x.__name__: x for x in MAKERS}
