@@ -40,6 +40,21 @@ def test_white_noise_is_not_called_chaotic():
     assert verdict["outcome"] != "kept" and verdict["regime"] != "a chaotic attractor"
 
 
+@pytest.mark.renders
+@pytest.mark.slow
+def test_bad_rows_a_drift_and_a_redundant_column_are_reported():
+    series = measured.lorenz63(1, noise=0.01, rows=3000)
+    series.rows[:, 2] += np.linspace(0, 8, 3000)
+    folder = train(*save(measured.with_remainder(measured.spoiled(series, 1))))
+    found = metrics(folder)
+    assert found["data/faults"][0] == "stale start, rows 0 to 39"
+    assert sum(x.startswith("spike") for x in found["data/faults"]) == 9
+    assert dynlearn.load(folder).dim == 3 and (folder / "figures/record.png").exists()
+    kept = metrics(train(*save(series), folder="drifting"))
+    assert "level of x2 drifts: it rises" in kept["data/drift"] and kept["data/bad_rows"] == 0
+    assert metrics(train(*save(series), "system.screen=false", folder="raw"))["data/drift"] is None
+
+
 def test_naive_is_told_of_noise():
     arguments = save(measured.lorenz63(1, noise=0.05, rows=2000))
     with pytest.warns(UserWarning, match="noise of [45]"):

@@ -43,8 +43,9 @@ def fit_noise(run: Run, model: Surrogate) -> None:
     usable = [x for x in paths if len(x) >= max(map(len, paths)) / BLOCKS]
     with np.errstate(all="ignore"):
         parts = [Residual.of(model, path, columns) for path in usable]
-        joined = {k: np.concatenate([getattr(x, k) for x in parts]) for k in ("states", "forcing")}
-        model.noise = replace(parts[0], **joined).noise(run.settings.model.noise)
+        seen = np.concatenate([x.states for x in parts])
+        joined = replace(parts[0], states=seen, forcing=np.concatenate([x.forcing for x in parts]))
+        model.noise = joined.noise(run.settings.model.noise)
 
 
 def measure(context: Context, results: Results) -> None:
@@ -147,7 +148,7 @@ def driven_verdict(metrics: dict[str, Any], config: dict[str, Any]) -> dict[str,
     lost, noisy = metrics["failures/total"], metrics["noise/kind"] != "none"
     # If two states come together under the same inputs, those determine the whole run.
     follows = not noisy and (metrics["lyapunov/learned"] or [0])[0] < 0
-    tests = [("failed rollouts", lost, 0)]
+    tests: list[tuple[Any, ...]] = [("failed rollouts", lost, 0)]
     for key in (x for x in STATISTICS if f"closure/{x}" in metrics):
         tests.append((TOLERANCES[key][0], *(metrics[f"closure/{key}{x}"] for x in ("", "_limit"))))
     if not noisy:

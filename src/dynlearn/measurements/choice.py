@@ -81,7 +81,7 @@ def plan_fit(
         field = replace(as_map, is_map=False, substeps=substeps, input_scale=4.0, max_steps=80)
         candidates = [field, as_map] if change > MAYBE_MAP else [field]
     plan, *others = candidates = [replace(x, **given) for x in candidates]
-    if others or plan.delays:
+    if others or _variants(plan, given):
         contest = Contest(arrays, candidates[-1].delays or 1, noise_drives)
         _hold(contest, candidates, given, progress)
         plan, *others = contest.ranking()
@@ -135,7 +135,7 @@ def _spacing(pieces: list[np.ndarray], delays: int, noise: np.ndarray) -> float:
     return round(delays / count, 3)
 
 
-def _variants(plan: FitPlan) -> list[dict[str, Any]]:
+def _variants(plan: FitPlan, given: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Changes to try on the best state, each on the best of those before it."""
     changes: list[dict[str, Any]] = [
         {"weight_decay": STRONGER_DECAY * plan.weight_decay},
@@ -145,7 +145,7 @@ def _variants(plan: FitPlan) -> list[dict[str, Any]]:
     if plan.delays and plan.spacing > 1:
         more = min(round(WIDER * plan.delays / plan.spacing), plan.delays)
         changes.insert(0, {"spacing": round(plan.delays / more, 3)})
-    return changes if plan.delays else []
+    return [x for x in changes if plan.delays and not x.keys() & given.keys()]
 
 
 def _hold(
@@ -169,10 +169,9 @@ def _hold(
             patience = PATIENCE * (1 if curve[0] < USEFUL and mismatch < AGREES else 3)
             if is_exact() or tried - candidates.index(best) >= patience:
                 break
-        for change in [] if is_exact() else _variants(best):
-            if not change.keys() & given.keys():
-                contest.enter(replace(contest.ranking()[0], **change))
-                tick(1)
+        for change in [] if is_exact() else _variants(best, given):
+            contest.enter(replace(contest.ranking()[0], **change))
+            tick(1)
 
 
 def _warn(plan: FitPlan, pieces: list[np.ndarray], change: float) -> None:

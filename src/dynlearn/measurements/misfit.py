@@ -200,7 +200,8 @@ class Misfit:
         self, paths: np.ndarray, weights: int
     ) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, ...]]]:
         """JᵀJ and Jᵀr with the starts eliminated, and factors of their response to the weights."""
-        curvature, gradient, responses = np.zeros((weights, weights)), np.zeros(weights), []
+        curvature, gradient = np.zeros((weights, weights)), np.zeros(weights)
+        responses: list[tuple[np.ndarray, ...]] = []
         for linear in self._linearised(paths, weights):
             rows, residuals = linear.by_weight, linear.predicted
             if self.free:

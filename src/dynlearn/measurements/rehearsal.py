@@ -28,9 +28,10 @@ def first_that_keeps(
         seed: Of the initial weights.
         progress: Shows the fits.
     """
-    plans, mismatches = [best, *best.runners_up], []
     if not best.runners_up:
         return best
+    plans = [best, *best.runners_up]
+    mismatches: list[float] = []
     for plan in plans:
         if mismatches:
             tell(progress, "That model's long run is unlike the data. Trying the next best.")

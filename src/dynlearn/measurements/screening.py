@@ -205,7 +205,7 @@ class _Search:
 
     def dropouts(self, stuck: np.ndarray) -> None:
         """Runs of one value that begin or end abruptly, as a system that comes to rest does not."""
-        for first, end in stretches(stuck.any(1)):
+        for first, end in stretches(np.asarray(stuck.any(1))):
             if (abs(self.errors[[first, end]]) <= self.limit).all():
                 continue
             rows, errors = self._bridge(first, stuck[first:end], self.lead)

@@ -90,11 +90,8 @@ class MultipleShooting(torch.optim.Optimizer):
         if self.scale.shape not in ((columns,), (own,)) or not (self.scale > 0).all():
             raise UserError(f"scale={scale}: give a positive number for each of {columns} columns.")
         windows, predicted = self._cut(self.pieces, 1), [x[:, :own] for x in self.pieces]
-        self.scale, self.memory, self.noise_drives = (
-            self.scale[:own],
-            memory_of(predicted),
-            noise_drives,
-        )
+        self.scale, self.noise_drives = self.scale[:own], noise_drives
+        self.memory = memory_of(predicted)
         self.misfit = Misfit(flow, windows, self.scale, free=False, decay=weight_decay)
         self.starts = windows.starts_in(windows.series)
         self.schedule = _Schedule(growing=not noise_drives)
@@ -164,20 +161,18 @@ class MultipleShooting(torch.optim.Optimizer):
     def _review_stage(self) -> None:
         """Remember a stage that is as good as any before. After two that are not, go back."""
         now, best = self.schedule, self._fallback
-        curve, mismatch = (
-            error_curve(self.flow, self.pieces),
-            long_run_mismatch(self.flow, self.pieces),
-        )
+        curve = error_curve(self.flow, self.pieces)
+        mismatch = long_run_mismatch(self.flow, self.pieces)
         least = np.fmin(curve, np.asarray(best.get("curve", curve)))
         lead = horizon_of(least) - 1
         forecasts = curve[lead] <= WORSE_FORECASTS * least[lead] or not best
         if forecasts and mismatch <= self.mismatch + MISMATCH_SCATTER:
-            found: dict[str, Any] = {
+            self._fallback = self._position() | {
                 "weights": self.network.vector().detach(),
                 "curve": torch.from_numpy(least),
+                "mismatch": min(mismatch, self.mismatch),
             }
-            found["mismatch"] = min(mismatch, self.mismatch)
-            self._fallback, now.setbacks = self._position() | found, 0
+            now.setbacks = 0
             return
         now.setbacks += 1
         if self.finished or now.setbacks >= 2:

@@ -40,6 +40,7 @@ class Delayed(Model):
             `[delays * (columns + inputs)]` numbers, and moves all but the newest row's inputs.
     """
 
+    dim: int
     limits: Tensor  # [2, columns]
     middle: Tensor  # [dim]
     spread: Tensor  # [dim]

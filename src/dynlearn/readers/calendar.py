@@ -65,7 +65,7 @@ def _holds_numbers(table: Sheet, column: int) -> bool:
 
 def _seconds(fields: list[Floats]) -> Floats | None:
     """From the year, the month and any further fields. None unless all whole rows are dates."""
-    known = np.isfinite(fields).all(0)
+    known = np.asarray(np.isfinite(fields).all(0))
     usual = [np.ones(len(known)), *[np.zeros(len(known))] * 3][len(fields) - 2 :]
     year, month, day, hour, minute, second = (x[known] for x in (*fields, *usual))
     ranges = (year, *_YEARS), (month, 1, 12), (day, 1, 31), (hour, 0, 24), (minute, 0, 59)

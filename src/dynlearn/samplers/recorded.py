@@ -12,7 +12,7 @@ from dynlearn.calibration.pilot import Pilot, count_turns, typical_period
 from dynlearn.calibration.sizes import first_estimates
 from dynlearn.calibration.state import Calibration
 from dynlearn.config.schema import Settings
-from dynlearn.config.tree import AUTO, Config, flatten
+from dynlearn.config.tree import Config, flatten
 from dynlearn.errors import UserError, notice
 from dynlearn.losses import Batch, Objective
 from dynlearn.measurements.choice import MOST_COLUMNS, plan_fit
@@ -53,10 +53,8 @@ class RecordedRows(Segments):
         if not isinstance(system, Recorded):
             raise UserError("data.sampler=recorded takes its rows from files. Use system=data.")
         system.require_varying()
-        self.as_read, (self.screened, self.drift) = (
-            torch.cat(system.pieces).numpy(),
-            _screened(system),
-        )
+        self.as_read = torch.cat(system.pieces).numpy()
+        self.screened, self.drift = _screened(system)
         system = system.with_pieces(self.screened.pieces)
         values = state_and_fit(system, self.screened.records, settings, self.progress)
         values["model.name"] = "mlp"  # with no simulator to examine, `auto` is a dense network
@@ -158,8 +156,8 @@ def state_and_fit(
     def training_rows(delays: int | None) -> list[np.ndarray]:
         return rows_of(_held_out(records, delays, settings.m)[0], records[0].shape[1])
 
-    keys = flatten(settings.tree)
-    given = {name: keys[key] for key, name in PLANNED.items() if keys.get(key, AUTO) != AUTO}
+    keys = flatten(settings.model_dump())
+    given = {name: keys[key] for key, name in PLANNED.items() if key not in settings.automatic}
     plan = plan_fit(
         training_rows(None),
         system.interval,
@@ -171,11 +169,7 @@ def state_and_fit(
     plan = first_that_keeps(plan, training_rows, settings.seed, progress)
     kind = "map" if plan.is_map else "field"
     reason = f"a map on the last {plan.delays} rows" if plan.delays else f"a {kind} of whole states"
-    also = (
-        "the noise that drives it"
-        if settings.noise_drives_data
-        else "the states without their noise"
-    )
+    also = "its noise" if settings.noise_drives_data else "the states without their noise"
     tell(progress, f"Fitting {reason}, and {also}.")
     return {key: getattr(plan, name) for key, name in PLANNED.items()} | {
         "system.delays": plan.delays,
