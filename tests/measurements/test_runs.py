@@ -48,7 +48,7 @@ def test_bad_rows_a_drift_and_a_redundant_column_are_reported():
     folder = train(*save(measured.with_remainder(measured.spoiled(series, 1))))
     found = metrics(folder)
     assert found["data/faults"][0] == "stale start, rows 0 to 39"
-    assert sum(x.startswith("spike") for x in found["data/faults"]) == 9
+    assert sum(x.startswith("spike") for x in found["data/faults"]) == 8  # one is in the start
     assert dynlearn.load(folder).dim == 3 and (folder / "figures/record.png").exists()
     kept = metrics(train(*save(series), folder="drifting"))
     assert "level of x2 drifts: it rises" in kept["data/drift"] and kept["data/bad_rows"] == 0
