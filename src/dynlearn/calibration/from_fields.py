@@ -15,7 +15,7 @@ from dynlearn.systems.observed import Observed
 SAMPLE_NUMBERS = 2_000_000  # from which sizes are taken
 SOLVER_MOVE = 0.75  # spreads that the fields may move in one substep of the model
 PUSHED_STEPS = 5  # that a correction takes in the last part of its training
-MEMBER_POINTS = 12_000  # of all the rollouts that are evaluated
+MEMBER_POINTS = 40_000  # of all the rollouts that are evaluated
 LONG_RUN = 2  # the simulator's, where the cap allows one, in lengths of the path
 
 
@@ -123,5 +123,5 @@ def suited_conv(grid: Grid, sizes: FieldSizes, system: Observed, length: int) ->
         "evaluation.transient": 0,
         "evaluation.duration": LONG_RUN * length * dt,
         "evaluation.exponents": 1,
-        "evaluation.members": int(np.clip(MEMBER_POINTS // points, 2, 4 if corrects else 8)),
+        "evaluation.members": int(np.clip(MEMBER_POINTS // points, 2, 4 if corrects else 16)),
     }

@@ -1,6 +1,7 @@
 """The settings that follow from the size of the state and the kind of model, with no call."""
 
 from dynlearn.calibration.scales import WIDEST_ETA
+from dynlearn.config.checks import PLACEHOLDERS
 from dynlearn.config.tree import Config
 from dynlearn.models import Model
 from dynlearn.numerics.space import Space
@@ -47,7 +48,7 @@ def first_estimates(problem: Problem, model: type[Model], precise: bool) -> Conf
         "method.eta": WIDEST_ETA,
         "method.alpha_mcjac": 1,
         "evaluation.exponents": usual_exponents(problem),
-        "evaluation.members": 16,
+        "evaluation.members": PLACEHOLDERS["evaluation.members"],
         "evaluation.heldout": 2000,
         "data.pool": 32_768,
         "data.calls": None,

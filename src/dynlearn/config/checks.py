@@ -18,6 +18,7 @@ PLACEHOLDERS = {
     "model.forcing": False,
     "model.walls": None,
     "system.grid": None,
+    "evaluation.members": 16,
     "system.learn_as": "field",
     "system.delays": None,
     "model.name": "mlp",

@@ -127,13 +127,14 @@ def closure_verdict(metrics: Metrics, settings: Settings) -> dict[str, Any]:
         _check("failed rollouts", lost, 0, "fail" if lost else "pass"),
         _check("correlation times, at least", times, FEWEST_TIMES, "pass" if enough else "open"),
     ]
-    failed, findings, sharp = [], [], True
+    failed, findings, blunt = [], [], set[str]()
     for key, (name, tolerance) in TOLERANCES.items():
         if f"closure/{key}_limit" in metrics:
             value, limit = metrics[f"closure/{key}"], metrics[f"closure/{key}_limit"] or tolerance
             passes = value is not None and value <= limit
-            checks.append(_check(name, value, limit, "pass" if passes else "fail"))
-            sharp &= limit <= SHARP * tolerance
+            blunt |= {key} if limit > SHARP * tolerance else set()
+            result = "fail" if not passes else "open" if key in blunt else "pass"
+            checks.append(_check(name, value, limit, result))
             if not passes:
                 failed.append(key)
                 shown = "not finite" if value is None else f"{value:.2g}"
@@ -147,12 +148,16 @@ def closure_verdict(metrics: Metrics, settings: Settings) -> dict[str, Any]:
         text = f"There is too little evidence for a verdict: {times:.0f} correlation times."
     elif failed:
         outcome, text = "differs", f"Warning: no rollout failed, but {'; '.join(findings)}."
-    elif measured and sharp:
+    elif blunt >= {"w1", "spectrum", "autocorrelation"} and not metrics.get("closure/determined"):
+        outcome, advice = "unknown", "The runs are too short to tell: allow more calls."
+        text = "There is too little evidence for a verdict: every statistic scatters too widely."
+    elif measured and not blunt:
         outcome = "kept"
         text = f"The model kept the statistics of the simulator's long run, in {total} rollouts."
     else:
         outcome, against = "consistent", "long run, which is too short to show more"
         against = against if measured else "path. Its own long run was not measured"
         text = f"The model's {total} rollouts are consistent with the simulator's {against}."
+        text += " Some statistics scatter too widely between runs to say much." * bool(blunt)
     text += _closeness(metrics) + (f" {advice}" if advice else "")
     return {"outcome": outcome, "regime": None, "text": text, "checks": checks, "advice": advice}

@@ -36,7 +36,13 @@ CHUNK_NUMBERS = 250_000  # that are asked of the reference at once, for several 
 POOL_PIECE = 1024
 PILOT_TOLERANCE = 1e-7
 # No pilot run is needed for these: the optimiser decides them, or they have a usual value.
-NEED_NO_PILOT = (".eta", "optimizer.name", "trainer.max_steps", "trainer.validate_every")
+NEED_NO_PILOT = (
+    ".eta",
+    ".members",
+    "optimizer.name",
+    "trainer.max_steps",
+    "trainer.validate_every",
+)
 
 
 class Sampler(ABC):
