@@ -249,3 +249,11 @@ def test_a_folder_of_format_3_gives_the_same_noisy_rollout():
     found = dynlearn.rollout(dynlearn.load("run"), [0.3], 3, seed=1).states[0, :, 0]
     assert record("run")["format"] == 3
     assert found.tolist() == pytest.approx(np.loadtxt("run/expected.txt"), rel=1e-9)
+
+
+@pytest.mark.slow
+def test_the_time_of_an_observed_built_in_system_is_announced(capsys):
+    keys = {"system.K": 8, "system.J": 4, "system.observe": range(8), "data.calls": 400}
+    keys |= {"evaluation": "quick", "evaluation.duration": 10}
+    dynlearn.fit("lorenz96", None, 0.1, steps=5, overrides=keys)
+    assert "Still to come" in "".join(capsys.readouterr())

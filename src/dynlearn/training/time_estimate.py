@@ -62,7 +62,8 @@ def evaluation_seconds(run: Run, model: Surrogate) -> EvaluationTime:
         return EvaluationTime(OTHER_SECONDS + EVALUATION_MARGIN * rollouts + MARGIN * waiting)
     context = Context(run, model, Workers())
     plan, members, flows = context.plan, section.members, [context.long_learned_flow]
-    if context.measured and problem.simulator is None:
+    # An observed system has no field of its own to time.
+    if context.measured and problem.simulator is None and not problem.system.partial:
         flows.append(context.true_flow)
     # A user's network may draw random numbers, or keep statistics of what it is shown.
     training = model.training
