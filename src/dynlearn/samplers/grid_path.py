@@ -227,8 +227,8 @@ class GridPath(OwnPath):
             known = pairs if m == 1 else segments
             generator = generator_for(self.settings.seed, STEPS, step, rank)
             chosen = torch.randint(len(known), (size,), generator=generator)
-            batch = torch.cat([self._read(*known[i], m) for i in chosen])
-            found = {"nominal": batch}
+            drawn = (known[i] for i in chosen.tolist())
+            found = {"nominal": torch.cat([self._read(kind, row, m) for kind, row in drawn])}
             if (group := self.exploration.samples.get("symmetries")) is not None:
                 found["symmetry"] = group[torch.randint(len(group), (), generator=generator)].long()
             yield {key: x.to(objective.model.device) for key, x in found.items()}

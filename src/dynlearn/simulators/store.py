@@ -17,7 +17,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def _whole_rows(path: Path) -> np.ndarray:
     return rows_where(rows, lambda x: x.any(1))  # a part that never reached the disk reads as zeros
 
 
-def rows_where(rows: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def rows_where(rows: np.ndarray, test: Callable[[np.ndarray], Any]) -> np.ndarray:
     """The `rows` that pass a `test`, which is put to a few at a time. If all do, none is copied."""
     passed = np.concatenate([test(x) for x in np.array_split(rows, 1 + rows.nbytes // MOST_BYTES)])
     return rows if passed.all() else rows[passed]
