@@ -12,6 +12,7 @@ LONGEST_MEMORY = 200  # rows
 MEMBERS = 48  # rollouts
 LAGS, STEPS = 20, 100  # the longest lag that is compared, and a rollout's length, in memories
 FEWEST_STEPS = 1000
+LONGER = 12  # times as long is a thorough run, which then outlasts the rollouts of a verdict
 # Sampling and noise may explain the first `long_run_mismatch`. The second is another attractor.
 AGREES, DIFFERS = 0.15, 0.3
 STALLED = 0.2  # of the usual growth of errors: a rollout with less has met a cycle or a fixed point
@@ -48,7 +49,7 @@ def memory_of(pieces: list[np.ndarray]) -> int:
 
 
 @torch.no_grad()
-def long_run_mismatch(flow: Flow, pieces: list[np.ndarray]) -> float:
+def long_run_mismatch(flow: Flow, pieces: list[np.ndarray], thorough: bool = False) -> float:
     """How unlike the data a long run of the model is. It is infinite if the run diverges.
 
     It is the larger of two gaps: W¹ between a column's distributions, in spreads, and the root
@@ -58,12 +59,13 @@ def long_run_mismatch(flow: Flow, pieces: list[np.ndarray]) -> float:
     Args:
         flow: The model's.
         pieces: Each `[rows, columns]`, and not embedded.
+        thorough: Whether to run on for as long as a verdict does, to find rare traps too.
     """
     columns = pieces[0].shape[1]
     own = [x[:, : predicted_columns(flow, columns)] for x in pieces]
     rows, memory = np.concatenate(own), memory_of(own)
     quarter = max(STEPS * memory, FEWEST_STEPS) // 4
-    orbits = long_orbits(flow, pieces, MEMBERS, 4 * quarter, 1)
+    orbits = long_orbits(flow, pieces, MEMBERS, 4 * quarter * (LONGER if thorough else 1), 1)
     orbits.run(quarter, quarter)
     (early, _), (late, growth) = orbits.run(quarter), orbits.run(2 * quarter)
     runs = np.concatenate([x[..., newest(flow, columns)] for x in (early, late)]).swapaxes(0, 1)
@@ -73,6 +75,10 @@ def long_run_mismatch(flow: Flow, pieces: list[np.ndarray]) -> float:
     distances = list(map(wasserstein_distance, sample.T, rows.T)) / rows.std(0)
     measured = autocorrelation(own, LAGS * memory)
     gaps = autocorrelation(list(runs), len(measured) - 1) - measured
+    if thorough:
+        further = 4 * quarter * (LONGER - 2)
+        orbits.run(further, further)
+        growth = orbits.run(4 * quarter, quarter)[1]
     usual = float(growth.median())
     trapped = float((growth < STALLED * usual).double().mean()) * (usual > CLEAR_GROWTH)
     worst = max(distances.max(), np.sqrt(np.square(gaps).mean()))

@@ -162,7 +162,7 @@ class MultipleShooting(torch.optim.Optimizer):
         """Remember a stage that is as good as any before. After two that are not, go back."""
         now, best = self.schedule, self._fallback
         curve = error_curve(self.flow, self.pieces)
-        mismatch = long_run_mismatch(self.flow, self.pieces)
+        mismatch = long_run_mismatch(self.flow, self.pieces, thorough=True)
         least = np.fmin(curve, np.asarray(best.get("curve", curve)))
         lead = horizon_of(least) - 1
         forecasts = curve[lead] <= WORSE_FORECASTS * least[lead] or not best
