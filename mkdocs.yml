@@ -15,6 +15,8 @@ nav:
       - gallery/lorenz63.md
       - gallery/reactor.md
       - gallery/fortran.md
+      - gallery/closure.md
+      - gallery/measured.md
       - gallery/forecast.md
       - gallery/response.md
       - gallery/calibrate.md

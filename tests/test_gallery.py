@@ -21,6 +21,16 @@ ANSWERS = {
         r"temperature: (\S+)": approx([0], abs=0.04),  # 1% of its range
     },
     "fortran": {r"analysis: +(\S+)": approx([0], abs=0.5)},  # the observations' own noise
+    "closure": {
+        r"Verdict: (\w+)": ["consistent"],
+        r"Noise: (\w+)": ["red"],
+        r"(\d\.\d+)": approx([5.07] * 2, 0.03),  # the simulator's own spread
+    },
+    "measured": {
+        r"Verdict: (\w+)": ["kept"],
+        r"found: (\d+)": [10],
+        r"exponent: (\S+)": approx([0.906], 0.08),
+    },
     "forecast": {r"every (\S+)": approx([0.693 / 0.906], 0.15), r"(\d+) (?:members|left)": [0, 0]},
     "response": {r"= (\S+)": approx([1], 0.03)},
     "calibrate": {r"= (\S+)": approx([11.5, 31], 0.01)},
