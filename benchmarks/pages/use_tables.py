@@ -8,7 +8,6 @@ import pandas as pd
 from benchmarks.pages.cells import Rows, estimate, plain
 from benchmarks.published import ROOT, read
 from dynlearn.report.style import METHODS, panels, png, styled
-from dynlearn.report.summary import number
 
 OUTCOMES = ("kept", "consistent", "unknown", "differs", "lost")
 WITHIN = 1e-3
@@ -231,47 +230,6 @@ def family() -> Rows:
     return rows
 
 
-SERIES = {
-    "lorenz63_2": "Lorenz 63, 2% noise",
-    "lorenz63_10": "Lorenz 63, 10%",
-    "lorenz63_x": "Its x alone, 1%",
-    "henon_x": "Hénon's x alone",
-    "rossler_x": "Rössler's x, 1%",
-    "chua_x": "Chua's x, 1%",
-    "laser": "Santa Fe laser",
-    "white_noise": "White noise",
-    "noisy_sine": "A sine, 10%",
-    "random_walk": "A random walk",
-}
-
-
-def _exponent(run: Any, rank: int) -> str:
-    value, width, true = (run[f"{x}_{rank}"] for x in ("learned", "learned_half_width", "true"))
-    if np.isnan(value) or (rank > 1 and np.isnan(true)):
-        return ""
-    text = number(value, None if np.isnan(width) else width)
-    text += ", not fixed" * (not run[f"learned_fixed_{rank}"])
-    return text + ("" if np.isnan(true) else f" ({true:g})")
-
-
-def measurements() -> Rows:
-    table = read("measurements").set_index("case")
-    rows: Rows = [["Data", "Delays", "Verdict", "λ₁ (true)", "λ₃ (true)", "nolds' λ₁", "CPU s"]]
-    for case in filter(table.index.__contains__, SERIES):
-        run = table.loc[case]
-        delays, nolds = ("" if np.isnan(x) else f"{x:.3g}" for x in (run.delays, run.nolds))
-        verdict = f"{run.outcome}, {'' if run.regime == 'a chaotic attractor' else 'not '}chaotic"
-        exponents = _exponent(run, 1), _exponent(run, 3)
-        rows.append([SERIES[case], delays, verdict, *exponents, nolds, f"{run.seconds:.0f}"])
-    draws = table[table.index.str.startswith("draw")]
-    covered = (abs(draws.learned_1 - draws.true_1) <= draws.learned_half_width_1).sum()
-    cover = (
-        f"{covered} intervals cover the truth; median ± {draws.learned_half_width_1.median():.2g}"
-    )
-    label = f"Hénon, 2%, 2,000 rows: {len(draws)} draws"
-    return [*rows, [label, "", _tally(draws), cover, "", "", f"{draws.seconds.median():.0f}"]]
-
-
 def at_a_glance() -> Rows:
     calls = read("calls").query("recipe == 'precise' and method == 'mc'").iloc[1]
     flows, stiff = (
@@ -309,7 +267,6 @@ TABLES = {
         catalogue,
         simulators,
         family,
-        measurements,
         rivals,
         at_a_glance,
     )
