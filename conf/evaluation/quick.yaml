@@ -1,5 +1,5 @@
 name: quick
-members: auto           # rollouts: 16, or fewer on a large grid
+members: 16
 most_members: 256       # to which ensembles grow until they can tell
 duration: auto   # time units of each rollout, after its transient
 transient: auto
