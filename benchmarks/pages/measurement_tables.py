@@ -12,7 +12,7 @@ SERIES = {
     "lorenz63_10": "Lorenz 63, 10%",
     "lorenz63_remainder": "Lorenz 63, 1%, with a redundant column",
     "lorenz63_adaptive": "Lorenz 63 at uneven times",
-    "lorenz63_x": "Its x alone, 1%",
+    "lorenz63_x": "Lorenz 63's x alone, 1%",
     "lorenz63_x_spoiled": "The same, spoiled",
     "chua_x": "Chua's x, 1%",
     "chua_x_spoiled": "The same, spoiled",
