@@ -180,9 +180,10 @@ def draw(rows):
                 )
         for name, (label, colour) in marks.items():
             axes.plot(by_name[name]["ms"], by_name[name][key], "D", color=colour, label=label)
-        axes.set(xscale="log", xlabel="milliseconds a step")
+        axes.set(xscale="log", xlabel="milliseconds a step", xmargin=0.12)
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter="{x:g}")
     first, second = figure.axes
-    first.set(ylabel="time for which the correlation is above 0.9", ylim=(0, None))
+    first.set(ylabel="time correlated above 0.9", ylim=(0, None))
     second.axhline(
         by_name["corrected"]["spectrum_floor"], color="0.6", ls=":", label="sampling floor"
     )

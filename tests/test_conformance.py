@@ -190,6 +190,13 @@ RUNS = {
         *("system.observe=[1,0]", "model.noise=none", "system.delays=null", "data.calls=400"),
         "recipe=closure",
     ),
+    "conv": (
+        "system=kolmogorov",
+        "system.points=12",
+        "system.mode=2",
+        "model=conv",
+        "data.calls=200",
+    ),
     "rows": (*ROWS, "method=naive"),
     "rows, shooting": ROWS,
 }

@@ -103,6 +103,8 @@ def test_commands_and_snippets_run(page, monkeypatch, brief_pilot, own_registrie
     shutil.copytree(ROOT / "examples", "examples")
     times = 0.1 * np.arange(200)
     np.savetxt("run.csv", np.c_[times, np.sin(times), np.cos(times)], delimiter=",", header="t,x,y")
+    driven = np.c_[times, np.sin(times), np.cos(times), np.sin(times**2)]
+    np.savetxt("spring.csv", driven, delimiter=",", header="t,x,v,drive")
     for line in BUILD.findall(page.read_text("utf-8")):
         subprocess.run(shlex.split(line), check=True)
     for application, arguments in commands(page):

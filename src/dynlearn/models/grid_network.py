@@ -7,6 +7,7 @@ from dynlearn.models.filters import Symbols, filter_symbols
 from dynlearn.numerics.waves import Waves
 
 CHANNELS = 8  # that one layer hands to the next, at the least
+CACHED_POINTS = 8192  # that a layer takes at once, so that its units stay in the processor's cache
 FLOOR = 1e-3  # of the variance, spread over all waves, so that no filter is huge on faint ones
 LEAST_NEW = 0.03  # a filter that adds less to the others is not magnified
 GATE = 3  # bounds one factor of a deep network's products, whose degree would double in each layer
@@ -75,6 +76,18 @@ class GridNetwork(nn.Module):
             for kind, x in zip(kinds, self.multipliers, strict=False)
         ]
 
+    def _layer(self, i: int, x: Tensor, gated: bool) -> Tensor:
+        """Layer i at each column of `[inputs, points]`."""
+        inner, bias, outer = (weights[i].to(x) for weights in (self.inner, self.biases, self.outer))
+        pieces = []
+        for piece in x.split(CACHED_POINTS, 1):
+            a, b, c = torch.addmm(bias, inner, piece).chunk(3)
+            b = GATE * (b / GATE).tanh() if gated else b
+            pieces.append(
+                torch.addmm(outer[:, : self.width] @ (a * b), outer[:, self.width :], c.tanh())
+            )
+        return torch.cat(pieces, 1) if len(pieces) > 1 else pieces[0]
+
     def forward(self, amplitudes: Tensor, symbols: list[Tensor]) -> Tensor:
         """The change at these `amplitudes`, with what `symbols` gave."""
         waves, (first, last, *between) = self.waves, symbols
@@ -83,12 +96,10 @@ class GridNetwork(nn.Module):
         x = x.reshape(len(x) * shape[1], -1).clamp(-float(self.limit), float(self.limit))
         given = torch.cat([x, self.marks.to(x).repeat(1, shape[2])]) if waves.walls else x
         handed = None
-        for i, weights in enumerate(zip(self.inner, self.biases, self.outer, strict=True)):
-            inner, bias, outer = (weight.to(x) for weight in weights)
-            x = given if handed is None else torch.cat([given, handed])
-            a, b, c = torch.addmm(bias, inner, x).chunk(3)
-            b = GATE * (b / GATE).tanh() if between else b
-            x = torch.addmm(outer[:, : self.width] @ (a * b), outer[:, self.width :], c.tanh())
+        for i in range(len(self.inner)):
+            x = self._layer(
+                i, given if handed is None else torch.cat([given, handed]), bool(between)
+            )
             if i < len(between):
                 x = waves.fields(between[i] * waves(x.view(shape))).reshape(len(x), -1)
             if i < len(self.inner) - 1:

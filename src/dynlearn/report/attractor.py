@@ -16,7 +16,7 @@ PLAIN_UP_TO = 6  # coordinates that each get a panel
 def planes(run: Findings) -> list[tuple[int, int]]:
     """Return the pairs of coordinates in which trajectories are drawn."""
     count, apart = run["reference/trace"].shape[1], 1
-    if run.config["system"].get("delays") and len(run.arrays.get("data/columns", ())) == 1:
+    if len(run.arrays.get("data/columns", ())) == 1 and run.config["system"].get("delays"):
         # Successive rows of a finely sampled series would only show a diagonal line.
         apart = max(min(run.metrics["data/correlation_rows"] // 3, (count - 1) // 2), 1)
     return list(combinations(range(0, count, apart)[:3], 2))
