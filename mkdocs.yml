@@ -17,6 +17,7 @@ nav:
       - gallery/fortran.md
       - gallery/closure.md
       - gallery/measured.md
+      - gallery/turbulence.md
       - gallery/forecast.md
       - gallery/response.md
       - gallery/calibrate.md

@@ -61,7 +61,7 @@ _HOMES = {
     "SYSTEMS": "systems",
 }
 __all__ = ["Notice", "RunFailed", "UserError", *_HOMES]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 install()
 

@@ -1,0 +1,93 @@
+"""The tables of `docs/grids.md`."""
+
+import pandas as pd
+
+from benchmarks.pages.cells import Rows, estimate
+from benchmarks.published import read
+
+SYSTEMS = {"waves_1d": "Waves, 128", "waves_2d": "Waves, 48 × 48", "walls": "Walls, 48 × 48"}
+MODELS = {
+    "corrected": "**32², corrected**",
+    "corrected_cut": "32², corrected, of a solver that drops the waves beyond 10",
+    "corrected_perturbed": "32², corrected, with perturbed states",
+    "learned": "32², fully learned",
+    "learned_path": "32², fully learned, path alone",
+}
+
+
+def _share(run: pd.Series, key: str) -> str:
+    return "–" if pd.isna(run.get(key)) else f"{100 * run[key]:.3f} ± {run[f'{key}_se']:.3%}"
+
+
+def grids() -> Rows:
+    rows: Rows = [
+        ["System", "Step error", "At the walls", "Early steps", "Worst shell (floor)", "Verdict"]
+    ]
+    rows[0] += ["CPU time", "Peak memory", "Speed, of the solver's"]
+    for _, run in read("grids").sort_values("case").iterrows():
+        alone = run.case.endswith("_path")
+        label = SYSTEMS[run.case.removesuffix("_path")] + ", path alone" * alone
+        shell = "–" if pd.isna(run.spectrum) else f"{run.spectrum:.1%} ({run.spectrum_floor:.1%})"
+        whole = [
+            f"`{run.outcome}`",
+            f"{run.cpu_seconds:.0f} s",
+            f"{run.peak_gb:.1f} GB",
+            f"{run.speed:.2f}",
+        ]
+        rows.append(
+            [
+                label,
+                *(_share(run, x) for x in ("step", "wall", "early")),
+                shell,
+                *(["–"] * 4 if alone else whole),
+            ]
+        )
+    return rows
+
+
+def turbulence() -> Rows:
+    rows: Rows = [
+        [
+            "Model",
+            "Correlated above 0.9 for",
+            "Log-spectrum error (floor)",
+            "Enstrophy, of the truth's",
+        ]
+    ]
+    rows[0] += ["Failed, of 6", "ms a step"]
+    table = read("turbulence")
+    for _, run in table.iterrows():
+        kind, _, rest = run["name"].partition("_")
+        damping = f", hyperviscosity {rest.partition('_')[2]}" * (kind == "hyper")
+        label = MODELS.get(run["name"], f"{run.points}² solver{damping}")
+        spectrum = f"{run.spectrum:.3f} ({run.spectrum_floor:.3f})"
+        rows.append(
+            [
+                label,
+                estimate(run, "horizon"),
+                spectrum,
+                estimate(run, "enstrophy"),
+                run.failed,
+                f"{run.ms:.1f}",
+            ]
+        )
+    return [*rows, ["192² solver", *["–"] * 4, f"{table.fine_ms[0]:.0f}"]]
+
+
+def grid_scaling() -> Rows:
+    rows: Rows = [
+        [
+            "Points",
+            "ms a training step",
+            "ms a step",
+            "Of that in FFTs, products and tanh",
+            "Peak memory",
+        ]
+    ]
+    for run in read("grid_scaling").itertuples():
+        times = [f"{run.train_ms:.0f}", f"{run.step_ms:.1f}", f"{run.share:.0%}"]
+        rows.append([f"{run.points}²", *times, f"{run.peak_gb:.2f} GB"])
+    return rows
+
+
+TABLES = {x.__name__: x for x in (grids, turbulence, grid_scaling)}
