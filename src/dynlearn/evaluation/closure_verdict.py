@@ -151,9 +151,10 @@ def closure_verdict(metrics: Metrics, settings: Settings) -> dict[str, Any]:
     elif blunt >= {"w1", "spectrum", "autocorrelation"} and not metrics.get("closure/determined"):
         outcome, advice = "unknown", "The runs are too short to tell: allow more calls."
         text = "There is too little evidence for a verdict: every statistic scatters too widely."
-    elif measured and not blunt:
+    elif measured and blunt <= {"lambda1"}:  # which a short twin measures, and no long run can
         outcome = "kept"
         text = f"The model kept the statistics of the simulator's long run, in {total} rollouts."
+        text += " Its λ₁ could be compared only roughly." * bool(blunt)
     else:
         outcome, against = "consistent", "long run, which is too short to show more"
         against = against if measured else "path. Its own long run was not measured"
