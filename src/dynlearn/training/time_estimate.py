@@ -122,7 +122,7 @@ class TimeEstimate(Callback):
         state, limits = module.state, module.settings.trainer
         steps, seconds = state.step - self.first_step, state.seconds - self.first_seconds
         if self.due and steps >= FEWEST_TIMED_STEPS and seconds >= TIMED_SECONDS:
-            step = MARGIN * module.optimizer.slowing * seconds / steps
+            step = MARGIN * module.optimizer.slowing * module.run.sampler.slowing * seconds / steps
             allowed = (limits.max_time or math.inf) - state.seconds + step
             self._say(min((limits.max_steps - state.step) * step, allowed))
 
