@@ -6,6 +6,7 @@ depth: auto
 input_scale: auto
 radius: auto
 keeps_mean: auto
+kinks: auto
 filters: auto
 walls: auto
 forcing: auto

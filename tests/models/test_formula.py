@@ -5,7 +5,7 @@ import pytest
 
 from dynlearn import make_system
 from dynlearn.models import Model, make_model
-from dynlearn.numerics.formula import COSINE, SINE
+from dynlearn.numerics.formula import COSINE, DISTANCE, SINE
 from dynlearn.numerics.space import Space
 from tests.serving.test_rollout import COMPILED, RHO, model_of, random
 
@@ -15,9 +15,8 @@ def evaluate(formula, u):
     v, rates = u if formula.before is None else formula.before @ u, np.zeros(len(u))
     inputs = formula.inputs
     x, phase = v[inputs["source"]], inputs["rate"] * v[inputs["source"]]
-    x = np.select(
-        [inputs["wave"] == SINE, inputs["wave"] == COSINE], [np.sin(phase), np.cos(phase)], x
-    )
+    waves = [inputs["wave"] == wave for wave in (SINE, COSINE, DISTANCE)]
+    x = np.select(waves, [np.sin(phase), np.cos(phase), abs(x - inputs["kink"])], x)
     x = np.append((x - inputs["shift"]) * inputs["factor"], 1)
     for target, a, b, weight in formula.terms:
         rates[target] += weight * x[a] * x[b]

@@ -164,3 +164,12 @@ def test_a_field_of_many_waves_gets_one_wide_layer_unless_the_user_chose_a_size(
 
     assert size() == (1, 109)  # 766 weights, for the 771 of two layers of 24
     assert size(**{"model.width": 30}) == (2, 30)
+
+
+def test_samples_from_up_an_exponential_wall_are_left_out():
+    def diode(t, u):
+        return np.add(zoo.cycle(t, u), [0, np.exp(60 * (u[0] - 1.02))])
+
+    found, _ = explored(diode, [1.0, 0.0], **{"system.max_calls": 1000, "method.eta": 0.2})
+    assert len(found.samples["perturbed"]) > 200
+    assert found.samples["perturbed"][:, 1].abs().max() < 30

@@ -55,6 +55,8 @@ COMPILED = {
     "wider than a line": lambda: model_of(Space.of(2), width=37, solver="rk4", substeps=2),
     "map": lambda: model_of(Space.of(3), solver="increment"),
     "embedded": lambda: model_of(Space.of(3, angles=(1,), period=0.7, parameters=RHO)),
+    "kinked": lambda: model_of(Space.of(3), kinks=[[0, -0.3], [0, 0.4], [2, 0]]),
+    "kinked and embedded": lambda: model_of(Space.of(3, angles=(0,), period=0.7), kinks=[[2, 0.1]]),
     "quadratic": lambda: model_of(Space.of(3), "quadratic"),
     "embedded quadratic": lambda: model_of(Space.of(2, angles=(0,), parameters=RHO), "quadratic"),
     "stencil": lambda: model_of(Space.of(7), "stencil"),

@@ -32,9 +32,13 @@ def network_size(space: Space, precise: bool) -> Config:
     return {"model.width": 24 if inputs <= 4 else 28 if inputs <= 8 else 32, "model.depth": 2}
 
 
-def one_layer_width(space: Space, width: int) -> int:
-    """Of one hidden layer with as many weights as two of this `width` have, in this `space`."""
-    return width + width * (width + 1) // (space.read + len(space.circles) + space.compared + 1)
+def one_layer_width(space: Space, width: int, kinks: int = 0) -> int:
+    """Of one hidden layer with as many weights as two of this `width` have.
+
+    Its inputs are those of the `space`, and one for each of so many `kinks`.
+    """
+    inputs = space.read + len(space.circles) + kinks
+    return width + width * (width + 1) // (inputs + space.compared + 1)
 
 
 def first_estimates(problem: Problem, model: type[Model], precise: bool) -> Config:
@@ -59,6 +63,7 @@ def first_estimates(problem: Problem, model: type[Model], precise: bool) -> Conf
         "model.radius": 2,
         "model.filters": 1,
         "model.walls": None,
+        "model.kinks": None,
         "model.forcing": False,
         "system.grid": problem.space.grid and problem.space.grid.kinds,
         "model.reason": None,

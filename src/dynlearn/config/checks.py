@@ -17,6 +17,7 @@ PLACEHOLDERS = {
     **dict.fromkeys(("system.stiff", "system.lattice", "model.keeps_mean"), False),
     "model.forcing": False,
     "model.walls": None,
+    "model.kinks": None,
     "system.grid": None,
     "evaluation.members": 16,
     "system.learn_as": "field",

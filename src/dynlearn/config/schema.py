@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Diagnostic = Literal[
     "heldout",
@@ -110,6 +111,7 @@ class ModelSettings(Section):
     radius: Annotated[Count, Limit(10**7)] = 2
     keeps_mean: bool = False
     filters: Annotated[Count, Limit(256)] = 1
+    kinks: Annotated[list[Pair], Field(max_length=64)] | None = None
     walls: list[str] | None = None
     forcing: bool = False
     noise: Literal["auto", "none", "white", "red"] = "none"

@@ -30,15 +30,35 @@ def model_class(name: str) -> type[Model]:
     return MODELS[name]
 
 
+def _require_possible(
+    kinks: list[list[float]], space: Space, name: str, delays: int | None
+) -> None:
+    if not model_class(name).takes_kinks or delays or space.compared < space.dim:
+        raise UserError(
+            "model.kinks needs model=mlp for the whole state, with no delays. Use that, or leave "
+            "model.kinks out."
+        )
+    for coordinate, _ in kinks:
+        if coordinate not in range(space.dim) or coordinate in space.angles:
+            raise UserError(
+                f"model.kinks names the coordinate {coordinate:g}. Give each kink as "
+                f"[coordinate,value], with a coordinate from 0 to {space.dim - 1} that is no angle."
+            )
+
+
 def make_model(space: Space, name: str, **keys: Any) -> Model:
     """An untrained model of the coordinates that the space says are learned.
 
     Args:
-        space: With angles, a forcing or varied parameters, the model reads their features.
+        space: With angles, a forcing or varied parameters, the model reads their features. So it
+            does with `kinks` among the keys.
         name: A key of `MODELS`.
         **keys: Those of the `model` group, for `Model.build`.
     """
-    features = None if space.read == space.compared and not space.angles else Features(space)
+    if kinks := keys.get("kinks") or []:
+        _require_possible(kinks, space, name, keys.get("delays"))
+    plain = space.read == space.compared and not space.angles and not kinks
+    features = None if plain else Features(space, kinks)
     inputs = space.read if features is None else len(features)
     model = model_class(name).build(inputs, space.compared, space=space, features=features, **keys)
     model.dim = inputs

@@ -61,6 +61,7 @@ class Model(Field, ABC):
         local: One set of weights serves every site of a grid.
         linear_in_weights: Least squares fit it, or its leading part, through `absorb`.
         dense: Its trained weights are those of one dense `Network`, as Gauss–Newton needs.
+        takes_kinks: It can read the distances to `model.kinks` as further inputs.
         has_linear_part: It learns a stiff linear part. That needs the system's growth rates in
             `ScalingData.linear`, smooth perturbations, and the exponential solver in `solver`.
         user_defined: It runs the user's code, which `load` must be given again.
@@ -72,6 +73,7 @@ class Model(Field, ABC):
     local: ClassVar[bool] = False
     linear_in_weights: ClassVar[bool] = False
     dense: ClassVar[bool] = False
+    takes_kinks: ClassVar[bool] = False
     has_linear_part: ClassVar[bool] = False
     user_defined: ClassVar[bool] = False
     batch_sites: ClassVar[int] = 640

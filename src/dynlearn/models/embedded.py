@@ -1,6 +1,7 @@
-"""A model for a space with angles, a forcing or parameters. An angle enters as sine and cosine."""
+"""A model that reads features of a state: an angle's sine and cosine, or a kink's distance."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,18 +10,26 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from dynlearn.models.base import Model, ScalingData
-from dynlearn.numerics.formula import COSINE, ONE, PLAIN, SINE, Formula
+from dynlearn.numerics.formula import COSINE, DISTANCE, ONE, PLAIN, SINE, Formula
 from dynlearn.numerics.space import Space
 
 
 class Features(nn.Module):
-    """The plain coordinates, then the sines of those that wrap, then their cosines."""
+    """The plain coordinates, the distances to kinks, the sines of what wraps, and their cosines.
 
-    def __init__(self, space: Space) -> None:
+    Args:
+        space: Of the states.
+        kinks: Each as `[coordinate, value]`.
+    """
+
+    def __init__(self, space: Space, kinks: Sequence[Sequence[float]] = ()) -> None:
         super().__init__()
         self.circular = np.array(list(space.circles), np.int64)
         self.plain = np.setdiff1d(np.arange(space.full), self.circular)
-        self.sources = np.concatenate([self.plain, self.circular, self.circular])
+        self.kinked = np.array([i for i, _ in kinks], np.int64)
+        self.kinks = [float(value) for _, value in kinks]
+        groups = self.plain, self.kinked, self.circular, self.circular
+        self.sources, self.counts = np.concatenate(groups), list(map(len, groups))
         self.rates = np.array([2 * math.pi / length for _, length in space.circles.values()])
         self.gains = self.rates * (self.circular < space.dim)  # nothing is differentiated in time
         self.forced = space.forced
@@ -32,13 +41,19 @@ class Features(nn.Module):
         if self.forced:
             u = torch.cat([u[..., :-1], u[..., -1:].detach()], -1)
         phases = u[..., self.circular.tolist()] * u.new_tensor(self.rates.tolist())
-        return torch.cat([u[..., self.plain.tolist()], phases.sin(), phases.cos()], -1)
+        distances = (u[..., self.kinked.tolist()] - u.new_tensor(self.kinks)).abs()
+        return torch.cat([u[..., self.plain.tolist()], distances, phases.sin(), phases.cos()], -1)
 
     def slopes(self, features: Tensor) -> Tensor:
         """Each feature's derivative in its own coordinate."""
-        plain, sines, cosines = features.split([len(self.plain), *[len(self.circular)] * 2], -1)
-        gains = features.new_tensor(self.gains)
-        return torch.cat([torch.ones_like(plain), gains * cosines, -gains * sines], -1)
+        plain, _, sines, cosines = features.split(self.counts, -1)
+        kinked = plain[..., np.searchsorted(self.plain, self.kinked).tolist()]
+        gains, sides = plain.new_tensor(self.gains), (kinked - plain.new_tensor(self.kinks)).sign()
+        return torch.cat([torch.ones_like(plain), sides, gains * cosines, -gains * sines], -1)
+
+    def of_waves(self, values: np.ndarray) -> np.ndarray:
+        """A number for each feature: its angle's among the `values`, or zero if it has none."""
+        return np.concatenate([np.zeros(sum(self.counts[:2])), values, values])
 
     def jvp(self, z: Tensor) -> Tensor:
         """As `Field.jvp`: `[batch, 1 + k, full]` rows become `[batch, 1 + k, features]`."""
@@ -71,7 +86,11 @@ class Embedded(Model):
         self.inner.initialise(scheme, generator)
 
     def adapt(self, sample: ScalingData, input_scale: float) -> None:
-        states, plain, d = self.features(sample.states), len(self.features.plain), self.space.dim
+        states, plain, d = (
+            self.features(sample.states),
+            sum(self.features.counts[:2]),
+            self.space.dim,
+        )
         scale = sample.scale[self.features.sources]
         # A feature's own spread would magnify the cosine of an angle that stays near zero.
         scale[plain:] = (scale[plain:] * scale.new_tensor(np.tile(self.features.rates, 2))).clamp(
@@ -106,7 +125,7 @@ class Embedded(Model):
         first, *second = self.inner.derivatives(features, order)
         found = [pad(first @ slopes, (0, 0, 0, extras))]
         if second:
-            gains = np.concatenate([0 * self.features.plain, *[self.features.gains] * 2])
+            gains = self.features.of_waves(self.features.gains)
             bends = (first * (-u.new_tensor(gains**2) * features)[:, None]) @ owners
             hessian = slopes.mT[:, None] @ second[0] @ slopes[:, None] + bends.diag_embed()
             found.append(pad(hessian, (0, 0, 0, 0, 0, extras)))
@@ -117,11 +136,11 @@ class Embedded(Model):
         if inner is None:
             return None
         inputs, feature = inner.inputs.copy(), inner.inputs["source"]
-        counts = [len(own.plain), *[len(own.circular)] * 2]
         inputs["source"] = own.sources[feature]
-        inputs["wave"] = np.repeat([PLAIN, SINE, COSINE], counts)[feature]
+        inputs["wave"] = np.repeat([PLAIN, DISTANCE, SINE, COSINE], own.counts)[feature]
+        inputs["kink"] = np.pad(own.kinks, (own.counts[0], 2 * own.counts[2]))[feature]
         for name, values in (("rate", own.rates), ("gain", own.gains)):
-            inputs[name] = np.concatenate([0 * own.plain, values, values])[feature]
+            inputs[name] = own.of_waves(values)[feature]
         motion = [(i, ONE, ONE, rate) for i, rate in enumerate(self.motion) if rate]
         found = replace(inner, inputs=inputs)
         return found.plus(Formula.polynomial(0, motion)) if motion else found

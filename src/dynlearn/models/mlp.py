@@ -15,7 +15,7 @@ from dynlearn.numerics.jit import compilable
 class MLP(NetworkModel):
     """A tanh network from `dim` inputs, through `depth` hidden layers of `width`, to `outputs`."""
 
-    dense = True
+    dense = takes_kinks = True
     first_order_steps = 10_000
 
     def __init__(self, dim: int, width: int, depth: int, outputs: int | None = None) -> None:

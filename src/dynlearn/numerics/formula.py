@@ -9,12 +9,12 @@ from numpy import ndarray
 
 from dynlearn.numerics.lanes import LINE_BYTES
 
-PLAIN, SINE, COSINE = range(3)
+PLAIN, SINE, COSINE, DISTANCE = range(4)
 ONE = -1  # stands in a term for a factor that it lacks
 # An input is (wave(rate·u[source]) − shift)·factor. Its derivative has `gain` for `rate`.
-INPUT = np.dtype(
-    [("source", int), ("wave", int), *((x, float) for x in ("rate", "gain", "shift", "factor"))]
-)
+# A `DISTANCE` has |u[source] − kink| in the place of the wave.
+CONSTANTS = ("rate", "gain", "shift", "factor", "kink")
+INPUT = np.dtype([("source", int), ("wave", int), *((x, float) for x in CONSTANTS)])
 # A term adds weight·input[a]·input[b] to the rate of the coordinate `target`.
 TERM = np.dtype([("target", int), ("a", int), ("b", int), ("weight", float)])
 # A limit keeps u[target] + dt·rate, the coordinate after a map's step, from running far beyond
@@ -44,7 +44,7 @@ class Tables(NamedTuple):
     """A formula in the precision and the order in which the kernels read it."""
 
     sources: ndarray  # [inputs, 2]: source and wave
-    constants: ndarray  # [inputs, 4]: rate, gain, shift and factor
+    constants: ndarray  # [inputs, 5]: the `CONSTANTS`
     terms: ndarray  # [terms, 3]: target, 1 + a and 1 + b
     coefficients: ndarray
     sites: ndarray  # [sites, first layer + last layer]: 1 + what each reads, then its targets
@@ -145,7 +145,7 @@ class Formula:
             last[:, 0] += last[:, 1] * layers.matrices[-1][0]
         tables = (
             _columns(self.inputs, "source", "wave"),
-            _columns(self.inputs, "rate", "gain", "shift", "factor"),
+            _columns(self.inputs, *CONSTANTS),
             _columns(self.terms, "target", "a", "b") + np.array([0, 1, 1]),
             self.terms["weight"],
             np.concatenate([1 + layers.reads, layers.targets], 1),

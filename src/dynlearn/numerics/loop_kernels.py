@@ -8,7 +8,7 @@ from typing import Any
 
 from numpy import ndarray
 
-from dynlearn.numerics.formula import PLAIN, SINE, Tables
+from dynlearn.numerics.formula import DISTANCE, PLAIN, SINE, Tables
 from dynlearn.numerics.jit import jit, jit_bare
 from dynlearn.numerics.lanes import cos, filled, get, lane, put, sin, where_less
 from dynlearn.numerics.layers import activate, clamp, tanh
@@ -67,7 +67,11 @@ def _read_inputs(tables: Tables, columns: int, z: ndarray, inputs: ndarray) -> N
     for i in range(count - 1):
         source, wave, factor = tables.sources[i, 0], tables.sources[i, 1], constants[i, 3]
         value, slope = get(z, source), filled(z, factor)
-        if wave != PLAIN:
+        if wave == DISTANCE:
+            value, zero = value - constants[i, 4], filled(z, 0)
+            sign = where_less(value, zero, filled(z, -1), where_less(zero, value, 1.0, zero))
+            value, slope = value * sign, slope * sign
+        elif wave != PLAIN:
             sine, cosine = sin(value * constants[i, 0]), cos(value * constants[i, 0])
             value = sine if wave == SINE else cosine
             slope = slope * constants[i, 1] * (cosine if wave == SINE else filled(z, 0) - sine)

@@ -145,8 +145,11 @@ class ActiveLearning(Explored):
         model, calibration = rounds.finish(), replace(calibration, pilot=rounds.pilot)
         known, values, held = _settle(calibration, rounds.known, model)
         values |= {"method.eta": rounds.method.eta, "data.calls": problem.calls_asked}
+        if rounds.search is not None:
+            rounds.search.report(self.progress)
+            values["model.kinks"] = rounds.search.kinks or None
         if rounds.proxy is not None and rounds.proxy.depth == 1:
-            values |= _one_layer(calibration, self.progress)
+            values |= _one_layer(calibration, len(rounds.proxy.kinks), self.progress)
         held = (
             held or model is None or bool(problem.space.parameters)
         )  # `seen` has one value of each
@@ -157,16 +160,18 @@ class ActiveLearning(Explored):
         return self._record(calibration.with_values(values), found, states, held)
 
     def _further_rounds(self, problem: Problem, most_samples: float) -> None:
-        """Go on while the proxy's long run is in doubt, and then fill the gaps that it finds."""
+        """Go on while the proxy's long run is in doubt, or finds gaps among the samples."""
 
         def allowance() -> float:
             left = min(self.first + self.ample - problem.calls_asked, budget.spare_calls(problem))
             return min(left, self.calls / (len(ROLLOUT_PERIODS) + 1))
 
         for _ in range(FURTHER_ROUNDS):
-            if not self.rounds.fill_gaps(allowance(), GAP_PERIODS):
+            before = problem.calls_asked
+            if self.rounds.fill_gaps(allowance(), GAP_PERIODS):
+                self.rounds.ask_round(allowance(), most_samples, ROLLOUT_PERIODS[-2])
+            elif problem.calls_asked == before:
                 return
-            self.rounds.ask_round(allowance(), most_samples, ROLLOUT_PERIODS[-2])
 
     def _record(
         self, calibration: Calibration, samples: Batch, states: Tensor, held: bool = True
@@ -230,12 +235,12 @@ class Judging(ActiveLearning):
         return self._record(calibration.with_values(values), {}, own.states)
 
 
-def _one_layer(calibration: Calibration, progress: Progress) -> Config:
+def _one_layer(calibration: Calibration, kinks: int, progress: Progress) -> Config:
     """The size of a dense network of one hidden layer, unless the user has chosen a size."""
     model, sizes = calibration.settings.model, {"model.width", "model.depth"}
     if not calibration.model.dense or model.depth == 1 or sizes - set(calibration.automatic):
         return {}
-    width = one_layer_width(calibration.problem.space, model.width)
+    width = one_layer_width(calibration.problem.space, model.width, kinks)
     tell(progress, f"Chose model.depth=1 model.width={width}: one wide layer fits this field best.")
     return {"model.width": width, "model.depth": 1}
 
@@ -279,7 +284,7 @@ def _settle(
         conserved = diagnoses.conserves_volume(model, longer.trajectory, 4000, accuracy=3e-3)
         pace = scales.time_scale_of(model, spread_evenly(known.states, 256), known.scale)
         known = replace(known, time_scale=pace or known.time_scale)
-        step = proxy.free_flow(model, known).dt
+        step = proxy.step_for_exponent(model, known)
     if conserved and not pilot.at_rest:
         notice(diagnoses.CONSERVATIVE)
     values = lengths | field_steps(calibration, step, known.period) | known.values(space.dim)

@@ -1,5 +1,7 @@
 """The proxy: a small model that explores in the simulator's place, since it costs no calls."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +14,7 @@ from dynlearn.calibration.scales import Scales
 from dynlearn.calibration.scaling import fit_scaling
 from dynlearn.calibration.sizes import one_layer_width
 from dynlearn.calibration.trajectory import Trajectory
+from dynlearn.diagnostics.statistics import standard_error
 from dynlearn.errors import UserError
 from dynlearn.losses import Batch, Method, Objective, Units
 from dynlearn.losses.samples import as_segments, rates_of, residual_count, select
@@ -33,6 +36,8 @@ WIDTH, RESIDUALS = 16, 2400
 FIRST_STEPS, LATER_STEPS = 40, 20
 MEMBERS, MOST_STEPS = 24, 300  # the steps are those of one period
 WATCHED, WATCHED_PERIODS, MOST_HALVINGS = 64, 100, 3
+EXPONENT_NUMBERS = 1e7  # coordinates times steps, of the rollouts that measure λ₁: a second or two
+SLIGHT, SURE = 0.03, 3  # a change of λ₁ counts beyond this share, and these standard errors
 # Rare states count for little in the long run, so the step need only be nearly accurate there.
 RARE_PROBES, RARE_SLACK = 128, 2
 LONGEST_RUN, MOST_NUMBERS = 100_000, 1.2e7
@@ -88,6 +93,35 @@ def with_a_step_that_holds(model: Dynamics, known: Scales) -> Scales:
     return replace(known, halvings=halvings)
 
 
+def step_for_exponent(model: Dynamics, known: Scales) -> float:
+    """A solver step for the `model` on the `known` attractor, halved until λ₁ stays as it is.
+
+    A step that is accurate at most states may still bias λ₁, as when it passes over a kink.
+    """
+    flow, starts = free_flow(model, known), spread_evenly(known.states, WATCHED)
+    if model.stepping.discrete or not flow.compiled(starts):
+        return flow.dt
+    duration = min(WATCHED_PERIODS * known.period, EXPONENT_NUMBERS / starts.numel() * flow.dt)
+
+    def exponents(halvings: int) -> np.ndarray:
+        finer = replace(flow, integrator=Integrator("rk4", flow.dt / 2**halvings))
+        orbits, count = Orbits(finer, starts, 1, known.scale), round(duration / finer.dt) + 10
+        orbits.run(count // 10, count)  # for the tangents to align
+        found = orbits.run(count, count)[1][:, 0].numpy() / (count * finer.dt)
+        return found[np.isfinite(found)]
+
+    coarse = exponents(0)
+    for halvings in range(MOST_HALVINGS):
+        fine = exponents(halvings + 1)
+        if min(len(coarse), len(fine)) < len(starts) / 2:
+            return flow.dt / 2**halvings
+        chance = SURE * math.hypot(standard_error(coarse), standard_error(fine))
+        if abs(coarse.mean() - fine.mean()) <= max(chance, SLIGHT * fine.mean(), 1 / duration):
+            return flow.dt / 2**halvings
+        coarse = fine
+    return flow.dt / 2**MOST_HALVINGS
+
+
 def long_run(model: Dynamics, known: Scales, start: np.ndarray) -> Pilot | None:
     """The pilot run that the simulator was spared; None if the model runs away."""
     try:
@@ -108,10 +142,19 @@ class Proxy:
         name: The kind of model.
         integrator: That of the model which is to be trained.
         depth: Its hidden layers: two, or one with as many weights.
+        kinks: Those to which it reads the distance, each as `[coordinate, value]`.
     """
 
-    def __init__(self, system: System, name: str, integrator: Integrator, depth: int = 2) -> None:
+    def __init__(
+        self,
+        system: System,
+        name: str,
+        integrator: Integrator,
+        depth: int = 2,
+        kinks: Sequence[list[float]] = (),
+    ) -> None:
         self.system, self.name, self.integrator, self.depth = system, name, integrator, depth
+        self.kinks = list(kinks)
         self.error = 0.0  # RMS at the samples of its last fit, in scales over a time scale
         self.scaled_for: Tensor | None = None
 
@@ -122,8 +165,9 @@ class Proxy:
 
     def _new_model(self, samples: Batch, known: Scales, generator: torch.Generator) -> Surrogate:
         system = self.system
-        width = WIDTH if self.depth == 2 else one_layer_width(system.space, WIDTH)
-        learned = make_model(system.space, self.name, width=width, depth=self.depth).double()
+        width = WIDTH if self.depth == 2 else one_layer_width(system.space, WIDTH, len(self.kinks))
+        keys = {"width": width, "depth": self.depth, "kinks": self.kinks}
+        learned = make_model(system.space, self.name, **keys).double()
         learned.initialise("uniform", generator)
         model = system.surrogate(learned)
         model.integrator, model.stepping = self.integrator, system.stepping

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dynlearn.calibration import budget, diagnoses, scales
 from dynlearn.calibration.first_run import run_pilot
+from dynlearn.calibration.kinks import KinkSearch
 from dynlearn.calibration.pilot import Pilot
 from dynlearn.calibration.scales import Scales
 from dynlearn.calibration.state import Calibration
@@ -30,6 +31,7 @@ NOMINAL_SHARE = 0.2  # of the samples, for a method that perturbs the rest
 CANDIDATES = 4  # states that the proxy weighs for each that is asked about
 KEPT_STATES = 8000
 WILD = 10  # times the speed that one sample in a hundred exceeds
+STEEP = 2  # times the attractor's fast states, beyond which a steep field's samples are left out
 FRINGE_SHARE = 0.15  # of a round, for the proxy's states that are farthest from every sample
 RARE_SHARE = 0.3  # of the candidates are spread evenly in space, and the rest in time
 MOST_MISSED_SHARE = 0.3  # of a round; what the proxy misses of the true path may be a transient
@@ -40,6 +42,8 @@ GAP = 1.5  # times η: from farther off, no perturbed sample tells much about a 
 SAMPLES_A_GAP, GAP_WIDENING = 4, 2  # wider than η, to reach beyond the rarest excursion so far
 GAP_MEMBERS = 4  # times the usual rollouts, so that they go farther than an evaluation's will
 POOR = 0.01  # a proxy's error; on most smooth fields it is a hundredth of this
+IMPERFECT = 3e-4  # one beyond which the simulator is searched for kinks
+KINK_SHARE = 0.6  # of a round, at most, goes to that search
 CLEARLY = 3  # times less error; two fits of one shape differ by less
 FASTER = 25  # times the usual mean square of the rates, which perturbed states may have
 
@@ -103,7 +107,15 @@ class Rounds:
         direct, space = calibration.model.linear_in_weights, problem.space
         small = space.read + len(space.circles) <= proxy.MOST_INPUTS and not space.lattice
         name = settings.model.name if direct else "mlp"
-        self.proxy = Proxy(self.system, name, integrator_of(settings)) if small or direct else None
+        first = Proxy(self.system, name, integrator_of(settings), kinks=settings.model.kinks or ())
+        self.proxy = first if small or direct else None
+        self.search: KinkSearch | None = None
+        self.may_search = (
+            "model.kinks" in self.automatic
+            and calibration.model.takes_kinks
+            and space.compared == space.dim
+            and not problem.solves_steps
+        )
 
     def _objective(self) -> Objective:
         system, known = self.system, self.known
@@ -115,10 +127,14 @@ class Rounds:
         return _drawn(self.known.states, count, generator)
 
     def _tame(self) -> list[Batch]:
-        """The samples, less the few wild ones from beside a pole, which would rule the fit."""
+        """The samples, less wild ones from a pole or an exponential, which would rule the fit."""
         scale = self.known.scale[: self.system.space.read]
         speeds = [(samples.rates_of(x, self.system)[1] / scale).norm(dim=1) for x in self.groups]
         limit = WILD * torch.cat(speeds).quantile(0.99)
+        if nominal := [v for x, v in zip(self.groups, speeds, strict=True) if "nominal" in x]:
+            fast = torch.cat(nominal).quantile(0.98).maximum(torch.cat(speeds).quantile(0.8))
+            # If over a hundredth are wild, the field is steep just beside the attractor.
+            limit = limit if limit <= WILD**2 * fast else STEEP * fast
         return [samples.select(x, v <= limit) for x, v in zip(self.groups, speeds, strict=True)]
 
     def _starts(self, members: int) -> Tensor:
@@ -136,6 +152,16 @@ class Rounds:
             starts[4:8, own] = torch.from_numpy(self.pilot.trajectory.path[0])[own]
         return starts
 
+    def _look_for_kinks(self, calls: float) -> None:
+        """If the proxy fits poorly, spend up to so many `calls`, and give it the kinks found."""
+        old = self.proxy
+        if old is None or not self.may_search or not (old.kinks or old.error > IMPERFECT):
+            return
+        self.search = self.search or KinkSearch(self.problem, self.known)
+        self.search.look(self.known, calls)
+        if self.search.kinks != old.kinks:
+            self.proxy = Proxy(self.system, old.name, old.integrator, kinks=self.search.kinks)
+
     def _try_one_layer(self) -> None:
         """Replace a poor proxy by one of a single wide layer, if that fits clearly better.
 
@@ -144,7 +170,7 @@ class Rounds:
         deep, tame = self.proxy, samples.joined(self._tame())
         if deep is None or deep.depth == 1 or deep.error < POOR:
             return
-        wide = Proxy(self.system, deep.name, deep.integrator, depth=1)
+        wide = Proxy(self.system, deep.name, deep.integrator, 1, deep.kinks)
         for model in (deep, *[wide] * FITS):
             model.fit(tame, self.known, self.generator)
         self.proxy = wide if CLEARLY * wide.error < deep.error else deep
@@ -269,6 +295,9 @@ class Rounds:
             periods: How long the proxy's rollouts last.
         """
         if self.proxy is not None and self.groups:
+            before = self.problem.calls_asked
+            self._look_for_kinks(KINK_SHARE * calls)
+            calls -= self.problem.calls_asked - before
             self._try_one_layer()
             self._explore(self.proxy, periods)
             # The first proxy knows only the pilot's path, and is expected to stray.

@@ -1,2 +1,3 @@
 width: auto
 depth: auto
+kinks: auto

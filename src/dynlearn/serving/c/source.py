@@ -11,7 +11,7 @@ from dynlearn import __version__
 from dynlearn.errors import UserError
 from dynlearn.numerics import jit
 from dynlearn.numerics.fields import Field
-from dynlearn.numerics.formula import COSINE, PLAIN, SINE, Formula
+from dynlearn.numerics.formula import COSINE, DISTANCE, SINE, Formula
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.noise import square_root
 from dynlearn.numerics.surrogate import Surrogate
@@ -101,8 +101,10 @@ def _named(sums: Sums, tables: Tables) -> list[list[Any]]:
 def _field_facts(formula: Formula, full: int, tables: Tables) -> dict[str, Any]:
     """Take a formula into the tables, and return what the template must know of it."""
     inputs, layers, limits = formula.inputs, formula.layers, formula.limits
-    waves = bool((inputs["wave"] != PLAIN).any())
-    keys = ("source", "shift", "factor", *("wave", "rate", "gain") * waves)
+    used = set(inputs["wave"].tolist())
+    waves, kinks = bool(used & {SINE, COSINE}), DISTANCE in used
+    keys = ["source", "shift", "factor", *["rate", "gain"] * waves, *["kink"] * kinks]
+    keys += ["wave"] * (waves or kinks)
     tables.add(**{f"INPUT_{key.upper()}": inputs[key] for key in keys})
     if len(limits):
         tables.add(**{f"LIMITS_{key.upper()}": limits[key] for key in limits.dtype.names or ()})
@@ -114,6 +116,7 @@ def _field_facts(formula: Formula, full: int, tables: Tables) -> dict[str, Any]:
     return tables.add_terms(formula.terms, full) | {
         "inputs": 1 + len(inputs),
         "waves": waves and {"SINE": SINE, "COSINE": COSINE},
+        "kinks": kinks and {"DISTANCE": DISTANCE},
         "limits": len(limits),
         "sizes": layers.sizes.tolist() if layers.matrices else [],
         "sites": len(layers.reads),
