@@ -21,8 +21,9 @@ TUNED_ON = (
     *("HyperLu", "HyperRossler", "ItikBanksTumor", "LiuChen", "PanXuZhou", "Sakarya", "ZhouChen"),
     *("AtmosphericRegime", "CellularNeuralNetwork", "Colpitts", "JerkCircuit"),
     *("SanUmSrisuchinwong", "SprottA", "ThomasLabyrinth"),
+    *("MultiChua", "SprottMore", "WindmiReduced", "Thomas"),
 )
-SEED = 33
+SEED = 34
 PLAINLY_WRONG = 0.03  # a field error that fails the verdict, so that no long run is needed
 VERDICT_ALONE = QUIET | {"evaluation.diagnostics": ["rollouts"], "evaluation.heldout": 64}
 

@@ -3,11 +3,12 @@
 import torch
 
 from dynlearn.calibration import budget
-from dynlearn.calibration.model_cost import model_cost
+from dynlearn.calibration.model_cost import ModelCost, model_cost
+from dynlearn.calibration.path_cost import path_cost
 from dynlearn.config.schema import Settings
 from dynlearn.errors import notice
 from dynlearn.models import model_class
-from dynlearn.progress import Progress, tell
+from dynlearn.progress import Progress, silent, tell
 from dynlearn.systems.problem import Problem
 
 USUAL_LONG_RUN = 200_000  # calls without tangents, before the system's pace is known
@@ -17,10 +18,7 @@ MARGIN = 1.5  # of a bound, for a machine that gets busier
 TIMED_BATCH, SLOWEST_TIMED = 32, 0.1  # states; seconds a call, beyond which timing them is a wait
 OVERHEAD = 2e-5  # seconds that a call costs beside the simulator's own
 BATCH_OVERHEAD = 2e-4  # the same for a batch of calls, with its share of a solver's step
-PATH_OVERHEAD, COPY_SECONDS = (
-    3e-4,
-    2e-7,
-)  # of a step along a path, and of each number that it stores
+PATH_OVERHEAD, COPY_SECONDS = 3e-4, 2e-7  # of a step along a path, and of each number it stores
 PATH_MARGIN = 3  # a step may be dearer on the attractor than at the start, where it was timed
 SMALL_NETWORK = 50_000  # weights, which train in minutes
 WEIGHTS_A_SAMPLE = 20  # a dense network with more cannot be pinned down by its samples
@@ -85,6 +83,11 @@ def _wait(settings: Settings, seconds: float) -> str:
     return f"They take at most {span(max(MARGIN * seconds, 2))}.{_remedy(settings, seconds)}"
 
 
+def _whole_run(cost: ModelCost, waiting: float) -> str:
+    whole = span(waiting + MARGIN * cost.seconds)
+    return f"With a model of {_rounded(cost.weights)} weights, the whole run takes at most {whole}"
+
+
 def _usual_long_run(problem: Problem, settings: Settings) -> float:
     assert problem.simulator is not None
     tangents = problem.simulator.calls_per_jvp(min(problem.space.dim, 20))
@@ -119,10 +122,7 @@ def announce(problem: Problem, settings: Settings, training: float, progress: Pr
     waiting += call_seconds(problem, settings, training - in_turn) + in_turn * each
     text = f"Planned: about {plan}, at {span(each)} a call. {_wait(settings, waiting)}"
     if training and (cost := model_cost(problem, settings, training)):
-        text += (
-            f" With a model of {_rounded(cost.weights)} weights, the whole run takes at most "
-            f"{span(MARGIN * (waiting + cost.seconds))}."
-        )
+        text += f" {_whole_run(cost, MARGIN * waiting)}."
     else:
         text += " The model's own share is timed after the pilot run."
     if judging > budget.heldout_calls(problem):
@@ -130,15 +130,20 @@ def announce(problem: Problem, settings: Settings, training: float, progress: Pr
     tell(progress, text)
 
 
-def announce_path(problem: Problem, settings: Settings, calls: float, progress: Progress) -> None:
-    """Tell `progress` that learning along a path, and judging it, take up to so many `calls`."""
+def announce_path(
+    problem: Problem, settings: Settings, steps: float, calls: float, progress: Progress
+) -> None:
+    """As `announce`, for a path of up to so many `steps`, and so many `calls` with the judging."""
     assert problem.simulator is not None
     each = problem.simulator.call_count.seconds_a_call or 0
     seconds = calls * (each + PATH_OVERHEAD + COPY_SECONDS * problem.simulator.space.dim)
+    waiting, rest = max(PATH_MARGIN * seconds, 2), "The model's own share is timed after the path."
+    if progress is not silent and (cost := path_cost(problem, settings, steps)):
+        rest = f"{_whole_run(cost, waiting)}, if a step moves the state by less than its spread."
     tell(
         progress,
         f"Planned: up to {_rounded(calls)} calls, one after another, at {span(each)} a call. They "
-        f"take at most {span(max(PATH_MARGIN * seconds, 2))}. Training is timed once it has begun.",
+        f"take at most {span(waiting)}. {rest}",
     )
 
 

@@ -89,9 +89,9 @@ class FieldSizes:
         return changes * self.spread.repeat(math.prod(self.grid.points))
 
 
-def suited_conv(grid: Grid, sizes: FieldSizes, system: Observed, length: int) -> Config:
-    """The keys of the model, its training and its evaluation, for a path of this `length`."""
-    dt, points, corrects = system.dt or 1, math.prod(grid.points), system.baseline is not None
+def planned_conv(grid: Grid, system: Observed) -> Config:
+    """The keys of the model, its training and its evaluation that the `grid` of a `system` sets."""
+    points, corrects = math.prod(grid.points), system.baseline is not None
     effort = CORRECTION if corrects and system.hides else CLOSURE if system.hides else EQUATIONS
     steps = int(effort.steps * np.clip(1.2 * effort.points / points, 0.2, 1))
     fields = "1 field" if grid.fields == 1 else f"{grid.fields} real fields"
@@ -107,6 +107,15 @@ def suited_conv(grid: Grid, sizes: FieldSizes, system: Observed, length: int) ->
         "trainer.max_steps": steps,
         "trainer.validate_every": steps // 10,
         "data.batch_size": max(round(effort.points / points), 1),
+        "evaluation.exponents": 1,
+        "evaluation.members": int(np.clip(MEMBER_POINTS // points, 2, 4 if corrects else 16)),
+    }
+
+
+def suited_conv(grid: Grid, sizes: FieldSizes, system: Observed, length: int) -> Config:
+    """`planned_conv`, with the keys that follow from the `sizes` along a path of this `length`."""
+    dt = system.dt or 1
+    return planned_conv(grid, system) | {
         "data.duration": length * dt,
         "data.pool": None,
         "method.eta": 0.0,
@@ -122,6 +131,4 @@ def suited_conv(grid: Grid, sizes: FieldSizes, system: Observed, length: int) ->
         "system.time_scale": dt / sizes.move,
         "evaluation.transient": 0,
         "evaluation.duration": LONG_RUN * length * dt,
-        "evaluation.exponents": 1,
-        "evaluation.members": int(np.clip(MEMBER_POINTS // points, 2, 4 if corrects else 16)),
     }

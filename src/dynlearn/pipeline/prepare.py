@@ -50,9 +50,8 @@ def announce_calls(system: System, settings: Settings, progress: Progress) -> No
         announce(problem, settings, training, progress)
     elif isinstance(system, Observed) and system.simulator is not None and system.full.is_map:
         problem = Problem.of(system)
-        announce_path(
-            problem, settings, _path_sampler(problem).most_calls(problem, settings), progress
-        )
+        steps, calls = _path_sampler(problem).most_calls(problem, settings)
+        announce_path(problem, settings, steps, calls, progress)
 
 
 def _path_sampler(problem: Problem) -> type[OwnPath]:

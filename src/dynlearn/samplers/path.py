@@ -83,13 +83,12 @@ class OwnPath(Sampler):
         return ActiveLearning.usual_calls(problem, settings)  # which then takes its place
 
     @classmethod
-    def most_calls(cls, problem: Problem, settings: Settings) -> float:
-        """Of a stepper, for the path and for the long run, under these `settings`."""
+    def most_calls(cls, problem: Problem, settings: Settings) -> tuple[float, float]:
+        """Of a stepper under these `settings`: for the path, and for that and the long run."""
         given = None if "data.calls" in settings.automatic else settings.data.calls
         path = given or (problem.max_calls if problem.max_calls <= WHOLE_CAP else cls.most_steps)
-        return min(
-            path * (1 + cls.long_run * bool(settings.evaluation.diagnostics)), problem.max_calls
-        )
+        both = path * (1 + cls.long_run * bool(settings.evaluation.diagnostics))
+        return min(path, problem.max_calls), min(both, problem.max_calls)
 
     def propose(self, model: Dynamics | None, count: int, generator: torch.Generator) -> Tensor:
         states = self.training.states

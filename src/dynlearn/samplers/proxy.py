@@ -99,7 +99,7 @@ def step_for_exponent(model: Dynamics, known: Scales) -> float:
     A step that is accurate at most states may still bias λ₁, as when it passes over a kink.
     """
     flow, starts = free_flow(model, known), spread_evenly(known.states, WATCHED)
-    if model.stepping.discrete or not flow.compiled(starts):
+    if model.stepping.discrete or model.dim > MOST_INPUTS or not flow.compiled(starts):
         return flow.dt
     duration = min(WATCHED_PERIODS * known.period, EXPONENT_NUMBERS / starts.numel() * flow.dt)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dynlearn.calibration import budget, diagnoses, scales
 from dynlearn.calibration.first_run import run_pilot
-from dynlearn.calibration.kinks import KinkSearch
+from dynlearn.calibration.kinks import FIRST_GAPS, KinkSearch
 from dynlearn.calibration.pilot import Pilot
 from dynlearn.calibration.scales import Scales
 from dynlearn.calibration.state import Calibration
@@ -42,7 +42,7 @@ GAP = 1.5  # times η: from farther off, no perturbed sample tells much about a 
 SAMPLES_A_GAP, GAP_WIDENING = 4, 2  # wider than η, to reach beyond the rarest excursion so far
 GAP_MEMBERS = 4  # times the usual rollouts, so that they go farther than an evaluation's will
 POOR = 0.01  # a proxy's error; on most smooth fields it is a hundredth of this
-IMPERFECT = 3e-4  # one beyond which the simulator is searched for kinks
+IMPERFECT = 1e-4  # one beyond which the simulator is searched for kinks
 KINK_SHARE = 0.6  # of a round, at most, goes to that search
 CLEARLY = 3  # times less error; two fits of one shape differ by less
 FASTER = 25  # times the usual mean square of the rates, which perturbed states may have
@@ -157,6 +157,8 @@ class Rounds:
         old = self.proxy
         if old is None or not self.may_search or not (old.kinks or old.error > IMPERFECT):
             return
+        if self.search is None and calls < 1.5 * FIRST_GAPS * self.system.dim:
+            return  # they would not pay for a first look
         self.search = self.search or KinkSearch(self.problem, self.known)
         self.search.look(self.known, calls)
         if self.search.kinks != old.kinks:
