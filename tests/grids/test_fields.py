@@ -117,6 +117,15 @@ def test_a_grid_with_walls_is_worked_out_and_exported():
     assert compiled("run", "step")(u0) == pytest.approx(model.step(u0).ravel(), abs=1e-12)
 
 
+def test_three_axes_are_learned_and_exported():
+    step, u0 = predator_prey("periodic", "periodic", "cell:+"), populations(5, 6, 7)
+    model = fit(step, u0, 0.5, {"system.grid": ["periodic", "periodic", "bounded"]}, folder="run")
+    assert model.record.config["model"]["walls"] == ["cell:++"] * 2
+    shifted = model.step(np.roll(u0, (2, 1), (1, 2)))
+    assert shifted == pytest.approx(np.roll(model.step(u0), (2, 1), (1, 2)), abs=1e-12)
+    assert compiled("run", "step")(u0) == pytest.approx(model.step(u0).ravel(), abs=1e-12)
+
+
 def test_what_the_samples_conserve_is_conserved():
     def exchange(s):  # keeps the sum of the two fields' means, and neither alone
         s, turn = (

@@ -15,6 +15,7 @@ from dynlearn.systems.problem import Problem
 from dynlearn.training import time_estimate
 from dynlearn.training.arguments import configure
 from tests import zoo
+from tests.grids import pdes
 from tests.helpers import command, metrics
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
@@ -152,3 +153,30 @@ def test_the_bounds_hold_and_are_of_use(monkeypatch):
     whole = seconds("whole run takes at most T", first)
     rest = seconds("T to evaluate", last) + ("train" in last and seconds("T to train", last))
     assert ended - began < whole < 600 and ended - timed < rest < 600
+
+
+WAVES = pdes.ginzburg_landau(48, 24), pdes.complex_start(48), 0.2
+PATHS = {
+    "grid": (*WAVES, {"system.grid": ["periodic"], "trainer.max_steps": 300}),
+    "closure": (*WAVES, {"system.observe": [0, 1, 2], "trainer.max_steps": 300}),
+}
+
+
+@pytest.mark.parametrize("kind", PATHS)
+def test_the_plan_of_a_path_includes_its_training(kind, monkeypatch):
+    step, u0, dt, keys = PATHS[kind]
+    keys = keys | {"system": "stepper", "system.u0": u0, "system.dt": dt, "system.max_calls": 500}
+    brief, count = planned(monkeypatch, step, **keys)
+    long, _ = planned(monkeypatch, step, **keys | {"trainer.max_steps": 10**6})
+    bounds = [seconds("whole run takes at most T", x) for x in (brief, long)]
+    assert bounds[0] < 600 and bounds[1] > 3600 and count.calls < 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", PATHS)
+def test_the_bound_of_a_path_holds(kind, monkeypatch):
+    (*given, keys), said = PATHS[kind], []
+    monkeypatch.setattr(cost_estimate, "tell", lambda _, text: said.append((time.time(), text)))
+    keys = keys | {"system": "stepper", "system.max_calls": 500, "evaluation": "quick"}
+    dynlearn.fit(*given, overrides=keys)
+    assert time.time() - said[0][0] < seconds("whole run takes at most T", said[0][1])

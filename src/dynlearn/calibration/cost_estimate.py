@@ -8,7 +8,7 @@ from dynlearn.calibration.path_cost import path_cost
 from dynlearn.config.schema import Settings
 from dynlearn.errors import notice
 from dynlearn.models import model_class
-from dynlearn.progress import Progress, silent, tell
+from dynlearn.progress import Progress, tell
 from dynlearn.systems.problem import Problem
 
 USUAL_LONG_RUN = 200_000  # calls without tangents, before the system's pace is known
@@ -138,7 +138,7 @@ def announce_path(
     each = problem.simulator.call_count.seconds_a_call or 0
     seconds = calls * (each + PATH_OVERHEAD + COPY_SECONDS * problem.simulator.space.dim)
     waiting, rest = max(PATH_MARGIN * seconds, 2), "The model's own share is timed after the path."
-    if progress is not silent and (cost := path_cost(problem, settings, steps)):
+    if cost := path_cost(problem, settings, steps):
         rest = f"{_whole_run(cost, waiting)}, if a step moves the state by less than its spread."
     tell(
         progress,

@@ -48,7 +48,8 @@ def _grid_cost(problem: Problem, settings: Settings, system: Observed, steps: fl
     # Only the last of a segment's steps has a gradient, and most batches have no other.
     step = GRADIENT_STEP + batch * ((1 + BACKWARD) * each + (planned.m - 1) / 2 * (each + baseline))
     training = min(planned.trainer.max_steps * step, (planned.trainer.max_time or math.inf) + step)
-    rolled = planned.evaluation.members * LONG_RUN * steps + FORECAST_STEPS
+    length = steps * (LONG_RUN if problem.max_calls > steps else 1)
+    rolled = planned.evaluation.members * length + FORECAST_STEPS
     judging = OTHER_SECONDS + rolled * (each + 2 * baseline)
     seconds = OTHER_SECONDS + steps * baseline + training
     seconds += judging * bool(planned.evaluation.diagnostics)
