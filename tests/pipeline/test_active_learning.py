@@ -167,9 +167,13 @@ def test_a_field_of_many_waves_gets_one_wide_layer_unless_the_user_chose_a_size(
 
 
 def test_samples_from_up_an_exponential_wall_are_left_out():
+    asked = []
+
     def diode(t, u):
+        asked.append(u[0])
         return np.add(zoo.cycle(t, u), [0, np.exp(60 * (u[0] - 1.02))])
 
     found, _ = explored(diode, [1.0, 0.0], **{"system.max_calls": 1000, "method.eta": 0.2})
-    assert len(found.samples["perturbed"]) > 200
-    assert found.samples["perturbed"][:, 1].abs().max() < 30
+    states, rates = found.samples["perturbed"].unbind(1)
+    assert max(asked) > 1.2 and rates.abs().max() < 30  # at 1.2, the rate is 49,000
+    assert states.norm(dim=1).max() > 1.2  # away from the wall, samples as far out are kept

@@ -37,11 +37,9 @@ def _grid_cost(problem: Problem, settings: Settings, system: Observed, steps: fl
     values = first_estimates(problem, model_class("conv"), True) | planned_conv(space.grid, system)
     values |= {"system.substeps": SUBSTEPS, "model.walls": walls}
     planned = Calibration(problem, settings, settings.automatic).with_values(values).settings
-    keys = {"dt": 1.0, "substeps": planned.system.substeps, "corrects": system.baseline is not None}
-    learned, batch = (
-        make_model(space, **planned.model.model_dump(), **keys),
-        planned.data.batch_size,
-    )
+    keys = planned.model.model_dump() | {"dt": 1.0, "substeps": planned.system.substeps}
+    learned = make_model(space, **keys, corrects=system.baseline is not None)
+    batch = planned.data.batch_size
     states = torch.zeros(batch, space.dim, dtype=torch.float64)
     with torch.no_grad():
         each = min(repeat(lambda: learned(states), repeat=3, number=1)) / batch
