@@ -99,8 +99,13 @@ def by_dynlearn(series: np.ndarray) -> tuple[Forecaster, Row]:
     def forecast(past: np.ndarray, steps: int) -> np.ndarray:
         return dynlearn.rollout(model, past[:, -model.dim :], steps).states[:, 1:, -1].numpy()
 
-    half_width = (model.record.metrics.get("lyapunov/learned_half_width") or [None])[0]
-    return forecast, summary(model.record) | {"half_width": half_width, "delays": model.dim}
+    metrics = model.record.metrics
+    return forecast, summary(model.record) | {
+        "half_width": (metrics.get("lyapunov/learned_half_width") or [None])[0],
+        "along": metrics.get("data/lambda1"),
+        "along_half_width": metrics.get("data/lambda1_half_width"),
+        "delays": model.dim,
+    }
 
 
 TOOLS = {"dynlearn": by_dynlearn, "reservoirpy": by_reservoirpy}

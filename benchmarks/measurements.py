@@ -49,6 +49,8 @@ def learn(case: str) -> Row:
         "true_3": series.exponents[2]
         if len(series.exponents) == 3 <= series.rows.shape[1]
         else None,
+        "along": metrics.get("data/lambda1"),
+        "along_half_width": metrics.get("data/lambda1_half_width"),
         "delays": metrics["data/delays"],
         "noise": max(metrics["data/noise_share"]),
         "diverged": metrics.get("failures/diverged"),

@@ -9,6 +9,7 @@ from benchmarks.measured import CASES, first_column, henon, lorenz63
 from dynlearn.errors import Notice
 from dynlearn.measurements.choice import plan_fit
 from dynlearn.measurements.determinism import chaos_evidence
+from dynlearn.measurements.growth import RecordGrowth
 from dynlearn.measurements.paths import forecast_errors
 from dynlearn.measurements.plan import FitPlan
 from dynlearn.measurements.series import some_runs, spread_of
@@ -48,6 +49,39 @@ def test_henons_x_needs_two_delays_and_is_chaotic():
     assert found.exponents == pytest.approx([0.419, -1.623], rel=0.03)
     assert found.fixed.all() and torch.equal(weights, fit.network.vector())
     assert chaos_evidence(fit, [heldout], found).chaotic
+    assert abs(found.along_record.value - 0.419) < found.along_record.half_width < 0.06
+    # Refits whose own long runs scatter widely leave the evidence of the record standing.
+    loose = replace(found, half_width=np.full(2, np.inf))
+    assert chaos_evidence(fit, [heldout], loose).chaotic
+    unsure = replace(found.along_record, half_width=1.0)
+    assert not chaos_evidence(fit, [heldout], replace(loose, along_record=unsure)).chaotic
+    assert not chaos_evidence(fit, [heldout], replace(loose, exponents=np.zeros(2))).chaotic
+
+
+@pytest.mark.parametrize("delays", [None, 2])
+def test_growth_along_the_record_is_that_of_the_true_jacobians(delays):
+    clean, rows = henon(0, rows=600).rows, henon(0, 0.005, rows=600).rows[:, : 1 if delays else 2]
+    fit = finish(start(FitPlan(1.0, delays, True, 1, 8, 2, 2.0, 40), [rows[:5], rows]))
+    rates, tangent, sizes = RecordGrowth(fit).rates(), np.ones(2), []
+    for x in clean[:-1, 0]:
+        tangent = np.array([[-2.8 * x, 1], [0.3, 0]]) @ tangent
+        sizes.append(np.log(np.linalg.norm(tangent)))
+    assert rates.mean() == pytest.approx((sizes[-1] - sizes[-1 - len(rates)]) / len(rates), 0.02)
+
+
+def test_short_pieces_give_no_exponent_along_the_record():
+    pieces = np.split(henon(0, rows=300).rows, 20)
+    fit = finish(start(FitPlan(1.0, None, True, 1, 6, 2, 2.0, 10), pieces))
+    found = exponent_uncertainty(fit, 1, refits=2, restarts=0).along_record
+    assert np.isnan(found.value) and found.half_width == np.inf
+
+
+@pytest.mark.slow
+def test_a_refit_that_comes_to_rest_does_not_widen_the_interval():
+    rows = first_column(lorenz63(0, 0.02, rows=2400, dt=0.05)).rows
+    found = exponent_uncertainty(finish(start(plan_fit([rows], 0.05), [rows])), 1)
+    assert abs(found.exponents[0] - 0.906) < found.half_width[0] < 0.3
+    assert abs(found.along_record.value - 0.906) < found.along_record.half_width < 0.2
 
 
 def test_spikes_that_stay_in_the_data_hardly_move_the_fit():

@@ -87,5 +87,7 @@ def add_fit(context: Context, results: Results, fit: MultipleShooting) -> None:
         half_width=(found.half_width * widening).tolist(),
         fixed=(found.fixed & evidence.deterministic).tolist(),
     )
+    if np.isfinite((record := found.along_record).half_width):
+        results.add("data/", lambda1=record.value, lambda1_half_width=record.half_width)
     results.add("data/", chaotic=evidence.chaotic, chaos_evidence=evidence.reason)
     results.add("data/", linear_error_ratio=evidence.error_ratio)

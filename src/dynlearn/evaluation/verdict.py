@@ -21,6 +21,7 @@ from dynlearn.evaluation.checks import (
     oscillations,
     run_checks,
 )
+from dynlearn.measurements.determinism import CLEARLY_BETTER
 
 
 def regime(metrics: Metrics, side: str) -> str | None:
@@ -41,6 +42,7 @@ def regime(metrics: Metrics, side: str) -> str | None:
     resting, transient = metrics.get("lyapunov/resting"), metrics.get("lyapunov/transient_chaos")
     if resting == 1 and exponents[0] < 0:
         return "a fixed point, after transient chaos" if transient else "a fixed point"
+    first = 1 if metrics.get("data/chaotic") else first  # the errors hold the data's doubt too
     if resting or first is None or transient:
         return None
     if first > 0:
@@ -104,8 +106,15 @@ def _exponents_from_data(metrics: Metrics) -> str:
     text = " The exponents are the model's own, and their ± includes what the data leave open."
     if loose := [str(i + 1) for i, x in enumerate(fixed) if not x]:
         text += f" The data do not fix exponent{'s' * (len(loose) > 1)} {', '.join(loose)}."
+    value, doubt = metrics.get("data/lambda1"), metrics.get("data/lambda1_half_width")
+    grows = value is not None and value > doubt
+    if grows := grows and metrics["data/linear_error_ratio"] < CLEARLY_BETTER:
+        text += f" Along the measured rows, λ₁ is {value:.3g} ± {doubt:.2g} (95% interval)."
     if not metrics["data/chaotic"]:
-        text += f" There is no evidence of chaos. {metrics['data/chaos_evidence']}"
+        claim = "The model does not confirm it." if grows else "There is no evidence of chaos."
+        text += f" {claim} {metrics['data/chaos_evidence']}"
+    elif grows and abs((own := metrics["lyapunov/learned"][0]) - value) > doubt:
+        text += f" The model's own long run is {'less' if own < value else 'more'} chaotic."
     return text
 
 

@@ -16,6 +16,7 @@ from dynlearn.measurements.windows import Windows
 LINEAR_INPUTS, HORIZON_MEMORIES = 48, 8
 MOST_RUNS, FEWEST_RUNS = 4000, 20  # fewer forecasts could beat a linear rule by chance
 PATH_STEPS = 8  # over which noise that moves the state adds up to about 1.3 times one step's
+SAMPLING_ERRORS = 3
 CLEARLY_BETTER = 0.6  # a ratio of squared errors; noise and regular motion give about 1
 
 
@@ -97,14 +98,18 @@ def chaos_evidence(
         uncertainty: Its `exponent_uncertainty`.
     """
     ratio, mismatch = forecast_ratio(fit, heldout), long_run_mismatch(fit.flow, fit.pieces)
-    least = uncertainty.exponents[0] - uncertainty.half_width[0]
+    own, record = uncertainty.exponents[0], uncertainty.along_record
+    least = own - uncertainty.half_width[0]
+    if record.value > record.half_width:  # the data stretch errors, whatever the refits' long runs
+        least = max(least, own - SAMPLING_ERRORS * uncertainty.sampling_error[0])
     doubts = {
         "The held-out data are too few to test the model's forecasts.": np.isinf(ratio),
         "The model forecasts held-out data little better than a linear rule, if at all, so they "
         "may be noise or a regular oscillation.": ratio >= CLEARLY_BETTER,
         "The model's long run does not look like the data, so its exponents need not be "
         "theirs.": not uncertainty.bounded or mismatch > DIFFERS,
-        "The largest exponent is not clearly above zero.": not least > uncertainty.resolution,
+        "The model's largest exponent is not clearly above zero.": not least
+        > uncertainty.resolution,
     }
     reasons = [text for text, holds in doubts.items() if holds]
     support = (

@@ -99,6 +99,32 @@ def long_orbits(
     return Orbits(flow, starts, tangents, scale, _schedule(flow, inputs))
 
 
+def _steps_along(
+    flow: Flow, paths: np.ndarray, units: np.ndarray
+) -> tuple[torch.Tensor, np.ndarray]:
+    """The row that follows each state of the paths, with its graph, and `step_slopes`."""
+    (count, span, columns), own = paths.shape, len(units)
+    lead = flow.space.full // columns
+    with torch.enable_grad():
+        states = torch.from_numpy(stacked(paths[:, :-1], lead).reshape(-1, 1, lead * columns))
+        new = flow.advance(states.requires_grad_())[:, 0, newest(flow, columns)]
+        new = new / torch.from_numpy(units)
+        slopes = [torch.autograd.grad(x.sum(), states, retain_graph=True)[0] for x in new.T]
+    by_state = torch.cat(slopes, 1).numpy().reshape(count, span - lead, own, lead, columns)
+    return new, (by_state[..., :own] * units).reshape(count, span - lead, own, lead * own)
+
+
+def step_slopes(flow: Flow, paths: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Each new row's derivative in the state before it: `[n, steps, predicted columns, dim]`.
+
+    Args:
+        flow: The model's.
+        paths: `[n, delays + steps, columns]`. Inputs do not count among the `dim` numbers.
+        units: `[predicted columns]`, by which the paths are divided.
+    """
+    return _steps_along(flow, paths, units)[1]
+
+
 def prediction_jacobians(
     flow: Flow, paths: np.ndarray, units: np.ndarray, weights: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -116,18 +142,10 @@ def prediction_jacobians(
     Returns:
         `[n, predicted numbers, a start's numbers]` and `[n, predicted numbers, weights]`.
     """
-    (count, span, columns), own = paths.shape, len(units)
-    lead = flow.space.full // columns
-    steps, dim = span - lead, lead * own
-    with torch.enable_grad():
-        states = torch.from_numpy(stacked(paths[:, :-1], lead).reshape(-1, 1, lead * columns))
-        new = flow.advance(states.requires_grad_())[:, 0, newest(flow, columns)]
-        new = new / torch.from_numpy(units)
-        slopes = [torch.autograd.grad(x.sum(), states, retain_graph=True)[0] for x in new.T]
-    by_state = torch.cat(slopes, 1).numpy().reshape(count, steps, own, lead, columns)
-    by_state = (by_state[..., :own] * units).reshape(count, steps, own, dim)
+    new, by_state = _steps_along(flow, paths, units)
+    count, steps, own, dim = by_state.shape
     by_start = np.zeros((count, steps, own, dim))
-    for t in range(min(steps, lead)):  # while the state still holds rows of the start
+    for t in range(min(steps, dim // own)):  # while the state still holds rows of the start
         by_start[:, t, :, t * own :] = by_state[:, t, :, : dim - t * own]
     direct = np.zeros((own, weights, count * steps))
     if weights:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from scipy.stats import t as student
 
 from dynlearn.errors import UserError
+from dynlearn.measurements.growth import RecordExponent, RecordGrowth
 from dynlearn.measurements.long_run import DIFFERS, long_run_mismatch
 from dynlearn.measurements.paths import long_orbits, newest
 from dynlearn.measurements.shooting import MultipleShooting
@@ -34,7 +35,8 @@ class Uncertainty:
     fixed: np.ndarray  # whether the data fix the exponent
     resolution: float  # a smaller exponent cannot be told from zero in rollouts of this length
     bounded: bool  # whether most of the model's rollouts stay near the data
-    refits: np.ndarray  # [refits, count]: the exponents of those that are bounded
+    refits: np.ndarray  # [refits, count]: the exponents of those that count
+    along_record: RecordExponent = field(default_factory=RecordExponent)
 
 
 def exponent_uncertainty(
@@ -49,7 +51,8 @@ def exponent_uncertainty(
 
     A half's estimate differs from the whole's by as much as the whole's differs from the truth.
     Refits stay near the fit, though, and miss what depends on its initial weights, as strongly
-    negative exponents do. Fresh fits show that, and the two variances add.
+    negative exponents do. Fresh fits show that, and the two variances add. A refit that loses the
+    attractor which the fit keeps would have been rejected, and does not count.
     The fit is left as it was.
 
     Args:
@@ -68,17 +71,24 @@ def exponent_uncertainty(
     resolution = 5 / (steps * fit.flow.dt)
     exponents, variance = _measure(fit, count, steps, 4 * MEMBERS)
     bounded, weights = bool(np.isfinite(exponents).all()), fit.network.vector().detach()
-    halves, fresh = [], []
+    halves, fresh, growth, along = [], [], RecordGrowth(fit), []
+
+    def keeps_attractor() -> bool:
+        return long_run_mismatch(fit.flow, fit.pieces) < DIFFERS
+
+    kept_at_first = bounded and keeps_attractor()
     with progress("Refits", refits + restarts) as tick:
         try:
             for half in _halves(fit, refits if bounded else 0, seed):
                 fit.network.assign(weights)
                 _refit(fit, half)
-                halves.append(_measure(fit, count, steps, MEMBERS))
+                along.append(growth.rates())
+                if not kept_at_first or keeps_attractor():
+                    halves.append(_measure(fit, count, steps, MEMBERS))
                 tick(1)
             for restart in range(restarts if bounded else 0):
                 _restart(fit, seed + restart + 1)
-                if long_run_mismatch(fit.flow, fit.pieces) < DIFFERS:
+                if keeps_attractor():
                     fresh.append(_measure(fit, count, steps, MEMBERS))
                 tick(1)
         finally:
@@ -91,8 +101,10 @@ def exponent_uncertainty(
     fixed = half_width < np.maximum(LOOSE * np.abs(exponents).clip(abs(exponents[0])), resolution)
     if fit.delays is not None:
         fixed &= ~_spurious(exponents, half_width + resolution, dim)
-    error = np.sqrt(variance)
-    return Uncertainty(exponents, deviation, error, half_width, fixed, resolution, bounded, kept)
+    error, record = np.sqrt(variance), growth.exponent(along)
+    return Uncertainty(
+        exponents, deviation, error, half_width, fixed, resolution, bounded, kept, record
+    )
 
 
 def _scatter(
