@@ -111,19 +111,26 @@ def by_dynlearn(series: np.ndarray) -> tuple[Forecaster, Row]:
 TOOLS = {"dynlearn": by_dynlearn, "reservoirpy": by_reservoirpy}
 
 
+def _median(name: str, groups: np.ndarray) -> Row:
+    """Of `[groups, n]` errors, with a 95% interval from resampling the groups."""
+    resampled = np.median(np.random.default_rng(SEED).choice(groups, (2000, len(groups))), (1, 2))
+    low, high = np.quantile(resampled, [0.025, 0.975])
+    return {name: np.median(groups), f"{name}_low": low, f"{name}_high": high}
+
+
 def contest(key: str) -> Row:
     tool, rows = key.split("_")
     series, known = measured.santa_fe_laser().rows[:, 0], int(rows)
     forecast, row = TOOLS[tool](series[:known])
     firsts = np.linspace(8000, len(series) - AHEAD, STARTS).astype(int)
     found = errors(forecast, series, firsts)
-    resampled = np.median(np.random.default_rng(SEED).choice(found, (2000, STARTS)), 1)
+    # Forecasts from one stretch share their rows, so whole stretches are resampled.
+    stretches = errors(forecast, series, (firsts[:-1, None] + np.arange(0, AHEAD, 5)).ravel())
     runs = forecast(series[firsts[:, None] + np.arange(-WARM_UP, 0)], LONG_RUN)
     return row | {
         "next": errors(forecast, series, np.array([known]))[0],
-        "median": np.median(found),
-        "median_low": np.quantile(resampled, 0.025),
-        "median_high": np.quantile(resampled, 0.975),
+        **_median("median", found[:, None]),
+        **_median("dense", stretches.reshape(STARTS - 1, -1)),
         "w1": wasserstein_distance(runs.ravel(), series) / series.std(),
         "collapses": np.mean(rates := [collapses(run[None]) for run in runs]),
         "collapses_se": np.std(rates, ddof=1) / len(rates) ** 0.5,

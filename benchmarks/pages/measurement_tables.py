@@ -32,29 +32,34 @@ def _exponent(run: Any, rank: int) -> str:
     return text + ("" if np.isnan(true) else f" ({true:g})")
 
 
+def _along(run: Any) -> str:
+    return "" if np.isnan(run.along) else plain(run.along, run.along_half_width)
+
+
 def _verdict(run: Any) -> str:
     return f"{run.outcome}, {'' if run.regime == 'a chaotic attractor' else 'not '}chaotic"
 
 
 def measurements() -> Rows:
     table = read("measurements").set_index("case")
-    rows: Rows = [
-        ["Data", "Bad rows", "Delays", "Verdict", "λ₁ (true)", "λ₃ (true)", "nolds' λ₁", "CPU s"]
-    ]
+    estimates = ["λ₁ (true)", "λ₁ along the data", "λ₃ (true)", "nolds' λ₁"]
+    rows: Rows = [["Data", "Bad rows", "Delays", "Verdict", *estimates, "CPU s"]]
     for case in filter(table.index.__contains__, SERIES):
         run = table.loc[case]
         numbers = (run.bad_rows, run.delays, run.nolds, round(run.seconds))
         bad, delays, nolds, seconds = ("" if np.isnan(x) else f"{x:.3g}" for x in numbers)
-        exponents = _exponent(run, 1), _exponent(run, 3)
+        exponents = _exponent(run, 1), _along(run), _exponent(run, 3)
         rows.append([SERIES[case], bad, delays, _verdict(run), *exponents, nolds, seconds])
     if (draws := table[table.index.str.startswith("draw")]).empty:
         return rows
-    covered = (abs(draws.learned_1 - draws.true_1) <= draws.learned_half_width_1).sum()
-    width, seconds = draws.learned_half_width_1.median(), f"{draws.seconds.median():.0f}"
-    cover = f"{covered} intervals cover the truth; median ± {width:.2g}"
+    covers = [
+        f"{(abs(draws[value] - draws.true_1) <= draws[width]).sum()} intervals cover the truth; "
+        f"median ± {draws[width].median():.2g}"
+        for value, width in (("learned_1", "learned_half_width_1"), ("along", "along_half_width"))
+    ]
     label = f"Hénon, 2%, 2,000 rows: {len(draws)} draws"
     outcomes = ", ".join(f"{n} {x}" for x, n in draws.outcome.value_counts().items())
-    return [*rows, [label, "", "", outcomes, cover, "", "", seconds]]
+    return [*rows, [label, "", "", outcomes, *covers, "", "", f"{draws.seconds.median():.0f}"]]
 
 
 def driven() -> Rows:
@@ -68,16 +73,17 @@ def driven() -> Rows:
 def laser() -> Rows:
     table = read("laser")
     collapses = f"Collapses in 1,000 rows (data: {table.true_collapses.iloc[0]:.2g})"
-    headings = ["Error of the next 100", "Median of 20 (95% interval)", collapses, "W¹"]
-    rows: Rows = [["Rows", "Tool", *headings, "Verdict", "λ₁", "CPU s"]]
+    headings = ["Error of the next 100", "Median of 20", "Median of 380", collapses, "W¹"]
+    rows: Rows = [["Rows", "Tool", *headings, "Verdict", "λ₁", "λ₁ along the data", "CPU s"]]
     for _, run in table.iterrows():
         tool, known = run.case.split("_")
-        median = f"{run['median']:.2g} ({run.median_low:.2g} to {run.median_high:.2g})"
-        scores = [f"{run.next:.2g}", median]
+        scores = [f"{run.next:.2g}"]
+        for key in ("median", "dense"):
+            scores.append(f"{run[key]:.2g} ({run[f'{key}_low']:.2g} to {run[f'{key}_high']:.2g})")
         scores += [plain(run.collapses, run.collapses_se), f"{run.w1:.2g}"]
-        own = (
-            (_verdict(run), plain(run.lambda1, run.half_width)) if tool == "dynlearn" else ("", "")
-        )
+        own = ["", "", ""]
+        if tool == "dynlearn":
+            own = [_verdict(run), plain(run.lambda1, run.half_width), _along(run)]
         rows.append([f"{int(known):,}", tool, *scores, *own, f"{run.seconds:.0f}"])
     return rows
 
