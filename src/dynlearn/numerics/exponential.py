@@ -24,7 +24,17 @@ def _weights(phi1: Tensor, phi2: Tensor, phi3: Tensor) -> list[Tensor]:
 
 
 @lru_cache(maxsize=8)
-def _coefficients(linear: Tensor, h: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+def matrix_coefficients(
+    linear: Tensor, h: float, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """The coefficients of `stages`, `[6, d, d]`, which multiply rows from the right.
+
+    Args:
+        linear: `[d, d]`.
+        h: The length of the step.
+        dtype: Of the result. They are computed in float64.
+        device: Of the result.
+    """
     half, half_phi1 = _phi_functions(linear.double() * h / 2)[:2]
     full, phi1, phi2, phi3 = _phi_functions(linear.double() * h)
     weights = _weights(phi1, phi2, phi3)
@@ -109,7 +119,7 @@ def step(linear: Tensor, rest: Callable[[Tensor], Tensor], z: Tensor, h: float) 
     `linear` is a matrix, or the complex symbol of a Fourier multiplier.
     """
     if linear.ndim == 2:
-        return stages(_coefficients(linear, h, z.dtype, z.device), torch.matmul, rest, z)
+        return stages(matrix_coefficients(linear, h, z.dtype, z.device), torch.matmul, rest, z)
     modes, points = torch.fft.rfft(z), z.shape[-1]
 
     def in_modes(x: Tensor) -> Tensor:

@@ -41,7 +41,9 @@ def runge_kutta_sums(tableau: Tableau, h: float) -> Sums:
 def exponential_sums(linear: Tensor, h: float, dim: int) -> Sums:
     """The stages of ETDRK4, with the very coefficients that `exponential.step` uses."""
     if linear.ndim == 2:
-        matrices = exponential._coefficients(linear, h, torch.float64, linear.device).mT.numpy()
+        matrices = exponential.matrix_coefficients(
+            linear, h, torch.float64, linear.device
+        ).mT.numpy()
     else:
         symbols = exponential.diagonal_coefficients(linear, h)
         matrices = np.stack([circulant(np.fft.irfft(x.numpy(), dim)) for x in symbols])
