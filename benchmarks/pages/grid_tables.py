@@ -45,6 +45,20 @@ def grids() -> Rows:
     return rows
 
 
+def pde_packages() -> Rows:
+    labels = {
+        "exponax_flame": "exponax: Kuramoto–Sivashinsky, 48 × 48",
+        "pypde_waves": "py-pde: complex Ginzburg–Landau, 128",
+    }
+    rows: Rows = [["Stepper", "Axes found", "Step error", "Worst shell (floor)", "Verdict"]]
+    for _, run in read("pde_packages").iterrows():
+        shell = f"{run.spectrum:.1%} ({run.spectrum_floor:.1%})"
+        rows.append(
+            [labels[run.case], run.grid, f"{run.step_error:.2%}", shell, f"`{run.outcome}`"]
+        )
+    return rows
+
+
 def turbulence() -> Rows:
     rows: Rows = [
         [
@@ -90,4 +104,4 @@ def grid_scaling() -> Rows:
     return rows
 
 
-TABLES = {x.__name__: x for x in (grids, turbulence, grid_scaling)}
+TABLES = {x.__name__: x for x in (grids, pde_packages, turbulence, grid_scaling)}
