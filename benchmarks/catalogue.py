@@ -7,6 +7,7 @@ order, so that a study that was stopped is a fair sample.
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,14 @@ def small_flows() -> list[str]:
     return [name for name in flow_names() if len(getattr(flows, name)().ic) <= 6]
 
 
+def alike(rows: Any, prefix: str = "") -> Any:
+    """Whether the model of a row, or of each in a table, is like the true run with this prefix."""
+    true, error = rows[f"{prefix}true_lambda1"], rows[f"{prefix}true_lambda1_se"]
+    margins = [0.1 * abs(true), 4 * np.hypot(rows["lambda1_se"], error), 3 / rows["duration"]]
+    close = abs(rows["lambda1"] - true) <= np.maximum.reduce(margins)
+    return close & (rows[f"{prefix}spread_error"] <= 0.2)
+
+
 def learn_and_check(name: str) -> Row:
     keys = VERDICT_ALONE | {"system.name": name, "model": "mlp", "system.max_calls": 5000}
     keys |= {"data.seed": SEED}
@@ -42,15 +51,22 @@ def learn_and_check(name: str) -> Row:
     row = summary(record) | {"dim": model.dim, "cause": record.metrics.get("stability/cause")}
     if row["lambda1"] is None or (row["field_error"] or 1) > PLAINLY_WRONG:
         return row
-    true = long_run(name, record.config)
-    spread = float(abs(np.array(record.metrics["moments/std"]) / true["std"] - 1).max())
-    return row | {
-        "true_lambda1": true["lambda1"],
-        "true_lambda1_se": true["se"],
-        "true_diverged": true["diverged"],
-        "duration": record.config["evaluation"]["duration"],
-        "spread_error": spread,
-    }
+
+    def beside(true: Row) -> Row:
+        spread = abs(np.array(record.metrics["moments/std"]) / true["std"] - 1).max()
+        return {
+            "true_lambda1": true["lambda1"],
+            "true_lambda1_se": true["se"],
+            "true_diverged": true["diverged"],
+            "duration": record.config["evaluation"]["duration"],
+            "spread_error": float(spread),
+        }
+
+    row |= beside(long_run(name, record.config))
+    if row["outcome"] == "consistent" and not alike(row):
+        longer = beside(long_run(name, record.config, in_turn=True))
+        row |= {f"longer_{key}": x for key, x in longer.items()}
+    return row
 
 
 if __name__ == "__main__":

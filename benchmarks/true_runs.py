@@ -22,8 +22,8 @@ STATES = numba.float64[:, ::1]
 def _follow(field: Field, u: np.ndarray, scale: np.ndarray, h: float, steps: np.ndarray) -> Any:
     """By RK4, for `steps` that let the members part, let their neighbours align, and are measured.
 
-    Returns each member's λ₁, from a neighbour that is kept close to it, and the mean and the mean
-    square of its move from the start.
+    Returns each member's λ₁, from a neighbour that is kept close to it, the mean and the mean
+    square of its state less the first member's start, and its last state.
     """
     start, n, (parting, aligning, measured) = u[:, :1].copy(), u.shape[1], steps
     both, growth, sums, squares = np.hstack((u, u)), np.zeros(n), 0 * u, 0 * u
@@ -41,7 +41,7 @@ def _follow(field: Field, u: np.ndarray, scale: np.ndarray, h: float, steps: np.
             growth += np.log(stretch)
             sums += both[:, :n] - start
             squares += (both[:, :n] - start) ** 2
-    return growth / (measured * h), sums / measured, squares / measured
+    return growth / (measured * h), sums / measured, squares / measured, both[:, :n].copy()
 
 
 @cache
@@ -83,8 +83,12 @@ def _quickest(flow: Any) -> tuple[Field, Callable[..., Any]]:
     return in_turn, _follow
 
 
-def long_run(name: str, config: Row) -> Row:
-    """Of the flow of this `name` from the catalogue's start, as long as a run's `config` says."""
+def long_run(name: str, config: Row, in_turn: bool = False) -> Row:
+    """Of the flow of this `name` from the catalogue's start, as long as a run's `config` says.
+
+    Members that start side by side stay in step on a regular or slowly mixing orbit. With
+    `in_turn`, each goes on from the end of the last, which takes longer.
+    """
     from dysts import flows
 
     flow, system, lengths = getattr(flows, name)(), config["system"], config["evaluation"]
@@ -94,7 +98,17 @@ def long_run(name: str, config: Row) -> Row:
     times = np.array([3 * lengths["transient"], lengths["transient"], lengths["duration"]])
     scale, (field, follow) = np.array([system["scale"]]).T.copy(), _quickest(flow)
     nudges = 1e-5 * scale * np.random.default_rng(32).normal(size=(len(scale), MEMBERS))
-    found = follow(field, flow.ic[:, None] + nudges, scale, h, np.rint(times / h).astype(int))
+    starts, steps = flow.ic[:, None] + nudges, np.rint(times / h).astype(int)
+    if in_turn:
+        u, runs = starts[:, :1].copy(), []
+        for _ in range(MEMBERS):
+            exponent, mean, square, last = follow(field, u, scale, h, steps)
+            moved = u - starts[:, :1]
+            runs.append((exponent, mean + moved, square + 2 * mean * moved + moved**2))
+            u = last
+        found = [np.concatenate(x, -1) for x in zip(*runs, strict=True)]
+    else:
+        found = follow(field, starts, scale, h, steps)[:3]
     exponents, means, squares = (x[..., np.isfinite(found[0])] for x in found)
     return {
         "lambda1": exponents.mean(),

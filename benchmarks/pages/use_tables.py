@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.catalogue import alike
 from benchmarks.pages.cells import Rows, estimate, plain
 from benchmarks.published import ROOT, read
 from dynlearn.report.style import METHODS, panels, png, styled
@@ -105,11 +106,8 @@ def workers() -> Rows:
 
 def _catalogue() -> pd.DataFrame:
     flows = read("catalogue")
-    gap = abs(flows.lambda1 - flows.true_lambda1)
-    error = np.hypot(flows.lambda1_se, flows.true_lambda1_se)
-    allowed = np.maximum.reduce([0.1 * abs(flows.true_lambda1), 4 * error, 3 / flows.duration])
     passed, accurate = flows.outcome == "consistent", flows.jacobian_error <= WITHIN
-    unlike = ~((gap <= allowed) & (flows.spread_error <= 0.2))  # also with no long run to compare
+    unlike = ~alike(flows)  # also with no long run to compare
     return flows.assign(
         accurate=accurate,
         good=passed & accurate,
@@ -127,6 +125,9 @@ def catalogue() -> Rows:
             chosen.sum(),
             ", ".join(f"{x.case} ({note(x)})" for x in flows[chosen].itertuples()),
         ]
+
+    def gaps(flow: Any, true_lambda1: float, spread_error: float) -> str:
+        return f"λ₁ {flow.lambda1:.2g} for {true_lambda1:.2g}, spread {spread_error:.0%} off"
 
     return [
         [f"Of {len(flows)} flows", "Flows", "Which"],
@@ -150,11 +151,13 @@ def catalogue() -> Rows:
         ],
         [
             "`consistent`, but unlike the long run",
+            *listed(flows.misjudged, lambda x: gaps(x, x.true_lambda1, x.spread_error)),
+        ],
+        [
+            "Of those, like the longer run",
             *listed(
-                flows.misjudged,
-                lambda x: (
-                    f"λ₁ {x.lambda1:.2g} for {x.true_lambda1:.2g}, spread {x.spread_error:.0%} off"
-                ),
+                flows.misjudged & alike(flows, "longer_"),
+                lambda x: gaps(x, x.longer_true_lambda1, x.longer_spread_error),
             ),
         ],
     ]
@@ -245,8 +248,8 @@ def at_a_glance() -> Rows:
         ],
         [
             "Accuracy",
-            f"{flows.good.sum()} of {len(flows)} catalogue flows, from under 5,000 calls "
-            "each: `consistent`, with a Jacobian error within 1e-3",
+            f"{flows.accurate.sum()} of {len(flows)} catalogue flows have a Jacobian error within "
+            f"1e-3, from under 5,000 calls each. {flows.good.sum()} of those are `consistent`",
         ],
         [
             "Speed",

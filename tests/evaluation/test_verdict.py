@@ -84,6 +84,24 @@ def test_advice_tells_too_few_samples_from_a_model_that_cannot_fit(trained, word
     assert re.search(words, reach_verdict(found, keys)["advice"])
 
 
+@pytest.mark.parametrize(
+    ("along", "ratio", "chaotic", "ending"),
+    [
+        (0.9, 0.1, True, "λ₁ is 0.9 ± 0.1 (95% interval)."),
+        (1.2, 0.1, True, "The model's own long run is less chaotic."),
+        (0.9, 0.1, False, "(95% interval). The model does not confirm it. Why."),
+        (0.9, 1.0, False, "leave open. There is no evidence of chaos. Why."),
+        (0.05, 0.1, False, "leave open. There is no evidence of chaos. Why."),
+    ],
+)
+def test_the_exponent_along_the_data_is_quoted_where_it_shows_chaos(along, ratio, chaotic, ending):
+    found = {"lambda1": along, "lambda1_half_width": 0.1, "linear_error_ratio": ratio}
+    found |= {"chaotic": chaotic, "chaos_evidence": "Why."}
+    metrics = {f"data/{key}": x for key, x in found.items()}
+    metrics |= {"reference/recorded": True, "lyapunov/learned_fixed": [True] * 3}
+    assert ending in reach_verdict(AGREEING | metrics)["text"]
+
+
 def test_every_finding_is_spelled_out():
     wrong = {"lyapunov/learned": [0.7, 0.0, -17], "agreement/joint": 0.5, "agreement/pace": 3.0}
     text = reach_verdict(AGREEING | wrong)["text"]

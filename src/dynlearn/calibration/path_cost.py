@@ -37,7 +37,8 @@ def _grid_cost(problem: Problem, settings: Settings, system: Observed, steps: fl
     values = first_estimates(problem, model_class("conv"), True) | planned_conv(space.grid, system)
     values |= {"system.substeps": SUBSTEPS, "model.walls": walls}
     planned = Calibration(problem, settings, settings.automatic).with_values(values).settings
-    keys = planned.model.model_dump() | {"dt": 1.0, "substeps": planned.system.substeps}
+    keys = planned.model.model_dump()
+    keys |= {"dt": 1.0, "substeps": planned.system.substeps}
     learned = make_model(space, **keys, corrects=system.baseline is not None)
     batch = planned.data.batch_size
     states = torch.zeros(batch, space.dim, dtype=torch.float64)

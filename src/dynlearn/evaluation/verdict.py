@@ -107,14 +107,14 @@ def _exponents_from_data(metrics: Metrics) -> str:
     if loose := [str(i + 1) for i, x in enumerate(fixed) if not x]:
         text += f" The data do not fix exponent{'s' * (len(loose) > 1)} {', '.join(loose)}."
     value, doubt = metrics.get("data/lambda1"), metrics.get("data/lambda1_half_width")
-    grows = value is not None and value > doubt
-    if grows := grows and metrics["data/linear_error_ratio"] < CLEARLY_BETTER:
+    predictable = (metrics.get("data/linear_error_ratio") or math.inf) < CLEARLY_BETTER
+    if grows := predictable and value is not None and value > doubt:
         text += f" Along the measured rows, λ₁ is {value:.3g} ± {doubt:.2g} (95% interval)."
     if not metrics["data/chaotic"]:
         claim = "The model does not confirm it." if grows else "There is no evidence of chaos."
         text += f" {claim} {metrics['data/chaos_evidence']}"
-    elif grows and abs((own := metrics["lyapunov/learned"][0]) - value) > doubt:
-        text += f" The model's own long run is {'less' if own < value else 'more'} chaotic."
+    elif grows and abs(gap := metrics["lyapunov/learned"][0] - value) > doubt:
+        text += f" The model's own long run is {'less' if gap < 0 else 'more'} chaotic."
     return text
 
 

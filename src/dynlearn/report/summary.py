@@ -91,8 +91,8 @@ def summary_rows(metrics: Metrics) -> Rows:
         rows.extend(metric_row(metrics, label, *(cells.get(x, "") for x in HEADINGS[1:])))
 
     if (along := metrics.get("data/lambda1")) is not None:
-        ends = (number(along + side * metrics["data/lambda1_half_width"]) for side in (-1, 1))
-        rows.append(("λ₁ along the data, 95% interval", " to ".join(ends), "", "", ""))
+        interval = (number(along + side * metrics["data/lambda1_half_width"]) for side in (-1, 1))
+        rows.append(("λ₁ along the data, 95% interval", " to ".join(interval), "", "", ""))
     if shares := metrics.get("data/noise_share"):
         rows.append(("noise, of each spread", ", ".join(f"{x:.1%}" for x in shares), "", "", ""))
     if kind := metrics.get("noise/kind"):
