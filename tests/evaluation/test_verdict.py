@@ -142,6 +142,12 @@ def test_planted_faults(kind, fault, capped, outcomes, monkeypatch):
     assert fault != "none" or found["regime"] == "a chaotic attractor"
 
 
+def test_a_trap_from_which_the_simulator_diverges_is_the_models_fault(monkeypatch):
+    monkeypatch.setattr("dynlearn.evaluation.evidence.MOST_TRAPS", 48)
+    monkeypatch.setattr("benchmarks.planted.TRAPPED_SHARE", 0.3)
+    assert verdict_on("map", "rare trap", capped=False, seed=0)["outcome"] == "lost"
+
+
 @pytest.mark.renders
 def test_judge_takes_plain_functions_and_writes_a_report():
     def sindy(u):

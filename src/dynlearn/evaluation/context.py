@@ -211,13 +211,15 @@ class Context:
                 entries[0].write(arrays | {"calls": np.array(self.problem.calls_asked - before)})
             return arrays
 
-    def reference_ensemble(self, starts: Tensor, k: int, label: str) -> Ensemble:
-        """As `learned_ensemble`, for the reference. The result is cached, and must be finite."""
+    def reference_ensemble(
+        self, starts: Tensor, k: int, label: str, may_diverge: bool = False
+    ) -> Ensemble:
+        """As `learned_ensemble`, for the reference. It is cached, and by default must be finite."""
         plan, flow = replace(self.plan, k=k), self.long_true_flow
 
         def compute() -> Arrays:
             ensemble = roll_ensemble(flow, starts, plan, self.workers, label)
-            if not ensemble.finite.all():
+            if not (may_diverge or ensemble.finite.all()):
                 raise reference_diverged(flow.integrator, self.system)
             return ensemble.arrays()
 

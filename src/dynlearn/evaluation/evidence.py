@@ -58,9 +58,11 @@ def _shared_traps(context: Context, learned: Ensemble, kinds: np.ndarray) -> int
         return 0
     ends = context.tensor(trapped.last).to(context.starts)
     starts = context.space.towards(ends, context.attractor_states(count), NUDGE)
-    true = context.reference_ensemble(starts, 1, "Reference, where rollouts failed")
+    true = context.reference_ensemble(
+        starts, 1, "Reference, where rollouts failed", may_diverge=True
+    )
     # Beside an unstable state of its own it may linger, but its λ₁ then shows that it will leave.
-    stable = true.exponents[:, 0] * context.duration < LEAST_ESCAPE
+    stable = true.finite & (true.exponents[:, 0] * context.duration < LEAST_ESCAPE)
     return int((stable & (classify(true, context.limits).kinds >= 0)).sum())
 
 
