@@ -21,6 +21,8 @@ def _tally(runs: pd.DataFrame) -> str:
 
 def verdicts() -> Rows:
     table = read("verdicts")
+    if table.outcome.isna().any():
+        raise ValueError("Some models of the study got no verdict, and the table would hide them.")
     rows: Rows = [["Model", "Planted", "With the long run", "Under a cap"]]
     for kind, runs in table.groupby("kind", sort=False):
         faulty = runs.fault != "none"
