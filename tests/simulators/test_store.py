@@ -116,14 +116,18 @@ def test_a_fingerprint_follows_what_a_function_names():
 
 
 @pytest.mark.slow
-def test_evaluate_sees_the_edit():
+@pytest.mark.parametrize("store", ["run/answers", "shared"])
+def test_evaluate_sees_the_edit(store):
     Path("sim.py").write_text(SOURCE)
     code = "system.field=sim.py:lorenz"
     run = ("system=scipy", code, "system.u0=[-5,-8,20]", "system.dt=0.01", "system.max_calls=1000")
     small = ("logger=none", "evaluation.members=4", "evaluation.heldout=16")
-    command("train", *run, *small, "hydra.run.dir=run").succeeds()
+    shared = ["system.answers=shared"] * (store == "shared")
+    command("train", *run, *small, *shared, "hydra.run.dir=run").succeeds()
+    before = {x: x.read_bytes() for x in Path(store).glob("*.npy")}
     Path("sim.py").write_text(SOURCE.replace("drag=0.0", "drag=2.0"))
     outcome = command("evaluate", "run=run", code, "hydra.run.dir=edited").succeeds()
+    assert before and before == {x: x.read_bytes() for x in Path(store).glob("*.npy")}
     assert "not the simulator that was learned" in outcome.err
     assert metrics("run")["jacobian_error"] < 1e-6 and metrics("edited")["jacobian_error"] > 0.01
     assert record("edited")["verdict"]["outcome"] not in ("consistent", "kept")

@@ -32,10 +32,10 @@ def connected(
             raise UserError("Only a black-box simulator can use an executor. Leave executor= out.")
         yield
         return
-    caller, home = box.caller, None if folder is None else folder.answers
-    if section.answers is not None:
-        home = Path(section.answers).expanduser()
-        require_writable(home, "system.answers")
+    caller, own = box.caller, None if folder is None else folder.answers
+    shared = None if section.answers is None else Path(section.answers).expanduser()
+    if shared is not None:
+        require_writable(shared, "system.answers")
     with ExitStack() as stack:
         stack.callback(box.code.close)
         external = box.code.external
@@ -55,16 +55,24 @@ def connected(
             caller.pool = stack.enter_context(open_pool(box.code, *workers))
             stack.callback(setattr, caller, "pool", None)
             box.code.close()  # what its first calls have started would only be idle
-        caller.store = Store(home, box.code.fingerprint())
         stack.callback(setattr, caller, "store", Store(None))
-        stack.callback(caller.store.close)
-        if home is not None:
-            caller.adopt(home, box.arithmetic, same_run=section.answers is None)
-        if settings.source is not None and section.answers is None:
+
+        def keep_in(home: Path | None) -> None:
+            caller.store = Store(home, box.code.fingerprint())
+            stack.callback(caller.store.close)
+            if home is not None:
+                caller.adopt(home, box.arithmetic, same_run=home is own)
+
+        if settings.source is None:
+            keep_in(shared or own)
+        else:  # an evaluation may well ask how far the model is from an edited simulator
             try:
-                caller.adopt(RunFolder(settings.source.run).answers, box.arithmetic)
+                keep_in(shared or own)
+                if shared is None:
+                    caller.adopt(RunFolder(settings.source.run).answers, box.arithmetic)
             except UserError:
                 notice("This is not the simulator that was learned, so no samples are reused.")
+                keep_in(own)
         yield
     if external and (count := box.call_count).failed:
         notice(f"{count.failed:,} of {count.calls:,} calls failed.{count.explanation()}")
