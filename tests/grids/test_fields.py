@@ -1,6 +1,7 @@
 """Whole runs on grids, as a user makes them."""
 
 import ctypes
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from dynlearn.runs.folder import RunFolder
 from dynlearn.serving.c.export import export_c
 from tests.grids import pdes
 from tests.grids.pdes import complex_start, ginzburg_landau, noise, populations, predator_prey
+from tests.helpers import ROOT, record
 
 WAVES = ginzburg_landau(48, 24)
 BRIEF = {"system": "stepper", "system.max_calls": 160, "trainer.max_steps": 4, "evaluation": "none"}
@@ -250,3 +252,10 @@ def test_mistakes_are_refused_with_their_remedy(keys, message):
     np.save("other.npy", np.ones((100, 7)))
     with pytest.raises(UserError, match=message):
         fit(WAVES, complex_start(48), 0.2, {"system.grid": ["periodic"]} | keys)
+
+
+def test_a_folder_of_format_4_gives_the_same_step():
+    shutil.copytree(ROOT / "tests/fixtures/format4", "run")
+    assert record("run")["format"] == 4
+    found = dynlearn.load("run").step(populations(12))
+    assert found == pytest.approx(np.loadtxt("run/expected.txt"), rel=1e-9)

@@ -20,7 +20,7 @@ from dynlearn.errors import UserError, notice
 from dynlearn.runs.atomic import TEMPORARY, write_atomically
 from dynlearn.runs.locks import holding
 
-FORMAT = 3
+FORMAT = 4
 STATUSES = ("finished", "interrupted", "failed")
 LARGEST_TEXT = 50_000_000  # bytes; real ones are a thousand times smaller
 
