@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import dynlearn
-from tests.helpers import ROOT, command, metrics, record
+from dynlearn._compat.config import upgraded
+from dynlearn.config.checks import validate
+from tests.helpers import ROOT, command, config, metrics, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 RUNS = ROOT / "tests/fixtures/format2/runs"
@@ -56,3 +58,8 @@ def test_a_store_spares_a_new_run_its_calls():
     quiet = ("logger=none", "evaluation=none", "hydra.run.dir=again")
     command("train", *start, *quiet, "system.answers=map/answers").succeeds()
     assert metrics("again")["simulator/reused"] >= 100
+
+
+def test_an_earlier_fit_to_data_is_still_tested_on_the_rows_that_it_never_saw():
+    settings = validate(upgraded(config("delays")))
+    assert settings.shoots and settings.system.held_out_fifth == 5

@@ -13,6 +13,7 @@ system:
   screen: true        # leave out bad rows, and columns that the others determine
   spacing: auto       # rows of the state for each number that the network reads of a column
   delays: auto        # rows in a state: auto chooses for one column, and `choose` for several too
+  held_out_fifth: auto  # which fifth of the rows tests the model: 2 for shooting, and otherwise 5
   learn_as: auto      # field, or map where the rows are too far apart for one
 
 data: {sampler: recorded}

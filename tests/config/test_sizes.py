@@ -48,7 +48,7 @@ def test_every_whole_number_of_the_schema_has_a_limit_or_is_no_size():
     counts = flatten(validate(base()).model_dump())
     unlimited = {key for key, x in counts.items() if type(x) is int and key not in LIMITS}
     others = {"seed", "data.seed", "optimizer.warmup_steps", "trainer.validate_every"}
-    others |= {"system.F", "system.h", "system.c"}
+    others |= {"system.F", "system.h", "system.c", "system.held_out_fifth"}
     assert {key for key in unlimited if "objectives" not in key and "method." not in key} <= others
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from lightning import Callback
 
 import dynlearn
 from benchmarks import measured
@@ -79,3 +80,23 @@ def test_a_series_with_a_gap_resumes_rolls_out_and_exports(keys):
     run = dynlearn.rollout(model, start[None], steps=1)
     np.testing.assert_allclose(run.states[0, -1], model.step(start), atol=1e-6)
     command("export", "run=run").succeeds()
+
+
+@pytest.mark.filterwarnings("ignore::dynlearn.Notice")
+@pytest.mark.parametrize(
+    "keys, first",
+    [({}, 100), ({"system.held_out_fifth": 1}, 0), ({"method": "naive"}, 400)],
+)
+def test_a_fifth_of_the_rows_is_held_out_and_the_rest_is_learned(keys, first):
+    rows, seen = measured.henon(1, rows=500).rows, {}
+    np.save("series.npy", rows)
+
+    class Look(Callback):
+        def on_fit_start(self, trainer, module):
+            seen.update(learned=module.run.training.states, held=module.run.validation.states)
+
+    keys = keys | {"system.path": "series.npy", "system.learn_as": "map", "evaluation": "none"}
+    dynlearn.fit("data", dt=1, steps=1, overrides=keys, callbacks=Look(), progress=False)
+    held = np.arange(first, first + 100)
+    np.testing.assert_allclose(seen["held"], rows[held], rtol=1e-6)
+    np.testing.assert_allclose(seen["learned"], np.delete(rows, held, 0), rtol=1e-6)

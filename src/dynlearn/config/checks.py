@@ -33,6 +33,7 @@ CALIBRATED = (
     "system.time_scale",
     "m",
     "system.spacing",
+    "system.held_out_fifth",
     "optimizer.weight_decay",
     "data.duration",
     "data.pool",

@@ -52,6 +52,7 @@ class SystemSettings(Section):
     learn_as: Literal["field", "map"] = "field"
     delays: Count | None = None
     spacing: Annotated[float, Field(ge=1)] = 1.0
+    held_out_fifth: Annotated[int, Field(ge=1, le=5)] = 5
     lattice: bool = False
     region: Annotated[list[list[float]], Field(min_length=2, max_length=2)] | None = None
     answers: str | None = None

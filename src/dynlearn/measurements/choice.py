@@ -36,6 +36,7 @@ EXACT = 0.003  # in spreads: forecasts that close over a correlation time need n
 HOPELESS = 0.3  # in spreads: if single steps miss by more, the rows are mostly noise
 PATIENCE = 2  # longer states that are tried after the best
 WIDER, STRONGER_DECAY = 1.5, 10  # the factors by which variants of the best state differ from it
+MOST_WEIGHTS = 1000  # of a variant; beyond it, a fit to some thousand rows takes minutes
 RUNNERS_UP = 2  # that are kept, in case the whole fit of the best loses the attractor
 
 
@@ -170,7 +171,10 @@ def _hold(
             if is_exact() or tried - candidates.index(best) >= patience:
                 break
         for change in [] if is_exact() else _variants(best, given):
-            contest.enter(replace(contest.ranking()[0], **change))
+            leader = contest.ranking()[0]
+            variant = replace(leader, **change)
+            if contest.weights(variant) <= max(MOST_WEIGHTS, contest.weights(leader)):
+                contest.enter(variant)
             tick(1)
 
 

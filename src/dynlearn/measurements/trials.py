@@ -6,6 +6,7 @@ import numpy as np
 
 from dynlearn.measurements.long_run import AGREES, long_run_mismatch
 from dynlearn.measurements.misfit import Misfit
+from dynlearn.measurements.paths import network_of
 from dynlearn.measurements.plan import FitPlan, Trial
 from dynlearn.measurements.series import spread_of
 from dynlearn.measurements.shooting import FIRST_DAMPING, LEAST_NOISE
@@ -48,6 +49,10 @@ class Contest:
         fitted = [x for i, x in enumerate(blocks) if i % 4 != 3]
         stride = max(round(usable_steps(fitted, self.lead) / TRIAL_ROWS), 1)
         self._fitted, self._heldout = fitted[::stride], blocks[3::4]
+
+    def weights(self, plan: FitPlan) -> int:
+        """How many the network of this `plan` has."""
+        return len(network_of(plan.new_flow(self.pieces)).vector())
 
     def enter(self, plan: FitPlan) -> None:
         """Give this `plan` a quick fit, unless it has had one."""

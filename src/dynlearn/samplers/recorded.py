@@ -28,6 +28,9 @@ from dynlearn.systems.data import Recorded
 from dynlearn.systems.problem import Problem
 
 DELAY_EXPONENTS = 4  # later ones are an embedding's own
+# Instruments drift, and forecasts start from the newest rows, so shooting learns from those. The
+# first fifth may hold a transient, which is no fair test.
+SHOOTING_FIFTH = 2
 # The keys that a plan chooses unless the user has, with its names for them.
 PLANNED = {
     "system.spacing": "spacing",
@@ -46,6 +49,7 @@ class RecordedRows(Segments):
     as_read: np.ndarray  # [rows, columns]: all the records, with their bad rows
     screened: Screened
     drift: Drift | None
+    fifth: int  # of each record that is held out
 
     def begin(self, calibration: Calibration) -> Calibration:
         """Settle the state, and from the data all that a pilot run would."""
@@ -56,7 +60,11 @@ class RecordedRows(Segments):
         self.as_read = torch.cat(system.pieces).numpy()
         self.screened, self.drift = _screened(system)
         system = system.with_pieces(self.screened.pieces)
-        values = state_and_fit(system, self.screened.records, settings, self.progress)
+        fifth = {"system.held_out_fifth": SHOOTING_FIFTH if settings.shoots else 5}
+        self.fifth = calibration.with_values(fifth).settings.system.held_out_fifth
+        values = fifth | state_and_fit(
+            system, self.screened.records, self.fifth, settings, self.progress
+        )
         values["model.name"] = "mlp"  # with no simulator to examine, `auto` is a dense network
         delays = calibration.with_values(values).settings.system.delays
         if delays:
@@ -70,7 +78,7 @@ class RecordedRows(Segments):
         return None
 
     def _state_sets(self, pilot: Pilot | None, dtype: torch.dtype) -> tuple[StateSet, StateSet]:
-        sets = _held_out(self.screened.records, self.system.delays, self.settings.m)
+        sets = _held_out(self.screened.records, self.system.delays, self.settings.m, self.fifth)
         training, validation = (replace(x, states=x.states.to(dtype)) for x in sets)
         return training, validation
 
@@ -117,7 +125,9 @@ def _screened(system: Recorded) -> tuple[Screened, Drift | None]:
     return found, drift
 
 
-def _held_out(records: list[np.ndarray], delays: int | None, m: int) -> tuple[StateSet, StateSet]:
+def _held_out(
+    records: list[np.ndarray], delays: int | None, m: int, fifth: int
+) -> tuple[StateSet, StateSet]:
     """Training and held-out states. Breaks are cut afterwards, so that they move neither."""
 
     def unbroken(states: StateSet) -> StateSet:
@@ -129,18 +139,19 @@ def _held_out(records: list[np.ndarray], delays: int | None, m: int) -> tuple[St
 
     lead = delays or 1
     embedded = [torch.from_numpy(stacked(x, lead)) for x in records if len(x) >= lead]
-    training, validation = map(unbroken, hold_out(embedded, m))
+    training, validation = map(unbroken, hold_out(embedded, m, fifth))
     return training, validation
 
 
 def state_and_fit(
-    system: Recorded, records: list[np.ndarray], settings: Settings, progress: Progress
+    system: Recorded, records: list[np.ndarray], fifth: int, settings: Settings, progress: Progress
 ) -> Config:
     """The delays of a state and, for shooting, the model and its optimiser.
 
     Args:
         system: Has the columns and the interval.
         records: Its rows, `[rows, columns]`, with NaN at each break.
+        fifth: Which fifth of them is held out.
         settings: Those that are not `auto` are built upon.
         progress: Shows the quick fits.
     """
@@ -154,7 +165,7 @@ def state_and_fit(
         return plain | {"system.delays": delays, "system.learn_as": kind}
 
     def training_rows(delays: int | None) -> list[np.ndarray]:
-        return rows_of(_held_out(records, delays, settings.m)[0], records[0].shape[1])
+        return rows_of(_held_out(records, delays, settings.m, fifth)[0], records[0].shape[1])
 
     keys = flatten(settings.model_dump())
     given = {name: keys[key] for key, name in PLANNED.items() if key not in settings.automatic}

@@ -117,15 +117,29 @@ def state_sets(
     return first_set, second_set
 
 
-def hold_out(trajectories: list[Tensor], m: int) -> tuple[StateSet, StateSet]:
-    """Hold out every fifth trajectory if they are many and alike in length, else each one's end."""
+def hold_out(trajectories: list[Tensor], m: int, fifth: int = 5) -> tuple[StateSet, StateSet]:
+    """Hold out one trajectory in five if they are many and alike in length, else a fifth of each.
+
+    Args:
+        trajectories: Each `[rows, d]`.
+        m: The steps of a segment, of which enough must be held out.
+        fifth: Which of the five is held out, from 1 to 5.
+
+    Returns:
+        The training states and the held-out ones.
+    """
     lengths = [len(states) for states in trajectories]
     if len(lengths) >= 5 and max(lengths) <= 2 * min(lengths):
-        parts = ([x for i, x in enumerate(trajectories) if i % 5 != 4], trajectories[4::5])
+        kept = [x for i, x in enumerate(trajectories) if i % 5 != fifth - 1]
+        held = trajectories[fifth - 1 :: 5]
     else:
-        cuts = [(x, len(x) - len(x) // 5) for x in trajectories]
-        parts = ([x[:cut] for x, cut in cuts], [x[cut:] for x, cut in cuts])
-    training, validation = map(StateSet.of, parts)
+        kept, held = [], []
+        for x in trajectories:
+            end = len(x) - (5 - fifth) * (len(x) // 5)
+            before, inside, after = x.tensor_split([end - len(x) // 5, end])
+            kept += [before, after] if len(after) else [before]
+            held.append(inside)
+    training, validation = StateSet.of(kept), StateSet.of(held)
     if len(validation.segment_starts(m)) < FEWEST_SEGMENTS:
         raise UserError(
             f"system.path has too few rows: {sum(lengths)}, in {len(lengths)} unbroken pieces. "
