@@ -9,8 +9,11 @@ import torch
 import dynlearn
 from dynlearn.config.compose import compose
 from dynlearn.diagnostics.disturbed import Disturbed
+from dynlearn.diagnostics.ensemble import Schedule, roll_ensemble
+from dynlearn.diagnostics.shifts import largest_shift
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import evaluate
+from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.pipeline.candidates import as_model
 from dynlearn.pipeline.prepare import prepare
@@ -40,6 +43,17 @@ def test_an_error_that_decides_the_long_run_is_no_pass(ours, true, outcome):
     if outcome == "unknown":
         assert found.metrics["stability/cause"] == "error" and found.verdict["regime"] is None
         assert "disturbed by its own held-out error" in found.verdict["text"]
+
+
+def test_a_few_rollouts_that_run_far_off_are_not_excused_by_their_own_scatter():
+    flow = dynlearn.make_system("lorenz63").flow(Integrator("rk4", 0.01))
+    starts = torch.tensor([-5.8, -8.2, 19.5]) + torch.linspace(0, 1, 32).double()[:, None]
+    plan = Schedule(1000, 5000, 1, np.array([[-30.0, -30, 0], [30, 30, 50]]))
+    usual, trial = (roll_ensemble(flow, x, plan, Workers()) for x in starts.chunk(2))
+    assert largest_shift(usual, trial, np.full(3, 8.0), 50, "xyz").size < 1
+    trial.std[:2] *= 1000
+    found = largest_shift(usual, trial, np.full(3, 8.0), 50, "xyz")
+    assert found.size > 1 and found.what == "2 of 16 rollouts diverge"
 
 
 def two_wells(t, u):

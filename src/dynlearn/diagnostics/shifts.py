@@ -13,6 +13,7 @@ BIAS = 3  # over a finite time, an exponent of zero comes out as a few times 1 /
 SPREAD = 0.15  # of a coordinate's standard deviation; a smaller change barely shows in a histogram
 CENTRE = 0.25  # standard deviations by which a coordinate's mean must move to be plain to see
 SLACK = 0.05  # in scales: a smaller spread counts as rest
+RUNAWAY = 5  # times the widest usual spread: such a rollout has left, even if it is still finite
 MOVING = 0.25  # of the members; if so many more still move at the end, they are no stragglers
 
 
@@ -42,7 +43,9 @@ def largest_shift(
         duration: Of a rollout.
         names: Of the n coordinates.
     """
-    if lost := int((~trial.finite).sum()):
+    # These are counted, since their own scatter would excuse any shift of the means below.
+    far = (trial.std > RUNAWAY * np.maximum(usual.std.max(0), scale)).any(1)
+    if lost := int((far | ~trial.finite).sum()):
         return Shift(1e30, f"{lost} of {len(trial.finite)} rollouts diverge")
     shifts, members = [], min(len(usual.finite), len(trial.finite))
 
