@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+from lightning import Callback
 
 import dynlearn
 from dynlearn.calibration import cost_estimate, model_cost
@@ -180,3 +181,18 @@ def test_the_bound_of_a_path_holds(kind, monkeypatch):
     keys = keys | {"system": "stepper", "system.max_calls": 500, "evaluation": "quick"}
     dynlearn.fit(*given, overrides=keys)
     assert time.time() - said[0][0] < seconds("whole run takes at most T", said[0][1])
+
+
+def test_the_time_to_evaluate_includes_a_slow_baseline():
+    def baseline(u):
+        time.sleep(0.002)
+        return u
+
+    class Enough(Callback):
+        def on_train_start(self, trainer, module):
+            raise InterruptedError(time_estimate.evaluation_seconds(module.run, module.model).usual)
+
+    keys = {"system": "stepper", "system.max_calls": 300, "evaluation": "quick"}
+    with pytest.raises(InterruptedError) as stop:
+        dynlearn.fit(zoo.turn, [1, 0], 0.3, baseline=baseline, overrides=keys, callbacks=Enough())
+    assert stop.value.args[0] > 0.002 * 100_000  # its ensembles alone take more steps than that

@@ -15,6 +15,7 @@ from dynlearn.systems.observed import Observed
 SAMPLE_NUMBERS = 2_000_000  # from which sizes are taken
 SOLVER_MOVE = 0.75  # spreads that the fields may move in one substep of the model
 PUSHED_STEPS = 5  # that a correction takes in the last part of its training
+MOST_PUSHED = 16  # states in one of its batches, each of which then costs calls of the baseline
 MEMBER_POINTS = 40_000  # of all the rollouts that are evaluated
 LONG_RUN = 2  # the simulator's, where the cap allows one, in lengths of the path
 
@@ -94,6 +95,7 @@ def planned_conv(grid: Grid, system: Observed) -> Config:
     points, corrects = math.prod(grid.points), system.baseline is not None
     effort = CORRECTION if corrects and system.hides else CLOSURE if system.hides else EQUATIONS
     steps = int(effort.steps * np.clip(1.2 * effort.points / points, 0.2, 1))
+    batch = max(round(effort.points / points), 1)
     fields = "1 field" if grid.fields == 1 else f"{grid.fields} real fields"
     return {
         "model.name": "conv",
@@ -106,7 +108,7 @@ def planned_conv(grid: Grid, system: Observed) -> Config:
         "optimizer.name": "soap",
         "trainer.max_steps": steps,
         "trainer.validate_every": steps // 10,
-        "data.batch_size": max(round(effort.points / points), 1),
+        "data.batch_size": min(batch, MOST_PUSHED) if effort is CORRECTION else batch,
         "evaluation.exponents": 1,
         "evaluation.members": int(np.clip(MEMBER_POINTS // points, 2, 4 if corrects else 16)),
     }

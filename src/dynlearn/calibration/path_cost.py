@@ -29,6 +29,11 @@ def _baseline_seconds(system: Observed) -> float:
     return (system.baseline.simulator.call_count.seconds_a_call or 0) + BASELINE_OVERHEAD
 
 
+def baseline_wait(system: Observed, steps: float) -> float:
+    """Seconds for any baseline of a `system` with no grid, in judging a path of so many `steps`."""
+    return (JUDGING_PATHS * steps + ENSEMBLE_STEPS) * _baseline_seconds(system)
+
+
 def _grid_cost(problem: Problem, settings: Settings, system: Observed, steps: float) -> ModelCost:
     """An untrained model is timed on a batch, since FFTs are no matrix products."""
     space, baseline = problem.space, _baseline_seconds(system)
@@ -74,6 +79,6 @@ def path_cost(problem: Problem, settings: Settings, steps: float) -> ModelCost |
     longest = {"m": LONGEST_SEGMENT, "system.substeps": SUBSTEPS}
     planned = Calibration(problem, settings, settings.automatic).with_values(longest).settings
     cost = model_cost(problem, planned, steps)
-    judged = (JUDGING_PATHS * steps + ENSEMBLE_STEPS) * bool(settings.evaluation.diagnostics)
-    waiting = (steps + judged) * _baseline_seconds(system)
+    waiting = steps * _baseline_seconds(system)
+    waiting += baseline_wait(system, steps) * bool(settings.evaluation.diagnostics)
     return cost and replace(cost, seconds=cost.seconds + waiting)

@@ -16,6 +16,7 @@ from dynlearn.calibration.cost_estimate import (
     long_run_seconds,
     span,
 )
+from dynlearn.calibration.path_cost import baseline_wait
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import fields
 from dynlearn.evaluation.context import Context
@@ -24,6 +25,7 @@ from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, silent, tell
+from dynlearn.systems.observed import Observed
 
 TIMED_SECONDS, FEWEST_TIMED_STEPS = 2.0, 2  # of training, before its pace is trusted
 TIMED_ROLLOUT_SECONDS = 0.02
@@ -75,6 +77,8 @@ def evaluation_seconds(run: Run, model: Surrogate) -> EvaluationTime:
     ensemble = EVALUATION_MARGIN * step * (plan.transient + plan.steps) * values
     # Each diagnostic makes about one, and the verdict watches further rollouts.
     usual = OTHER_SECONDS + ensemble * (len(section.diagnostics) + 1)
+    if isinstance(problem.system, Observed):
+        usual += MARGIN * baseline_wait(problem.system, len(run.sampler.seen))
     if not context.measured:
         calls = min(budget.heldout_calls(problem, settings.system.stiff), problem.calls_left)
         trials = 2 * ensemble  # of the disturbed model
