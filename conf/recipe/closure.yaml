@@ -7,5 +7,8 @@ defaults:
 recipe:
   name: closure
 
+trainer:
+  keep: auto          # last where the steps are noisy, and otherwise best
+
 data:
   sampler: path

@@ -68,6 +68,29 @@ def test_the_drift_and_the_noise_of_a_stochastic_stepper(relaxed):
     assert relaxed.step(np.array([0.5])) == pytest.approx(0.5 * np.exp(-DT), abs=0.04)
 
 
+def test_a_noisy_fit_ends_settled_and_pulls_back_far_beyond_its_samples(relaxed):
+    assert relaxed.record.config["trainer"]["keep"] == "last"
+    far = np.array([[-20.0], [20.0]])  # 40 standard deviations
+    assert relaxed.step(far) - far == pytest.approx(far * np.expm1(-DT), rel=0.2)
+
+
+@pytest.mark.slow
+def test_noise_that_grows_with_the_state_keeps_its_tail():
+    draw = np.random.default_rng(0).standard_normal
+
+    def step(u):
+        return u + 0.1 * (1 - u) + 0.4 * 0.1**0.5 * u * draw(u.shape)
+
+    keys = STOCHASTIC | {"system.max_calls": 20_000}
+    model = dynlearn.fit(step, [1.0], 0.1, overrides=keys, progress=False)
+    assert model.record.verdict["outcome"] == "consistent"
+    true = np.ones(200_000)
+    for _ in range(100):
+        true = step(true)
+    ours = dynlearn.rollout(model, np.ones((200_000, 1)), 100, every=100).states[:, -1]
+    assert np.quantile(ours, 0.9999) == pytest.approx(np.quantile(true, 0.9999), rel=0.15)
+
+
 @pytest.mark.parametrize(
     ("fault", "check"),
     [

@@ -26,6 +26,7 @@ WIDEST_RADIUS = 4
 NEARLY = 1.05  # of the least error: as good as it, for a smaller model
 DELAYS = (2, 3, 4, 6, 8, 12)
 MOST_INPUTS = 64  # of a model with memory
+SEMILINEAR_UP_TO = 32  # coordinates; with the features of angles, more could pass its limit
 MEMORY_GAIN = 0.8  # memory must cut the error to this share; red noise stands for less
 DETERMINED = 0.01  # an error below this share of a step's motion leaves nothing for noise
 LONGEST_MOVE = 1.0  # spreads in one step, beyond which no field is seen in the steps
@@ -126,8 +127,15 @@ def examine_path(path: ndarray, space: Space, whole_times: bool) -> Form:
     return Form(error, move, None, delays)
 
 
-def suited_model(form: Form, d: int, count: int) -> Config:
-    """The keys of the model and its training, for `count` steps of `d` coordinates."""
+def suited_model(form: Form, d: int, count: int, stochastic: bool = False) -> Config:
+    """The keys of the model and its training.
+
+    Args:
+        form: What the path calls for.
+        d: Its coordinates.
+        count: Its steps.
+        stochastic: Whether the simulator draws its own noise.
+    """
     as_map = form.delays or form.move > LONGEST_MOVE
     values: Config = {
         "system.learn_as": "map" if as_map else "field",
@@ -144,6 +152,11 @@ def suited_model(form: Form, d: int, count: int) -> Config:
         values |= {"model.width": width, "model.depth": 2, "optimizer.name": "soap"}
         steps = int(np.clip(100 * width, FEWEST_STEPS, MOST_STEPS))
         values |= {"trainer.max_steps": steps, "trainer.validate_every": steps // 5}
+        # The held-out loss is mostly noise too, and would pick weights that have not yet settled.
+        values["trainer.keep"] = "last"
+    if stochastic and not form.delays and d <= SEMILINEAR_UP_TO:
+        values["model.name"] = "semilinear"
+        values["model.reason"] = "its noise can go beyond the samples, and linear terms pull back"
     if form.delays:
         values["model.reason"] = f"its last {form.delays} states tell what one alone does not"
     if form.radius is not None:

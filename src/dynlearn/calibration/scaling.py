@@ -20,7 +20,8 @@ def fit_scaling(model: Surrogate, sample: ScalingData, input_scale: float) -> No
         input_scale: The inputs' scale, in standard deviations.
     """
     learned, d = model.learned, model.dim
-    if not model.stepping.discrete or model.is_map:
+    # The middle of a noisy step holds half of its noise, so a fit there would miss the drift.
+    if not model.stepping.discrete or model.is_map or sample.noisy:
         learned.adapt(sample, input_scale)
         return
     assert model.dt is not None

@@ -67,4 +67,5 @@ def first_estimates(problem: Problem, model: type[Model], precise: bool) -> Conf
         "model.forcing": False,
         "system.grid": problem.space.grid and problem.space.grid.kinds,
         "model.reason": None,
+        "trainer.keep": PLACEHOLDERS["trainer.keep"],
     }

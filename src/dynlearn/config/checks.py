@@ -25,6 +25,7 @@ PLACEHOLDERS = {
     "model.name": "mlp",
     "model.reason": None,
     "optimizer.name": "soap",
+    "trainer.keep": "best",
 }
 # The keys that may be `auto`, for calibration to work out.
 CALIBRATED = (

@@ -157,8 +157,8 @@ def close(run: Run, model: Surrogate, progress: Progress) -> None:
         chosen = "none" if model.noise is None else model.noise.kind
         tell(
             progress,
-            f"Chose model.noise={chosen}: a step misses by {residual.share:.2%} of its motion, and "
-            f"nearby states share {residual.misfit:.0%} of that, as the error of a fit does.",
+            f"Chose model.noise={chosen}: a step misses by {100 * residual.share:.3g}% of its "
+            f"motion. Of that, {residual.misfit:.0%} is a function of the state, and so no noise.",
         )
 
 

@@ -84,6 +84,8 @@ def _advice(failed: list[str], metrics: Metrics, settings: Settings) -> str:
     if kind == "white" and "error_memory" in failed:
         return "The errors of successive steps are alike: try model.noise=red."
     calls = round(settings.data.calls or 0, -2)
+    if settings.system.observe is None:  # so nothing is hidden
+        return f"The path may be too short: try {4 * calls:,} calls."
     if calls < 20_000:
         return f"The path may be too short: try {4 * calls:,} calls, or observe more of the state."
     return "The hidden variables do more than noise can: observe more of the state."
@@ -103,7 +105,7 @@ def _closeness(metrics: Metrics) -> str:
         f"{of('spectrum', '.1%')}, and its autocorrelation within {of('autocorrelation', '.2g')}."
     )
     if metrics.get("closure/determined"):
-        text += f" A step misses by {metrics['closure/step_error']:.2%} of its motion."
+        text += f" A step misses by {100 * metrics['closure/step_error']:.2g}% of its motion."
         if metrics["noise/kind"] == "none":
             return text
     if metrics.get("closure/error"):

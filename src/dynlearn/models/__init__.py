@@ -8,7 +8,7 @@ from dynlearn.models.conv import Conv
 from dynlearn.models.custom import UsersModel
 from dynlearn.models.embedded import Embedded, Features
 from dynlearn.models.mlp import MLP
-from dynlearn.models.quadratic import Quadratic
+from dynlearn.models.quadratic import Quadratic, Semilinear
 from dynlearn.models.spectral import Spectral
 from dynlearn.models.stencil import StencilNetwork
 from dynlearn.numerics.space import Space
@@ -17,6 +17,7 @@ MODELS: dict[str, type[Model]] = {
     "mlp": MLP,
     "stencil": StencilNetwork,
     "quadratic": Quadratic,
+    "semilinear": Semilinear,
     "spectral": Spectral,
     "conv": Conv,  # type: ignore[type-abstract]  # `build` gives one of its cases
     "custom": UsersModel,

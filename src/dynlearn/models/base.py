@@ -28,6 +28,7 @@ class ScalingData:
     least_rate: Tensor  # a component that is zero on the attractor is not zero beside it
     alike: bool = False  # the coordinates are sites of a lattice, and share one scaling
     linear: Tensor | None = None  # of a ring: each wavenumber's complex growth rate, at rest
+    noisy: bool = False  # the rates are of steps that draw their own noise
 
     @property
     def rate_scale(self) -> Tensor:

@@ -1,6 +1,6 @@
 """Constant, linear and quadratic terms by least squares, and a network for what they leave."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -25,6 +25,7 @@ class Quadratic(Model):
     """Output o is xᵀ·form[:, :, o]·x, where x is a one followed by the scaled inputs."""
 
     dense = linear_in_weights = True
+    degree: ClassVar[int] = 2
     form: Tensor
     shift: Tensor
     scale: Tensor
@@ -33,8 +34,8 @@ class Quadratic(Model):
         super().__init__()
         if dim > MOST_INPUTS:
             raise UserError(
-                f"model=quadratic takes up to {MOST_INPUTS} inputs, and this system has {dim}. Use "
-                "model=stencil, model=spectral or model=mlp."
+                f"model={type(self).__name__.lower()} takes up to {MOST_INPUTS} inputs, and this "
+                f"system has {dim}. Use model=stencil, model=spectral or model=mlp."
             )
         self.dim, self.rest = dim, MLP(dim, width, depth, outputs)
         self.register_buffer("form", torch.zeros(1 + dim, 1 + dim, outputs))
@@ -68,7 +69,7 @@ class Quadratic(Model):
     @torch.no_grad()
     def absorb(self, states: Tensor, missing: Tensor) -> bool:
         x = self._inputs(states.double())
-        i, j = torch.triu_indices(x.shape[1], x.shape[1])
+        i, j = map(torch.from_numpy, self._factors())
         terms = x[:, i] * x[:, j]
         sizes = terms.norm(dim=0).clamp(min=1e-300)
         found = torch.linalg.lstsq(terms / sizes, missing.double(), 1e-11, driver="gelsd").solution
@@ -80,6 +81,11 @@ class Quadratic(Model):
         least = NEGLIGIBLE * self._rate_scale
         self.rest.network.output_scale.copy_(2 * left.maximum(least) * self._has_rest)
         return True
+
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each term, the places in x of its two factors."""
+        i, j = np.triu_indices(len(self.form))
+        return (i, j) if self.degree == 2 else (i[i == 0], j[i == 0])
 
     def _inputs(self, u: Tensor) -> Tensor:
         x = (u - self.shift.to(u)) / self.scale.to(u)
@@ -116,10 +122,20 @@ class Quadratic(Model):
         if not compilable(self.form):
             return None
         form, shift, scale = (array(x.double()) for x in (self.form, self.shift, self.scale))
-        a, b = (x[:, None] for x in np.triu_indices(len(form)))
+        a, b = (x[:, None] for x in self._factors())
         terms = np.empty((len(a), form.shape[2]), TERM)
         terms["target"], terms["a"], terms["b"] = np.arange(form.shape[2]), a - 1, b - 1
         terms["weight"] = (form[a, b] + form[b, a])[:, 0] / (1 + (a == b))
         own = Formula(plain_inputs(len(shift), shift, 1 / scale), terms.ravel())
         rest = self.rest.formula() if self._has_rest else None
         return own if rest is None else rest.plus(own)
+
+
+class Semilinear(Quadratic):
+    """Without the quadratic terms.
+
+    A network levels off beyond its samples, where noise may take a rollout. The linear terms that
+    fit a bounded path are stable, and go on pulling it back.
+    """
+
+    degree = 1

@@ -129,9 +129,9 @@ class Run:
         model.learned.initialise(settings.model.init, generator_for(settings.seed))
         if settings.model.input_scale or kind.linear_in_weights or kind.has_linear_part:
             least = 0.01 * self.scale / (settings.system.time_scale or np.inf)
-            data = ScalingData(
-                *self._states_and_rates(model), self.scale, least, model.space.lattice
-            )
+            states, rates = self._states_and_rates(model)
+            alike, noisy = model.space.lattice, settings.system.stochastic
+            data = ScalingData(states, rates, self.scale, least, alike, noisy=noisy)
             if kind.has_linear_part:
                 data = replace(
                     data, linear=structure.growth_rates(self.problem, self.training.states)

@@ -138,7 +138,7 @@ class OwnPath(Sampler):
         values = first_estimates(
             Problem.of(system.with_delays(form.delays)), calibration.model, True
         )
-        values |= suited_model(form, space.dim, len(path))
+        values |= suited_model(form, space.dim, len(path), system.stochastic)
         if not (system.stochastic or system.baseline):  # its own noise is new, and biases no fit
             values["m"] = segment_steps(form, smooth_coordinates(path[first:], space))
         values |= self._scales(path[first:], calibration.with_values(values).settings, system)
