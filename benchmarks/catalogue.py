@@ -24,7 +24,7 @@ TUNED_ON = (
     *("SanUmSrisuchinwong", "SprottA", "ThomasLabyrinth"),
     *("MultiChua", "SprottMore", "WindmiReduced", "Thomas"),
 )
-SEED = 34
+SEED = 35
 PLAINLY_WRONG = 0.03  # a field error that fails the verdict, so that no long run is needed
 VERDICT_ALONE = QUIET | {"evaluation.diagnostics": ["rollouts"], "evaluation.heldout": 64}
 
