@@ -25,6 +25,7 @@ def test_henon_from_its_first_coordinate():
     assert found["data/noise_share"] == pytest.approx([0.01], rel=0.25)
     assert record(folder)["verdict"]["regime"] == "a chaotic attractor"
     assert (folder / "figures/fitted_states.png").exists()
+    assert "only the held-out fifth" in (folder / "report.html").read_text()
     command("evaluate", f"run={folder}", "hydra.run.dir=again").succeeds()
     assert metrics("again")["data/chaotic"] and metrics("again")["data/delays"] == 2
     before, now = 0.2, 0.5

@@ -46,6 +46,7 @@ def system_name(config: Config) -> str:
     if not function:
         return str(system.get("name") or system["kind"])
     source, _, name = str(function).rpartition(":")
+    name = "your function" if name == "<lambda>" else name
     home = source.replace("\\", "/").rpartition("/")[2]
     return name if home in ("", "__main__", "None") else f"{name} ({home})"
 

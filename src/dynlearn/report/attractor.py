@@ -77,7 +77,9 @@ def density(histogram: np.ndarray, low: float, high: float) -> tuple[np.ndarray,
 def marginals(run: Findings) -> Figure:
     """Each coordinate's distribution under the model and the reference."""
     bounds = run["marginals/bounds"]
-    shown = shown_coordinates(bounds.shape[1], run.lattice)
+    count, rows = bounds.shape[1], run.config["system"].get("delays") or 1
+    newest = -(-count // rows)  # the older rows of a state are distributed alike
+    shown = [count - newest + i for i in shown_coordinates(newest, run.lattice)]
     figure, axes = panels(len(shown), 4 if len(shown) == 4 else 3, height=2.4)
     for panel, i in zip(axes, shown, strict=True):
         true, ours = (density(run[f"marginals/{side}"][i], *bounds[:, i]) for side in SIDES)

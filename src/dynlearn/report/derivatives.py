@@ -66,8 +66,11 @@ def losses(run: Findings) -> Figure:
         panel.set(xlabel="step", ylabel=f"{term} loss")
         log_scale(panel)
     axes[0].legend()
-    figure.set_label(
-        "Each unweighted term, on the step's own batch and on separate validation trajectories. If "
-        "the curves still fall at the end, more steps will help."
+    caption = (
+        "Each term of the loss, on the step's own batch (train) and on held-out samples "
+        "(validation). If the curves still fall at the end, more steps will help."
     )
+    if run.config["data"].get("sampler") == "path" and (m := run.config["m"]) > 1:
+        caption += f" The training loss jumps where single steps give way to segments of {m}."
+    figure.set_label(caption)
     return figure

@@ -85,11 +85,17 @@ SHORT_TRUTH = (
     "The simulator was followed only briefly, and the model for far longer. So even a perfect "
     "model would differ from it here, and may go where the simulator was not seen. "
 )
+SHORT_RECORD = (
+    "The reference here is only the held-out fifth of the data, so even a perfect model would "
+    "differ from it. The verdict's checks use all the rows. "
+)
 
 
 def _pictures(run: Findings, progress: Progress) -> list[Picture]:
     pictures, drawings = [], [x for x in DRAWINGS if x.needs is None or run.has(x.needs)]
     names = [*run.arrays["names"], *(run.config["system"].get("vary") or ())]
+    caveat = SHORT_RECORD if run.metrics.get("reference/recorded") else ""
+    caveat = SHORT_TRUTH if run.short_reference else caveat
     with styled("".join(names)), progress("Report", len(drawings)) as tick:
         for drawing in drawings:
             if isinstance(figure := drawing.draw(run), Animation):
@@ -97,8 +103,7 @@ def _pictures(run: Findings, progress: Progress) -> list[Picture]:
                     Picture(drawing.name, drawing.title, figure.caption, figure.gif, "gif")
                 )
             elif figure is not None:
-                caveat = SHORT_TRUTH * (drawing.name in BESIDE_TRUTH and run.short_reference)
-                caption = caveat + str(figure.get_label())
+                caption = caveat * (drawing.name in BESIDE_TRUTH) + str(figure.get_label())
                 pictures.append(Picture(drawing.name, drawing.title, caption, png(figure)))
             tick(1)
     return pictures
@@ -109,7 +114,9 @@ def _subtitle(config: Config) -> str:
     if config.get("judged"):
         return f"Judged, not trained · {evaluation}"
     terms = [f"{text} ({x})" for x, text in TERMS.items() if config["method"].get(f"alpha_{x}")]
-    facts = ["Fitted to " + ", ".join([f"{config['m']}-step trajectories", *terms])]
+    steps = "single steps" if config["m"] == 1 else f"{config['m']}-step trajectories"
+    steps = "the measured rows" if system["kind"] == "data" else steps
+    facts = ["Fitted to " + ", ".join([steps, *terms])]
     if system.get("delays"):
         facts.append(f"a state of {system['delays']} rows")
     if system.get("learn_as"):

@@ -43,8 +43,8 @@ def checks_table(checks: list[dict[str, Any]]) -> Table:
     marks = {"pass": "passed", "fail": "FAILED", "open": "cannot tell"}
     rows = [[x["name"], marks[x["result"]], number(x["value"]), number(x["limit"])] for x in checks]
     note = (
-        "The model passes only if every check does. Errors are relative, and distances are in "
-        "standard deviations."
+        "One failed check fails the model. Where a check cannot tell, the evidence is too thin to "
+        "show agreement. Errors are relative, and distances are in standard deviations."
     )
     return Table("The verdict's checks", ("check", "result", "value", "limit"), rows, note, 2)
 
