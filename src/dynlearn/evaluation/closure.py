@@ -1,12 +1,10 @@
-"""Evaluates a model of part of a state, or of a stochastic system, and chooses its noise.
+"""Evaluates a model of part of a state, or of a stochastic system.
 
 Such a model cannot follow the simulator step by step. Its long run is compared with the
 simulator's, and its ensemble forecasts with what then happened.
 """
 
-import copy
 import warnings
-from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -14,21 +12,19 @@ import torch
 from numpy import ndarray
 
 from dynlearn.calibration.from_path import DETERMINED, held_out
-from dynlearn.calibration.residual import Residual, error_shares
+from dynlearn.calibration.residual import error_shares
 from dynlearn.diagnostics.climate import (
     BLOCKS,
-    Climate,
     Gap,
-    compare_climates,
     correlation_steps,
     gap,
-    smooth_coordinates,
 )
 from dynlearn.diagnostics.ensemble_scores import score_forecasts
 from dynlearn.diagnostics.lyapunov import lyapunov_spectrum
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.errors import BudgetSpent, Notice, notice
-from dynlearn.evaluation.closure_verdict import POOR_FIT, closure_verdict, gap_metrics, limit_of
+from dynlearn.evaluation.closure_trial import Trial
+from dynlearn.evaluation.closure_verdict import add_gap, closure_verdict
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.sampling import spread_evenly, stacked
@@ -36,139 +32,12 @@ from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, tell
 from dynlearn.runs.cache import CacheEntry, digest
-from dynlearn.serving.rollout import advanced
-from dynlearn.systems.observed import Observed
 
-PASTS = 2000  # that a model with memory stores, to start from
-RED_GAIN = 0.01  # of the held-out residuals' variance, which the step before must foretell
-NEGLIGIBLE = 0.001  # of a step's motion: so small a residual is the fit's, even if it looks random
-CLEARLY = 1.5  # times as far from its limits must a long run be, to overrule the forecasts
-MODEL_MEMBERS, MOST_NUMBERS = 48, 20_000_000  # of the model's long run
 NUDGE = 1e-3  # of the way to another state, so that the long run does not retrace the path
 FORECASTS, MEMBERS = 512, 20
 LEADS, MOST_LEADS = 5, 100  # correlation times, and steps at most
 ERROR_STEPS, DRAWS = 8000, 8  # of a run, at which one-step errors are taken; a candidate's draws
 SHOWN_STEPS = 25  # correlation times of one path in the report
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A `model`, with its memory if it has any in its state, beside a run's observed system."""
-
-    run: Run
-    model: Dynamics
-
-    @property
-    def system(self) -> Observed:
-        assert isinstance(self.run.problem.system, Observed)
-        return self.run.problem.system
-
-    @property
-    def path(self) -> ndarray:
-        """What was observed of the simulator's path: `[time, d]`, and the time if it is forced."""
-        assert self.run.sampler.exploration is not None
-        return self.run.sampler.exploration.seen.numpy()
-
-    @property
-    def delays(self) -> int:
-        return self.model.dim // self.system.columns
-
-    @property
-    def lattice(self) -> bool:
-        return self.run.system.space.lattice and not self.system.plain.angles
-
-    @property
-    def dt(self) -> float:
-        return self.run.settings.system.dt
-
-    def steps(self, time: float) -> int:
-        return round(time / self.dt)
-
-    def smooth(self, states: ndarray) -> ndarray:
-        """The observed coordinates whose statistics are compared, of `[..., d or more]` states."""
-        return smooth_coordinates(states[..., : self.system.columns], self.system.plain)
-
-    def rollouts(self, starts: ndarray, steps: int, seed: int | None = 0) -> ndarray:
-        """The model's paths from full `starts`, `[n, 1 + steps, …]` in the form of `path`."""
-        model, rows = self.model, torch.from_numpy(np.ascontiguousarray(starts))
-        rows = rows.to(next(model.parameters(), rows).device)
-        t0 = rows[:, -1:].cpu() if model.space.forced else 0.0
-        dt = None if model.noise else self.dt
-        found = advanced(model, rows[:, : model.dim], steps, dt, t0=t0, seed=seed)
-        states = found.states[..., -self.system.columns :].cpu().numpy()
-        times = [found.times.cpu().numpy()[..., None]] * model.space.forced
-        return np.concatenate([states, *times], 2)
-
-    def long_run(self, least: int) -> tuple[ndarray, ndarray]:
-        """The model's long rollouts of at `least` so many steps, and which of them failed."""
-        section, d = self.run.settings.evaluation, self.system.columns
-        transient, steps = self.steps(section.transient), max(self.steps(section.duration), least)
-        members = max(section.members, min(MODEL_MEMBERS, MOST_NUMBERS // (steps * d)))
-        starts = stacked(self.path, self.delays)
-        paths = self.rollouts(
-            starts[np.arange(members) * len(starts) // members], transient + steps
-        )
-        seen, ours = self.smooth(self.path), self.smooth(paths)
-        low, high, width = seen.min(0), seen.max(0), np.ptp(seen, axis=0)
-        return paths[:, 1 + transient :], ~(abs(2 * ours - low - high) < 5 * width).all((1, 2))
-
-    def climate(self, true: ndarray, ours: ndarray) -> Climate:
-        return compare_climates(self.smooth(true), self.smooth(ours), self.lattice)
-
-
-def _residual(trial: Trial, model: Surrogate) -> Residual:
-    return Residual.of(model, stacked(trial.path, trial.delays), trial.system.columns)
-
-
-def _calls_for_noise(residual: Residual, trial: Trial) -> bool:
-    """Whether the `residual` is the work of hidden variables or of chance, and not of the fit."""
-    # Nearby pasts are too rare to show the error of a fit, so a model with memory is allowed more.
-    least = 0 if trial.system.stochastic else DETERMINED if trial.delays > 1 else NEGLIGIBLE
-    return residual.share >= least and residual.misfit < POOR_FIT
-
-
-@torch.no_grad()
-def close(run: Run, model: Surrogate, progress: Progress) -> None:
-    """Give a trained `model` of an observed system its noise, and the pasts for its memory.
-
-    Under `model.noise=auto` the held-out residuals propose white or red noise. The other is taken
-    only if its long run is clearly nearer to the simulator's path.
-    """
-    trial, kind = Trial(run, model), run.settings.model.noise
-    if trial.delays > 1:
-        pasts = torch.from_numpy(stacked(trial.path, trial.delays))
-        model.pasts = spread_evenly(pasts, PASTS).unflatten(1, (trial.delays, -1))
-    if kind == "none":
-        return
-    with progress("Fitting the noise", 2) as tick, np.errstate(all="ignore"):
-        residual = _residual(trial, model)
-        tick(1)
-        if kind in ("white", "red"):
-            model.noise = residual.noise(kind)
-        elif _calls_for_noise(residual, trial):
-            kinds = ("red", "white") if residual.memory_gain() > RED_GAIN else ("white", "red")
-            first, second = (copy.copy(model) for _ in kinds)
-            first.noise, second.noise = map(residual.noise, kinds)
-            excess = _excess(Trial(run, first))
-            overruled = excess > 1 and excess > CLEARLY * _excess(Trial(run, second))
-            model.noise = second.noise if overruled else first.noise
-        tick(1)
-    if kind == "auto":
-        chosen = "none" if model.noise is None else model.noise.kind
-        tell(
-            progress,
-            f"Chose model.noise={chosen}: a step misses by {100 * residual.share:.3g}% of its "
-            f"motion. Of that, {residual.misfit:.0%} is a function of the state, and so no noise.",
-        )
-
-
-def _excess(trial: Trial) -> float:
-    """The worst statistic of the model's long run against the path, as a share of its limit."""
-    paths, failed = trial.long_run(len(trial.path) // BLOCKS)
-    if failed.any():
-        return 1e6 * failed.mean()
-    gaps = vars(trial.climate(trial.path[None], paths)).items()
-    return max(x.value / limit_of(key, x.floor, x.chance) for key, x in gaps if isinstance(x, Gap))
 
 
 def _reference_run(trial: Trial, progress: Progress) -> ndarray | None:
@@ -209,17 +78,11 @@ def _reference_run(trial: Trial, progress: Progress) -> ndarray | None:
     return paths
 
 
-def _add_gap(results: Results, name: str, found: Gap | None) -> None:
-    if found is not None:
-        results.add("closure/", gap_metrics(name, found))
-        results.add(f"closure/{name}_", reference=found.reference, learned=found.learned)
-
-
 def _add_noise(trial: Trial, results: Results) -> None:
     model, noise, dt = trial.model, trial.model.noise, trial.dt
     results.add("noise/", kind="none" if noise is None else noise.kind)
     if isinstance(model, Surrogate):
-        residual = _residual(trial, model)
+        residual = trial.residual(model)
         results.add("noise/", share=residual.share, misfit=residual.misfit)
         rows = slice(None, None, 1 + len(residual.states) // 4000)
         results.add("noise/", states=residual.states[rows], residuals=residual.forcing[rows])
@@ -299,8 +162,8 @@ def _add_forecasts(trial: Trial, results: Results, true: ndarray, ours: ndarray)
     results.add("closure/", {key: x[-1] for key, x in curves.items()}, lead=leads * trial.dt)
     if not judged.any():
         return
-    _add_gap(results, "spread_ratio", scores.ratio)
-    _add_gap(results, "ranks", scores.ranks)
+    add_gap(results, "spread_ratio", scores.ratio)
+    add_gap(results, "ranks", scores.ranks)
     if len(ours) and not (own := _step_errors(trial, ours)[0]).std() < 1e-6 * errors.std():
 
         def moments(x: ndarray) -> ndarray:
@@ -308,7 +171,7 @@ def _add_forecasts(trial: Trial, results: Results, true: ndarray, ours: ndarray)
             return found.mean(2, keepdims=True) if trial.lattice else found
 
         found = gap(moments(errors), moments(own), lambda x: abs(x).max(), lambda x: x[0] / x[1])
-        _add_gap(results, "error_memory", found)
+        add_gap(results, "error_memory", found)
 
 
 def _add_exponents(trial: Trial, results: Results, steps: int) -> None:
@@ -338,7 +201,7 @@ def _add_rollouts(trial: Trial, results: Results, progress: Progress) -> None:
             climate = vars(trial.climate(true, ours))
             results.add("closure/", edges=climate["edges"])
             for name in ("w1", "joint", "spectrum", "autocorrelation"):
-                _add_gap(results, name, climate[name])
+                add_gap(results, name, climate[name])
         tick(1)
         _add_forecasts(trial, results, true, ours)
         tick(1)

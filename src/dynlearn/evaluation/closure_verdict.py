@@ -4,6 +4,7 @@ from typing import Any
 
 from dynlearn.config.schema import Settings
 from dynlearn.diagnostics.climate import Gap
+from dynlearn.evaluation.results import Results
 
 Metrics = dict[str, Any]
 
@@ -45,6 +46,13 @@ def gap_metrics(name: str, found: Gap) -> Metrics:
     if name in TOLERANCES:
         values[f"{name}_limit"] = limit_of(name, found.floor, found.chance)
     return values
+
+
+def add_gap(results: Results, name: str, found: Gap | None) -> None:
+    """Add the metrics and both sides' curves of the statistic of this `name`, if it was `found`."""
+    if found is not None:
+        results.add("closure/", gap_metrics(name, found))
+        results.add(f"closure/{name}_", reference=found.reference, learned=found.learned)
 
 
 def _check(name: str, value: float | None, limit: float, result: str) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from dynlearn.calibration.residual import Residual
 from dynlearn.diagnostics.climate import BLOCKS, compare_climates
 from dynlearn.evaluation.advice import for_data
 from dynlearn.evaluation.checks import CLOSE, DATA_FORECAST, FAIL, OPEN, PASS
-from dynlearn.evaluation.closure_verdict import FEWEST_TIMES, TOLERANCES, limit_of
+from dynlearn.evaluation.closure_verdict import FEWEST_TIMES, TOLERANCES, add_gap
 from dynlearn.evaluation.context import WATCHED, Context
 from dynlearn.evaluation.results import Results
 from dynlearn.measurements.long_run import memory_of
@@ -81,13 +81,7 @@ def measure(context: Context, results: Results) -> None:
         climate = compare_climates(true, ours[~failed], lattice=False)
         results.add("closure/", edges=climate.edges)
         for name in STATISTICS:
-            if (x := getattr(climate, name)) is not None:
-                found = {
-                    "": x.value,
-                    "_floor": x.floor,
-                    "_limit": limit_of(name, x.floor, x.chance),
-                }
-                results.add(f"closure/{name}", found, _reference=x.reference, _learned=x.learned)
+            add_gap(results, name, getattr(climate, name))
 
 
 def _shown(memory: int) -> int:

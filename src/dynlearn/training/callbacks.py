@@ -10,7 +10,7 @@ from lightning import Callback, Trainer
 
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import evaluate, local
-from dynlearn.evaluation.closure import close
+from dynlearn.evaluation.closure_noise import close
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.driven import fit_noise
 from dynlearn.evaluation.results import Results
