@@ -26,6 +26,7 @@ WIDEST_RADIUS = 4
 NEARLY = 1.05  # of the least error: as good as it, for a smaller model
 DELAYS = (2, 3, 4, 6, 8, 12)
 MOST_INPUTS = 64  # of a model with memory
+MOSTLY_NOISE = 0.5  # of a step; under less, even a drift that has levelled off holds a rollout
 SEMILINEAR_UP_TO = 32  # coordinates; with the features of angles, more could pass its limit
 MEMORY_GAIN = 0.8  # memory must cut the error to this share; red noise stands for less
 DETERMINED = 0.01  # an error below this share of a step's motion leaves nothing for noise
@@ -154,7 +155,7 @@ def suited_model(form: Form, d: int, count: int, stochastic: bool = False) -> Co
         values |= {"trainer.max_steps": steps, "trainer.validate_every": steps // 5}
         # The held-out loss is mostly noise too, and would pick weights that have not yet settled.
         values["trainer.keep"] = "last"
-    if stochastic and not form.delays and d <= SEMILINEAR_UP_TO:
+    if stochastic and form.error > MOSTLY_NOISE and not form.delays and d <= SEMILINEAR_UP_TO:
         values["model.name"] = "semilinear"
         values["model.reason"] = "its noise can go beyond the samples, and linear terms pull back"
     if form.delays:
