@@ -75,6 +75,7 @@ def test_an_early_look_demands_more_than_the_last(change):
     [
         (1e-4, "too few samples.*max_calls=8000"),
         (0.15, "more calls will not help"),
+        (0.05, "more calls will not help"),
         (None, "not show"),
     ],
 )

@@ -83,7 +83,8 @@ def for_data(metrics: Metrics, config: Config) -> str:
 
 def _from_the_two_errors(trained: float, held_out: float, keys: Config) -> str:
     errors = f"Its error is {trained:.2g} at its training samples and {held_out:.2g} at new ones"
-    if held_out > OVERFITS * trained:
+    # More samples cannot mend a fit that would fail the verdict at its own.
+    if held_out > OVERFITS * trained and trained < LOCAL_ALONE["error"][1]:
         cap = keys.get("system.max_calls")
         more = f"system.max_calls={4 * cap:.0f}" if cap else "a larger data.calls"
         if keys.get("source.run"):
