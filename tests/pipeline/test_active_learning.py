@@ -177,3 +177,14 @@ def test_samples_from_up_an_exponential_wall_are_left_out():
     states, rates = found.samples["perturbed"].unbind(1)
     assert max(asked) > 1.2 and rates.abs().max() < 30  # at 1.2, the rate is 49,000
     assert states.norm(dim=1).max() > 1.2  # away from the wall, samples as far out are kept
+
+
+@pytest.mark.slow
+def test_a_lobe_that_the_pilot_never_saw_is_found_under_a_small_cap():
+    def lorenz(t, u):
+        return [10 * (u[1] - u[0]), u[0] * (28 - u[2]) - u[1], u[0] * u[1] - 8 / 3 * u[2]]
+
+    keys = {"recipe": "precise", "model": "mlp", "system.max_calls": 1000}
+    model = dynlearn.fit(lorenz, [-5.0, -8, 20], 0.01, overrides=keys, progress=False)
+    other_lobe = np.array([12.0, 14, 30])
+    assert model.rhs(0, other_lobe) == pytest.approx(lorenz(0, other_lobe), rel=1e-3)

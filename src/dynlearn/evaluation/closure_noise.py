@@ -62,7 +62,7 @@ def close(run: Run, model: Surrogate, progress: Progress) -> None:
         tell(
             progress,
             f"Chose model.noise={chosen}: a step misses by {100 * residual.share:.3g}% of its "
-            f"motion. Of that, {residual.misfit:.0%} is a function of the state, and so no noise.",
+            f"motion, and the error of the fit explains {residual.misfit:.0%} of that.",
         )
 
 

@@ -221,7 +221,10 @@ class Rounds:
         self.path = self.missed = extent.true_path(self.pilot)
         own = scales_of(self.system, self.pilot)
         scale = own.scale if "system.scale" in self.automatic else self.known.scale
-        self.known = replace(own, scale=scale)
+        # If every rollout ran off, they may be bound for a lobe that the short path has not shown.
+        frontier = self.known.states[:0] if len(self.visited) else self.known.states
+        states = torch.cat([own.states, spread_evenly(frontier, len(own.states))])
+        self.known = replace(own, states=states, scale=scale)
 
     @property
     def _asked(self) -> Tensor:
