@@ -22,6 +22,7 @@ SIZE_INPUTS_UP_TO = 12  # with more coordinates, a size may depend on its own co
 MEMORIES = np.tanh(np.linspace(-3, 3, 1200))  # up to 0.995; at 1 the noise would be a random walk
 MEMORY_TIMES = 4  # of the residual's correlation times, beyond which its autocorrelation is chance
 MEMORY_SLACK = 0.1  # from the first lag, which one φ cannot give up for the later ones altogether
+POOR_FIT = 0.5  # of a residual that nearby states share: most of it is then the error of the fit
 OVERFITTED = 4  # standard errors by which held-out residuals must be larger, to set the size
 
 
@@ -66,6 +67,13 @@ class Residual:
         share = error_shares(first[held_out(len(first))], motion, space.lattice).max()
         misfit = _misfit(smooth_coordinates(path[:-1], space), forcing, space.lattice)
         return cls(path[:-1, dim - d : dim], forcing, share, misfit, space.lattice, space.angles)
+
+    @classmethod
+    def along(cls, model: Surrogate, paths: list[ndarray], d: int) -> "Residual":
+        """As `of`, along several `paths` in turn."""
+        parts = [cls.of(model, path, d) for path in paths]
+        states = np.concatenate([x.states for x in parts])
+        return replace(parts[0], states=states, forcing=np.concatenate([x.forcing for x in parts]))
 
     def noise(self, kind: str) -> Noise:
         """The `white` or `red` noise that is most like it."""

@@ -7,11 +7,14 @@ shared ensembles from the `Context`, and adds its metrics and arrays to the `Res
 import numpy as np
 import torch
 
+from dynlearn.diagnostics.climate import BLOCKS, Gap
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.errors import BudgetSpent, notice
 from dynlearn.evaluation import driven, forecasts, local, measured, robustness, rollouts
 from dynlearn.evaluation.baseline import add_baseline_verdict
 from dynlearn.evaluation.closure import evaluate_closure
+from dynlearn.evaluation.closure_trial import Trial
+from dynlearn.evaluation.closure_verdict import limit_of
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.family import judge_family
 from dynlearn.evaluation.fields import evaluate_fields
@@ -86,7 +89,7 @@ def evaluate(
         workers: Share the rollouts, and show the progress.
         fit: The multiple-shooting fit that has just given this model, if there was one.
     """
-    if run.system.partial:
+    if run.system.along_path:
         judge = evaluate_closure if run.system.space.grid is None else evaluate_fields
         results = judge(run, run.whole(model), workers)
         add_baseline_verdict(run, run.whole(model), results)
@@ -98,3 +101,13 @@ def evaluate(
         results = judge_family(context, _measure) if varied else _measure(context, fit)
     results.add("simulator/", run.system.cost())
     return results
+
+
+def long_run_excess(run: Run, model: Surrogate) -> float:
+    """The worst statistic of the model's long run against the path, as a share of its limit."""
+    trial = Trial(run, model)
+    paths, failed = trial.long_run(len(trial.path) // BLOCKS)
+    if failed.any():
+        return 1e6 * failed.mean()
+    gaps = vars(trial.climate(trial.path[None], paths)).items()
+    return max(x.value / limit_of(key, x.floor, x.chance) for key, x in gaps if isinstance(x, Gap))

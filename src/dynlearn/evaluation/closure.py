@@ -5,7 +5,6 @@ simulator's, and its ensemble forecasts with what then happened.
 """
 
 import warnings
-from itertools import islice
 
 import numpy as np
 import torch
@@ -22,7 +21,7 @@ from dynlearn.diagnostics.climate import (
 from dynlearn.diagnostics.ensemble_scores import score_forecasts
 from dynlearn.diagnostics.lyapunov import lyapunov_spectrum
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.errors import BudgetSpent, Notice, notice
+from dynlearn.errors import Notice
 from dynlearn.evaluation.closure_trial import Trial
 from dynlearn.evaluation.closure_verdict import add_gap, closure_verdict
 from dynlearn.evaluation.results import Results
@@ -30,52 +29,13 @@ from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.sampling import spread_evenly, stacked
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.run import Run
-from dynlearn.progress import Progress, tell
-from dynlearn.runs.cache import CacheEntry, digest
+from dynlearn.progress import Progress
 
 NUDGE = 1e-3  # of the way to another state, so that the long run does not retrace the path
 FORECASTS, MEMBERS = 512, 20
 LEADS, MOST_LEADS = 5, 100  # correlation times, and steps at most
 ERROR_STEPS, DRAWS = 8000, 8  # of a run, at which one-step errors are taken; a candidate's draws
 SHOWN_STEPS = 25  # correlation times of one path in the report
-
-
-def _reference_run(trial: Trial, progress: Progress) -> ndarray | None:
-    """The simulator's own long run, `[members, time, …]`, or None if the cap forbids it."""
-    run, system, found = trial.run, trial.system, trial.run.sampler.exploration
-    section, box = run.settings.evaluation, system.simulator
-    assert found is not None
-    transient, steps = trial.steps(section.transient), max(trial.steps(section.duration), 16)
-    calls = section.members * (transient + steps) * (1 if system.full.is_map else 1.3)
-    calls *= 1 if system.full.is_map else found.calls / len(trial.path)
-    if calls > run.problem.calls_left:
-        return None
-    hidden, order = found.states, torch.arange(section.members)
-    others = hidden[(-1 - order - order // len(hidden)) % len(hidden)]
-    near = hidden[order * len(hidden) // section.members]
-    starts = system.full.space.towards(near, others, NUDGE).numpy()
-    key = digest(starts, trial.path, transient, steps, box and box.caller.store.fingerprint)
-    entries = [CacheEntry(f"paths-{key}", x) for x in ([] if box is None else box.store_folders)]
-    if box is not None and (stored := next(filter(None, (x.read() for x in entries)), None)):
-        box.call_count.reuse(int(stored["calls"]))
-        return stored["paths"]
-    if box is not None:
-        tell(progress, f"The simulator's long run takes about {calls:,.0f} calls.")
-    rows, before = [], run.problem.calls_asked
-    try:
-        with system.unrecorded(), progress("The simulator's long run", transient + steps) as tick:
-            for states in islice(system.paths(starts), transient + steps):
-                if not np.isfinite(states).all():
-                    notice(f"The simulator failed in its long run.{system.last_error()}")
-                    return None
-                rows.append(system.observed(states))
-                tick(1)
-    except BudgetSpent:
-        return None
-    paths = np.stack(rows[transient:], 1)
-    if entries:
-        entries[0].write({"paths": paths, "calls": np.array(run.problem.calls_asked - before)})
-    return paths
 
 
 def _add_noise(trial: Trial, results: Results) -> None:
@@ -185,7 +145,9 @@ def _add_exponents(trial: Trial, results: Results, steps: int) -> None:
 
 
 def _add_rollouts(trial: Trial, results: Results, progress: Progress) -> None:
-    measured = _reference_run(trial, progress)
+    section = trial.run.settings.evaluation
+    lengths = trial.steps(section.transient), max(trial.steps(section.duration), 16)
+    measured = trial.run.sampler.true_runs(section.members, *lengths)
     true = trial.path[None] if measured is None else measured
     memory = correlation_steps(trial.smooth(trial.path))
     results.add("reference/", measured=measured is not None, discrete=trial.system.whole_times)

@@ -4,13 +4,11 @@ Left alone, such a model need not resemble the data. It is therefore run under t
 or with its noise, and that run's statistics are compared with the record's.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from dynlearn.calibration.residual import Residual
 from dynlearn.diagnostics.climate import BLOCKS, compare_climates
 from dynlearn.evaluation.advice import for_data
 from dynlearn.evaluation.checks import CLOSE, DATA_FORECAST, FAIL, OPEN, PASS
@@ -23,9 +21,7 @@ from dynlearn.measurements.paths import forecast_errors, long_orbits, newest, pr
 from dynlearn.measurements.series import some_runs
 from dynlearn.numerics.noise import Draws
 from dynlearn.numerics.schedule import Schedule
-from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.numerics.tangents import Orbits
-from dynlearn.pipeline.run import Run
 
 STATISTICS = ("w1", "joint", "spectrum", "autocorrelation")
 MEMORIES, FEWEST_STEPS = 200, 2000  # the length of a long run
@@ -33,19 +29,6 @@ FAR = 2  # times the data's range, from its middle: a rollout beyond that has le
 NEAR_THE_NOISE = 2  # noise levels by which a run under the held-out inputs may miss
 FORECASTS = 400
 SHOWN_MEMORIES, FEWEST_SHOWN = 50, 200  # of a run, in the report
-
-
-@torch.no_grad()
-def fit_noise(run: Run, model: Surrogate) -> None:
-    """Give the trained `model` of a `run` the noise that its steps leave of the training rows."""
-    states, columns = run.training, run.rows(run.training)[0].shape[1]
-    paths = [x.numpy() for x in states.states.split(states.lengths)]
-    usable = [x for x in paths if len(x) >= max(map(len, paths)) / BLOCKS]
-    with np.errstate(all="ignore"):
-        parts = [Residual.of(model, path, columns) for path in usable]
-        seen = np.concatenate([x.states for x in parts])
-        joined = replace(parts[0], states=seen, forcing=np.concatenate([x.forcing for x in parts]))
-        model.noise = joined.noise(run.settings.model.noise)
 
 
 def measure(context: Context, results: Results) -> None:

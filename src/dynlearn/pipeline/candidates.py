@@ -32,7 +32,7 @@ def comparable_with(candidate: Dynamics, problem: Problem) -> Problem:
 
 def as_model(candidate: Dynamics, system: System, settings: Settings) -> Surrogate:
     """The `candidate` in the calibrated `system`'s space, stepped as the final `settings` say."""
-    if system.partial:  # it is only rolled out, as it is
+    if system.along_path:  # it is only rolled out, as it is
         return candidate  # type: ignore[return-value]
     integrator = candidate.integrator
     if isinstance(candidate, System) and not candidate.stepping.discrete:

@@ -44,7 +44,7 @@ MEMORY_LIMIT = 8e9  # bytes that the derivatives of one batch may take
 
 def announce_calls(system: System, settings: Settings, progress: Progress) -> None:
     """Tell `progress` what a run of these `settings` will cost, if a `system`'s calls count."""
-    if system.simulator is not None and not system.partial:
+    if system.simulator is not None and not system.along_path:
         problem, learns = Problem.of(system), settings.source is None and settings.judged is None
         training = sampler_class(settings).usual_calls(problem, settings) if learns else 0
         announce(problem, settings, training, progress)
@@ -102,7 +102,7 @@ def prepare(
     if settings.system.reference is not None:
         require_reference(settings.system, problem.system)
     sampler: Sampler
-    if problem.system.partial:
+    if problem.system.along_path:
         sampler = _path_sampler(problem)(settings, progress, earlier)
     elif earlier is not None:
         sampler = Explored(settings, progress, earlier)
@@ -139,7 +139,7 @@ def prepare(
 def _facts(found: Calibration) -> Config:
     """What a run folder must hold to stand without the user's code and start file."""
     facts: Config = {"system.dim": found.problem.space.dim}
-    if not found.problem.system.partial:  # all of it is observed, and it needs no noise
+    if not found.problem.system.along_path:  # all of it is observed, and it needs no noise
         facts |= {key: x for key, x in FULLY_OBSERVED.items() if key in found.settings.automatic}
         if found.settings.system.observe is not None:
             facts["system.observe"] = None

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -157,6 +158,28 @@ class Sampler(ABC):
     def seen(self) -> Tensor:
         """States `[n, full]` that the reference itself went through, in order."""
         return self.validation.states
+
+    @property
+    def paths(self) -> list[np.ndarray]:
+        """The unbroken pieces of `seen`, each `[time, full]`."""
+        return [self.seen.numpy()]
+
+    def true_runs(
+        self, members: int, transient: int, steps: int, values: Tensor | None = None
+    ) -> np.ndarray | None:
+        """Follow the simulator beyond its samples. None if the cap, or a failure, forbids that.
+
+        Args:
+            members: How many runs.
+            transient: Steps of `system.dt` that are left out of each.
+            steps: Those that are kept.
+            values: Of the varied parameters, `[p]`, if there are any.
+
+        Returns:
+            What is observed of each step, `[members, steps, row]`. A row is a full state of a
+            model without memory.
+        """
+        return None
 
     def segment_rows(self, states: StateSet) -> Tensor:
         """The rows of `states` at which a segment may start. A simulator goes on from any."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import torch
@@ -31,6 +32,7 @@ from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.sampling import generator_for, spread_evenly, stacked
 from dynlearn.progress import Progress, tell
 from dynlearn.runs.arrays import Rows
+from dynlearn.runs.cache import CacheEntry, digest
 from dynlearn.samplers.active import ActiveLearning
 from dynlearn.samplers.base import STEPS, Sampler
 from dynlearn.samplers.exploration import Exploration
@@ -49,6 +51,8 @@ ETA, PERTURBED_WEIGHT = 0.3, 1 / 3  # a quarter of the calls are then at perturb
 BATCH, BATCH_SITES = 256, 1024
 MOST_EXPONENTS = 8
 SINGLE_SHARE = 0.7  # of training is on single steps, which are cheaper, before segments of m
+NUDGE = 1e-3  # of the way to another state, so that a long run does not retrace the path
+CACHED_NUMBERS = 20_000_000  # of a long run that is kept with the samples
 PIECE = 32  # states that are handled at once, where they may be large
 
 
@@ -76,7 +80,7 @@ class OwnPath(Sampler):
 
     @classmethod
     def suited_to(cls, problem: Problem) -> type[Sampler]:
-        return cls if problem.system.partial else ActiveLearning.suited_to(problem)
+        return cls if problem.system.along_path else ActiveLearning.suited_to(problem)
 
     @classmethod
     def usual_calls(cls, problem: Problem, settings: Settings) -> float:
@@ -247,6 +251,46 @@ class OwnPath(Sampler):
     @property
     def seen(self) -> Tensor:
         return self.path.states
+
+    def true_runs(
+        self, members: int, transient: int, steps: int, values: Tensor | None = None
+    ) -> ndarray | None:
+        problem, found = self.problem, self.exploration
+        system, box = problem.system, problem.simulator
+        assert isinstance(system, Observed)
+        calls_a_step = 1 if system.full.is_map else 1.3 * found.calls / len(found.seen)
+        calls = members * (transient + steps) * calls_a_step
+        if calls > problem.calls_left:
+            return None
+        hidden, order = found.states, torch.arange(members)
+        others = hidden[(-1 - order - order // len(hidden)) % len(hidden)]
+        near = hidden[order * len(hidden) // members]
+        starts = system.full.space.towards(near, others, NUDGE).numpy()
+        key = digest(starts, found.seen[-1].numpy(), transient, steps)
+        entries = []
+        if box is not None and members * steps * system.columns <= CACHED_NUMBERS:
+            name = f"paths-{digest(key, box.caller.store.fingerprint)}"
+            entries = [CacheEntry(name, folder) for folder in box.store_folders]
+        if box is not None and (stored := next(filter(None, (x.read() for x in entries)), None)):
+            box.call_count.reuse(int(stored["calls"]))
+            return stored["paths"]
+        if box is not None:
+            tell(self.progress, f"The simulator's long run takes about {calls:,.0f} calls.")
+        rows, before = Rows(), problem.calls_asked
+        bar = self.progress("The simulator's long run", transient + steps)
+        with suppress(BudgetSpent), system.unrecorded(), bar as tick:
+            for states in islice(system.paths(starts), transient + steps):
+                if not np.isfinite(states).all():
+                    notice(f"The simulator failed in its long run.{system.last_error()}")
+                    break
+                rows.append(system.observed(states)[None])
+                tick(1)
+        if len(rows) < transient + steps:
+            return None
+        paths = rows.array()[transient:].swapaxes(0, 1)
+        if entries:
+            entries[0].write({"paths": paths, "calls": np.array(problem.calls_asked - before)})
+        return paths
 
     def _segments(self, m: int) -> Batch:
         """The path's segments of m steps, and the perturbed pairs. No angle jumps within one."""

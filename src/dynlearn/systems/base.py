@@ -66,7 +66,8 @@ class System(Dynamics):
     reproducible = True  # its parameters determine it, so its rollouts may be cached
     calibrated = False  # its integrator has been fitted to its attractor
     user_defined = False  # it calls the user's code
-    partial = False  # its state does not determine its step, so it has paths alone
+    along_path = False  # it is learned from steps along its paths, and gives no derivatives
+    hides = False  # its simulator has variables that a model does not see
     stochastic = False  # its simulator draws its own noise
     steps = False  # its simulator returns the next state
     whole_times = False  # it is a discrete map, whose time counts iterations

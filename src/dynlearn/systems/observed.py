@@ -81,7 +81,7 @@ class Observed(System):
         baseline: The user's cheap step of the observed state, or None.
     """
 
-    partial, reproducible = True, False
+    along_path, reproducible = True, False
     start: Tensor  # [1, full]: the hidden state from which its path begins
 
     def __init__(
@@ -130,7 +130,7 @@ class Observed(System):
         return observed_space(self.keys, observe, self.columns, delays)
 
     @property
-    def hides(self) -> bool:
+    def hides(self) -> bool:  # type: ignore[override]
         """Whether the simulator has variables that are not observed."""
         return self.columns < self.full.dim
 

@@ -26,8 +26,9 @@ from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import bad_checkpoint, read_checkpoint
-from dynlearn.training.callbacks import Bar, Evaluation, Resumable
+from dynlearn.training.callbacks import Bar, Resumable
 from dynlearn.training.devices import usable_accelerator
+from dynlearn.training.evaluating import Evaluation
 from dynlearn.training.module import NeuralODE
 from dynlearn.training.signals import StopRequest, current_handlers, install
 from dynlearn.training.time_estimate import TimeEstimate, announce_evaluation

@@ -65,7 +65,7 @@ def evaluation_seconds(run: Run, model: Surrogate) -> EvaluationTime:
     context = Context(run, model, Workers())
     plan, members, flows = context.plan, section.members, [context.long_learned_flow]
     # An observed system has no field of its own to time.
-    if context.measured and problem.simulator is None and not problem.system.partial:
+    if context.measured and problem.simulator is None and not problem.system.along_path:
         flows.append(context.true_flow)
     # A user's network may draw random numbers, or keep statistics of what it is shown.
     training = model.training
