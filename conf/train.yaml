@@ -1,4 +1,5 @@
-# Later entries win over earlier ones, and the command line wins over all.
+# Later entries win over earlier ones, and the command line wins over all. The user's own files
+# win over all of these: see config/layers.py.
 defaults:
   - application
   - _self_
@@ -15,6 +16,7 @@ defaults:
   - optional preset@_global_: ${recipe}/any
   - optional preset: ${recipe}/${system}
   - sweep: null
+  - experiment: null
   - override hydra/help: train
 
 seed: 32
@@ -22,6 +24,8 @@ m: 1                  # steps of system.dt in a training segment
 precision: float64
 threads: 1            # for training; bits repeat only at the same count
 resume: null
+plugins: []         # files and modules to import first, as [terms.py,my_package]
+optimized_metric: null   # what a job returns to a sweeper, as heldout/jac
 
 # `auto` is worked out from a pilot run of the system, and recorded.
 system:

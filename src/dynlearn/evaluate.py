@@ -14,8 +14,9 @@ def main(arguments: Arguments) -> int:
     if arguments.multirun and names_run:
         from dynlearn.cli.sweep import run_sweep
 
-        return run_sweep("evaluate", arguments)
-    return run_single(new_plan("evaluate", evaluation_config(arguments.overrides), arguments.hydra))
+        return run_sweep("train", arguments)
+    config = evaluation_config(arguments.overrides)
+    return run_single(new_plan("train", config, arguments.hydra))  # it has the user's groups
 
 
 if __name__ == "__main__":

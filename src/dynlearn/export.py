@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from dynlearn.cli.application import Arguments, required_folder, run_command, take
-from dynlearn.config.stored import CODE_KEYS, require_code
+from dynlearn.config.stored import CODE_KEYS, named, require_code
 from dynlearn.config.tree import flatten
 from dynlearn.errors import UserError
 from dynlearn.runs.folder import RunFolder
@@ -23,7 +23,7 @@ def _as_onnx(folder: RunFolder, to: Path, own: dict[str, str], overrides: list[s
     from dynlearn.serving.onnx import export_onnx
 
     file = to if to.suffix == ".onnx" else to / folder.onnx.name
-    known, factory = (take(overrides, key)[0] for key in MODEL_CODE)
+    known, factory = map(named(overrides).get, MODEL_CODE)
     error = export_onnx(folder, known, factory, precision=precision, file=file)
     return f"Wrote {file}. In onnxruntime it differs from PyTorch by {error:.1e} (relative)."
 
@@ -38,6 +38,7 @@ def _as_c(folder: RunFolder, to: Path, own: dict[str, str], overrides: list[str]
                 f"{key}={stored[key]} is your own Python code, which cannot be written as C. Use "
                 f"format=onnx, or train without {key}."
             )
+    require_code(folder.stored_config(), overrides, ())
     folder.require_model()
     from dynlearn.serving.c.export import export_c
 
@@ -54,7 +55,9 @@ FORMATS = {"onnx": _as_onnx, "c": _as_c}
 
 def main(arguments: Arguments) -> int:
     """Run the command, and return its exit status."""
-    path, overrides = required_folder("export", "run", arguments, (*CODE_KEYS, *OWN_KEYS))
+    path, overrides = required_folder(
+        "export", "run", arguments, (*CODE_KEYS, *OWN_KEYS, "plugins", "experiment")
+    )
     own: dict[str, str] = {}
     for key in OWN_KEYS:
         value, overrides = take(overrides, key)

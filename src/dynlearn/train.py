@@ -1,7 +1,7 @@
 """`dynlearn train`: train and evaluate one model, resume one, or run a sweep."""
 
 from dynlearn.cli.application import Arguments, run_command, show_config, take
-from dynlearn.cli.plans import resume_plan, training_config
+from dynlearn.cli.plans import chosen_study, resume_plan, training_config
 from dynlearn.cli.single import new_plan, run_single
 from dynlearn.errors import UserError
 
@@ -15,7 +15,7 @@ def main(arguments: Arguments) -> int:
         from dynlearn.cli.sweep import run_sweep
 
         return run_sweep("train", arguments)
-    if (study := take(overrides, "sweep")[0]) and not arguments.show_config:
+    if not (resumed or arguments.show_config) and (study := chosen_study(overrides)):
         raise UserError(f"sweep={study} is a study of several jobs. Add -m to run it.")
     plan = resume_plan(resumed, overrides) if resumed else None
     config = plan.config if plan else training_config(overrides)

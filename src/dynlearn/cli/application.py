@@ -11,9 +11,12 @@ from typing import Any
 
 import hydra
 import yaml
+from hydra.types import RunMode
 
 from dynlearn.cli.hydra_private import get_args_parser
-from dynlearn.config.compose import GROUPS, options, parse
+from dynlearn.config.compose import GROUPS, compose_raw, naming_files, parse, written
+from dynlearn.config.project import SEARCHPATH, Project, listed
+from dynlearn.config.registered import options
 from dynlearn.config.tree import CONF, Config
 from dynlearn.errors import Interrupted, Notice, RunFailed, UserError
 from dynlearn.progress import heartbeat, say
@@ -34,7 +37,7 @@ class Arguments:
     """A command line, after the command's name."""
 
     overrides: list[str]  # of the configuration
-    hydra: list[str]  # of Hydra's own settings
+    hydra: list[str]  # of Hydra's own settings, and those that choose files of the user's
     multirun: bool
     show_config: bool
 
@@ -61,24 +64,29 @@ def _tolerant(text: str) -> str:
     if key not in PATHS or not value or value[0] in "'\"[" or "${" in value:
         return text
     try:
-        listed = parse([text])[0].is_sweep_override()
+        several = parse([text])[0].is_sweep_override()
     except UserError:
         return literal(key, value)
-    return literal(key, value) if not listed or os.path.exists(value) else text
+    return literal(key, value) if not several or os.path.exists(value) else text
 
 
-def _help(application: str) -> str:
+def _help(application: str, project: Project) -> str:
     """The help page. Hydra would take seconds over it, and list its internal groups too."""
     page = yaml.safe_load((CONF / "hydra" / "help" / f"{application}.yaml").read_text("utf-8"))
-    groups = "".join(f"  {group}: {', '.join(options(group))}\n" for group in GROUPS)
+    known = {group: ", ".join(options(group, project.folders)) for group in GROUPS}
+    groups = "".join(f"  {group}: {names}\n" for group, names in known.items() if names)
     return page["template"].replace("$APP_CONFIG_GROUPS", groups)
 
 
 def read_arguments(application: str) -> Arguments:
     """Parse `sys.argv`. A request for help is answered here, and ends the process."""
     parsed = get_args_parser().parse_intermixed_args()
+    paths = [text for text in parsed.overrides if text.lstrip("+").startswith(f"{SEARCHPATH}=")]
+    entries = [entry for override in parse(paths[-1:]) for entry in listed(override.value())]
+    project = Project.at(listed(parsed.config_dir) + entries)
+    overrides = [_tolerant(text) for text in parsed.overrides if text not in paths]
     if parsed.help:
-        print(_help(application))
+        print(_help(application, project))
         sys.exit(0)
     if (
         parsed.hydra_help
@@ -88,13 +96,25 @@ def read_arguments(application: str) -> Arguments:
     ):
         hydra.main(str(CONF), application, version_base="1.3")(lambda config: None)()
         sys.exit(0)
-    if parsed.config_path or parsed.config_name or parsed.config_dir:
-        raise UserError("Other configuration folders are not read. Give overrides as key=value.")
-    overrides = [_tolerant(text) for text in parsed.overrides]
+    if parsed.config_path or parsed.config_name:
+        raise UserError(
+            "The main configuration cannot be replaced. Write conf/experiment/NAME.yaml, and use "
+            "--config-dir conf experiment=NAME."
+        )
     own = [text for text in overrides if text.lstrip("+~").startswith(("hydra.", "hydra/"))]
     rest = [text for text in overrides if text not in own]
     multirun = parsed.multirun or "hydra.mode=MULTIRUN" in own
-    return Arguments(rest, own, multirun, parsed.cfg == "job")
+    if not project.folders:
+        return Arguments(rest, own, multirun, parsed.cfg == "job")
+    # The user's files may set Hydra's keys too, such as its sweeper.
+    searchpath = f"{SEARCHPATH}={written(project.folders)}"
+    single = [x for x in parse(rest) if not x.is_sweep_override()]
+    files = [
+        x for x in single if x.key_or_group == "plugins" or project.files(x.key_or_group, x.value())
+    ]
+    own = [searchpath, *(x.input_line or "" for x in files), *own]
+    multirun = multirun or compose_raw("train", own).hydra.mode == RunMode.MULTIRUN
+    return Arguments([searchpath, *rest], own, multirun, parsed.cfg == "job")
 
 
 def required_folder(
@@ -114,7 +134,7 @@ def required_folder(
     folder, rest = take(arguments.overrides, key)
     for text in rest:
         name = text.partition("=")[0]
-        if name not in allowed and text != "logger=none":
+        if name not in (*allowed, SEARCHPATH) and text != "logger=none":
             known = ", ".join((key, *allowed))
             raise UserError(f"{name} is not a setting of {application}, which takes: {known}.")
     if arguments.show_config:
@@ -159,7 +179,9 @@ def run_command(application: str, command: Callable[[Arguments], int]) -> None:
             stream.reconfigure(errors="replace")  # a terminal that lacks λ is no reason to fail
     try:
         with plain_notices(), heartbeat():
-            status = command(read_arguments(application))
+            arguments = read_arguments(application)
+            with naming_files(arguments.overrides):
+                status = command(arguments)
     except (UserError, RunFailed) as error:
         print(f"Error: {error}", file=sys.stderr)
         status = 1

@@ -4,10 +4,9 @@ import traceback
 from typing import Any
 
 from hydra._internal.callbacks import Callbacks
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.utils import get_args_parser
 
-__all__ = ["BasicSweeper", "Callbacks", "get_args_parser", "submitted_jobs"]
+__all__ = ["Callbacks", "get_args_parser", "submitted_jobs"]
 
 
 def submitted_jobs(error: BaseException) -> list[Any]:

@@ -1,23 +1,25 @@
 """Handing a sweep's jobs to Hydra's launchers: in turn, through joblib, or to SLURM."""
 
+import copy
 import logging
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import joblib
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
-from hydra.core.utils import JobReturn, JobStatus
-from hydra.types import HydraContext, RunMode
+from hydra.core.utils import JobReturn
+from hydra.types import HydraContext
+from omegaconf import DictConfig, OmegaConf
 
 from dynlearn.cli.application import literal
 from dynlearn.cli.hydra_private import Callbacks, submitted_jobs
 from dynlearn.cli.sweep_jobs import SweepJob, Task
-from dynlearn.config.compose import compose_raw, hydra_session
+from dynlearn.config.compose import Request, compose_raw
 
 # Hydra's own 60 minutes, with no requeue, would end a long job for good.
-SLURM_DEFAULTS = ("hydra.launcher.max_num_timeout=100", "hydra.launcher.signal_delay_s=60")
+SLURM_DEFAULTS = {"hydra.launcher.max_num_timeout": 100, "hydra.launcher.signal_delay_s": 60}
 
 
 def _side_by_side(launcher: Any, jobs: int) -> int:
@@ -28,8 +30,10 @@ def _side_by_side(launcher: Any, jobs: int) -> int:
 
 
 def _problem(returned: JobReturn) -> str | None:
-    completed = returned.status == JobStatus.COMPLETED
-    return returned.return_value if completed else repr(returned._return_value)
+    try:
+        return returned.return_value
+    except Exception as error:
+        return repr(error)
 
 
 def _lost(error: Exception) -> str:
@@ -47,7 +51,7 @@ def _awaited(submitted: Any) -> str | None:
 def _outcomes(launcher: Any, numbers: list[int]) -> list[str | None]:
     """A launcher gives up at the first job whose process dies. The others must still be done."""
     try:
-        returns = launcher.launch([[f"+job={i}"] for i in numbers], initial_job_idx=0)
+        returns = launcher.launch([[str(i)] for i in numbers], initial_job_idx=0)
     except Exception as error:
         if submitted := submitted_jobs(error):
             return [_awaited(job) for job in submitted]
@@ -61,25 +65,38 @@ def _outcomes(launcher: Any, numbers: list[int]) -> list[str | None]:
     return _outcomes(launcher, numbers[:half]) + _outcomes(launcher, numbers[half:])
 
 
-def launch(jobs: list[SweepJob], folder: Path, hydra_overrides: list[str]) -> list[str | None]:
-    """Run the jobs, and return what went wrong in each. The launcher sees only their numbers."""
-    slurm = "hydra/launcher=submitit_slurm" in hydra_overrides
-    overrides = [
-        *(SLURM_DEFAULTS if slurm else ()),
-        *hydra_overrides,
+def sweep_config(folder: Path, hydra_overrides: list[str]) -> DictConfig:
+    """The configuration from which Hydra makes a sweep's launcher and its sweeper."""
+    fixed = [
         literal("hydra.sweep.dir", folder.absolute()),
         "hydra.sweep.subdir=.",
         "hydra.job.chdir=false",  # the jobs' paths are relative to where the command began
         "hydra/job_logging=none",
         "hydra/hydra_logging=none",
     ]
-    chosen = compose_raw("application", overrides).hydra.launcher
-    task: Any = Task(jobs, _side_by_side(chosen, len(jobs)))
-    with hydra_session():
-        loader = GlobalHydra.instance().config_loader()
-        config = loader.load_configuration("application", overrides, RunMode.MULTIRUN)
-        context = HydraContext(loader, Callbacks(config))
-        launcher = Plugins.instance().instantiate_launcher(context, task, config)
-        logging.getLogger("hydra").setLevel(logging.WARNING)
-        logging.getLogger("submitit").setLevel(logging.ERROR)  # it warns at every poll of sacct
-        return _outcomes(launcher, list(range(len(jobs))))
+    given = Request.of(hydra_overrides).given({})
+    slurm = SLURM_DEFAULTS if given.get("hydra/launcher") == "submitit_slurm" else {}
+    defaults = [f"{key}={value}" for key, value in slurm.items() if key not in given]
+    return compose_raw("train", defaults + hydra_overrides + fixed)
+
+
+def _job_config(master_config: DictConfig, sweep_overrides: list[str]) -> DictConfig:
+    config = copy.deepcopy(master_config)
+    OmegaConf.update(config, "job", sweep_overrides, force_add=True)
+    return config
+
+
+def hydra_context(config: DictConfig) -> HydraContext:
+    """Its loader composes nothing. Each job does that itself, so that its mistakes are its own."""
+    loader: Any = SimpleNamespace(load_sweep_config=_job_config)
+    return HydraContext(loader, Callbacks(config))
+
+
+def launch(jobs: list[SweepJob], folder: Path, hydra_overrides: list[str]) -> list[str | None]:
+    """Run the jobs, and return what went wrong in each. The launcher sees only their numbers."""
+    config = sweep_config(folder, hydra_overrides)
+    task: Any = Task(jobs, _side_by_side(config.hydra.launcher, len(jobs)))
+    launcher = Plugins.instance().instantiate_launcher(hydra_context(config), task, config)
+    logging.getLogger("hydra").setLevel(logging.WARNING)
+    logging.getLogger("submitit").setLevel(logging.ERROR)  # it warns at every poll of sacct
+    return _outcomes(launcher, list(range(len(jobs))))

@@ -3,15 +3,20 @@
 from dataclasses import dataclass
 
 from dynlearn.cli.application import take
+from dynlearn.cli.scores import require_measured
 from dynlearn.config.checks import notice_unused, validate
-from dynlearn.config.compose import compose, parse
+from dynlearn.config.compose import Request, compose, single_valued
 from dynlearn.config.schema import Settings
 from dynlearn.config.stored import (
     EVALUATION_KEYS,
     INCIDENTAL,
+    asked,
     differences,
+    disarmed,
+    named,
     overlay,
     require_code,
+    training_code,
 )
 from dynlearn.config.tree import Config, updated
 from dynlearn.errors import UserError
@@ -31,6 +36,7 @@ class JobPlan:
 def _checked(config: Config) -> Settings:
     settings = validate(config)
     usable_accelerator(settings.trainer.accelerator)
+    require_measured(settings)
     return settings
 
 
@@ -39,13 +45,19 @@ def _stored(folder: RunFolder) -> Config:
     return folder.stored_config()
 
 
+def chosen_study(overrides: list[str]) -> str | None:
+    """The option of the `sweep` group that the overrides, or their experiment, choose."""
+    return Request.of(single_valued(overrides)).chosen.get("sweep")
+
+
 def training_config(overrides: list[str]) -> Config:
     """The checked configuration of a new training."""
     config = compose(overrides)
     settings = _checked(config)
     if settings.source is not None:
         raise UserError("source is set by dynlearn evaluate. Leave it out.")
-    notice_unused(settings, [override.key_or_group for override in parse(overrides)])
+    request = Request.of(overrides)
+    notice_unused(settings, [*request.experiment_keys(), *request.typed])
     return config
 
 
@@ -54,7 +66,8 @@ def resume_plan(path: str, overrides: list[str]) -> JobPlan:
     folder = RunFolder(path)
     stored = _stored(folder)
     config = overlay(stored, overrides)
-    require_code(stored, overrides)
+    require_code(stored, overrides, training_code(config))
+    config = disarmed(config, named(overrides))
     _checked(config)
     if changed := differences(stored, config, INCIDENTAL):
         raise UserError(
@@ -75,8 +88,10 @@ def evaluation_config(overrides: list[str]) -> Config:
     stored = _stored(source)
     source.require_model()
     unevaluated = not stored["evaluation"]["diagnostics"]
+    unevaluated &= "evaluation" not in asked(overrides)[0]
     config = overlay(stored, ["evaluation=quick"] * unevaluated + overrides)
     require_code(stored, overrides)
+    config["optimized_metric"] = named(overrides).get("optimized_metric")
     _checked(config)
     changed = differences(stored, config, EVALUATION_KEYS)
     if any(key.startswith("system.") for key in changed):
@@ -93,7 +108,7 @@ def evaluation_config(overrides: list[str]) -> Config:
     own: Config = {"source": {"run": str(source.path), "system": trained_on}}
     if "id" in config["logger"] and take(overrides, "logger.id")[0] is None:
         own["logger.id"] = None
-    return updated(config, own)
+    return updated(disarmed(config, named(overrides)), own)
 
 
 def configure(overrides: list[str]) -> Config:

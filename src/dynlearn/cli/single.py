@@ -1,18 +1,22 @@
 """Running one job from the command line, and printing what it found."""
 
+import os
 import shlex
 import sys
 from contextlib import nullcontext
 
 from dynlearn.cli.plans import JobPlan
+from dynlearn.cli.scores import score
 from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose_raw
+from dynlearn.config.plugins import raised_in_plugin
 from dynlearn.config.sizes import require_room
-from dynlearn.config.stored import code_overrides
+from dynlearn.config.stored import code_overrides, training_code
 from dynlearn.config.tree import Config, system_name
-from dynlearn.errors import Interrupted, RunFailed
+from dynlearn.errors import Interrupted, RunFailed, UserError
 from dynlearn.progress import Progress, bars, heartbeat, silent
 from dynlearn.runs.folder import RunFolder
+from dynlearn.simulators.code import describe
 from dynlearn.training.signals import StopRequest
 
 MATCHED = {
@@ -49,13 +53,18 @@ def execute(plan: JobPlan, progress: Progress, side_by_side: int = 1) -> tuple[C
                     "The run needs more memory than it can get. Lower model.width, "
                     "data.batch_size, data.duration or evaluation.members, or the system's size."
                 ) from error
+            is_ours = isinstance(error, UserError | RunFailed)
+            if raised_in_plugin(error) and not is_ours and not os.environ.get("HYDRA_FULL_ERROR"):
+                raise RunFailed(
+                    f"A plug-in failed. HYDRA_FULL_ERROR=1 shows the traceback.\n{describe(error)}"
+                ) from error
             raise
     return results.metrics, results.verdict
 
 
 def resume_command(plan: JobPlan) -> str:
     """The shell command that continues this job."""
-    code = code_overrides(plan.config)
+    code = code_overrides(plan.config, training_code(plan.config))
     return shlex.join(["dynlearn", "train", f"resume={plan.folder.path}", *code])
 
 
@@ -88,4 +97,5 @@ def run_single(plan: JobPlan) -> int:
     paragraphs = (meanings(summary_rows(metrics)), speed_sentence(metrics), gist, verdict["text"])
     print("\n\n".join(filter(None, paragraphs)))
     print(f"\nResults: {plan.folder.path}\nReport:  {plan.folder.report}")
+    score(plan.folder, config["optimized_metric"])
     return 0

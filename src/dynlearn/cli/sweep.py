@@ -1,87 +1,191 @@
-"""A sweep: expand the overrides, run the jobs, list the failures, and compare."""
+"""A sweep: run the jobs that the sweeper chooses, list the failures, and compare."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import islice, product
 from pathlib import Path
+from typing import Any
 
+from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from dynlearn.cli.application import Arguments, literal, take
-from dynlearn.cli.hydra_private import BasicSweeper
-from dynlearn.cli.launchers import launch
+from dynlearn.cli.launchers import launch, sweep_config
+from dynlearn.cli.plans import chosen_study
+from dynlearn.cli.scores import score
 from dynlearn.cli.sweep_jobs import SweepJob, folder_name
-from dynlearn.config.compose import compose_raw, parse
-from dynlearn.config.stored import CODE_KEYS
-from dynlearn.errors import UserError
+from dynlearn.cli.sweeper import drive
+from dynlearn.config.compose import compose_raw, parse, written
+from dynlearn.config.project import SEARCHPATH
+from dynlearn.config.stored import CODE_KEYS, code_overrides, named
+from dynlearn.errors import RunFailed, UserError
 from dynlearn.runs.folder import RunFolder, require_writable
 from dynlearn.training.signals import StopRequest
+
+STAGES = ("train", "evaluate")
+MOST_CHECKED = 100  # jobs that are looked at for a mistake that they all share
+
+
+def _values(override: Override) -> list[Any]:
+    """The values that an override gives. An interval is represented by its ends."""
+    if override.is_interval_sweep():
+        interval: Any = override.value()
+        return [interval.start, interval.end]
+    if not override.is_sweep_override():
+        return [override.get_value_element_as_str()]
+    try:
+        return list(override.sweep_string_iterator())
+    except (HydraException, AssertionError, ValueError) as error:
+        raise UserError(f"Cannot sweep over {override.input_line}: {error}") from None
+
+
+def _latest(overrides: list[str]) -> list[Override]:
+    return list({override.key_or_group: override for override in parse(overrides)}.values())
+
+
+def _combinations(overrides: list[str]) -> Iterator[list[str]]:
+    lists = [[f"{x.get_key_element()}={value}" for value in _values(x)] for x in _latest(overrides)]
+    return map(list, product(*lists))
 
 
 def expand(overrides: list[str]) -> list[list[str]]:
     """Every combination of the listed values. Of two overrides of one key, the later wins."""
-    last = {override.key_or_group: override for override in parse(overrides)}
-    try:
-        return BasicSweeper.split_arguments(list(last.values()), None)[0]
-    except (HydraException, AssertionError, ValueError) as error:
-        raise UserError(f"Cannot sweep over {' '.join(overrides)}: {error}") from None
+    return list(_combinations(overrides))
 
 
 def study_overrides(overrides: list[str]) -> tuple[list[str], list[str]]:
     """The overrides for training, and those for evaluating each trained model afterwards."""
-    name, overrides = take(overrides, "sweep")
+    name, overrides = chosen_study(overrides), take(overrides, "sweep")[1]
     if name is None:
         return overrides, []
-    study = compose_raw("train", [f"sweep={name}"]).sweep
+    searchpath = [text for text in overrides if text.startswith(SEARCHPATH)]
+    study: Any = OmegaConf.to_container(compose_raw("train", [*searchpath, f"sweep={name}"]).sweep)
+    if not study or not all(x in STAGES and isinstance(study[x], dict) for x in study):
+        raise UserError(f"sweep/{name}.yaml must hold train:, and may hold evaluate:, with keys.")
     training, after = (
-        [f"{key}={value}" for key, value in study.get(stage, {}).items()]
-        for stage in ("train", "evaluate")
+        [
+            f"{key}={value if isinstance(value, str) else written(value)}"
+            for key, value in study.get(stage, {}).items()
+        ]
+        for stage in STAGES
     )
     if after:
         # In a study of two stages, the command line's evaluation settings are for the second.
         second = ("evaluation", *(text.partition("=")[0] for text in after))
         moved = [text for text in overrides if text.startswith(second)]
-        both = ("logger", *(f"{key}=" for key in CODE_KEYS))
+        both = ("logger", SEARCHPATH, *(f"{key}=" for key in CODE_KEYS))
         shared = [text for text in overrides if text.startswith(both)]
         return training + [text for text in overrides if text not in moved], after + moved + shared
     return training + overrides, []
 
 
-def _run_stage(jobs: list[SweepJob], folder: Path, hydra_overrides: list[str]) -> dict[Path, str]:
-    """Run the jobs that are not finished, and return why each failed one did, by its folder."""
-    failures, waiting = {}, []
-    for job in jobs:
+@dataclass
+class Sweep:
+    """The jobs of one command so far, and why each failed one did, both by their folders."""
+
+    folder: Path
+    hydra_overrides: list[str]
+    searches: bool  # the sweeper chooses jobs by the scores of earlier ones
+    jobs: dict[Path, SweepJob] = field(default_factory=dict)
+    failures: dict[Path, str] = field(default_factory=dict)
+    has_scored: bool = False
+
+    def job(self, overrides: list[str], below: str = "") -> SweepJob:
+        """The job of these overrides. With `below`, it evaluates the job of that name."""
+        parent = self.folder / "evaluations" / below if below else self.folder
+        job = SweepJob(
+            overrides, RunFolder(parent / folder_name(overrides)), self.folder.resolve().name
+        )
+        if not below:
+            return job
+        # The user's code is known from the overrides of the training, and never from its folder.
+        trained = self.jobs[self.folder / below]
+        code = code_overrides(named(trained.overrides), (*CODE_KEYS, "plugins"))
+        return replace(job, overrides=[literal("run", trained.folder.path), *code, *overrides])
+
+    def run(self, jobs: list[SweepJob]) -> None:
+        """Run those of the jobs that are not finished, and that have not been tried already."""
+        new = {job.folder.path: job for job in jobs if job.folder.path not in self.jobs}
+        self.jobs |= new
+        waiting = []
+        for path, job in new.items():
+            try:
+                if job.folder.config.exists() and job.plan() is None:
+                    print(f"{path.name}: already finished", flush=True)
+                else:
+                    waiting.append(job)
+            except UserError as error:
+                self.failures[path] = str(error)
+        outcomes = launch(waiting, self.folder, self.hydra_overrides) if waiting else []
+        for job, problem in zip(waiting, outcomes, strict=True):
+            finished = job.folder.config.exists() and job.folder.status() == "finished"
+            if not finished:
+                job.record_refusal(problem or "it did not start")
+                self.failures[job.folder.path] = problem or "it did not finish"
+
+    def run_batch(self, batch: list[list[str]]) -> list[Any]:
+        """Run the jobs that the sweeper asks for, and return their scores."""
+        searchpath = [text for text in self.hydra_overrides if text.startswith(SEARCHPATH)]
+        jobs = [self.job(searchpath + overrides) for overrides in batch]
+        self.run(jobs)
+        return [None if job.folder.path in self.failures else self._score(job) for job in jobs]
+
+    def _score(self, job: SweepJob) -> Any:
         try:
-            if job.folder.config.exists() and job.plan() is None:
-                print(f"{job.folder.path.name}: already finished", flush=True)
-            else:
-                waiting.append(job)
+            found = score(job.folder, named(job.overrides).get("optimized_metric"))
         except UserError as error:
-            failures[job.folder.path] = str(error)
-    outcomes = launch(waiting, folder, hydra_overrides) if waiting else []
-    for job, problem in zip(waiting, outcomes, strict=True):
-        finished = job.folder.config.exists() and job.folder.status() == "finished"
-        if not finished:
-            job.record_refusal(problem or "it did not start")
-            failures[job.folder.path] = problem or "it did not finish"
-    return failures
+            if self.searches and not self.has_scored:
+                raise  # the name is wrong, and every further trial would be wasted
+            self.failures[job.folder.path] = str(error)
+            return None
+        self.has_scored = True
+        return found
+
+    def evaluate(self, after: list[str]) -> None:
+        """Evaluate each trained model under every combination of these overrides."""
+        trained = [path.name for path in self.jobs if path not in self.failures]
+        self.run([self.job(overrides, name) for name in trained for overrides in expand(after)])
+
+    def report(self) -> None:
+        """Compare the runs, and list the failures."""
+        from dynlearn.comparison import compare
+
+        if self.jobs:
+            compare(self.folder)
+        if not self.failures:
+            return
+        print(f"\n{len(self.failures)} of {len(self.jobs)} jobs failed:", file=sys.stderr)
+        for path, reason in self.failures.items():
+            print(f"  {path.relative_to(self.folder)}: {reason}", file=sys.stderr)
+        again = f"To try these again, repeat the command with hydra.sweep.dir={self.folder}"
+        print(again, file=sys.stderr)
 
 
-def _refuse_if_all_are_bad(jobs: list[SweepJob]) -> None:
+def _require_possible(sweep: Sweep, overrides: list[str]) -> None:
     """A mistake that every job shares is reported once, and leaves no folder behind."""
+    intervals = [x.input_line for x in _latest(overrides) if x.is_interval_sweep()]
+    if intervals and not sweep.searches:
+        raise UserError(
+            f"Cannot sweep over {intervals[0]}. Add hydra/sweeper=optuna, or list values."
+        )
     messages = set()
-    for job in jobs:
+    for job in map(sweep.job, islice(_combinations(overrides), MOST_CHECKED)):
         try:
             job.plan()
-            return
         except UserError as error:
             messages.add(str(error))
+            continue
+        if sweep.searches and not named(job.overrides).get("optimized_metric"):
+            raise UserError("optimized_metric is missing. Set it, as optimized_metric=heldout/jac.")
+        return
     if len(messages) == 1:
         raise UserError(messages.pop())
 
 
-def run_sweep(application: str, arguments: Arguments) -> int:
-    """Run every combination of the overrides, compare the runs, and return the exit status."""
-    hydra = compose_raw(application, arguments.hydra).hydra
+def _folder(hydra: DictConfig) -> Path:
     folder = Path(hydra.sweep.dir).expanduser()
     require_writable(folder, "hydra.sweep.dir")
     if RunFolder(folder).config.exists():
@@ -90,35 +194,36 @@ def run_sweep(application: str, arguments: Arguments) -> int:
         raise UserError(
             "hydra.sweep.subdir cannot be set: a job's folder is named by its overrides."
         )
-    training, after = study_overrides(arguments.overrides)
-    group = folder.resolve().name
-    named = {folder_name(overrides): overrides for overrides in expand(training)}
-    jobs = [
-        SweepJob(overrides, RunFolder(folder / name), group) for name, overrides in named.items()
-    ]
-    _refuse_if_all_are_bad(jobs)
-    print(f"Sweep of {len(jobs)} job{'s' * (len(jobs) > 1)} into {folder}", flush=True)
-    with StopRequest().listening():
-        failures = _run_stage(jobs, folder, arguments.hydra)
-        evaluations = [
-            SweepJob(
-                [literal("run", job.folder.path), *overrides],
-                RunFolder(folder / "evaluations" / job.folder.path.name / folder_name(overrides)),
-                group,
-            )
-            for job in jobs
-            if after and job.folder.path not in failures
-            for overrides in expand(after)
-        ]
-        failures |= _run_stage(evaluations, folder, arguments.hydra)
-    from dynlearn.comparison import compare
+    return folder
 
-    compare(folder)
-    if failures:
-        print(f"\n{len(failures)} of {len(jobs) + len(evaluations)} jobs failed:", file=sys.stderr)
-        for path, reason in failures.items():
-            print(f"  {path.relative_to(folder)}: {reason}", file=sys.stderr)
+
+def run_sweep(application: str, arguments: Arguments) -> int:
+    """Run the jobs that the sweeper chooses, compare the runs, and return the exit status."""
+    hydra = compose_raw(application, arguments.hydra).hydra
+    searches = not hydra.sweeper._target_.endswith(".BasicSweeper")
+    sweep = Sweep(_folder(hydra), arguments.hydra, searches)
+    training, after = study_overrides(arguments.overrides)
+    params = [f"{key}={value}" for key, value in (hydra.sweeper.get("params") or {}).items()]
+    overrides = [x.input_line or "" for x in _latest(params + training)]
+    _require_possible(sweep, overrides)
+    count = 0 if searches else len(set(map(folder_name, expand(overrides))))
+    title = "Search" if searches else f"Sweep of {count} job{'s' * (count > 1)}"
+    print(f"{title} into {sweep.folder}", flush=True)
+    config = sweep_config(sweep.folder, arguments.hydra)
+    if params:
+        config.hydra.sweeper.params = None  # they are among the overrides, where a typed one wins
+    swept = [text for text in overrides if not text.startswith(SEARCHPATH)]
+    try:
+        with StopRequest().listening():
+            drive(config, swept, sweep.run_batch)
+            if after:
+                sweep.evaluate(after)
+    except (UserError, RunFailed):
+        sweep.report()
+        raise
+    sweep.report()
+    with suppress(OSError):
         print(
-            f"To try these again, repeat the command with hydra.sweep.dir={folder}", file=sys.stderr
+            f"\nThe best trial:\n{(sweep.folder / 'optimization_results.yaml').read_text()}", end=""
         )
-    return int(bool(failures))
+    return int(bool(sweep.failures))

@@ -12,8 +12,10 @@ from urllib.parse import quote
 from dynlearn.cli.application import plain_notices
 from dynlearn.cli.plans import JobPlan, configure
 from dynlearn.cli.single import execute
-from dynlearn.config.compose import parse
-from dynlearn.config.stored import INCIDENTAL, differences
+from dynlearn.config.compose import naming_files, parse
+from dynlearn.config.plugins import Registrations
+from dynlearn.config.project import SEARCHPATH
+from dynlearn.config.stored import INCIDENTAL, differences, disarmed, named, training_code
 from dynlearn.config.tree import Config, flatten, matches, updated
 from dynlearn.errors import RunFailed, UserError
 from dynlearn.progress import bars, silent
@@ -32,6 +34,7 @@ def folder_name(overrides: list[str]) -> str:
         if isinstance(value, list):
             value = "+".join(map(str, value))
         pairs[override.key_or_group] = "null" if value is None else str(value).replace(" ", "")
+    pairs.pop(SEARCHPATH, None)
     name = quote(",".join(f"{key}={pairs[key]}" for key in sorted(pairs)), safe="=,+") or "default"
     return name if len(name) <= LONGEST_NAME else f"{name[:LONGEST_NAME]}-{_short_hash(name)}"
 
@@ -50,8 +53,9 @@ class SweepJob:
 
     def plan(self) -> JobPlan | None:
         """Whether to start the job or to resume it. None if its folder holds it finished."""
-        config, folder = configure(self.overrides), self.folder
-        given = {override.key_or_group for override in parse(self.overrides)}
+        with naming_files(self.overrides):
+            config, folder = configure(self.overrides), self.folder
+        given = named(self.overrides)
         if "group" in config["logger"] and "logger.group" not in given:
             config = updated(config, {"logger.group": self.group[:128]})
         if config["system"].get("answers", "") is None and not config.get("source"):
@@ -71,7 +75,8 @@ class SweepJob:
         # The user's code and the accelerator are named by the command line, never by the folder.
         renewed = tuple(key for key in INCIDENTAL if key not in ("evaluation", "logger"))
         values = {key: x for key, x in flatten(config).items() if matches(key, renewed)}
-        return JobPlan(updated(stored, values), folder, resume=True)
+        values |= {key: x for key, x in flatten(config).items() if key in training_code(config)}
+        return JobPlan(disarmed(updated(stored, values), flatten(config)), folder, resume=True)
 
     def _shared_store(self, config: Config) -> Path:
         """The store of samples, which all the jobs of one simulator share."""
@@ -100,7 +105,7 @@ class SweepJob:
     def run(self, title: str, side_by_side: int) -> str | None:
         """Run the job, with `title` before its messages. Return what went wrong, or None."""
         try:
-            with plain_notices():
+            with plain_notices(), naming_files(self.overrides):
                 plan = self.plan()
                 if plan is None:
                     return None
@@ -130,8 +135,9 @@ class Task:
 
     jobs: list[SweepJob]
     side_by_side: int
+    registrations: Registrations = Registrations()  # so that the process knows the user's classes
 
     def __call__(self, config: Config) -> str | None:
-        index = config["job"]
+        index = int(config["job"][0])
         job = self.jobs[index]
         return job.run(f"[{index + 1}/{len(self.jobs)}] {job.folder.path.name}:", self.side_by_side)

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from dynlearn._compat.config import upgraded
 from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_within_limits
-from dynlearn.config.tree import AUTO, CONF, Config, flatten, is_open, matches, updated
+from dynlearn.config.tree import AUTO, CONF, TARGET, Config, flatten, is_open, matches, updated
 from dynlearn.config.unused import WEIGHTS, unused_keys
 from dynlearn.errors import UserError, notice
 
@@ -92,6 +92,10 @@ def validate(config: Config) -> Settings:
     for key, value in flatten(config).items():
         if isinstance(value, float) and not math.isfinite(value):
             raise UserError(f"{key}={value}: use a finite number.")
+        if matches(key, ("model", "system")) and TARGET in f"{key}{value}":
+            raise UserError(
+                f"{key} holds a {TARGET}, which is never built here. Give plain values."
+            )
     settings._tree, settings._automatic = config, automatic
     require_within_limits(settings, automatic)
     _require_consistent(settings)
@@ -100,9 +104,12 @@ def validate(config: Config) -> Settings:
 
 def _require_consistent(settings: Settings) -> None:
     method, model, recorded = settings.method, settings.model, settings.data.sampler == "recorded"
+    built_in = [file.stem for file in CONF.glob("model/*.yaml")]
     # A model from outside the package may have keys of its own.
-    if model.model_extra and model.name in (x.stem for x in CONF.glob("model/*.yaml")):
+    if model.model_extra and model.name in built_in:
         raise UserError(f"model.{min(model.model_extra)} is not a setting of model={model.name}.")
+    if model.args and model.name != "custom" and model.name in built_in:
+        raise UserError(f"model.args is for model.factory, and not for model={model.name}.")
     if recorded and any(getattr(method, key) for key in WEIGHTS):
         raise UserError(
             f"method={method.name} asks a simulator for Jacobians or for runs from perturbed "

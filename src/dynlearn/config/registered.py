@@ -1,6 +1,7 @@
 """Options for systems that a program has added to the registry, with no file in `conf/`."""
 
 import sys
+from pathlib import Path
 
 from hydra.core.config_store import ConfigStore
 
@@ -10,10 +11,11 @@ GROUP = "system/registered"
 PLAIN = (type(None), bool, int, float, str, list, tuple)  # defaults that a configuration can hold
 
 
-def options(group: str) -> list[str]:
-    """The options of a group: its files in `conf/`, and what is in Hydra's `ConfigStore`."""
+def options(group: str, folders: tuple[Path, ...] = ()) -> list[str]:
+    """A group's options: its files in `conf/` and `folders`, and those in Hydra's `ConfigStore`."""
     stored = ConfigStore.instance().repo.get(group, ())
-    files = [*(path.name for path in (CONF / group).glob("*.yaml")), *stored]
+    paths = [path for folder in (CONF, *folders) for path in (folder / group).glob("*.yaml")]
+    files = [*(path.name for path in paths), *stored]
     return sorted({file.removesuffix(".yaml") for file in files if file.endswith(".yaml")})
 
 

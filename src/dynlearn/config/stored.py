@@ -1,15 +1,15 @@
 """Overrides on top of a stored configuration, for `resume=` and `run=`."""
 
-import json
+import copy
 import shlex
-from contextlib import suppress
 from typing import Any
 
-from hydra.core.override_parser.types import Quote, QuotedString
-
+import dynlearn
 from dynlearn._compat.config import upgraded
-from dynlearn.config.compose import GROUPS, compose, options, parse, unknown_key
-from dynlearn.config.tree import Config, flatten, is_open, matches, updated
+from dynlearn.config.compose import GROUPS, Request, choices, compose, parse, with_values, written
+from dynlearn.config.project import SEARCHPATH
+from dynlearn.config.registered import options, registered_systems
+from dynlearn.config.tree import AUTO, TARGET, Config, flatten, is_open, matches
 from dynlearn.errors import UserError
 
 # These name the user's code. They are never taken from a run folder, since that would run it.
@@ -26,9 +26,15 @@ CODE_KEYS = (
     "system.baseline",
     "model.factory",
 )
+ADDRESSES = ("logger.tracking_uri",)  # nor are these, though a model can do without them
+FIXED = ("system", "recipe", "method", "model")  # the groups that a stored run cannot change
+UNSTORED = ("hydra", "sweep", "experiment")  # these only serve the composition
+DECIDING = (f"{SEARCHPATH}=", "experiment=", "plugins=")
 # These may change when a run is resumed.
 INCIDENTAL = (
     *CODE_KEYS,
+    "plugins",
+    "optimized_metric",
     "evaluation",
     "logger",
     "system.dim",
@@ -52,6 +58,23 @@ EVALUATION_KEYS = (
 )
 
 
+def asked(overrides: list[str]) -> tuple[Config, Config]:
+    """The groups, and the keys with any `+` or `~`, that overrides and the user's files set."""
+    request = Request.of(overrides)
+    values = {f"+{key}": x for key, x in request.in_files().items()}
+    values |= {x.get_key_element(): x.value() for x in parse(overrides)}
+    groups = {x: request.chosen[x] for x in GROUPS if x in request.chosen and x not in UNSTORED}
+    own = [key for key in values if key.lstrip("+~") not in GROUPS]
+    return groups, {key: values[key] for key in own if not matches(key.lstrip("+"), UNSTORED)}
+
+
+def named(overrides: list[str]) -> Config:
+    """The dotted keys, and the whole sections, that overrides or the user's files set."""
+    groups, values = asked(overrides)
+    sections = {group: x for group, x in groups.items() if group not in (*FIXED, "trainer")}
+    return sections | flatten({key.lstrip("+~"): value for key, value in values.items()})
+
+
 def overlay(stored: Config, overrides: list[str]) -> Config:
     """Apply overrides without letting Hydra interpolate or instantiate anything stored.
 
@@ -62,69 +85,88 @@ def overlay(stored: Config, overrides: list[str]) -> Config:
     Raises:
         UserError: For an unknown key, or another system, recipe, method or model.
     """
-    stored, parsed = upgraded(stored), parse(overrides)
-    chosen = {o.key_or_group: o.value() for o in parsed if o.key_or_group in GROUPS}
-    names = {group: stored[group]["name"] for group in ("recipe", "method", "model")}
-    names["system"] = stored["system"]["kind"]
+    stored = upgraded(stored)
+    chosen, values = asked(overrides)
+    names = {group: stored[group]["kind" if group == "system" else "name"] for group in FIXED}
     for group, name in names.items():
-        if chosen.pop(group, name) != name:
+        option = chosen.get(group, name)
+        # An option of the user's is known by the values that it sets, which are compared later.
+        if option != name and option in (*options(group), *registered_systems()):
             raise UserError(
                 f"The run was trained with {group}={name}, and {group} cannot change. "
                 f"Leave {group}= out, or train a new run."
             )
-    config = stored
-    if chosen:
+    config, replaced = stored, [group for group in chosen if group not in FIXED]
+    if replaced or "${" in str(values):
         # A model or a system from outside the package may be no option of its group.
         known = {group: name for group, name in names.items() if name in options(group)}
-        fresh = compose([f"{group}={name}" for group, name in (known | chosen).items()])
-        sections = {group: fresh[group] for group in chosen if group in fresh}
+        deciding = [x for x in overrides if x.lstrip("+").startswith(DECIDING)]
+        fresh = compose(choices(known | chosen) + deciding)
+        sections = {group: fresh[group] for group in replaced if group in fresh}
         if "trainer" in sections:  # the rest of that section belongs to the recipe
-            sections["trainer"] = stored["trainer"] | {"devices": fresh["trainer"]["devices"]}
-        config = stored | sections
-    values = {o.key_or_group: o.value() for o in parsed if o.key_or_group not in GROUPS}
-    for key in values:
-        if key not in flatten(config):
-            raise unknown_key(key, config)
+            own = {key: fresh["trainer"][key] for key in ("devices", "accelerator")}
+            sections["trainer"] = stored["trainer"] | own
+        config, flat = stored | sections, flatten(fresh)
+        values = {k: flat.get(k.lstrip("+"), x) if "${" in str(x) else x for k, x in values.items()}
+    config = with_values(config, values)
     dt = stored["system"]["dt"]
-    if stored["system"].get("learn_as") == "map" and values.get("system.dt", dt) != dt:
+    if stored["system"].get("learn_as") == "map" and config["system"]["dt"] != dt:
         raise UserError(
-            f"system.dt={values['system.dt']}: the model is a map over {dt}. Leave it out, or "
+            f"system.dt={config['system']['dt']}: the model is a map over {dt}. Leave it out, or "
             "train a new model with it."
         )
-    return updated(config, values)
-
-
-def _written(value: Any) -> str:
-    """In the grammar of Hydra's overrides, with quotes where that needs them."""
-    if isinstance(value, list):
-        return f"[{','.join(map(_written, value))}]"
-    if not isinstance(value, str):
-        return json.dumps(value)
-    with suppress(UserError):
-        (read,) = parse([f"key={value}"])
-        if not read.is_sweep_override() and read.value() == value:
-            return value
-    return QuotedString(value, Quote.double).with_quotes()
+    return config
 
 
 def _names_code(key: str, value: Any) -> bool:
     return bool(value) and not (key == "system.observe" and isinstance(value, list))
 
 
+def _acting(config: Config) -> Config:
+    """The keys through which a job would build an object, or connect to a logger's server."""
+    flat = flatten(config)
+    return {key: x for key, x in flat.items() if x and (TARGET in f"{key}{x}" or key in ADDRESSES)}
+
+
+def training_code(config: Config) -> tuple[str, ...]:
+    """The keys that must be named again for this run's training to go on."""
+    return (*CODE_KEYS, "plugins", *_acting(config))
+
+
+def disarmed(config: Config, trusted: Config) -> Config:
+    """Clear each entry that holds a `_target_` or an address which is not among `trusted` keys."""
+    config = copy.deepcopy(config)
+    kept = {key: x for key, x in config.items() if isinstance(x, dict) and not trusted.get(key)}
+    for section, entries in kept.items():
+        for name, entry in entries.items():
+            if any(trusted.get(key) != x for key, x in _acting({section: {name: entry}}).items()):
+                entries[name] = None
+    return config
+
+
 def code_overrides(config: Config, keys: tuple[str, ...] = CODE_KEYS) -> list[str]:
     """The overrides that name again each of `keys` that the `config` has set."""
     flat = flatten(config)
-    return [f"{key}={_written(flat[key])}" for key in keys if _names_code(key, flat.get(key))]
+    return [f"{key}={written(flat[key])}" for key in keys if _names_code(key, flat.get(key))]
 
 
 def require_code(stored: Config, overrides: list[str], keys: tuple[str, ...] = CODE_KEYS) -> None:
     """Refuse unless `overrides` names again each of `keys` that the stored run has set."""
-    given = {o.key_or_group for o in parse(overrides)}
-    if missing := code_overrides(stored, tuple(key for key in keys if key not in given)):
+    given = tuple(named(overrides))
+    keys = (*keys, "plugins") if "plugins" not in keys and lacks_plugins(stored) else keys
+    if missing := code_overrides(stored, tuple(key for key in keys if not matches(key, given))):
         raise UserError(
             "This run needs your own code, and a run folder is never allowed to import, start or "
             f"connect to any. If you trust it, add: {shlex.join(missing)}"
         )
+
+
+def lacks_plugins(stored: Config) -> bool:
+    """Whether the run had plug-ins, and its system or its model is not registered here."""
+    if not stored.get("plugins"):
+        return False  # without PyTorch
+    has_system = stored["system"]["kind"] in dynlearn.SYSTEMS
+    return not has_system or stored["model"]["name"] not in (*dynlearn.MODELS, AUTO)
 
 
 def differences(stored: Config, wanted: Config, ignored: tuple[str, ...]) -> dict[str, str]:

@@ -8,6 +8,7 @@ from typing import Any
 Config = dict[str, Any]
 CONF = Path(str(import_module("dynlearn.conf").__file__)).parent
 AUTO = "auto"
+TARGET = "_target_"  # the key that names a class for Hydra to import and build
 LEAVES = ("system.args", "system.vary")  # mappings whose keys are the user's own
 
 
@@ -29,7 +30,8 @@ def updated(config: Config, values: Config) -> Config:
         *parents, leaf = key.split(".")
         node = result
         for parent in parents:
-            node = node.setdefault(parent, {})
+            node[parent] = node[parent] if isinstance(node.get(parent), dict) else {}
+            node = node[parent]
         node[leaf] = value
     return result
 

@@ -27,7 +27,11 @@ MODELS: dict[str, type[Model]] = {
 def model_class(name: str) -> type[Model]:
     """The class registered under this name, whose attributes state the model's traits."""
     if name not in MODELS:
-        raise UserError(f"model.name={name!r} is unknown. Choose from {', '.join(MODELS)}.")
+        raise UserError(
+            f"model.name={name!r} is unknown. "
+            f"Choose from {', '.join(MODELS)}, "
+            "or add the file that registers it, as plugins=[FILE.py]."
+        )
     return MODELS[name]
 
 

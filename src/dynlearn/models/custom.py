@@ -16,16 +16,19 @@ from dynlearn.simulators.code import describe, load_function
 KEY = "model.factory"
 
 
-def _built(factory: Any, dim: int, seed: int) -> nn.Module:
+def _built(factory: Any, dim: int, seed: int, args: dict[str, Any]) -> nn.Module:
     if isinstance(factory, nn.Module):
+        if args:
+            raise UserError("model.args needs a function that builds the module, as build(dim).")
         return copy.deepcopy(factory)
     build = load_function(KEY, factory, instantiate=False)
     try:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            module = build(dim)
+            module = build(dim, **args)
     except Exception as error:
-        raise UserError(f"{KEY} failed when called as build({dim}).\n{describe(error)}") from None
+        call = ", ".join([str(dim), *(f"{name}={x!r}" for name, x in args.items())])
+        raise UserError(f"{KEY} failed when called as build({call}).\n{describe(error)}") from None
     if not isinstance(module, nn.Module):
         raise UserError(f"{KEY} returned a {type(module).__name__}. Return an nn.Module.")
     return module
@@ -41,12 +44,18 @@ class UsersModel(Model):
     output_scale: Tensor
 
     def __init__(
-        self, factory: Any, dim: int, outputs: int, seed: int, grid: Grid | None = None
+        self,
+        factory: Any,
+        dim: int,
+        outputs: int,
+        seed: int,
+        grid: Grid | None = None,
+        args: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.dim, self.outputs, self.grid = dim, outputs, grid
         # A field is a function of its state alone: no dropout, and no statistics of a batch.
-        self.module = _built(factory, dim, seed).cpu().eval()
+        self.module = _built(factory, dim, seed, args or {}).cpu().eval()
         for side, size in (("input", dim), ("output", outputs)):
             self.register_buffer(f"{side}_shift", torch.zeros(size))
             self.register_buffer(f"{side}_scale", torch.ones(size))
@@ -54,7 +63,9 @@ class UsersModel(Model):
 
     @classmethod
     def build(cls, inputs: int, outputs: int, **keys: Any) -> Model:
-        return cls(keys["factory"], inputs, outputs, keys["seed"], keys["space"].grid)
+        return cls(
+            keys["factory"], inputs, outputs, keys["seed"], keys["space"].grid, keys.get("args")
+        )
 
     def _accepted_shape(self, dim: int) -> tuple[int, ...]:
         """On a grid `[fields, *points]`; or, for one field, the points alone if it wants that."""

@@ -5,6 +5,7 @@ Lightning's own launcher would repeat the whole command line, sweep and all.
 
 import json
 import os
+import pickle
 import socket
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
+from dynlearn.config.plugins import Registrations
 from dynlearn.config.tree import Config
 from dynlearn.environment import environment
 from dynlearn.errors import RunFailed
@@ -58,6 +60,7 @@ def with_followers(config: Config, folder: str | None) -> Iterator[None]:
             )
             followers.append(follower)
             order = {"config": config, "folder": folder, "rank": rank, "port": port}
+            order["registrations"] = pickle.dumps(Registrations()).hex()
             print(json.dumps(order), file=follower.stdin, flush=True)
         for follower in followers:
             assert follower.stdout is not None
