@@ -1,0 +1,118 @@
+"""What each rule that serves a special case buys: a few runs with it, and the same without.
+
+    python -m benchmarks.rules [RULE ...]
+
+Each rule is tried on the kind of case for which it was made, and on an ordinary one.
+"""
+
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+import dynlearn
+from benchmarks import measured
+from benchmarks.catalogue import VERDICT_ALONE
+from benchmarks.rows import QUIET, Row, run_rows, summary
+from benchmarks.small_flows import FLOWS
+
+# What is replaced to switch each rule off, and by what.
+SWITCHES: dict[str, tuple[str, Callable[..., Any]]] = {
+    "first_look": ("dynlearn.evaluation.rollouts.shortest_that_settles", lambda whole: whole),
+    "rest": ("dynlearn.evaluation.rest.is_fading", lambda *_: False),
+    "one_layer": ("dynlearn.samplers.rounds.Rounds._try_one_layer", lambda _: None),
+    "rehearsal": ("dynlearn.samplers.recorded.first_that_keeps", lambda best, *_: best),
+}
+
+
+def _learned(*given: Any, keys: dict[str, Any]) -> Any:
+    return dynlearn.fit(*given, overrides=keys, progress=False).record
+
+
+def lorenz(rho: float, cap: int | None, seed: int) -> Any:
+    """It comes to rest after transient chaos at ρ = 21, and is chaotic for good at 28."""
+
+    def field(t: float, u: np.ndarray) -> np.ndarray:
+        x, y, z = u
+        return np.array([10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z])
+
+    keys = QUIET | {"system.vectorized": True, "system.max_calls": cap, "data.seed": seed}
+    return _learned(field, [1, 1, 1], 0.01, keys=keys)
+
+
+def rossler(seed: int) -> Any:
+    def field(t: float, u: np.ndarray) -> np.ndarray:
+        x, y, z = u
+        return np.array([-y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)])
+
+    keys = QUIET | {"system.vectorized": True, "data.seed": seed}
+    return _learned(field, [1, 1, 0], 0.1, keys=keys)
+
+
+def henon(seed: int) -> Any:
+    def step(u: np.ndarray) -> np.ndarray:
+        return np.array([1 - 1.4 * u[0] ** 2 + u[1], 0.3 * u[0]])
+
+    keys = QUIET | {"system": "map", "system.vectorized": True, "data.seed": seed}
+    return _learned(step, [0, 0], keys=keys)
+
+
+def labyrinth(seed: int) -> Any:
+    """Its field has many waves across the attractor."""
+    keys = {"system.name": "ThomasLabyrinth", "model": "mlp", "system.max_calls": 5000}
+    return _learned("dysts", keys=VERDICT_ALONE | keys | {"data.seed": seed})
+
+
+def small_flow(name: str, seed: int) -> Any:
+    keys = VERDICT_ALONE | {"system.max_calls": 2000, "data.seed": seed}
+    return _learned(*FLOWS[name], keys=keys)
+
+
+def scalar_record(series: Callable[..., measured.Series], noise: float, seed: int) -> Any:
+    return measured.fitted(measured.first_column(series(seed, noise, rows=3000))).record
+
+
+# Each takes a seed.
+SYSTEMS: dict[str, Callable[[int], Any]] = {
+    "lorenz": partial(lorenz, 28, None),
+    "lorenz_21": partial(lorenz, 21, None),
+    "lorenz_21_capped": partial(lorenz, 21, 2000),
+    "lorenz_capped": partial(lorenz, 28, 2000),
+    "rossler": rossler,
+    "henon": henon,
+    "labyrinth": labyrinth,
+    "cubic_chua": partial(small_flow, "cubic Chua"),
+    "lorenz_x": partial(scalar_record, measured.lorenz63, 0.03),
+    "chua_x": partial(scalar_record, measured.chua_x, 0.03),
+    "rossler_x": partial(scalar_record, measured.rossler_x, 0.03),
+}
+TRIALS = {
+    "first_look": ["henon,1", "lorenz,1", "rossler,1"],
+    "rest": ["lorenz_capped,1", "lorenz_21_capped,1", "lorenz_21,1"],
+    "one_layer": ["labyrinth,1", "labyrinth,2", "cubic_chua,1"],
+    "rehearsal": ["chua_x,1", "lorenz_x,1", "rossler_x,1"],
+}
+
+
+def cases(rules: list[str]) -> list[str]:
+    return [
+        f"{rule},{x},{state}" for rule in rules for x in TRIALS[rule] for state in ("on", "off")
+    ]
+
+
+def tried(case: str) -> Row:
+    rule, system, seed, state = case.split(",")
+    with patch(*SWITCHES[rule]) if state == "off" else nullcontext():
+        found = summary(SYSTEMS[system](int(seed)))
+    shown = ("outcome", "regime", "calls", "field_error", "lambda1", "lambda1_se", "unpassed")
+    return {"rule": rule, "system": system, "on": state == "on"} | {x: found[x] for x in shown}
+
+
+if __name__ == "__main__":
+    lorenz(28, 300, 0)  # so that no row pays for imports, or for compiling
+    chosen = cases(sys.argv[1:])
+    run_rows("rules", "python -m benchmarks.rules", cases(list(TRIALS)), tried, chosen)
