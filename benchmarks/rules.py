@@ -33,14 +33,14 @@ def _learned(*given: Any, keys: dict[str, Any]) -> Any:
     return dynlearn.fit(*given, overrides=keys, progress=False).record
 
 
-def lorenz(rho: float, cap: int | None, seed: int) -> Any:
+def lorenz(rho: float, cap: int | None, seed: int, batches: bool = True) -> Any:
     """It comes to rest after transient chaos at ρ = 21, and is chaotic for good at 28."""
 
     def field(t: float, u: np.ndarray) -> np.ndarray:
         x, y, z = u
         return np.array([10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z])
 
-    keys = QUIET | {"system.vectorized": True, "system.max_calls": cap, "data.seed": seed}
+    keys = QUIET | {"system.vectorized": batches, "system.max_calls": cap, "data.seed": seed}
     return _learned(field, [1, 1, 1], 0.01, keys=keys)
 
 
@@ -57,7 +57,7 @@ def henon(seed: int) -> Any:
     def step(u: np.ndarray) -> np.ndarray:
         return np.array([1 - 1.4 * u[0] ** 2 + u[1], 0.3 * u[0]])
 
-    keys = QUIET | {"system": "map", "system.vectorized": True, "data.seed": seed}
+    keys = QUIET | {"system": "map", "data.seed": seed}
     return _learned(step, [0, 0], keys=keys)
 
 
@@ -79,6 +79,7 @@ def scalar_record(series: Callable[..., measured.Series], noise: float, seed: in
 # Each takes a seed.
 SYSTEMS: dict[str, Callable[[int], Any]] = {
     "lorenz": partial(lorenz, 28, None),
+    "lorenz_serial": partial(lorenz, 28, None, batches=False),
     "lorenz_21": partial(lorenz, 21, None),
     "lorenz_21_capped": partial(lorenz, 21, 2000),
     "lorenz_capped": partial(lorenz, 28, 2000),
@@ -91,7 +92,7 @@ SYSTEMS: dict[str, Callable[[int], Any]] = {
     "rossler_x": partial(scalar_record, measured.rossler_x, 0.03),
 }
 TRIALS = {
-    "first_look": ["henon,1", "lorenz,1", "rossler,1"],
+    "first_look": ["henon,1", "lorenz,1", "rossler,1", "lorenz_serial,1"],
     "rest": ["lorenz_capped,1", "lorenz_21_capped,1", "lorenz_21,1"],
     "one_layer": ["labyrinth,1", "labyrinth,2", "cubic_chua,1"],
     "rehearsal": ["chua_x,1", "lorenz_x,1", "rossler_x,1"],

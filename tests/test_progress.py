@@ -7,7 +7,7 @@ import pytest
 from dynlearn import progress
 from dynlearn.cli.application import run_command
 from dynlearn.numerics.jit import jit
-from dynlearn.progress import bars, compiling, heartbeat, say
+from dynlearn.progress import bars, compiling, heartbeat, say, showing_rate
 
 
 @pytest.fixture(autouse=True)
@@ -89,6 +89,17 @@ def test_work_that_may_end_early_gives_an_upper_bound(after, capsys):
         tick(4)
         assert after(4).endswith("<00:56 at most\n")
     assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("calls", "ending"),
+    [(8000, ", 2,000 calls a second"), (6, ", 1.5 calls a second"), (1, ", 4.0 s a call"), (0, "")],
+)
+def test_a_stage_shows_the_rate_of_its_own_calls(calls, ending, after):
+    made = SimpleNamespace(calls=500)
+    with showing_rate(lambda: made.calls), bars("Reference", 10):
+        made.calls += calls
+        assert after(4).endswith(f"00:04<?{ending}\n")
 
 
 def test_numba_compiling_is_announced_once(capsys):

@@ -30,11 +30,19 @@ def _duration(seconds: float) -> str:
     return str(timedelta(seconds=round(min(seconds, 1e12)))).removeprefix("0:")
 
 
+def _rate(calls_a_second: float) -> str:
+    if calls_a_second < 1:
+        return f"{1 / calls_a_second:,.1f} s a call"
+    decimals = 1 if calls_a_second < 10 else 0
+    return f"{calls_a_second:,.{decimals}f} calls a second"
+
+
 @dataclass
 class _Stage:
     label: str
     total: int | None  # None for work of unknown length
     began: float
+    calls_before: int  # the simulator's, when it began
     done: int = 0
     # Working time and work done at two earlier ticks. The pace is taken since the older, which is
     # at first the first tick: that has paid for imports and warming up.
@@ -56,7 +64,7 @@ class _Stage:
         if self.first is None or self.done == self.first[1]:
             return "?"
         seconds = left * (working_time - self.first[0]) / (self.done - self.first[1])
-        return _duration(seconds) + " at most" * isinstance(self.total, AtMost)
+        return _duration(seconds) + (" at most" if isinstance(self.total, AtMost) else "")
 
 
 class _Display:
@@ -68,6 +76,7 @@ class _Display:
         self.compilers = 0  # kernels compile inside one another
         self.compiling_since = self.compiled_seconds = 0.0
         self.announced = False
+        self.calls: Callable[[], int] = lambda: 0  # that the simulator has made
 
     def working_time(self) -> float:
         """A clock that stands still while kernels compile."""
@@ -82,12 +91,14 @@ class _Display:
             print(erase + text + end, end="", file=sys.stderr, flush=True)
 
     def line(self, stage: _Stage) -> str:
-        elapsed = _duration(time.monotonic() - stage.began)
+        seconds, calls = time.monotonic() - stage.began, self.calls() - stage.calls_before
+        elapsed = _duration(seconds)
+        rate = f", {_rate(calls / seconds)}" if calls > 0 and seconds > 0 else ""
         if stage.total is None:
-            return f"{stage.label} {elapsed}"
+            return f"{stage.label} {elapsed}{rate}"
         share = min(stage.done / stage.total, 1) if stage.total else 1
         remaining = "compiling" if self.compilers else stage.remaining(self.working_time())
-        head, tail = f"{stage.label:28} {int(100 * share):3}%|", f"| {elapsed}<{remaining}"
+        head, tail = f"{stage.label:28} {int(100 * share):3}%|", f"| {elapsed}<{remaining}{rate}"
         columns = min(shutil.get_terminal_size((89, 24)).columns - 1, 88)
         width = max(columns - len(head) - len(tail), 0)
         block = "█" if "utf" in str(getattr(sys.stderr, "encoding", "")).lower() else "#"
@@ -101,7 +112,8 @@ class _Display:
             due = now - self.written_at >= QUIET_SECONDS or (redraws and self.open_width > 0)
         if due:
             # Others may print during a heartbeat. From the margin, their lines cover it.
-            self.write(self.line(stage), "\n" if not redraws else "" if stage.total else "\r")
+            on_terminal = "" if stage.total else "\r"
+            self.write(self.line(stage), on_terminal if redraws else "\n")
 
     def _keep_drawing(self, closed: threading.Event, stage: _Stage) -> None:
         while not closed.wait(REDRAW_SECONDS):
@@ -111,7 +123,7 @@ class _Display:
 
     @contextmanager
     def showing(self, label: str, total: int | None) -> Iterator[Tick]:
-        stage, closed = _Stage(label, total, time.monotonic()), threading.Event()
+        stage, closed = _Stage(label, total, time.monotonic(), self.calls()), threading.Event()
 
         def tick(done: int) -> None:
             with self.lock:
@@ -169,6 +181,20 @@ def heartbeat(label: str = "Working") -> AbstractContextManager[object]:
         label: A word or two on what is being done.
     """
     return _display.showing(label, None)
+
+
+@contextmanager
+def showing_rate(calls: Callable[[], int]) -> Iterator[None]:
+    """A block in which each stage that calls the simulator shows the measured rate of its calls.
+
+    Args:
+        calls: Returns how many have been made so far.
+    """
+    outer, _display.calls = _display.calls, calls
+    try:
+        yield
+    finally:
+        _display.calls = outer
 
 
 def say(text: str) -> None:
