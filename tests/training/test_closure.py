@@ -275,8 +275,7 @@ def test_a_folder_of_format_3_gives_the_same_noisy_rollout():
 
 
 @pytest.mark.slow
-def test_the_time_of_an_observed_built_in_system_is_announced(capsys):
+def test_an_observed_built_in_system_gets_a_verdict():
     keys = {"system.K": 8, "system.J": 4, "system.observe": range(8), "data.calls": 400}
     keys |= {"evaluation": "quick", "evaluation.duration": 10}
-    dynlearn.fit("lorenz96", None, 0.1, steps=5, overrides=keys)
-    assert "Still to come" in "".join(capsys.readouterr())
+    assert dynlearn.fit("lorenz96", None, 0.1, steps=5, overrides=keys).record.verdict["checks"]

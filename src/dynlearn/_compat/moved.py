@@ -3,7 +3,7 @@
 # A released module whose file is gone, and the modules in which its names are looked for now.
 MODULES: dict[str, str] = {
     "calibration.advance": "_compat.calibration calibration.stepping calibration.sizes",
-    "calibration.forewarning": "_compat.calibration calibration.cost_estimate",
+    "calibration.forewarning": "_compat.calibration calibration.planned_calls",
     "calibration.rounds": "_compat.calibration samplers.rounds",
     "calibration.rules": "_compat.calibration calibration.scales calibration.first_run",
     "calibration.scout": "samplers.proxy",
@@ -175,8 +175,6 @@ SIGNATURES: dict[str, str | dict[str, str]] = {
     "calibration.budget:too_few": _PROBLEM,
     "calibration.budget:too_few_to_learn": _PROBLEM,
     "calibration.budget:training_calls": _PROBLEM,
-    "calibration.cost_estimate:announce_long_run": _PROBLEM,
-    "calibration.cost_estimate:announce_stiff": _PROBLEM,
     "calibration.diagnoses:AngleWatch.__call__": _PROBLEM,
     "calibration.diagnoses:AngleWatch.__init__": _PROBLEM,
     "calibration.diagnoses:affordable_jacobians": _PROBLEM,
@@ -186,6 +184,8 @@ SIGNATURES: dict[str, str | dict[str, str]] = {
     "calibration.pilot:Pilot.__init__": _PROBLEM,
     "calibration.pilot:explore": _PROBLEM,
     "calibration.pilot:summarise": _PROBLEM,
+    "calibration.planned_calls:announce_long_run": _PROBLEM,
+    "calibration.planned_calls:announce_stiff": _PROBLEM,
     "calibration.sizes:usual_exponents": _PROBLEM,
     "calibration.structure:examine": _PROBLEM,
     "calibration.structure:growth_rates": _PROBLEM,

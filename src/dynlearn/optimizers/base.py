@@ -70,14 +70,12 @@ class Optimizer(ABC, torch.optim.Optimizer):
         fits_states: Whether it also fits the true states behind measurements. Its weights belong
             with those states, so the last are kept even under `trainer.keep=best`.
         validate_every: Steps between validations, where `trainer.validate_every` is `auto`.
-        slowing: How many times as long as the present step a later one may take.
     """
 
     full_batch: ClassVar[bool] = False
     cpu_only: ClassVar[bool] = False
     fits_states: ClassVar[bool] = False
     validate_every: ClassVar[int] = 100
-    slowing: float = 3
 
     @classmethod
     def obstacle(cls, learned: Model, settings: "Settings", residuals: int) -> str | None:

@@ -38,8 +38,6 @@ class FirstOrder(Optimizer):
     List it before the PyTorch class among the bases, as `Adam` does.
     """
 
-    slowing = 1
-
     def closure(
         self, module: "NeuralODE", batch: Batch, backward: Backward
     ) -> Callable[[], Tensor]:

@@ -49,7 +49,6 @@ class LeastSquares(Optimizer, GaussNewton):
 
     full_batch = cpu_only = True
     validate_every = 5
-    slowing = 1
 
     def __init__(self, module: "NeuralODE") -> None:
         super().__init__(module.network, module.settings.optimizer.weight_penalty)
@@ -79,7 +78,6 @@ class LeastSquares(Optimizer, GaussNewton):
             stride = max(round(residual_count(batch, module.model.space.compared) / enough), 1)
             batch = select(batch, slice(None, None, stride))
             module.state.whole_since = module.state.step if stride == 1 else None
-            self.slowing = stride
         self._batch = batch
         return partial(module.objective.weighted_rows, batch)
 

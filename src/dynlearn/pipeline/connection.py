@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError, notice
+from dynlearn.progress import showing_rate
 from dynlearn.runs.folder import RunFolder, require_writable
 from dynlearn.simulators.base import LEAST_TIMEOUT, TIMEOUT_CALLS
 from dynlearn.simulators.pool import open_pool
@@ -37,6 +38,7 @@ def connected(
     if shared is not None:
         require_writable(shared, "system.answers")
     with ExitStack() as stack:
+        stack.enter_context(showing_rate(lambda: caller.call_count.calls))
         stack.callback(box.code.close)
         external = box.code.external
         wanted = (

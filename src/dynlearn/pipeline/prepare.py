@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.calibration.budget import method_of
-from dynlearn.calibration.cost_estimate import announce, announce_path
+from dynlearn.calibration.planned_calls import announce, announce_path
 from dynlearn.calibration.scales import given_scale, with_given_scale
 from dynlearn.calibration.sizes import first_estimates
 from dynlearn.calibration.state import Calibration
@@ -43,15 +43,15 @@ MEMORY_LIMIT = 8e9  # bytes that the derivatives of one batch may take
 
 
 def announce_calls(system: System, settings: Settings, progress: Progress) -> None:
-    """Tell `progress` what a run of these `settings` will cost, if a `system`'s calls count."""
+    """Tell `progress` the calls that a run of these `settings` plans, if a `system`'s count."""
     if system.simulator is not None and not system.along_path:
         problem, learns = Problem.of(system), settings.source is None and settings.judged is None
         training = sampler_class(settings).usual_calls(problem, settings) if learns else 0
         announce(problem, settings, training, progress)
     elif isinstance(system, Observed) and system.simulator is not None and system.full.is_map:
         problem = Problem.of(system)
-        steps, calls = _path_sampler(problem).most_calls(problem, settings)
-        announce_path(problem, settings, steps, calls, progress)
+        _, calls = _path_sampler(problem).most_calls(problem, settings)
+        announce_path(problem, calls, progress)
 
 
 def _path_sampler(problem: Problem) -> type[OwnPath]:

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from dynlearn.calibration import budget, diagnoses, scales
-from dynlearn.calibration.cost_estimate import announce_stiff, warn_of_large_network
 from dynlearn.calibration.first_run import run_pilot, start_trajectory
 from dynlearn.calibration.pilot import MOST_STEPS, Pilot
+from dynlearn.calibration.planned_calls import announce_stiff, warn_of_large_network
 from dynlearn.calibration.scales import Scales
 from dynlearn.calibration.sizes import one_layer_width
 from dynlearn.calibration.state import Calibration

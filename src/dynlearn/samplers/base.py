@@ -150,11 +150,6 @@ class Sampler(ABC):
         """Set `samples` to what this `objective` needs, if they are a fixed set."""
 
     @property
-    def slowing(self) -> float:
-        """The mean cost of a training step, over that of the first ones."""
-        return 1
-
-    @property
     def seen(self) -> Tensor:
         """States `[n, full]` that the reference itself went through, in order."""
         return self.validation.states

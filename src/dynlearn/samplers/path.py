@@ -245,10 +245,6 @@ class OwnPath(Sampler):
         self.samples = self._segments(1)
 
     @property
-    def slowing(self) -> float:
-        return SINGLE_SHARE + (1 - SINGLE_SHARE) * self.settings.m
-
-    @property
     def seen(self) -> Tensor:
         return self.path.states
 

@@ -34,7 +34,6 @@ class CallCount:
             raise UserError(f"system.max_calls={max_calls}: use a positive number, or null.")
         self.max_calls = max_calls
         self.seconds_a_call: float | None = None  # for messages alone; no result depends on it
-        self.seconds_a_batch: float | None = None  # likewise, for `Caller.time_batch`
         self.watcher: Callable[[int], object] | None = None  # is told how many samples came
 
     @property

@@ -1,7 +1,6 @@
 """Every call to a simulator: counted, capped, stored, and perhaps made by workers."""
 
 import math
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -201,19 +200,6 @@ class Caller:
             if not spot_check.agrees(np.concatenate(tables), width, share, rounding, evaluate):
                 return False
         return True
-
-    def time_batch(self, rows: np.ndarray) -> None:
-        """Note how long the values at these `[n, full]` states take together, in this process.
-
-        The calls are no part of the plan. They are made twice, since the first may compile.
-        """
-        count, times = self.call_count, []
-        for _ in range(2):
-            count.spend_on_checks(len(rows))
-            began = time.perf_counter()
-            self.simulator.evaluate("value", rows)
-            times.append(time.perf_counter() - began)
-        count.seconds_a_batch = min(times)
 
     def check(self, question: str, rows: np.ndarray) -> np.ndarray:
         """`ask`, one row at a time and past the store, for calls that are no part of the plan."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from lightning import Callback
 
-from dynlearn.calibration.cost_estimate import announce_long_run
+from dynlearn.calibration.planned_calls import announce_long_run
 from dynlearn.config.checks import validate
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, updated
@@ -38,7 +38,6 @@ from dynlearn.training.loggers import new_run_id, open_logger, publish
 from dynlearn.training.loop import make_workers, resumed_module, stored_model, train
 from dynlearn.training.ranks import joined, with_followers
 from dynlearn.training.signals import StopRequest
-from dynlearn.training.time_estimate import announce_evaluation
 
 WORTH_KEEPING = 20  # seconds of calls, for whose sake a refused run's folder stays
 
@@ -173,7 +172,6 @@ class Job:
                 )
             else:
                 assert model is not None
-                announce_evaluation(run, model, self.progress)
                 results = evaluate(run, model, workers)
             ranks.close()
             if folder is not None:

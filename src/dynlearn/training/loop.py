@@ -31,7 +31,6 @@ from dynlearn.training.devices import usable_accelerator
 from dynlearn.training.evaluating import Evaluation
 from dynlearn.training.module import NeuralODE
 from dynlearn.training.signals import StopRequest, current_handlers, install
-from dynlearn.training.time_estimate import TimeEstimate, announce_evaluation
 
 
 def make_workers(
@@ -137,17 +136,15 @@ def train(
     with _quiet_lightning(), ExitStack() as stack:
         bar = Bar(lambda ticks: stack.enter_context(workers.progress("Training", ticks)))
         evaluation = Evaluation(folder, workers, before=stack.close)
-        estimate = TimeEstimate(workers.progress)
         trainer = _trainer(
             module.settings,
-            [bar, Resumable(folder, stop, handlers), estimate, *callbacks, evaluation],
+            [bar, Resumable(folder, stop, handlers), *callbacks, evaluation],
             logger=logger or False,
             default_root_dir=folder and folder.path / "lightning",  # apart from our `last.ckpt`
         )
         move_to(module, trainer.strategy.root_device)
         try:
             if module.finished:
-                announce_evaluation(module.run, module.model, workers.progress)
                 evaluation.on_train_end(trainer, module)
             else:
                 trainer.fit(module)
