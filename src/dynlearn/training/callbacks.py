@@ -1,12 +1,17 @@
 """What happens around the steps: the progress bar and the checkpoints."""
 
+import io
 import math
 import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
 from lightning import Callback, Trainer
+from lightning.fabric.utilities.apply_func import apply_to_collection
 
+from dynlearn.errors import notice
 from dynlearn.progress import Tick
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import write_checkpoint
@@ -38,6 +43,25 @@ class Bar(Callback):
         self.shown = ticks
 
 
+def _plain_states(callbacks: list[Callback]) -> dict[str, Any]:
+    """Each callback's state, if a checkpoint can give it back without running any code."""
+    states = {}
+    for callback in callbacks:
+        if not (state := callback.state_dict()):
+            continue
+        state, buffer = apply_to_collection(state, np.generic, np.generic.item), io.BytesIO()
+        try:
+            torch.save(state, buffer)
+            torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
+            states[callback.state_key] = state
+        except Exception:
+            notice(
+                f"The state of {type(callback).__name__} will not survive a resume. Let its "
+                "state_dict return only tensors, numbers, text, lists and dictionaries."
+            )
+    return states
+
+
 class Resumable(Callback):
     """Writes the run's checkpoint: at the start, every few seconds, on a signal and at the end.
 
@@ -47,18 +71,31 @@ class Resumable(Callback):
         folder: The run folder, or None to write nothing.
         stop: Is made to wait for the checkpoint, when a signal comes during a step.
         handlers: The signal handlers from before Lightning installed its own.
+        states: The callbacks' states in the checkpoint from which the run resumes.
     """
 
     def __init__(
-        self, folder: RunFolder | None, stop: StopRequest, handlers: dict[int, Any]
+        self,
+        folder: RunFolder | None,
+        stop: StopRequest,
+        handlers: dict[int, Any],
+        states: dict[str, Any] | None = None,
     ) -> None:
         self.folder, self.stop, self.handlers = folder, stop, handlers
-        self.saved_at = -math.inf
+        self.states, self.saved_at = states or {}, -math.inf
+        self.callbacks: list[Callback] = []
 
     def _save(self, module: Any) -> None:
         if self.folder is not None and all(x.isfinite().all() for x in module.parameters()):
-            write_checkpoint(self.folder, module.snapshot())
+            states = _plain_states(self.callbacks)
+            write_checkpoint(self.folder, module.snapshot() | {"callbacks": states})
         self.saved_at = time.monotonic()
+
+    def on_fit_start(self, trainer: Any, module: Any) -> None:
+        self.callbacks = trainer.callbacks
+        for callback in self.callbacks:
+            if callback.state_key in self.states:
+                callback.load_state_dict(self.states[callback.state_key])
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         install(self.handlers)  # Lightning's own handler would end a terminated run with status 0

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from lightning import Callback
+from lightning.pytorch.loggers.logger import DummyLogger
 
 from dynlearn.calibration.cost_estimate import announce_long_run
 from dynlearn.config.checks import validate
@@ -34,11 +35,13 @@ from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import read_checkpoint, write_model
 from dynlearn.samplers.exploration import Exploration, read_exploration, write_exploration
 from dynlearn.systems.base import System
+from dynlearn.training.added_callbacks import added_callbacks, blaming
 from dynlearn.training.loggers import new_run_id, open_logger, publish
 from dynlearn.training.loop import make_workers, resumed_module, stored_model, train
 from dynlearn.training.ranks import joined, with_followers
 from dynlearn.training.signals import StopRequest
 from dynlearn.training.time_estimate import announce_evaluation
+from dynlearn.training.trainer import check_trainer
 
 WORTH_KEEPING = 20  # seconds of calls, for whose sake a refused run's folder stays
 
@@ -81,6 +84,10 @@ class Job:
         """
         settings, folder = validate(self._identified()), self.folder
         optimizer_class(settings)  # refuses an unknown name, before any long work
+        trains = settings.source is None and handed.candidate is None
+        added = added_callbacks(settings, others=bool(handed.callbacks)) if trains else {}
+        handed = replace(handed, callbacks=[*added.values(), *handed.callbacks])
+        check_trainer(settings, handed.callbacks)
         if self.resume and folder is not None:
             with folder.locked():
                 read_checkpoint(folder)
@@ -90,6 +97,7 @@ class Job:
                 announce_calls(system, settings, self.progress)
             with (
                 self._begun(settings, system) as ready,
+                blaming(added),
                 connected(system, settings, folder, handed.executor),
             ):
                 earlier = self._earlier_exploration(settings, system)
@@ -228,9 +236,11 @@ def follow(config: Config, folder: str, rank: int, port: int, ready: Callable[[]
         run = prepare(settings, system=system, earlier=read_exploration(files))
         workers = make_workers(run.settings, rank=rank)
         module = None if settings.source else resumed_module(run, files)
+        added = {} if settings.source else added_callbacks(settings)
         ready()
-        with joined(rank, workers.ranks, port):
+        with joined(rank, workers.ranks, port), blaming(added):
             if module is None:
                 evaluate(run, stored_model(run, files), workers)
             else:
-                train(module, workers)
+                # A callback may insist on a logger, though only the first rank's writes.
+                train(module, workers, files, DummyLogger(), callbacks=list(added.values()))

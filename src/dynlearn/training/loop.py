@@ -1,37 +1,29 @@
 """One training under Lightning, on one rank."""
 
-import logging
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from collections.abc import Sequence
+from contextlib import ExitStack
 
 import joblib
 import torch
-from lightning import Callback, Trainer
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning import Callback
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 
 from dynlearn.config.schema import Settings
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.errors import UserError
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.build import restore
-from dynlearn.pipeline.optimizers import optimizer_class
 from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import bad_checkpoint, read_checkpoint
 from dynlearn.training.callbacks import Bar, Resumable
-from dynlearn.training.devices import usable_accelerator
 from dynlearn.training.evaluating import Evaluation
 from dynlearn.training.module import NeuralODE
 from dynlearn.training.signals import StopRequest, current_handlers, install
 from dynlearn.training.time_estimate import TimeEstimate, announce_evaluation
+from dynlearn.training.trainer import contained_lightning, make_trainer
 
 
 def make_workers(
@@ -69,57 +61,11 @@ def move_to(module: NeuralODE, device: torch.device) -> None:
     module.optimizer.load_state_dict(module.optimizer.state_dict())
 
 
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Its banners and its advice on data loaders do not apply here."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-
-
-def _trainer(settings: Settings, callbacks: Sequence[Callback] = (), **options: Any) -> Trainer:
-    section = settings.trainer
-    strategy = DDPStrategy(broadcast_buffers=False) if section.devices > 1 else "auto"
-    accelerator = usable_accelerator(section.accelerator)
-    try:
-        return Trainer(
-            accelerator="cpu" if optimizer_class(settings).cpu_only else accelerator,
-            devices=section.devices,
-            strategy=strategy,
-            plugins=[LightningEnvironment()],  # keeps it from taking over a SLURM job's signals
-            max_epochs=1,
-            check_val_every_n_epoch=None,
-            val_check_interval=section.validate_every,
-            log_every_n_steps=section.validate_every,
-            num_sanity_val_steps=0,
-            callbacks=list(callbacks),
-            enable_checkpointing=any(isinstance(x, Checkpoint) for x in callbacks),
-            enable_progress_bar=any(isinstance(x, ProgressBar) for x in callbacks),
-            enable_model_summary=False,
-            inference_mode=False,
-            use_distributed_sampler=False,
-            **options,
-        )
-    except MisconfigurationException as error:
-        raise UserError(
-            f"trainer.accelerator={section.accelerator} with trainer.devices={section.devices} "
-            f"is not available here. Use trainer.accelerator=cpu. ({error})"
-        ) from None
-
-
 def train(
     module: NeuralODE,
     workers: Workers,
     folder: RunFolder | None = None,
-    logger: Logger | None = None,
+    logger: Logger | Sequence[Logger] | None = None,
     stop: StopRequest | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> Results:
@@ -128,21 +74,32 @@ def train(
     Args:
         module: A new or a resumed module.
         workers: For the diagnostics. Their `progress` shows the training too.
-        folder: For the checkpoint and the model. Without it neither is written.
-        logger: Gets the losses at each validation.
+        folder: For the checkpoint and the model. Only the first rank writes to it.
+        logger: One or several, which get the curves.
         stop: Holds a signal back until the checkpoint is written.
         callbacks: The user's own.
     """
     stop, handlers = stop or StopRequest(), current_handlers()
-    with _quiet_lightning(), ExitStack() as stack:
-        bar = Bar(lambda ticks: stack.enter_context(workers.progress("Training", ticks)))
+    checkpoint = (folder and read_checkpoint(folder)) or {}
+    root = folder and folder.path / "lightning"  # apart from our `last.ckpt`
+    folder = folder if workers.rank == 0 else None
+    resumable = Resumable(folder, stop, handlers, checkpoint.get("callbacks"))
+    # The key asks for Lightning's bar, or for none.
+    replaced = module.settings.trainer.enable_progress_bar is not None
+    replaced |= any(isinstance(x, ProgressBar) for x in callbacks)
+    progress = silent if replaced else workers.progress
+    with contained_lightning(), ExitStack() as stack:
+        # The evaluation's rollouts may diverge, which is a result and no anomaly.
+        stack.callback(torch.set_anomaly_enabled, torch.is_anomaly_enabled())
+        bar = Bar(lambda ticks: stack.enter_context(progress("Training", ticks)))
         evaluation = Evaluation(folder, workers, before=stack.close)
         estimate = TimeEstimate(workers.progress)
-        trainer = _trainer(
+        trainer = make_trainer(
             module.settings,
-            [bar, Resumable(folder, stop, handlers), estimate, *callbacks, evaluation],
+            [bar, resumable, estimate, *callbacks, evaluation],
             logger=logger or False,
-            default_root_dir=folder and folder.path / "lightning",  # apart from our `last.ckpt`
+            default_root_dir=root,
+            log_every_n_steps=module.settings.trainer.validate_every,
         )
         move_to(module, trainer.strategy.root_device)
         try:
@@ -163,6 +120,6 @@ def train(
 
 def stored_model(run: Run, folder: RunFolder) -> Surrogate:
     """The model that the folder holds, on this rank's device."""
-    with _quiet_lightning():
-        device = _trainer(run.settings, logger=False).strategy.root_device
+    with contained_lightning():
+        device = make_trainer(run.settings, logger=False).strategy.root_device
     return restore(run.system, run.settings, folder).to(device)
