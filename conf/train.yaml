@@ -6,6 +6,7 @@ defaults:
   - model: mlp
   - solver: rk4
   - trainer: default
+  - callbacks: default
   - evaluation: quick
   - logger: wandb
   - recipe: fast
@@ -22,6 +23,7 @@ m: 1                  # steps of system.dt in a training segment
 precision: float64
 threads: 1            # for training; bits repeat only at the same count
 resume: null
+callbacks: {}
 
 # `auto` is worked out from a pilot run of the system, and recorded.
 system:

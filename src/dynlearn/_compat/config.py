@@ -4,6 +4,7 @@ from dynlearn.config.tree import Config
 
 CALLING = {"answers": None, "workers": 1, "dask": None, "timeout": None}  # since format 2
 WHOLE = {"observe": None, "lift": None, "stochastic": False}  # since format 3
+MEASURING = ("lyapunov", "wasserstein", "hessian_norm")  # callbacks since release 0.5
 
 
 def upgraded(config: Config) -> Config:
@@ -24,4 +25,4 @@ def upgraded(config: Config) -> Config:
         config = config | {"model": model | {"noise": model.get("noise", "none")}}
     if isinstance(trainer, dict):
         config = config | {"trainer": trainer | {"max_time": trainer.get("max_time")}}
-    return config
+    return config | {"callbacks": config.get("callbacks", {x: {"every": None} for x in MEASURING})}

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from dynlearn._compat.config import upgraded
 from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_within_limits
+from dynlearn.config.trainer_arguments import REFUSED
 from dynlearn.config.tree import AUTO, CONF, Config, flatten, is_open, matches, updated
 from dynlearn.config.unused import WEIGHTS, unused_keys
 from dynlearn.errors import UserError, notice
@@ -151,6 +152,8 @@ def _describe(problem: Any) -> tuple[str, str]:
     # A union's members and a list's positions follow the key itself in `loc`.
     names = [part for part in problem["loc"] if isinstance(part, str) and part.isidentifier()]
     key = ".".join(names)
+    if key in REFUSED:
+        return key, f"{key}={problem['input']} cannot work here: {REFUSED[key]}."
     if problem["type"] == "extra_forbidden":
         return key, f"{key} is not a setting. See the keys with --cfg job."
     if problem["type"] == "missing" or problem["input"] is None:

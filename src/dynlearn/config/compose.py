@@ -26,6 +26,7 @@ GROUPS = (
     "trainer",
     "recipe",
     "solver",
+    "callbacks",
     "evaluation",
     "logger",
     "sweep",

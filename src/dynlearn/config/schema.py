@@ -149,7 +149,20 @@ class OptimizerSettings(Section):
     weight_decay: Positive = 1.0  # for shooting
 
 
-class TrainerSettings(Section):
+class LightningSettings(Section):
+    """Passed on to Lightning's `Trainer`, unless None. `trainer_arguments.py` refuses the rest."""
+
+    profiler: Literal["simple", "advanced", "pytorch"] | dict[str, Any] | None = None
+    deterministic: bool | Literal["warn"] | None = None
+    benchmark: bool | None = None
+    detect_anomaly: bool | None = None
+    log_every_n_steps: Count | None = None
+    num_sanity_val_steps: Annotated[int, Field(ge=-1)] | None = None
+    enable_progress_bar: bool | None = None
+    enable_model_summary: bool | None = None
+
+
+class TrainerSettings(LightningSettings):
     max_steps: Annotated[Count, Limit(10**12)]
     validate_every: Count
     keep: Literal["last", "best"]
@@ -157,6 +170,20 @@ class TrainerSettings(Section):
     devices: Annotated[Count, Limit(1024)]
     checkpoint_seconds: NonNegative
     max_time: Positive | None = None  # seconds of training
+
+
+class MeasuringSettings(Section):
+    every: Count | None = None  # steps between measurements during training
+
+
+class CallbackSettings(Section):
+    """Keys beyond these are Lightning's callbacks, each with a `_target_`. None drops one."""
+
+    model_config = ConfigDict(extra="allow")
+
+    lyapunov: MeasuringSettings | None = None
+    wasserstein: MeasuringSettings | None = None
+    hessian_norm: MeasuringSettings | None = None
 
 
 class LimitSettings(Section):
@@ -225,6 +252,7 @@ class Settings(Section):
     data: DataSettings
     optimizer: OptimizerSettings
     trainer: TrainerSettings
+    callbacks: CallbackSettings
     evaluation: EvaluationSettings
     logger: LoggerSettings
     source: Source | None = None
