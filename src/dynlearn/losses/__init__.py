@@ -1,7 +1,9 @@
-"""The five loss terms and their weighted sum, in plain PyTorch."""
+"""The terms of the loss and their weighted sum, in plain PyTorch."""
 
 from dynlearn.losses.method import Method
-from dynlearn.losses.objective import Batch, Objective, Residual, Units
+from dynlearn.losses.objective import Objective, Units
+from dynlearn.losses.registry import LOSSES
 from dynlearn.losses.standalone import mcjac_loss
+from dynlearn.losses.term import Batch, LossTerm, Residual
 
-__all__ = ["Batch", "Method", "Objective", "Residual", "Units", "mcjac_loss"]
+__all__ = ["LOSSES", "Batch", "LossTerm", "Method", "Objective", "Residual", "Units", "mcjac_loss"]

@@ -1,15 +1,27 @@
 """A method is data: a few weights, and how states are perturbed."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from dynlearn.errors import UserError
+from dynlearn.losses.paper import PAPER
+from dynlearn.losses.term import BRANCHES, LossTerm
 
-# Each branch's terms, by the order of derivative that they compare.
-TERMS = {"nominal": ("data", "jac", "hes"), "perturbed": ("mc", "mcjac", "mches")}
+# The names of the paper's terms, on each branch.
+TERMS = {x: tuple(name for name, kind in PAPER.items() if kind.branch == x) for x in BRANCHES}
+
+
+class Weighted(NamedTuple):
+    """A term, and what it is multiplied by in the loss."""
+
+    weight: float
+    term: LossTerm
 
 
 @dataclass(frozen=True)
@@ -25,19 +37,29 @@ class Method:
     directions: int | None = None  # Jacobian actions a state; None is the full Jacobian
     noise: str = "gaussian"
     mean_over: str | None = None  # "stencil" leaves the zeros outside a band out of the means
+    terms: Mapping[str, Weighted] = field(default_factory=dict, hash=False)  # beyond the paper's
 
     def weight(self, term: str) -> float:
-        """The weight of a `term` of `TERMS`."""
+        """The weight of the `term` of this name."""
+        if term in self.terms:
+            return self.terms[term].weight
         return 1.0 if term == "data" else getattr(self, f"alpha_{term}")
+
+    @cached_property
+    def weighted(self) -> dict[str, Weighted]:
+        """The terms that have a weight, by name."""
+        paper = {name: Weighted(self.weight(name), kind()) for name, kind in PAPER.items()}
+        return {name: x for name, x in (paper | dict(self.terms)).items() if x.weight}
 
     def order(self, branch: str) -> int:
         """The highest derivative that the branch compares, or -1 if it is not used."""
-        return max((i for i, term in enumerate(TERMS[branch]) if self.weight(term)), default=-1)
+        terms = (x.term for x in self.weighted.values())
+        return max((term.order for term in terms if term.branch == branch), default=-1)
 
     @property
     def highest_order(self) -> int:
         """The highest derivative that any term compares."""
-        return max(map(self.order, TERMS))
+        return max(map(self.order, BRANCHES))
 
 
 def draw_noise(kind: str, count: int, size: int, generator: torch.Generator) -> Tensor:

@@ -3,27 +3,25 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dynlearn.errors import RunFailed
-from dynlearn.losses.method import TERMS, Method, draw_directions, draw_noise
+from dynlearn.errors import RunFailed, UserError
+from dynlearn.losses.method import TERMS, Method, Weighted, draw_directions, draw_noise
+from dynlearn.losses.term import BRANCHES, Batch, Draw, Residual, TermBatch, as_residual
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.probe import Probe
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.systems.base import System
 
-# One row a segment. "nominal" and "perturbed" hold reference states [rows, m + 1, d]; keys such
-# as "perturbed/jacobian" hold the reference's derivatives there; "dropped" marks replaced rows.
-# "symmetry" is a signed order of the coordinates, under which a correction is to see its samples.
-Batch = dict[str, Tensor]
-
 # A perturbed segment that moves this many times farther than any nominal one has blown up.
 RUNAWAY = 1e3
+# For each order of derivative, the ends of the keys of which a batch must hold one.
+NEEDED = (("",), ("/actions", "/jacobian"), ("/hessian",))
 
 
 @dataclass(frozen=True)
@@ -34,21 +32,11 @@ class Units:
     time: float
 
 
-class Residual(NamedTuple):
-    """One term before it is squared. An optimiser may square it, or solve for it."""
-
-    errors: Tensor  # [segments, ...]
-    elements: int  # that the mean is over, which may include the zeros outside a band
-
-    def loss(self) -> Tensor:
-        return self.errors.square().sum() / self.elements
-
-
 @dataclass(frozen=True)
 class Objective:
-    """The paper's loss: trajectories, Jacobians and Hessians, at nominal and perturbed states.
+    """The weighted sum of a method's terms, and the samples that they need.
 
-    Every term is a mean over elements: (m + 1)·d states, or d² or d³ derivatives. With
+    Each of the paper's terms is a mean: over (m + 1)·d states, or d² or d³ derivatives. With
     `mean_over="stencil"` and two stencils, the wider of w sites, it is d·w or d·w².
     Where the system is known by its steps, the derivatives are those of the step.
 
@@ -144,24 +132,19 @@ class Objective:
             found = dict(zip(("jacobian", "hessian"), derivatives, strict=False))
         return {f"{branch}/{key}": x.unflatten(0, states.shape[:2]) for key, x in found.items()}
 
-    def residuals(self, batch: Batch) -> dict[str, Residual]:
-        """The residuals of the terms that have a weight, on the branches that `batch` holds."""
-        branches = [branch for branch in TERMS if branch in batch]
+    def state_residuals(self, branches: list[str], batch: Batch) -> dict[str, Residual]:
+        """The errors of the model's rollouts along these `branches` of a `batch`, by branch."""
         if self.system.baseline is not None:
             batch = {x: self._last_step(batch[x], batch.get("symmetry")) for x in branches}
-        rolled = [branch for branch in branches if self.method.weight(TERMS[branch][0])]
         found = {}
         # Segments of one length share a rollout.
-        for _, group in groupby(rolled, lambda branch: batch[branch].shape[1]):
+        for _, group in groupby(branches, lambda branch: batch[branch].shape[1]):
             alike = list(group)
             errors = self._state_errors(torch.cat([batch[branch] for branch in alike]))
             parts = errors.split([len(batch[branch]) for branch in alike])
             for branch, x in zip(alike, parts, strict=True):
                 # The start counts among the elements, with no error.
-                found[TERMS[branch][0]] = Residual(x[:, 1:], x.numel())
-        for branch in branches:
-            derivatives = self._derivative_residuals(branch, batch)
-            found |= zip(TERMS[branch][1:], derivatives, strict=False)
+                found[branch] = Residual(x[:, 1:], x.numel())
         return found
 
     def _state_errors(self, reference: Tensor) -> Tensor:
@@ -188,11 +171,10 @@ class Objective:
         pairs = torch.stack([states.where(states.isfinite().all(1, True), ends), ends], 1)
         return pairs if symmetry is None else pairs[..., symmetry.abs() - 1] * symmetry.sign()
 
-    def _derivative_residuals(self, branch: str, batch: Batch) -> list[Residual]:
+    def derivative_residuals(self, branch: str, batch: Batch) -> list[Residual]:
+        """The errors of the Jacobians, and then of any Hessians, on a `branch` of a `batch`."""
         space, units, ours = self.system.space, self.units, self.compared[0]
         keys = [x for x in ("actions", "jacobian", "hessian") if f"{branch}/{x}" in batch]
-        if not keys or self.method.order(branch) < 1:
-            return []
         wanted = [batch[f"{branch}/{key}"] for key in keys]
         shape, size = wanted[0].shape[:2], space.perturbed
         points = batch[branch][: shape[0], : shape[1], : space.read].flatten(0, 1)
@@ -218,24 +200,90 @@ class Objective:
             found.append(Residual(error.unflatten(0, shape), count))
         return found
 
-    def weighted_rows(self, batch: Batch) -> list[Tensor]:
-        """Residuals `[segments, k]` whose squares sum to the total. A row has no other's states."""
-        rows = []
-        for branch in TERMS:
-            own = {key: x for key, x in batch.items() if key.partition("/")[0] == branch}
-            for name, (errors, elements) in self.residuals(own).items():
-                if weight := self.method.weight(name):
-                    rows.append(errors.flatten(1) * (weight / elements) ** 0.5)
-        return rows
+    @property
+    def weighted(self) -> dict[str, Weighted]:
+        """The terms that have a weight, by name."""
+        return self.method.weighted
 
-    def terms(self, batch: Batch) -> dict[str, Tensor]:
-        """The unweighted terms. One whose weight is zero is not computed."""
-        return {name: residual.loss() for name, residual in self.residuals(batch).items()}
+    @property
+    def names(self) -> list[str]:
+        """The names of those terms, branch by branch, with the paper's first."""
+        paper = [name for names in TERMS.values() for name in names if name in self.weighted]
+        return list(dict.fromkeys([*paper, *self.weighted]))
+
+    def arguments(self, name: str, mismatch: "Mismatch", draw: Draw) -> tuple[Surrogate, TermBatch]:
+        """The model and the batch that the term of this `name` gets, as for `evaluate`."""
+        return self.model, TermBatch(mismatch.batch, mismatch, name, draw)
+
+    def evaluate(self, name: str, method: str, mismatch: "Mismatch", draw: Draw) -> Any:
+        """What one term gives.
+
+        Args:
+            name: The term's.
+            method: `"loss"` or `"residual"`.
+            mismatch: Holds the batch.
+            draw: The seed, the step and the rank; empty for held-out samples.
+        """
+        return getattr(self.weighted[name].term, method)(*self.arguments(name, mismatch, draw))
+
+    def serves(self, name: str, batch: Batch) -> bool:
+        """Whether the `batch` holds what the term of this `name` needs. A thinned one may not."""
+        term = self.weighted[name].term
+        return any(term.branch + suffix in batch for suffix in NEEDED[term.order])
+
+    def residuals(self, batch: Batch, draw: Draw = (), shared: bool = True) -> dict[str, Residual]:
+        """The residuals of the weighted terms that `batch` serves. See `Mismatch` for `shared`."""
+        mismatch = Mismatch(self, batch, shared)
+        names = [name for name in self.names if self.serves(name, batch)]
+        return {x: as_residual(self.evaluate(x, "residual", mismatch, draw)) for x in names}
+
+    def weighted_rows(self, batch: Batch, draw: Draw = ()) -> list[Tensor]:
+        """Residuals `[segments, k]` whose squares sum to the total. A row has no other's states."""
+        return [
+            errors.reshape(len(errors), -1) * (self.weighted[name].weight / elements) ** 0.5
+            for name, (errors, elements) in self.residuals(batch, draw, shared=False).items()
+        ]
+
+    def terms(self, batch: Batch, draw: Draw = ()) -> dict[str, Tensor]:
+        """The unweighted terms on a `batch`. One whose weight is zero is not computed."""
+        mismatch = Mismatch(self, batch)
+        names = [name for name in self.weighted if self.serves(name, batch)]
+        return {name: self.evaluate(name, "loss", mismatch, draw) for name in names}
 
     def total(self, terms: dict[str, Tensor]) -> Tensor:
         """The weighted sum of the `terms`."""
-        weighted = (self.method.weight(name) * x for name, x in terms.items() if name != "data")
-        return sum(weighted, terms["data"])
+        others = (name for name in self.weighted if name in terms and name != "data")
+        return sum((self.weighted[name].weight * terms[name] for name in others), terms["data"])
+
+
+class Mismatch:
+    """A model's errors on one batch, by branch and order. Each is computed once for all terms.
+
+    Args:
+        objective: Compares the model with the reference.
+        batch: The reference's samples.
+        shared: Whether the branches may share a rollout, which mixes their rows.
+    """
+
+    def __init__(self, objective: Objective, batch: Batch, shared: bool = True) -> None:
+        self.objective, self.batch = objective, batch
+        weighted = objective.weighted
+        self.together = [x for x in BRANCHES if shared and x in batch and TERMS[x][0] in weighted]
+        self.found: dict[tuple[str, int], Residual] = {}
+
+    def __call__(self, branch: str, order: int) -> Residual:
+        if (branch, order) in self.found:
+            return self.found[branch, order]
+        if not any(branch + suffix in self.batch for suffix in NEEDED[order]):
+            raise UserError(f"Set branch = {branch!r} and order = {order} in the term's class.")
+        if order:
+            derivatives = self.objective.derivative_residuals(branch, self.batch)
+            self.found |= {(branch, i): x for i, x in enumerate(derivatives, 1)}
+        else:
+            branches = self.together if branch in self.together else [branch]
+            states = self.objective.state_residuals(branches, self.batch)
+            self.found |= {(key, 0): x for key, x in states.items()}
+        return self.found[branch, order]
 
 
 def finite_rows(batch: Batch) -> Tensor:

@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dsyrk
 from torch import Tensor
 
+from dynlearn.errors import UserError
 from dynlearn.models.network import Network
 from dynlearn.optimizers.levenberg_marquardt import (
     DAMPING_FACTOR,
@@ -131,6 +132,25 @@ class GaussNewton(torch.optim.Optimizer):
             return loss
         self.param_groups[0]["damping"] = max(found[1], LEAST_DAMPING)
         return found[0]
+
+
+def keeps_rows_apart(network: Network, errors: Tensor) -> bool:
+    """Whether `sensitivities` gives the true Jacobian of these `[rows, ...]` `errors`.
+
+    It is compared with automatic differentiation, for one random sum of them.
+    """
+    errors = errors.reshape(len(errors), -1)
+    weights = [x for layer in zip(network.weights, network.biases, strict=True) for x in layer]
+    shares = torch.randn(errors.shape, generator=torch.Generator().manual_seed(0)).to(errors)
+    jacobian = np.zeros((errors.shape[1], sum(x.numel() for x in weights), len(errors)))
+    try:
+        network.sensitivities(errors, jacobian)
+    except (RuntimeError, UserError):  # other rows than the network's, or weights read directly
+        return False
+    ours = np.einsum("kwr,rk->w", jacobian, shares.numpy())
+    parts = torch.autograd.grad(errors, weights, shares, materialize_grads=True)
+    true = torch.cat([x.flatten() for x in parts]).numpy()
+    return bool(np.linalg.norm(ours - true) <= 1e-6 * np.linalg.norm(true))
 
 
 def gram(pieces: list[np.ndarray]) -> np.ndarray:

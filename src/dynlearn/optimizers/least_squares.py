@@ -81,14 +81,14 @@ class LeastSquares(Optimizer, GaussNewton):
             module.state.whole_since = module.state.step if stride == 1 else None
             self.slowing = stride
         self._batch = batch
-        return partial(module.objective.weighted_rows, batch)
+        return partial(module.objective.weighted_rows, batch, module.draw)
 
     def step(self, closure: Residuals) -> float:  # type: ignore[override]
         return GaussNewton.step(self, closure)  # Lightning passes the closure by this name
 
     @torch.no_grad()
     def after_step(self, module: "NeuralODE", loss: float) -> None:
-        module.last_terms = module.losses(self._batch)
+        module.last_terms = module.losses(self._batch, module.draw)
 
     def after_validation(self, module: "NeuralODE") -> None:
         state = module.state

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
-from dynlearn.errors import UserError
+from dynlearn.errors import UserError, notice
 from dynlearn.losses import Batch
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.models import model_class
@@ -17,6 +17,8 @@ from dynlearn.models.base import Model
 from dynlearn.optimizers.base import Backward, Optimizer
 from dynlearn.optimizers.first_order import Adam, Soap
 from dynlearn.optimizers.least_squares import LeastSquares
+from dynlearn.pipeline.run import Run
+from dynlearn.pipeline.terms import obstacle_to_least_squares
 from dynlearn.progress import Progress, tell
 
 if TYPE_CHECKING:
@@ -67,7 +69,9 @@ def optimizer_class(settings: Settings) -> type[Optimizer]:
     return OPTIMIZERS.get(name, Optimizer)  # a stored model is evaluated without its optimiser
 
 
-def optimizer_for(learned: Model, settings: Settings, residuals: int, progress: Progress) -> Config:
+def optimizer_for(
+    learned: Model, settings: Settings, residuals: int, progress: Progress, run: Run | None = None
+) -> Config:
     """Values for the keys that depend on the optimiser. `auto` is Gauss–Newton, or else SOAP.
 
     Args:
@@ -75,20 +79,27 @@ def optimizer_for(learned: Model, settings: Settings, residuals: int, progress: 
         settings: The run's settings.
         residuals: How many numbers a fixed set of samples holds to compare; otherwise 0.
         progress: Is told if SOAP has to stand in.
+        run: On whose samples the added terms are tried.
 
     Raises:
-        UserError: If the optimiser that was asked for cannot fit this model.
+        UserError: If the optimiser that was asked for cannot fit this model, or take a term.
     """
-    name, chosen = settings.optimizer.name, optimizer_class(settings)
-    if "optimizer.name" in settings.automatic:
-        why_not = LeastSquares.obstacle(learned, settings, residuals)
-        name = "soap" if why_not else "gauss_newton"
-        chosen = OPTIMIZERS[name]
-        if why_not and not model_class(settings.model.name).linear_in_weights:
-            stand_in = "A gradient method (optimizer.name=soap) fits the samples in place of"
-            tell(progress, f"{stand_in} Gauss–Newton, which cannot be used here: {why_not}.")
-    elif settings.source is None and (why_not := chosen.obstacle(learned, settings, residuals)):
-        raise UserError(f"optimizer.name={name} cannot be used: {why_not}. Use soap.")
+    automatic = "optimizer.name" in settings.automatic
+    name = "gauss_newton" if automatic else settings.optimizer.name
+    chosen = OPTIMIZERS[name] if automatic else optimizer_class(settings)
+    why_not = chosen.obstacle(learned, settings, residuals)
+    tried = run is not None and settings.added_terms and issubclass(chosen, LeastSquares)
+    of_terms = obstacle_to_least_squares(run) if run and tried and not why_not else None
+    if automatic and (why_not or of_terms):
+        name, chosen = "soap", OPTIMIZERS["soap"]
+        stand_in = "A gradient method (optimizer.name=soap) fits the samples in place of"
+        message = f"{stand_in} Gauss–Newton, which cannot be used here: {why_not or of_terms}."
+        if of_terms:
+            notice(message)
+        elif not model_class(settings.model.name).linear_in_weights:
+            tell(progress, message)
+    elif settings.source is None and (why_not or of_terms):
+        raise UserError(f"optimizer.name={name} cannot be used: {why_not or of_terms}. Use soap.")
     return {
         "optimizer.name": name,
         "trainer.max_steps": chosen.default_steps(settings),

@@ -12,9 +12,11 @@ from torch.utils.data import DataLoader
 
 from dynlearn.errors import notice
 from dynlearn.losses import Batch
+from dynlearn.losses.term import Draw
 from dynlearn.optimizers.base import Backward, TrainingState
 from dynlearn.pipeline.optimizers import optimizer_class
 from dynlearn.pipeline.run import Run
+from dynlearn.pipeline.terms import training_objective
 from dynlearn.runs.cache import digest
 
 
@@ -33,7 +35,7 @@ class NeuralODE(lightning.LightningModule):
         self.automatic_optimization = False  # Gauss–Newton's closure gives residuals, not a loss
         self.run, self.settings = run, run.settings
         self.model = run.new_model()
-        self.objective = run.training_objective(self.model)
+        self.objective = training_objective(run, self.model)
         self.state = TrainingState(fingerprint=digest(run.training.states[::97].numpy()))
         self.last_terms: dict[str, Tensor] = {}
         self.trained = [x for x in self.model.learned.parameters() if x.requires_grad]
@@ -68,15 +70,20 @@ class NeuralODE(lightning.LightningModule):
         """du/dt of the model at states `[batch, d]`."""
         return self.model(u)
 
-    def losses(self, batch: Batch) -> dict[str, Tensor]:
-        """Each unweighted term of the objective, and their weighted `total`."""
+    @property
+    def draw(self) -> Draw:
+        """What the random numbers of the present step depend on."""
+        return self.settings.seed, self.state.step, self.global_rank
+
+    def losses(self, batch: Batch, draw: Draw = ()) -> dict[str, Tensor]:
+        """Each unweighted term and their weighted `total`: of a step's `draw`, or else held out."""
         with self.model.learned.packed():
-            terms = self.objective.terms(batch)
+            terms = self.objective.terms(batch, draw)
         return terms | {"total": self.objective.total(terms)}
 
     def training_loss(self, batch: Batch) -> Tensor:
         """The total with the penalty on the weights. The terms are kept in `last_terms`."""
-        self.last_terms = self.losses(batch)
+        self.last_terms = self.losses(batch, self.draw)
         loss = self.last_terms["total"]
         if penalty := self.settings.optimizer.weight_penalty:
             loss = loss + penalty * sum(weight.abs().square().sum() for weight in self.trained)
