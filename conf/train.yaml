@@ -7,6 +7,7 @@ defaults:
   - model: mlp
   - solver: rk4
   - trainer: default
+  - callbacks: default
   - evaluation: quick
   - logger: wandb
   - recipe: fast
@@ -26,6 +27,7 @@ threads: 1            # for training; bits repeat only at the same count
 resume: null
 plugins: []         # files and modules to import first, as [terms.py,my_package]
 optimized_metric: null   # what a job returns to a sweeper, as heldout/jac
+callbacks: {}
 
 # `auto` is worked out from a pilot run of the system, and recorded.
 system:

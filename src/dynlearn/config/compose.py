@@ -33,6 +33,7 @@ GROUPS = (
     "trainer",
     "recipe",
     "solver",
+    "callbacks",
     "evaluation",
     "logger",
     "sweep",

@@ -49,7 +49,6 @@ class LeastSquares(Optimizer, GaussNewton):
 
     full_batch = cpu_only = True
     validate_every = 5
-    slowing = 1
 
     def __init__(self, module: "NeuralODE") -> None:
         super().__init__(module.network, module.settings.optimizer.weight_penalty)
@@ -79,16 +78,15 @@ class LeastSquares(Optimizer, GaussNewton):
             stride = max(round(residual_count(batch, module.model.space.compared) / enough), 1)
             batch = select(batch, slice(None, None, stride))
             module.state.whole_since = module.state.step if stride == 1 else None
-            self.slowing = stride
         self._batch = batch
-        return partial(module.objective.weighted_rows, batch)
+        return partial(module.objective.weighted_rows, batch, module.draw)
 
     def step(self, closure: Residuals) -> float:  # type: ignore[override]
         return GaussNewton.step(self, closure)  # Lightning passes the closure by this name
 
     @torch.no_grad()
     def after_step(self, module: "NeuralODE", loss: float) -> None:
-        module.last_terms = module.losses(self._batch)
+        module.last_terms = module.losses(self._batch, module.draw)
 
     def after_validation(self, module: "NeuralODE") -> None:
         state = module.state
