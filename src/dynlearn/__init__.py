@@ -9,6 +9,8 @@ from dynlearn.errors import Notice, RunFailed, UserError
 if TYPE_CHECKING:
     from dynlearn.diagnostics.lyapunov import lyapunov_spectrum as lyapunov_spectrum
     from dynlearn.diagnostics.wasserstein import wasserstein as wasserstein
+    from dynlearn.losses import LOSSES as LOSSES
+    from dynlearn.losses import LossTerm as LossTerm
     from dynlearn.losses import mcjac_loss as mcjac_loss
     from dynlearn.models import MODELS as MODELS
     from dynlearn.models.base import Model as Model
@@ -48,6 +50,7 @@ _HOMES = {
     "rollout": "serving.rollout",
     "wasserstein": "diagnostics.wasserstein",
     # What an extension subclasses or is handed, and the registries in which it is entered.
+    "LossTerm": "losses",
     "Model": "models.base",
     "Optimizer": "optimizers.base",
     "Problem": "systems.problem",
@@ -55,6 +58,7 @@ _HOMES = {
     "Simulator": "simulators.base",
     "Space": "numerics.space",
     "System": "systems.base",
+    "LOSSES": "losses",
     "MODELS": "models",
     "OPTIMIZERS": "pipeline.optimizers",
     "SAMPLERS": "samplers",

@@ -15,12 +15,13 @@ PILOT_SHARE = 0.28  # of active learning's calls
 FEWEST_CALLS = 100  # to learn from; a pilot run takes nearly as many
 HELDOUT_CALLS = 700  # with which a verdict can tell errors of a percent
 VERDICT_SHARE = 0.25  # of a cap, at most, is set aside for those
+TERMS_SHARE = 0.25  # as many calls again as the samples took buy segments for added terms
 MOST_RESIDUALS = 14_000  # for Gauss–Newton, whose step takes time in proportion
 
 
 def method_of(settings: Settings) -> Method:
-    """The loss's weights and perturbations under these `settings`."""
-    return Method(**settings.method.model_dump(exclude={"name"}))
+    """The paper's weights, and the perturbations, under these `settings`."""
+    return Method(**settings.method.model_dump(exclude={"name", "terms"}))
 
 
 def too_few(problem: Problem, needed: float) -> str:
@@ -51,12 +52,19 @@ def training_calls(problem: Problem, settings: Settings, usual: float | None = N
     if usual is None:
         usual = min(max(1000 * space.dim, 2500), 10_000) * (1 + len(space.parameters))
     wanted = usual if "data.calls" in settings.automatic else settings.data.calls or usual
-    calls = min(wanted, spare_calls(problem), 10**9)
+    spare = spare_calls(problem) / (1 + TERMS_SHARE * bool(settings.added_terms))
+    calls = min(wanted, spare, 10**9)
     if wanted < FEWEST_CALLS:
         raise UserError(f"data.calls={wanted}: use {FEWEST_CALLS} or more.")
     if calls < FEWEST_CALLS:
         raise UserError(too_few_to_learn(problem, FEWEST_CALLS + 10) + ".")
     return int(calls)
+
+
+def calls_for_terms(problem: Problem, settings: Settings) -> float:
+    """What the true segments for `method.terms` may cost, beside a fixed set of samples."""
+    most = (1 - VERDICT_SHARE) * problem.max_calls / (1 + TERMS_SHARE)
+    return TERMS_SHARE * min(settings.data.calls or FEWEST_CALLS, most)
 
 
 def calls_per_jvp(problem: Problem, settings: Settings, k: int) -> float:
@@ -95,6 +103,14 @@ def calls_per_sample(problem: Problem, settings: Settings, order: int) -> float:
         calls_per_step(problem, settings) * settings.system.substeps if problem.solves_steps else 1
     )
     return value + derivative_calls(problem, settings, order)
+
+
+def calls_per_segment(problem: Problem, settings: Settings, method: Method) -> float:
+    """What a segment and any perturbed copy cost, with the derivatives that a `method` needs."""
+    substeps, m = 1 if problem.is_map else settings.system.substeps, settings.m
+    states = calls_per_step(problem, settings) * substeps * m
+    orders = [x for x in (method.order("nominal"), method.order("perturbed")) if x >= 0]
+    return sum(states + (m + 1) * derivative_calls(problem, settings, order) for order in orders)
 
 
 def most_samples(problem: Problem, settings: Settings) -> float:

@@ -26,14 +26,9 @@ def validation_size(settings: Settings) -> int:
 
 def _segment_calls(problem: Problem, settings: Settings) -> float:
     """An upper estimate for training on segments."""
-    s, data, method = settings.system, settings.data, budget.method_of(settings)
-    substeps, m = 1 if problem.is_map else s.substeps, settings.m
-    step = budget.calls_per_step(problem, settings)
-    segment = sum(
-        step * substeps * m + (m + 1) * budget.derivative_calls(problem, settings, order)
-        for order in (method.order("nominal"), method.order("perturbed"))
-        if order >= 0
-    )
+    s, data = settings.system, settings.data
+    substeps = 1 if problem.is_map else s.substeps
+    segment = budget.calls_per_segment(problem, settings, budget.method_of(settings))
     segments = data.pool or data.batch_size * (settings.trainer.max_steps + 64)
     trajectories = 2 * data.trajectories * (1 + 3 * len(problem.space.parameters))
     steps = trajectories * (s.transient + data.duration) / (s.rollout_dt or s.dt / substeps)

@@ -142,6 +142,9 @@ def suited_model(problem: Problem, found: Structure, settings: Settings, calls: 
     ring = "its coordinates behave alike, as the sites of a ring"
     as_field_from_steps = problem.is_map and settings.system.learn_as == "field"
     plain = f"no structure was found in its {d} coordinates, so it gets a dense network"
+    solvable = found.quadratic and not settings.added_terms
+    if found.quadratic and not solvable:
+        plain = "least squares would fit it exactly, and leave nothing for method.terms to train"
     keys: Config = {"name": "mlp", "reason": plain}
     keys["radius"] = found.reach or 2
     if found.damps_short_waves and not space.parameters and not problem.reference.whole_times:
@@ -149,7 +152,7 @@ def suited_model(problem: Problem, found: Structure, settings: Settings, calls: 
         keys = {"name": "spectral", "width": 24, "depth": 2, "input_scale": 4}
         keys["reason"] = reason + ", and it conserves the mean" * found.keeps_mean
         keys["radius"] = min(SPECTRAL_REACH, (d - 1) // 2)
-    elif found.quadratic and 3 * term_count(space.read) <= calls and not as_field_from_steps:
+    elif solvable and 3 * term_count(space.read) <= calls and not as_field_from_steps:
         keys |= {"name": "quadratic", "width": 16, "depth": 2}
         keys["reason"] = "it is a quadratic polynomial, which least squares fits with no network"
     elif found.ring and 0 < found.reach <= WIDEST_REACH and 2 * found.reach + 1 < d:

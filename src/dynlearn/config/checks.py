@@ -157,7 +157,10 @@ def _describe(problem: Any) -> tuple[str, str]:
     if problem["type"] == "extra_forbidden":
         return key, f"{key} is not a setting. See the keys with --cfg job."
     if problem["type"] == "missing" or problem["input"] is None:
-        return key, f"{key} is missing. Set it, as {key}=VALUE."
+        return (
+            key,
+            f"{key} is missing. Set it, as {'+' * key.startswith('method.terms')}{key}=VALUE.",
+        )
     remedy = problem["msg"].replace("Input should be", "use a value that is")
     return key, f"{key}={problem['input']}: {remedy}."
 

@@ -92,11 +92,25 @@ class Weights(Section):
     alpha_mches: NonNegative = 0
 
 
+class TermSettings(Section):
+    """A registered term of the loss. Keys beyond its weight are the fields of its class."""
+
+    model_config = ConfigDict(extra="allow")
+
+    weight: NonNegative
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """The arguments of the term's class."""
+        return dict(self.model_extra or {})
+
+
 class MethodSettings(Weights):
     name: str
     directions: Annotated[Count | None, Limit(10**9)]
     noise: Literal["gaussian", "antithetic", "sobol"]
     mean_over: Literal["state", "stencil"] | None = None  # None is "state"
+    terms: dict[str, TermSettings] = {}
 
 
 class ModelSettings(Section):
@@ -270,6 +284,16 @@ class Settings(Section):
     def automatic(self) -> tuple[str, ...]:
         """The keys that are still `auto`. Until they are worked out, they hold placeholders."""
         return self._automatic
+
+    @property
+    def trains(self) -> bool:
+        """Whether the run makes its own model, and does not only evaluate one."""
+        return self.source is None and self.judged is None
+
+    @property
+    def added_terms(self) -> list[str]:
+        """The names of the terms, beyond the paper's, that this run trains on."""
+        return [name for name, x in self.method.terms.items() if x.weight and self.trains]
 
     @property
     def shoots(self) -> bool:

@@ -18,11 +18,11 @@ def unused_keys(settings: Settings) -> Iterator[tuple[tuple[str, ...], str]]:
     An entry that ends in a dot stands for every key below it.
     """
     method, model = settings.method, settings.model.name
-    if not any(getattr(method, key) for key in PERTURBED):
+    if not (method.terms or any(getattr(method, key) for key in PERTURBED)):
         yield ("method.eta", "method.noise"), f"method={method.name} perturbs no state"
     at_states = method.alpha_jac and not method.alpha_hes
     at_perturbed_states = method.alpha_mcjac and not method.alpha_mches
-    if not (at_states or at_perturbed_states):
+    if not (at_states or at_perturbed_states or method.terms):
         yield ("method.directions",), f"method={method.name} matches no Jacobian by its actions"
     if settings.data.sampler == "recorded":
         yield GENERATION, "the trajectories come from the files"

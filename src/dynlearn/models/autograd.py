@@ -45,6 +45,8 @@ class Jet(torch.autograd.Function):
         z_grad, theta_grad = theta.new_zeros(ctx.shape), torch.zeros_like(theta)
         net = Net(array(theta), *ctx.constants)
         summed, rows = theta_grad.numpy(), ctx.wanted and ctx.wanted.rows
+        if rows is not None and len(z_grad) * len(net.index) % rows.shape[1]:
+            raise RuntimeError("The residuals' rows are not those that the network was called at.")
         targets = (summed, summed[:0, None]) if rows is None else (summed[:0], rows)
         jets.backward(net, z_grad.numpy(), array(out_grad), stores.numpy(), *targets)
         return z_grad, theta_grad, None, None

@@ -27,6 +27,7 @@ from dynlearn.pipeline.candidates import comparable_with
 from dynlearn.pipeline.optimizers import optimizer_for
 from dynlearn.pipeline.reference import require_reference
 from dynlearn.pipeline.run import Run
+from dynlearn.pipeline.terms import added_terms, require_effect, with_segments, with_terms_checked
 from dynlearn.progress import Progress, silent
 from dynlearn.samplers import Sampler, sampler_class
 from dynlearn.samplers.active import Explored, Judging
@@ -101,6 +102,7 @@ def prepare(
     problem = problem if candidate is None else comparable_with(candidate, problem)
     if settings.system.reference is not None:
         require_reference(settings.system, problem.system)
+    settings = with_terms_checked(settings, problem.system)
     sampler: Sampler
     if problem.system.along_path:
         sampler = _path_sampler(problem)(settings, progress, earlier)
@@ -117,15 +119,18 @@ def prepare(
     explored = sampler.exploration.states if sampler.exploration else None
     problem = with_structure(problem, settings, explored)
     model = build_model(problem.reference, settings, factory)
-    loss = Objective(problem.reference, model, integrator_of(settings), method_of(settings), 1)
+    method = replace(method_of(settings), terms=added_terms(settings))
+    loss = Objective(problem.reference, model, integrator_of(settings), method, 1)
     require_memory(loss, settings)
 
     sampler.collect(problem, settings, found.pilot)
     scale = _scale(problem, settings, sampler.training.states)
     run = Run(problem, settings, sampler, sampler.training, sampler.validation, scale, factory)
     sampler.ask(run.objective(model))
+    require_effect(run)
+    run = with_segments(run)
     residuals = residual_count(sampler.samples or {}, problem.space.compared)
-    values = optimizer_for(model.learned, settings, residuals, progress)
+    values = optimizer_for(model.learned, settings, residuals, progress, run)
     values = {key: x for key, x in values.items() if key in settings.automatic}
     if (
         settings.system.region is None

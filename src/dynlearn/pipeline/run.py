@@ -46,6 +46,7 @@ class Run:
         validation: Further such states, from which the evaluation starts.
         scale: The spreads `[read]` of the coordinates that the learned part reads.
         factory: Builds the user's network, where that is not imported by its name.
+        segments: The `TrueSegments` for added terms, where the samples are no such segments.
     """
 
     problem: Problem
@@ -55,6 +56,7 @@ class Run:
     validation: StateSet
     scale: Tensor
     factory: Any = None
+    segments: Any = None
 
     @cached_property
     def config(self) -> Config:

@@ -114,6 +114,8 @@ def _subtitle(config: Config) -> str:
     if config.get("judged"):
         return f"Judged, not trained · {evaluation}"
     terms = [f"{text} ({x})" for x, text in TERMS.items() if config["method"].get(f"alpha_{x}")]
+    added = config["method"].get("terms", {})
+    terms += [f"{name} (weight {x['weight']:g})" for name, x in added.items() if x["weight"]]
     steps = "single steps" if config["m"] == 1 else f"{config['m']}-step trajectories"
     steps = "the measured rows" if system["kind"] == "data" else steps
     facts = ["Fitted to " + ", ".join([steps, *terms])]

@@ -12,7 +12,7 @@ from dynlearn.config.implied import implied_groups
 from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_room
 from dynlearn.config.stored import CODE_KEYS
-from dynlearn.config.tree import Config, flatten, updated
+from dynlearn.config.tree import Config, flatten, matches, updated
 from dynlearn.errors import UserError
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
@@ -22,6 +22,8 @@ from dynlearn.simulators.states import as_plain, start_state
 from dynlearn.systems import SYSTEMS, system_class
 from dynlearn.systems.base import System
 from dynlearn.training.devices import usable_accelerator
+
+ADDED_KEYS = ("judged", "system.learn_as", "method.terms")  # no file in `conf/` has these
 
 
 def plain(value: Any) -> Any:
@@ -90,7 +92,8 @@ def configure(f: Any, given: Config, overrides: Config | None) -> tuple[Settings
         given: Keys and groups from the call's own arguments. Those that are None are left out.
         overrides: The user's keys and groups, which win.
     """
-    values = {key: value for key, value in given.items() if value is not None} | (overrides or {})
+    values = {key: value for key, value in given.items() if value is not None}
+    values |= {key.lstrip("+"): value for key, value in (overrides or {}).items()}
     if isinstance(f, Dynamics) and (
         f.is_map or f.space.circles or isinstance(f, System) and f.simulator
     ):
@@ -114,7 +117,7 @@ def _configured(f: Any, values: Config) -> tuple[Settings, System]:
     if not isinstance(f, str):
         values = {"system.step" if "step" in config["system"] else "system.field": f} | values
     for key in values:
-        if key not in flatten(config) and key not in ("judged", "system.learn_as"):
+        if key not in flatten(config) and not matches(key, ADDED_KEYS):
             raise unknown_key(key, config)
     settings = validate(updated(config, {key: plain(value) for key, value in values.items()}))
     notice_unused(settings, list(values))

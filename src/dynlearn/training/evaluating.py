@@ -10,7 +10,6 @@ from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import evaluate, local
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
-from dynlearn.losses.method import TERMS
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import write_model
 from dynlearn.serving.speed import measure_speed
@@ -58,11 +57,9 @@ class Evaluation(Callback):
         if self.folder is not None:
             write_model(self.folder, module.model.tensors())
         training.add("time/", {"train": state.seconds})
+        training.add("training/", {"terms": module.objective.names})
         if run.sampler.samples is not None:
-            terms = [
-                x for branch in TERMS.values() for x in branch if module.objective.method.weight(x)
-            ]
-            training.add("training/", {"terms": terms, "steps": state.step})
+            training.add("training/", {"steps": state.step})
         if state.perturbed:
             training.add("perturbations/", {"drawn": state.perturbed, "dropped": state.dropped})
         self.results = evaluate(run, module.model, self.workers, module.shooting)
