@@ -23,6 +23,7 @@ from dynlearn.config.layers import Layers
 from dynlearn.config.plugins import import_plugins
 from dynlearn.config.project import SEARCHPATH, Project, listed
 from dynlearn.config.registered import options, registered_systems, store_option
+from dynlearn.config.schema import LightningSettings
 from dynlearn.config.tree import AUTO, CONF, Config, flatten, matches, updated
 from dynlearn.errors import UserError
 
@@ -39,7 +40,9 @@ GROUPS = (
     "sweep",
     "experiment",
 )
-OPEN = ("method.terms", "model.args", "callbacks")  # the keys below these are the user's to name
+LIGHTNING_KEYS = tuple(f"trainer.{key}" for key in LightningSettings.model_fields)
+# These keys, and those below them, may be set though no file has them.
+OPEN = ("method.terms", "model.args", "callbacks", *LIGHTNING_KEYS)
 
 # Hydra names default folders to the second, so two launches would collide.
 OmegaConf.register_new_resolver("dynlearn.token", lambda: secrets.token_hex(2), replace=True)

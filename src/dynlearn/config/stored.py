@@ -6,7 +6,16 @@ from typing import Any
 
 import dynlearn
 from dynlearn._compat.config import upgraded
-from dynlearn.config.compose import GROUPS, Request, choices, compose, parse, with_values, written
+from dynlearn.config.compose import (
+    GROUPS,
+    LIGHTNING_KEYS,
+    Request,
+    choices,
+    compose,
+    parse,
+    with_values,
+    written,
+)
 from dynlearn.config.project import SEARCHPATH
 from dynlearn.config.registered import options, registered_systems
 from dynlearn.config.tree import AUTO, TARGET, Config, flatten, is_open, matches
@@ -35,6 +44,8 @@ INCIDENTAL = (
     *CODE_KEYS,
     "plugins",
     "optimized_metric",
+    "callbacks",
+    *LIGHTNING_KEYS,
     "evaluation",
     "logger",
     "system.dim",
