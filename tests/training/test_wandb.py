@@ -15,7 +15,8 @@ from wandb.proto.wandb_internal_pb2 import Record
 import dynlearn
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.runs.folder import RunFolder
-from dynlearn.training.loggers import open_logger
+from dynlearn.training.logged import OUTCOMES
+from dynlearn.training.loggers import new_run_id, open_logger
 from dynlearn.training.wandb_session import FINISH_SECONDS, choose_mode
 from tests.helpers import (
     SMALL_EVALUATION,
@@ -25,6 +26,7 @@ from tests.helpers import (
     interrupt_at,
     metrics,
     process,
+    record,
     train,
 )
 
@@ -52,6 +54,15 @@ def logged(folder, kind):
 
 def steps(folder):
     return [row.step.num for row in logged(folder, "history")]
+
+
+def summary(folder):
+    """What W&B shows as the summary: each key's last value."""
+    rows = [x.item for x in logged(folder, "history")] + [
+        x.update for x in logged(folder, "summary")
+    ]
+    items = [(x.key or x.nested_key[0], json.loads(x.value_json)) for row in rows for x in row]
+    return {key: value for key, value in items if not key.startswith("_")}
 
 
 @pytest.fixture(autouse=True)
@@ -114,6 +125,30 @@ def test_without_credentials_the_whole_run_is_logged_offline(monkeypatch, tmp_pa
     (artifact,) = logged("run", "artifact")
     assert "model.safetensors" in {x.path for x in artifact.manifest.contents}
     assert [x.exit_code for x in logged("run", "exit")] == [0]
+
+
+def test_a_run_has_a_short_name_tags_and_a_summary_to_sort_by(brief_pilot):
+    brief = ("evaluation.duration=0.2", "evaluation.transient=0", "evaluation.limits.min_spread=0")
+    monitor = "+callbacks.rate._target_=lightning.pytorch.callbacks.LearningRateMonitor"
+    keys = ("evaluation.diagnostics=[rollouts]", "logger=wandb", "logger.tags=[a,b]", monitor)
+    folder = train(*SMALL_EVALUATION, *brief, *keys, "+trainer.log_every_n_steps=1")
+    (run,), shown, found = logged(folder, "run"), summary(folder), record(folder)
+    assert (run.display_name, list(run.tags)) == ("lorenz63-mcjac-s32", ["a", "b"])
+    assert shown["lambda1"] == found["metrics"]["lyapunov/learned"][0]
+    assert shown["outcome"] == found["verdict"]["outcome"] == OUTCOMES[shown["outcome_score"]]
+    assert len(shown) < 40 and not any(x.startswith(("epoch", "limits/")) for x in shown)
+    (table,) = folder.glob("wandb/offline-*/files/media/table/metrics*")
+    assert {key for key, _ in json.loads(table.read_text())["data"]} == set(found["metrics"])
+    # A callback's row and the module's share a step, and neither is dropped.
+    last = {x.key or x.nested_key[0] for x in logged(folder, "history")[-2].item}
+    assert steps(folder) == [1, 2, 3, 4, 5] and {"lr-Soap", "val/loss"} <= last
+
+
+def test_the_agent_of_a_wandb_sweep_chooses_the_id(monkeypatch):
+    monkeypatch.setenv("WANDB_RUN_ID", "chosen")
+    assert new_run_id() != "chosen"
+    monkeypatch.setenv("WANDB_SWEEP_ID", "study")
+    assert new_run_id() == "chosen"
 
 
 def test_a_sweep_is_one_group_of_separate_runs_and_resuming_keeps_the_id():
@@ -201,7 +236,7 @@ def test_a_resumed_log_goes_on_in_training_steps_and_its_folder_can_move():
     command("train", "resume=run").succeeds()
     shutil.move("run", "moved")
     assert steps("moved") == [2, 4, 6, 8, 9]
-    saved = {x.path for record in logged("moved", "files") for x in record.files}
+    saved = {x.path for entry in logged("moved", "files") for x in entry.files}
     (copy,) = Path("moved").glob("wandb/offline-*/files/model/model.safetensors")
     assert "model/model.safetensors" in saved
     assert copy.read_bytes() == Path("moved/model.safetensors").read_bytes()

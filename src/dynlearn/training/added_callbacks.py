@@ -34,7 +34,7 @@ def _made(key: str, entry: object, settings: Settings) -> Callback:
     for kind, reason in UNFIT.items():
         if isinstance(callback, kind):
             raise UserError(f"{named} cannot work here: {reason}.")
-    if isinstance(callback, lightnings.LearningRateMonitor) and settings.logger.name == "none":
+    if isinstance(callback, lightnings.LearningRateMonitor) and not settings.logger.names:
         raise UserError(f"{named} needs a logger. Add logger=csv, or leave it out.")
     return callback
 

@@ -36,7 +36,7 @@ from dynlearn.runs.weights import read_checkpoint, write_model
 from dynlearn.samplers.exploration import Exploration, read_exploration, write_exploration
 from dynlearn.systems.base import System
 from dynlearn.training.added_callbacks import added_callbacks, blaming
-from dynlearn.training.loggers import new_run_id, open_logger, publish
+from dynlearn.training.loggers import check_loggers, new_run_id, open_loggers, publish
 from dynlearn.training.loop import make_workers, resumed_module, stored_model, train
 from dynlearn.training.ranks import joined, with_followers
 from dynlearn.training.signals import StopRequest
@@ -88,6 +88,7 @@ class Job:
         added = added_callbacks(settings, others=bool(handed.callbacks)) if trains else {}
         handed = replace(handed, callbacks=[*added.values(), *handed.callbacks])
         check_trainer(settings, handed.callbacks)
+        check_loggers(settings.logger)
         if self.resume and folder is not None:
             with folder.locked():
                 read_checkpoint(folder)
@@ -112,9 +113,9 @@ class Job:
         return results, as_served(run.whole(model)) if handed.candidate is None else model
 
     def _identified(self) -> Config:
-        """The configuration, with the id under which a resumed run finds its W&B log."""
-        logger = self.config["logger"]
-        needs_id = logger["name"] == "wandb" and not logger.get("id")
+        """The configuration, with the id under which a resumed run finds its log again."""
+        logger = validate(self.config).logger
+        needs_id = {"wandb", "mlflow"} & set(logger.names) and not logger.id
         return updated(self.config, {"logger.id": new_run_id()} if needs_id else {})
 
     @contextmanager
@@ -166,17 +167,19 @@ class Job:
     def _work(
         self, run: Run, model: Surrogate | None, stop: StopRequest, callbacks: Sequence[Callback]
     ) -> tuple[Results, Surrogate]:
-        folder, logger = self.folder, None
+        folder, loggers = self.folder, []
         workers = make_workers(run.settings, self.progress, jobs=self.side_by_side)
         module = resumed_module(run, folder) if model is None else None
         with ExitStack() as logging, ExitStack() as ranks:
             if folder is not None:
                 self._write_inputs(folder, run, model)
-                logger = logging.enter_context(open_logger(run.settings.logger, folder, run.config))
+                done = 0 if module is None else module.state.step
+                opening = open_loggers(run.settings.logger, folder, run.config, done)
+                loggers = logging.enter_context(opening)
                 ranks.enter_context(with_followers(run.config, str(folder.path)))
             if module is not None:
                 results, model = (
-                    train(module, workers, folder, logger, stop, callbacks),
+                    train(module, workers, folder, loggers, stop, callbacks),
                     module.model,
                 )
             else:
@@ -186,7 +189,9 @@ class Job:
             ranks.close()
             if folder is not None:
                 self._write_results(folder, run, results)
-                publish(logger, folder, results.metrics, results.verdict)
+                step = 0 if module is None else module.state.step + 1
+                for logger in loggers:
+                    publish(logger, folder, results.metrics, results.verdict, step)
         return results, model
 
     def _write_inputs(self, folder: RunFolder, run: Run, model: Surrogate | None) -> None:

@@ -1,31 +1,50 @@
-"""What is logged to Weights & Biases, or to CSV."""
+"""The loggers of a job: checking, opening and closing them, and giving them the results."""
 
+import os
 import secrets
-import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from typing import Any
 
-from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.config.tree import Config
+from dynlearn.errors import UserError
 from dynlearn.runs.folder import RunFolder
-from dynlearn.training.wandb_session import open_run
+from dynlearn.training.file_loggers import Csv, TensorBoard
+from dynlearn.training.logged import Final
+from dynlearn.training.mlflow_logger import MLflow, require_address
+from dynlearn.training.wandb_logger import WeightsAndBiases
+
+# Each is one of Lightning's loggers, with a context `opened` and a method `publish`.
+LOGGERS: dict[str, Any] = {
+    "wandb": WeightsAndBiases,
+    "csv": Csv,
+    "tensorboard": TensorBoard,
+    "mlflow": MLflow,
+}
+EXTRAS = {"tensorboard": "tensorboard", "mlflow": "mlflow-skinny"}  # with their distributions
 
 
 def new_run_id() -> str:
-    """A random id for a W&B run."""
-    return secrets.token_hex(6)
+    """A random id for a run's log, or the one that the agent of a W&B sweep has chosen."""
+    agents = os.environ.get("WANDB_RUN_ID") if "WANDB_SWEEP_ID" in os.environ else None
+    return agents or secrets.token_hex(6)
 
 
-class _StepLogger(WandbLogger):
-    """W&B's step is the training step, so that a resumed run's log goes on from its checkpoint."""
-
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self.experiment.log({**metrics, "trainer/global_step": step}, step=step, commit=True)
+def check_loggers(settings: LoggerSettings) -> None:
+    """Refuse a logger whose package is missing, or whose server does not answer."""
+    for name in settings.names:
+        if name in EXTRAS and find_spec(name) is None:
+            raise UserError(
+                f"logger={name} needs an optional extra. In the checkout, run: "
+                f'pip install ".[{name}]". Elsewhere: pip install {EXTRAS[name]}'
+            )
+    if "mlflow" in settings.names:
+        require_address(settings)
 
 
 @contextmanager
@@ -40,69 +59,45 @@ def _as_first_rank() -> Iterator[None]:
 
 
 @contextmanager
+def open_loggers(
+    settings: LoggerSettings, folder: RunFolder, config: Config, done: int = 0
+) -> Iterator[list[Logger]]:
+    """The loggers of one job, saved and closed on the way out. Only the first rank opens any.
+
+    Args:
+        settings: Which loggers, and where the run belongs.
+        folder: The run folder, which holds the loggers' files.
+        config: What they record as the run's hyperparameters.
+        done: The training steps that a resumed run has behind it.
+    """
+    with _as_first_rank(), ExitStack() as stack:
+        opening = (LOGGERS[name].opened(settings, folder, config, done) for name in settings.names)
+        yield [stack.enter_context(logger) for logger in opening]
+
+
+@contextmanager
 def open_logger(
     settings: LoggerSettings, folder: RunFolder, config: Config
 ) -> Iterator[Logger | None]:
-    """The logger of one job, saved and closed on the way out. Only the first rank opens one.
+    """The first of `open_loggers`, or None."""
+    with open_loggers(settings, folder, config) as loggers:
+        yield next(iter(loggers), None)
+
+
+def publish(
+    logger: Any, folder: RunFolder, metrics: Config, verdict: Config, step: int = 0
+) -> None:
+    """Log the final metrics and, where the logger can take them, the figures and the model.
 
     Args:
-        settings: Which logger, and for W&B where the run belongs.
-        folder: The run folder, which holds the logger's files.
-        config: What W&B records as the run's configuration.
-    """
-    with _as_first_rank():
-        if settings.name == "wandb":
-            with open_run(settings, folder, config) as run:
-                yield _StepLogger(experiment=run, save_dir=folder.path / "lightning")
-        elif settings.name == "csv":
-            logger = CSVLogger(folder.path, name="csv")
-            try:
-                yield logger
-            finally:
-                with suppress(OSError):
-                    logger.save()
-        else:
-            yield None
-
-
-def _log_model(run: Any, folder: RunFolder) -> None:
-    import wandb
-
-    artifact = wandb.Artifact(f"model-{run.id}", type="model")
-    for file in (folder.model, folder.config, folder.record):
-        artifact.add_file(str(file))
-        if run.offline:
-            # An artifact is found by an absolute path. A run's own files move with its folder.
-            copy = Path(run.dir, "model", file.name)
-            copy.parent.mkdir(exist_ok=True)
-            shutil.copyfile(file, copy)
-            run.save(copy, base_path=run.dir, policy="now", glob=False)
-    run.log_artifact(artifact)
-
-
-def publish(logger: Logger | None, folder: RunFolder, metrics: Config, verdict: Config) -> None:
-    """Log the final metrics; and for W&B, the figures and the model.
-
-    Args:
-        logger: What `open_logger` gave.
+        logger: One of `open_loggers`, any other of Lightning's, or None.
         folder: The finished run folder.
         metrics: The final metrics, by name.
-        verdict: The verdict, with its `text`.
+        verdict: The verdict, with its `outcome` and its `text`.
+        step: One after the last training step.
     """
-    if isinstance(logger, WandbLogger):
-        import wandb
-
-        run = logger.experiment
-        if run.disabled:
-            return
-        figures = {
-            f"figures/{x.stem}": wandb.Image(str(x)) for x in sorted(folder.figures.glob("*.png"))
-        }
-        trained = 0 if run.job_type == "evaluate" else run.config["trainer"]["max_steps"] + 1
-        row = {key: x for key, x in metrics.items() if x is not None} | figures
-        # W&B drops a row at a step that it already has.
-        run.log(row, step=max(trained, run.step), commit=True)
-        run.summary["verdict"] = verdict["text"]
-        _log_model(run, folder)
+    final = Final(folder, metrics, verdict, step)
+    if hasattr(logger, "publish"):
+        logger.publish(final)
     elif logger is not None:
-        logger.log_metrics({key: x for key, x in metrics.items() if isinstance(x, int | float)})
+        logger.log_metrics(final.numbers, step)

@@ -13,6 +13,7 @@ from dynlearn.config.tree import Config
 from dynlearn.environment import environment
 from dynlearn.errors import notice
 from dynlearn.runs.folder import RunFolder
+from dynlearn.training.logged import run_name
 
 CONNECT_SECONDS = 3
 START_SECONDS = 15
@@ -75,7 +76,9 @@ def choose_mode(address: str) -> tuple[str, str]:
         return ("offline" if reason else configured.mode), reason
 
 
-def _start(mode: str, settings: LoggerSettings, folder: RunFolder, config: Config) -> Any:
+def _start(
+    mode: str, settings: LoggerSettings, folder: RunFolder, config: Config, job_type: str
+) -> Any:
     import wandb
 
     quiet: Any = {"silent": True, "console": "off", "symlink": False, "disable_git": True}
@@ -87,8 +90,9 @@ def _start(mode: str, settings: LoggerSettings, folder: RunFolder, config: Confi
         group=settings.group,
         id=settings.id,
         resume="allow",
-        name=folder.path.resolve().name[:128],
-        job_type="evaluate" if config.get("source") else "train",
+        name=run_name(settings, folder, config),
+        tags=settings.tags or None,
+        job_type=job_type,
         config=config,
         reinit="create_new",
         settings=wandb.Settings(
@@ -104,14 +108,18 @@ def _start(mode: str, settings: LoggerSettings, folder: RunFolder, config: Confi
 
 
 @contextmanager
-def open_run(settings: LoggerSettings, folder: RunFolder, config: Config) -> Iterator[Any]:
+def open_run(
+    settings: LoggerSettings, folder: RunFolder, config: Config, job_type: str | None = None
+) -> Iterator[Any]:
     """A run that is closed on the way out, or the next job of a sweep would be merged into it.
 
     Args:
         settings: Where the run belongs on the server.
         folder: The run folder, which holds W&B's files.
         config: What is logged as the run's configuration.
+        job_type: By default `train` or `evaluate`, as the configuration says.
     """
+    job_type = job_type or ("evaluate" if config.get("source") else "train")
     files = str(folder.path.resolve() / "wandb")
     defaults = {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
     # Artifacts wait in the run folder, so that they are deleted with it.
@@ -120,7 +128,7 @@ def open_run(settings: LoggerSettings, folder: RunFolder, config: Config) -> Ite
     with environment(unset), _session() as (configured, own):
         mode, reason = choose_mode(configured.base_url)
         try:
-            run = _start(mode, settings, folder, config)
+            run = _start(mode, settings, folder, config, job_type)
         except Exception as error:
             if mode in LOCAL_MODES:
                 raise
@@ -130,9 +138,9 @@ def open_run(settings: LoggerSettings, folder: RunFolder, config: Config) -> Ite
                 import wandb
 
                 wandb.teardown()
-            else:
+            elif settings.id:
                 settings = settings.model_copy(update={"id": f"{settings.id}-offline"})
-            run = _start("offline", settings, folder, config)
+            run = _start("offline", settings, folder, config, job_type)
         exit_code = 1
         try:
             if reason:
