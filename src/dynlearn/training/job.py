@@ -10,7 +10,7 @@ import numpy as np
 from lightning import Callback
 from lightning.pytorch.loggers.logger import DummyLogger
 
-from dynlearn.calibration.cost_estimate import announce_long_run
+from dynlearn.calibration.planned_calls import announce_long_run
 from dynlearn.config.checks import validate
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, updated
@@ -40,7 +40,6 @@ from dynlearn.training.loggers import check_loggers, new_run_id, open_loggers, p
 from dynlearn.training.loop import make_workers, resumed_module, stored_model, train
 from dynlearn.training.ranks import joined, with_followers
 from dynlearn.training.signals import StopRequest
-from dynlearn.training.time_estimate import announce_evaluation
 from dynlearn.training.trainer import check_trainer
 
 WORTH_KEEPING = 20  # seconds of calls, for whose sake a refused run's folder stays
@@ -184,7 +183,6 @@ class Job:
                 )
             else:
                 assert model is not None
-                announce_evaluation(run, model, self.progress)
                 results = evaluate(run, model, workers)
             ranks.close()
             if folder is not None:

@@ -22,7 +22,6 @@ from dynlearn.training.callbacks import Bar, Resumable
 from dynlearn.training.evaluating import Evaluation
 from dynlearn.training.module import NeuralODE
 from dynlearn.training.signals import StopRequest, current_handlers, install
-from dynlearn.training.time_estimate import TimeEstimate, announce_evaluation
 from dynlearn.training.trainer import contained_lightning, make_trainer
 
 
@@ -93,10 +92,9 @@ def train(
         stack.callback(torch.set_anomaly_enabled, torch.is_anomaly_enabled())
         bar = Bar(lambda ticks: stack.enter_context(progress("Training", ticks)))
         evaluation = Evaluation(folder, workers, before=stack.close)
-        estimate = TimeEstimate(workers.progress)
         trainer = make_trainer(
             module.settings,
-            [bar, resumable, estimate, *callbacks, evaluation],
+            [bar, resumable, *callbacks, evaluation],
             logger=logger or False,
             default_root_dir=root,
             log_every_n_steps=module.settings.trainer.validate_every,
@@ -104,7 +102,6 @@ def train(
         move_to(module, trainer.strategy.root_device)
         try:
             if module.finished:
-                announce_evaluation(module.run, module.model, workers.progress)
                 evaluation.on_train_end(trainer, module)
             else:
                 trainer.fit(module)
