@@ -47,7 +47,7 @@ class Csv(CSVLogger):
                 logger.save()
 
     def publish(self, final: Final) -> None:
-        self.log_metrics(final.numbers, final.step)
+        self.log_metrics({**final.numbers}, final.step)
 
 
 class TensorBoard(TensorBoardLogger):
