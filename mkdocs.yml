@@ -41,6 +41,7 @@ nav:
       - Run experiments:
           - configuration.md
           - sweeps.md
+          - tracking.md
   - Explanations:
       - method.md
       - verdict.md

@@ -24,6 +24,9 @@ precision: float64
 threads: 1            # for training; bits repeat only at the same count
 resume: null
 callbacks: {}
+logger:
+  name: none
+  tags: []
 
 # `auto` is worked out from a pilot run of the system, and recorded.
 system:

@@ -25,4 +25,6 @@ def upgraded(config: Config) -> Config:
         config = config | {"model": model | {"noise": model.get("noise", "none")}}
     if isinstance(trainer, dict):
         config = config | {"trainer": trainer | {"max_time": trainer.get("max_time")}}
+    if isinstance(logger := config.get("logger"), dict):
+        config = config | {"logger": logger | {"tags": logger.get("tags", [])}}
     return config | {"callbacks": config.get("callbacks", {x: {"every": None} for x in MEASURING})}

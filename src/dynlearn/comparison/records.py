@@ -14,7 +14,8 @@ from dynlearn.errors import UserError
 from dynlearn.runs.folder import RunFolder, damaged
 
 RUN_FILES = {"config.yaml", "metrics.json", "model.safetensors"}
-RUN_SUBFOLDERS = {"checkpoints", "figures", "wandb", "csv"}
+RUN_SUBFOLDERS = {"checkpoints", "figures", "csv"}
+LOGS = {"wandb", "mlruns"}  # hold copies of runs' files, in a sweep's folder too
 # Short names for the keys that every comparison shows.
 RENAMED = {
     "system.kind": "system",
@@ -115,7 +116,7 @@ def find_runs(root: Path) -> Iterator[Run]:
             continue
         seen.add(real)
         is_run = bool(RUN_FILES.intersection(files))
-        skipped = RUN_SUBFOLDERS if is_run else ()
+        skipped = LOGS | RUN_SUBFOLDERS if is_run else LOGS
         folders[:] = sorted(x for x in folders if not x.startswith(".") and x not in skipped)
         if is_run:
             yield _read(RunFolder(place), os.path.relpath(place, root))

@@ -15,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from dynlearn.config.implied import implied_groups
+from dynlearn.config.loggers import name_loggers
 from dynlearn.config.registered import options, registered_systems, store_option
 from dynlearn.config.tree import CONF, Config, flatten
 from dynlearn.errors import UserError
@@ -82,6 +83,9 @@ def _checked(override: Override, application: str) -> str:
             f"{text} lists several values. Add -m to sweep over them, or write a list in brackets."
         )
     chooses = key in GROUPS and not override.is_delete() and application == "train"
+    several = chooses and key in ("logger", "callbacks") and isinstance(override.value(), list)
+    if several and all(name in options(key) for name in override.value()):  # type: ignore[union-attr]
+        return text
     if not chooses or (name := str(override.value())) in options(key):
         return text
     if key == "system" and name in registered_systems():
@@ -120,6 +124,7 @@ def resolve(raw: DictConfig) -> Config:
     except OmegaConfBaseException as error:
         raise UserError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
     config.get("recipe", {}).pop("systems", None)
+    name_loggers(config)
     return config
 
 

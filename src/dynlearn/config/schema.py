@@ -232,12 +232,25 @@ class EvaluationSettings(Section):
     objectives: dict[str, Weights]
 
 
+LoggerName = Literal["wandb", "csv", "tensorboard", "mlflow", "none"]
+Tag = Annotated[str, Field(min_length=1, max_length=64, strict=False, coerce_numbers_to_str=True)]
+
+
 class LoggerSettings(Section):
-    name: Literal["wandb", "csv", "none"]
+    name: LoggerName | list[LoggerName]
     project: Annotated[str, Field(pattern=r"^[^/\\#?%:]+$")] = "dynlearn"
     entity: str | None = None
     group: str | None = None
     id: Annotated[str, Field(pattern=r"^[\w-]+$")] | None = None
+    run_name: Annotated[str, Field(min_length=1, max_length=128)] | None = None
+    tags: list[Tag] = []
+    tracking_uri: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The loggers to open."""
+        listed = self.name if isinstance(self.name, list) else [self.name]
+        return [name for name in dict.fromkeys(listed) if name != "none"]
 
 
 class RecipeSettings(Section):

@@ -41,7 +41,7 @@ class FitRecord:
 def _run(
     settings: Settings, system: System, handed: Handed, folder: Folder, progress: bool
 ) -> tuple[FitRecord, Surrogate]:
-    if folder is None and settings.logger.name != "none":
+    if folder is None and settings.logger.names:
         raise UserError("A logger needs a folder. Give folder=, or leave the logger out.")
     job = Job(
         settings.tree,
