@@ -28,6 +28,9 @@ resume: null
 plugins: []         # files and modules to import first, as [terms.py,my_package]
 optimized_metric: null   # what a job returns to a sweeper, as heldout/jac
 callbacks: {}
+logger:
+  name: none
+  tags: []
 
 # `auto` is worked out from a pilot run of the system, and recorded.
 system:

@@ -20,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from dynlearn.config.implied import implied_groups
 from dynlearn.config.layers import Layers
+from dynlearn.config.loggers import name_loggers
 from dynlearn.config.plugins import import_plugins
 from dynlearn.config.project import SEARCHPATH, Project, listed
 from dynlearn.config.registered import options, registered_systems, store_option
@@ -230,7 +231,8 @@ def _checked(override: Override, project: Project) -> str:
     if key in ("experiment", "sweep") and value is None:
         return ""
     known = options(key, project.folders)
-    names = [str(name) for name in listed(value) or [value] * (value is None)]
+    several = key in ("logger", "callbacks", "experiment") and isinstance(value, list)
+    names = list(map(str, listed(value) if several else [value]))
     unknown = [x for x in names if x not in known and not project.file(f"{key}/{x}")]
     if not unknown or str(value).startswith("registered/"):
         return text.lstrip("+") if key == "experiment" else text
@@ -266,6 +268,7 @@ def resolve(raw: DictConfig) -> Config:
     except OmegaConfBaseException as error:
         raise UserError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
     config.get("recipe", {}).pop("systems", None)
+    name_loggers(config)
     return config
 
 
