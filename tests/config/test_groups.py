@@ -6,9 +6,10 @@ import pytest
 from hydra.core.config_store import ConfigStore
 
 from dynlearn.config.checks import validate
-from dynlearn.config.compose import CONF, compose
+from dynlearn.config.compose import compose
 from dynlearn.config.implied import implied_groups
 from dynlearn.config.stored import overlay
+from dynlearn.config.tree import CONF
 from dynlearn.errors import Notice, UserError
 from dynlearn.systems import SYSTEMS
 from dynlearn.systems.rossler import Rossler

@@ -12,4 +12,5 @@ template: |
                 Fortran module NAME.f90.
   to=           The folder to write in; by default the run's.
   name=         For format=c, the prefix of the files and functions; by default surrogate.
+  plugins=      The files or modules that register the run's system or model, if yours do.
   precision=    For format=onnx, float32 (the default) or float64. C is always float64.

@@ -8,6 +8,7 @@ template: |
     dynlearn train system=data system.path=run.csv method=naive
     dynlearn train -m seed=32,33 method=jac,mcjac hydra/launcher=joblib
     dynlearn train -m sweep=methods
+    dynlearn train --config-dir conf experiment=mine plugins=[terms.py]
     dynlearn train resume=outputs/l96
 
   Groups, chosen as group=option:
@@ -23,5 +24,6 @@ template: |
     method.eta         the size of the perturbations
     m                  the steps of system.dt in each training trajectory
     trainer.max_time   a bound on training, in seconds
+    optimized_metric   what a job returns to a sweeper, as with -m hydra/sweeper=optuna
 
   Add --cfg job to any command to see every key and its value.

@@ -14,9 +14,11 @@ import yaml
 from hydra.types import RunMode
 
 from dynlearn.cli.hydra_private import get_args_parser
-from dynlearn.config.compose import GROUPS, compose_raw, naming_files, parse, written
+from dynlearn.config.compose import compose_raw
+from dynlearn.config.overrides import GROUPS, parse, written
 from dynlearn.config.project import SEARCHPATH, Project, listed
 from dynlearn.config.registered import options
+from dynlearn.config.request import naming_files
 from dynlearn.config.tree import CONF, Config
 from dynlearn.errors import Interrupted, Notice, RunFailed, UserError
 from dynlearn.progress import heartbeat, say

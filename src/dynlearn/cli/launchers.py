@@ -16,7 +16,8 @@ from omegaconf import DictConfig, OmegaConf
 from dynlearn.cli.application import literal
 from dynlearn.cli.hydra_private import Callbacks, submitted_jobs
 from dynlearn.cli.sweep_jobs import SweepJob, Task
-from dynlearn.config.compose import Request, compose_raw
+from dynlearn.config.compose import compose_raw
+from dynlearn.config.request import Request
 
 # Hydra's own 60 minutes, with no requeue, would end a long job for good.
 SLURM_DEFAULTS = {"hydra.launcher.max_num_timeout": 100, "hydra.launcher.signal_delay_s": 60}

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from dynlearn.cli.application import take
 from dynlearn.cli.scores import require_measured
 from dynlearn.config.checks import notice_unused, validate
-from dynlearn.config.compose import Request, compose, single_valued
+from dynlearn.config.compose import compose
+from dynlearn.config.overrides import single_valued
+from dynlearn.config.request import Request
 from dynlearn.config.schema import Settings
 from dynlearn.config.stored import (
     EVALUATION_KEYS,

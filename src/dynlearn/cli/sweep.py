@@ -18,7 +18,8 @@ from dynlearn.cli.plans import chosen_study
 from dynlearn.cli.scores import score
 from dynlearn.cli.sweep_jobs import SweepJob, folder_name
 from dynlearn.cli.sweeper import drive
-from dynlearn.config.compose import compose_raw, parse, written
+from dynlearn.config.compose import compose_raw
+from dynlearn.config.overrides import only, parse, written
 from dynlearn.config.project import SEARCHPATH
 from dynlearn.config.stored import CODE_KEYS, code_overrides, named
 from dynlearn.errors import RunFailed, UserError
@@ -56,22 +57,21 @@ def expand(overrides: list[str]) -> list[list[str]]:
     return list(_combinations(overrides))
 
 
+def _as_overrides(values: dict[str, Any]) -> list[str]:
+    """Text is left as it is, since its commas are what sweeps."""
+    return [f"{key}={x if isinstance(x, str) else written(x)}" for key, x in values.items()]
+
+
 def study_overrides(overrides: list[str]) -> tuple[list[str], list[str]]:
     """The overrides for training, and those for evaluating each trained model afterwards."""
     name, overrides = chosen_study(overrides), take(overrides, "sweep")[1]
     if name is None:
         return overrides, []
-    searchpath = [text for text in overrides if text.startswith(SEARCHPATH)]
+    searchpath = only(overrides, (SEARCHPATH,))
     study: Any = OmegaConf.to_container(compose_raw("train", [*searchpath, f"sweep={name}"]).sweep)
     if not study or not all(x in STAGES and isinstance(study[x], dict) for x in study):
         raise UserError(f"sweep/{name}.yaml must hold train:, and may hold evaluate:, with keys.")
-    training, after = (
-        [
-            f"{key}={value if isinstance(value, str) else written(value)}"
-            for key, value in study.get(stage, {}).items()
-        ]
-        for stage in STAGES
-    )
+    training, after = (_as_overrides(study.get(stage, {})) for stage in STAGES)
     if after:
         # In a study of two stages, the command line's evaluation settings are for the second.
         second = ("evaluation", *(text.partition("=")[0] for text in after))
@@ -96,9 +96,8 @@ class Sweep:
     def job(self, overrides: list[str], below: str = "") -> SweepJob:
         """The job of these overrides. With `below`, it evaluates the job of that name."""
         parent = self.folder / "evaluations" / below if below else self.folder
-        job = SweepJob(
-            overrides, RunFolder(parent / folder_name(overrides)), self.folder.resolve().name
-        )
+        folder = RunFolder(parent / folder_name(overrides))
+        job = SweepJob(overrides, folder, self.folder.resolve().name)
         if not below:
             return job
         # The user's code is known from the overrides of the training, and never from its folder.
@@ -128,7 +127,7 @@ class Sweep:
 
     def run_batch(self, batch: list[list[str]]) -> list[Any]:
         """Run the jobs that the sweeper asks for, and return their scores."""
-        searchpath = [text for text in self.hydra_overrides if text.startswith(SEARCHPATH)]
+        searchpath = only(self.hydra_overrides, (SEARCHPATH,))
         jobs = [self.job(searchpath + overrides) for overrides in batch]
         self.run(jobs)
         return [None if job.folder.path in self.failures else self._score(job) for job in jobs]
@@ -203,7 +202,7 @@ def run_sweep(application: str, arguments: Arguments) -> int:
     searches = not hydra.sweeper._target_.endswith(".BasicSweeper")
     sweep = Sweep(_folder(hydra), arguments.hydra, searches)
     training, after = study_overrides(arguments.overrides)
-    params = [f"{key}={value}" for key, value in (hydra.sweeper.get("params") or {}).items()]
+    params = _as_overrides(hydra.sweeper.get("params") or {})
     overrides = [x.input_line or "" for x in _latest(params + training)]
     _require_possible(sweep, overrides)
     count = 0 if searches else len(set(map(folder_name, expand(overrides))))

@@ -12,9 +12,10 @@ from urllib.parse import quote
 from dynlearn.cli.application import plain_notices
 from dynlearn.cli.plans import JobPlan, configure
 from dynlearn.cli.single import execute
-from dynlearn.config.compose import naming_files, parse
+from dynlearn.config.overrides import parse
 from dynlearn.config.plugins import Registrations
 from dynlearn.config.project import SEARCHPATH
+from dynlearn.config.request import naming_files
 from dynlearn.config.stored import INCIDENTAL, differences, disarmed, named, training_code
 from dynlearn.config.tree import Config, flatten, matches, updated
 from dynlearn.errors import RunFailed, UserError

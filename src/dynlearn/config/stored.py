@@ -6,18 +6,11 @@ from typing import Any
 
 import dynlearn
 from dynlearn._compat.config import upgraded
-from dynlearn.config.compose import (
-    GROUPS,
-    LIGHTNING_KEYS,
-    Request,
-    choices,
-    compose,
-    parse,
-    with_values,
-    written,
-)
+from dynlearn.config.compose import choices, compose
+from dynlearn.config.overrides import GROUPS, LIGHTNING_KEYS, only, parse, with_values, written
 from dynlearn.config.project import SEARCHPATH
 from dynlearn.config.registered import options, registered_systems
+from dynlearn.config.request import Request
 from dynlearn.config.tree import AUTO, TARGET, Config, flatten, is_open, matches
 from dynlearn.errors import UserError
 
@@ -38,7 +31,6 @@ CODE_KEYS = (
 ADDRESSES = ("logger.tracking_uri",)  # nor are these, though a model can do without them
 FIXED = ("system", "recipe", "method", "model")  # the groups that a stored run cannot change
 UNSTORED = ("hydra", "sweep", "experiment")  # these only serve the composition
-DECIDING = (f"{SEARCHPATH}=", "experiment=", "plugins=")
 # These may change when a run is resumed.
 INCIDENTAL = (
     *CODE_KEYS,
@@ -111,8 +103,8 @@ def overlay(stored: Config, overrides: list[str]) -> Config:
     if replaced or "${" in str(values):
         # A model or a system from outside the package may be no option of its group.
         known = {group: name for group, name in names.items() if name in options(group)}
-        deciding = [x for x in overrides if x.lstrip("+").startswith(DECIDING)]
-        fresh = compose(choices(known | chosen) + deciding)
+        project = only(overrides, (SEARCHPATH, "experiment", "plugins"))
+        fresh = compose(choices(known | chosen) + project)
         sections = {group: fresh[group] for group in replaced if group in fresh}
         if "trainer" in sections:  # the rest of that section belongs to the recipe
             own = {key: fresh["trainer"][key] for key in ("devices", "accelerator")}
