@@ -90,3 +90,27 @@ def test_a_bad_model_is_a_result_with_a_warning_and_a_report():
     outcome = command("train", *TINY, *arguments, "hydra.run.dir=run").succeeds()
     assert "lost the attractor" in outcome.out and metrics("run")["failures/total"] == 48
     assert metrics("run")["lyapunov/learned"] is None and Path("run/figures/outlier.png").exists()
+
+
+def logged(folder):
+    with next(folder.rglob("metrics.csv")).open() as file:
+        return [row for row in csv.DictReader(file) if row["train/total"]]
+
+
+def test_the_curves_have_evenly_spread_points_and_leave_the_training_alone(monkeypatch):
+    monkeypatch.setattr("dynlearn.training.module.CURVE_POINTS", 4)
+    keys = ("trainer.max_steps=9", "trainer.validate_every=6", "optimizer.warmup_steps=100")
+    keys += ("optimizer.lr=0.1", "optimizer.schedule=constant", "trainer.keep=best")
+    rows = logged(train(*keys, "logger=csv"))
+    steps = [int(row["step"]) for row in rows]
+    assert steps == [2, 4, 6, 8, 9]
+    assert [int(row["step"]) for row in rows if row["val/loss"]] == [6, 9]
+    assert [float(row["train/lr"]) for row in rows] == pytest.approx([x / 1000 for x in steps])
+    assert all(float(row["train/grad_norm"]) > 0 < float(row["train/mcjac"]) for row in rows)
+    assert weights("run") == weights(train(*keys, folder="unlogged"))
+
+
+def test_gauss_newton_logs_every_step(monkeypatch):
+    monkeypatch.setattr("dynlearn.training.module.CURVE_POINTS", 2)
+    rows = logged(train("recipe=precise", "data.calls=60", "trainer.max_steps=6", "logger=csv"))
+    assert [int(row["step"]) for row in rows] == [1, 2, 3, 4, 5, 6] and "train/lr" not in rows[0]

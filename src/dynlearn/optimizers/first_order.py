@@ -55,6 +55,7 @@ class FirstOrder(Optimizer):
         gradients = [weight.grad for weight in module.trained if weight.grad is not None]
         norm = float(torch.cat([x.flatten() for x in gradients]).abs().double().norm())
         module.state.require_finite(norm)
+        module.measures = {"lr": self.param_groups[0]["lr"], "grad_norm": norm}
         limit = module.settings.optimizer.clip_norm
         if limit is not None and norm > limit:
             for gradient in gradients:

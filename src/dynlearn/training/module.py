@@ -19,12 +19,15 @@ from dynlearn.pipeline.run import Run
 from dynlearn.pipeline.terms import training_objective
 from dynlearn.runs.cache import digest
 
+CURVE_POINTS = 100  # a run logs this many of its steps, or up to twice as many
+
 
 class NeuralODE(lightning.LightningModule):
     """Trains a run's model. Every optimiser takes the same path through it.
 
     At each validation it logs `train/TERM` and `validation/TERM` for each term of the loss, and
-    the held-out total as `val/loss`.
+    the held-out total as `val/loss`. The `train/` values are also logged every `log_every` steps,
+    with `train/lr` and `train/grad_norm` if the optimiser has those.
 
     Args:
         run: What `prepare` returned.
@@ -38,6 +41,7 @@ class NeuralODE(lightning.LightningModule):
         self.objective = training_objective(run, self.model)
         self.state = TrainingState(fingerprint=digest(run.training.states[::97].numpy()))
         self.last_terms: dict[str, Tensor] = {}
+        self.measures: dict[str, float] = {}  # of the last step, by the optimiser
         self.trained = [x for x in self.model.learned.parameters() if x.requires_grad]
         self.optimizer = optimizer_class(self.settings)(self)  # type: ignore[call-arg, arg-type]
         self._last_moment: float | None = None
@@ -65,6 +69,13 @@ class NeuralODE(lightning.LightningModule):
         """Whether no step is left to take."""
         spent = self.state.step >= self.horizon
         return spent or self.state.stalled or not self.model.learned.trainable
+
+    @property
+    def log_every(self) -> int:
+        """The steps between two points of the training curves."""
+        whole = self.optimizer.full_batch or self.optimizer.fits_states  # few steps, and slow ones
+        usual = 1 if whole else max(int(self.horizon) // CURVE_POINTS, 1)
+        return getattr(self.settings.trainer, "log_every_n_steps", None) or usual
 
     def forward(self, u: Tensor) -> Tensor:
         """du/dt of the model at states `[batch, d]`."""
@@ -162,11 +173,21 @@ class NeuralODE(lightning.LightningModule):
         if self.settings.trainer.max_time is not None:  # all ranks must go by one clock
             self.state.seconds = self.trainer.strategy.broadcast(self.state.seconds)
         self.trainer.should_stop |= self.finished  # Lightning validates once more, then stops
+        step = self.state.step
+        validates = self.trainer.should_stop or step % self.settings.trainer.validate_every == 0
+        if step % self.log_every == 0 and not validates:
+            # Not by `self.log`, which is slower, and would change what callbacks monitor.
+            for logger in self.trainer.loggers:
+                logger.log_metrics(self._step_values(), step)
+
+    def _step_values(self) -> dict[str, float]:
+        terms = {name: x.item() for name, x in self.last_terms.items()}
+        return {f"train/{name}": x for name, x in (terms | self.measures).items()}
 
     def validation_step(self, batch: Batch) -> None:
         if self.trainer.sanity_checking:
             return
-        row = self.record_validation(batch)
+        row = self._step_values() | self.record_validation(batch)
         for name, value in (row | {"val/loss": row["validation/total"]}).items():
             self.log(name, torch.tensor(value, dtype=torch.float64), batch_size=1)
         self.trainer.should_stop |= self.finished
