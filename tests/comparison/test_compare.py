@@ -66,3 +66,25 @@ def test_folders_that_cannot_be_compared():
     command("compare", "runs=nowhere").is_refused("not a folder")
     command("compare", "runs=.").is_refused("no run folder")
     command("compare", f"runs={stored_run('a', 1.0).path}").is_refused("itself a run")
+
+
+def test_added_terms_are_named_before_what_follows_from_them():
+    stored_run("plain", 1.0, model__name="quadratic")
+    stored_run("light", 2.0, method__terms={"energy": {"weight": 0.1, "power": 2}})
+    stored_run("heavy", 3.0, method__terms={"energy": {"weight": 0.5, "power": 2}})
+    stored_run("cubic", 4.0, method__terms={"energy": {"weight": 0.5, "power": 3}})
+    stored_run("other", 5.0, method__terms={"shaken": {"weight": 1}})
+    stored_run("named", 6.0, method__name="mine")
+    assert compare()[1]["cubic"]["method.terms.energy.power"] == "3"
+    table = Path("runs/tables.md").read_text().split("## Held-out")[1].splitlines()
+    heading, _, *rows = (x.strip("| ").split(" | ") for x in table if x.startswith("|"))
+    keys = ("energy.weight", "shaken.weight", "energy.power")
+    assert heading == ["method", *(f"method.terms.{x}" for x in keys), "seeds", "data loss"]
+    assert {row[-1]: " ".join(row[:4]) for row in rows} == {
+        "1": "mcjac – – –",
+        "2": "mcjac 0.1 – 2",
+        "3": "mcjac 0.5 – 2",
+        "4": "mcjac 0.5 – 3",
+        "5": "mcjac – 1 –",
+        "6": "mine – – –",
+    }

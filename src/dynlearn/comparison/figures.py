@@ -14,11 +14,11 @@ from dynlearn.report.page import Picture
 from dynlearn.report.spectra import box_plot
 from dynlearn.report.style import (
     FAINT,
+    METHODS,
+    OTHER,
     REFERENCE,
     drawable,
     log_scale,
-    method_colour,
-    method_look,
     panels,
     plain,
     png,
@@ -26,6 +26,7 @@ from dynlearn.report.style import (
 from dynlearn.runs.arrays import read_arrays
 
 MOST_ROWS, MOST_PANELS = 40, 6
+OWN_LOOKS = (OTHER, ("#882255", "X"), ("#999933", "*"), ("#332288", "h"))  # for users' methods
 SIDE_BY_SIDE = {
     "heldout/data": "held-out data loss",
     "heldout/jac": "held-out Jacobian loss",
@@ -42,6 +43,14 @@ AGAINST_FORCING = {
 }
 
 
+def _look(group: Group, groups: list[Group]) -> dict[str, Any]:
+    """The colour, marker and label of a `group`'s method, among those of these `groups`."""
+    method = group.settings["method"]
+    own = sorted({x.settings["method"] for x in groups} - METHODS.keys(), key=str)
+    colour, marker = METHODS.get(method) or OWN_LOOKS[own.index(method) % len(OWN_LOOKS)]
+    return {"color": colour, "marker": marker, "label": plain(method)}
+
+
 def _side_by_side(groups: list[Group]) -> Figure | None:
     """One panel a metric, one row a group and one mark a seed."""
     metrics = {key: x for key, x in SIDE_BY_SIDE.items() if any(g.values(key) for g in groups)}
@@ -54,7 +63,7 @@ def _side_by_side(groups: list[Group]) -> Figure | None:
     for i, (panel, (key, title)) in enumerate(zip(axes, metrics.items(), strict=True)):
         for row, group in enumerate(groups):
             values, floors = (drawable(group.values(x)) for x in (key, f"{key}_floor"))
-            look = method_look(group.settings["method"])
+            look = _look(group, groups)
             panel.plot(values, [row] * len(values), linestyle="", alpha=0.75, **look)
             panel.plot(floors[:1], [row] * len(floors[:1]), "|", color=REFERENCE, markersize=9)
         panel.set_yticks(range(len(groups)), names if i % 3 == 0 else [])
@@ -79,7 +88,7 @@ def _against_forcing(groups: list[Group]) -> Iterator[tuple[str, Figure]]:
         figure, axes = panels(len(metrics), columns=2)
         for panel, key in zip(axes, metrics, strict=True):
             for line in bundle:
-                _curve(panel, line, key, method_look(line[0].settings["method"]))
+                _curve(panel, line, key, _look(line[0], groups))
             floor = {"color": REFERENCE, "linestyle": ":", "label": "floor"}
             _curve(panel, bundle[-1], f"{key}_floor", floor)
             if isinstance(trained := bundle[0][0].settings.get("train_F"), int | float):
@@ -103,7 +112,7 @@ def _spectra(axes: Any, groups: list[Group]) -> None:
         metrics = group.runs[0].metrics
         if metrics.get("lyapunov/learned") and metrics.get("lyapunov/reference"):
             gap = drawable(metrics["lyapunov/learned"]) - drawable(metrics["lyapunov/reference"])
-            axes.plot(np.arange(1, len(gap) + 1), gap, **method_look(group.settings["method"]))
+            axes.plot(np.arange(1, len(gap) + 1), gap, **_look(group, groups))
     if axes.has_data():
         axes.axhline(0, color=FAINT, zorder=0)
     axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
@@ -111,21 +120,21 @@ def _spectra(axes: Any, groups: list[Group]) -> None:
 
 
 def _boxes(axes: Any, groups: list[Group]) -> None:
-    stored = {x.settings["method"]: read_arrays(x.runs[0].folder.arrays) for x in groups}
-    true = next(iter(stored.values()))["lyapunov/reference_members"]
-    samples = [(plain(k), method_colour(k), x["lyapunov/members"]) for k, x in stored.items()]
+    stored = [(_look(x, groups), read_arrays(x.runs[0].folder.arrays)) for x in groups]
+    true = stored[0][1]["lyapunov/reference_members"]
+    samples = [(look["label"], look["color"], x["lyapunov/members"]) for look, x in stored]
     samples = [("reference", FAINT, true), *samples]
     box_plot(axes, [(name, colour, drawable(x[:, 0])) for name, colour, x in samples if len(x)])
 
 
 def _marginals(axes: Any, groups: list[Group]) -> None:
     for group in groups:
-        arrays, method = read_arrays(group.runs[0].folder.arrays), group.settings["method"]
+        arrays, look = read_arrays(group.runs[0].folder.arrays), _look(group, groups)
         bounds = arrays["marginals/bounds"][:, 0]
         if group is groups[0]:
             axes.stairs(*density(arrays["marginals/reference"][0], *bounds), fill=True, color=FAINT)
         heights, edges = density(np.nan_to_num(arrays["marginals/learned"][0]), *bounds)
-        axes.stairs(heights, edges, color=method_colour(method), label=plain(method))
+        axes.stairs(heights, edges, color=look["color"], label=look["label"])
     axes.set(xlabel=plain(arrays["names"][0]), ylabel="density")
 
 

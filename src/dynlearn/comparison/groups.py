@@ -14,6 +14,7 @@ IMMATERIAL = (
     *("logger", "source", "trainer.checkpoint_seconds", "evaluation.workers"),
     *(f"system.{key}" for key in ("region", "answers", "workers", "dask", "timeout")),
 )
+TERMS = "method.terms."  # begins the keys of the terms that a user adds
 # Where several keys would tell the same groups apart, the first of these is shown.
 PREFERRED = (
     *("method", "m", "train_F", "system.F", "system.name", "system.dt", "method.eta"),
@@ -73,16 +74,24 @@ def pool(runs: list[Run]) -> list[Group]:
 
 
 def telling_keys(groups: list[Group], given: tuple[str, ...] = ()) -> list[str]:
-    """Few keys whose values, with those of `given`, tell all the groups apart."""
+    """Few keys whose values, with those of `given`, tell all the groups apart.
+
+    Added terms come first, since the model and the optimiser may differ because of them.
+    """
     others = sorted({key for group in groups for key in group.settings} - {"repeat"})
-    labels: list[Hashable] = [tuple(map(group.settings.get, given)) for group in groups]
-    keys = []
-    for key in (*PREFERRED, *others, "repeat"):
-        if len(set(labels)) == len(groups):
+    of_terms = [key for key in others if key.startswith(TERMS)]
+
+    def values(keys: Iterable[str]) -> list[Hashable]:
+        return [tuple(map(group.settings.get, keys)) for group in groups]
+
+    # Each term whose weight varies is named, even where another's absence would do.
+    weights = [key for key in of_terms if key.endswith(".weight")]
+    keys = [x for x in weights if len(set(values((*given, x)))) > len(set(values(given)))]
+    for key in (*of_terms, *PREFERRED, *others, "repeat"):
+        told_apart = len(set(values((*given, *keys))))
+        if told_apart == len(groups):
             break
-        longer = [(x, group.settings.get(key)) for x, group in zip(labels, groups, strict=True)]
-        if len(set(longer)) > len(set(labels)):
-            labels = list(longer)
+        if len(set(values((*given, *keys, key)))) > told_apart:
             keys.append(key)
     return keys
 
@@ -99,5 +108,5 @@ def shown(value: Any) -> str:
 
 def label(group: Group, keys: list[str]) -> str:
     """These settings of the group, as `key=value, key=value`."""
-    values = {key: group.settings.get(key) for key in keys}
+    values = {key.removeprefix(TERMS): group.settings.get(key) for key in keys}
     return ", ".join(f"{key}={shown(x)}" for key, x in values.items() if x is not None)
