@@ -165,6 +165,7 @@ def test_bad_keys_are_refused(keys, words):
         (lambda step, batch: step.sum().item(), "Return a real tensor"),
         (lambda step, batch: step.sum().detach(), "no gradient"),
         (lambda step, batch: step.sum() * torch.nan, "is nan at step 1"),
+        (lambda step, batch: (0 * step).square().sum().sqrt(), "Or the gradient of"),
         (lambda step, batch: batch.mismatch("nominal", 2), "order = 2"),
     ],
 )
@@ -180,8 +181,8 @@ def test_gauss_newton_takes_a_residual_and_lowers_it():
     module = build(*PRECISE, "trainer.max_steps=4", "+method.terms.shaken.weight=1")
     assert module.settings.optimizer.name == "gauss_newton"
     batch = next(batches(module))
-    before = module.losses(batch, module.draw)
-    rows = module.objective.weighted_rows(batch, module.draw)
+    before = module.losses(batch, module.task.draw)
+    rows = module.objective.weighted_rows(batch, module.task.draw)
     torch.testing.assert_close(sum(x.square().sum() for x in rows), before["total"])
     module.take_step(batch)
     assert module.last_terms["shaken"] < before["shaken"]
@@ -268,3 +269,34 @@ def test_data_take_a_term_without_shooting_and_have_no_perturbed_states(register
 def test_a_baseline_is_refused():
     with pytest.raises(ValueError, match="no gradient passes through system.baseline"):
         fit(henon, [0.1, 0.1], name="energy", system="map", system__baseline=lambda u: 0.5 * u)
+
+
+@pytest.mark.slow
+def test_a_grid_gives_flat_steps_of_its_path(seen):
+    def step(u):
+        mixed = 0.6 * u + 0.1 * sum(np.roll(u, k, axis) for k in (1, -1) for axis in (0, 1))
+        return 3.9 * mixed * (1 - mixed)
+
+    u0 = np.random.default_rng(0).uniform(0.1, 0.9, (8, 8))
+    model = fit(step, u0, system="map", system__grid=["periodic"] * 2, data__calls=400, m=1)
+    assert model.record.metrics["training/terms"][-1] == "mine"
+    for start, end in seen["segments"].numpy():
+        assert end == pytest.approx(step(start.reshape(8, 8)).ravel(), abs=1e-4)
+    torch.testing.assert_close(seen["step"], model.step(seen["segments"][:, 0]), atol=0.05, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gauss_newton", "soap"])
+def test_a_term_on_perturbed_jacobians_has_segments_of_its_own_and_resumes(register, name):
+    def residual(self, model, batch):
+        return batch.mismatch("perturbed", 1)
+
+    register(residual=residual, branch="perturbed", order=1)
+    keys = (*TINY, *PRECISE, MINE, "method=naive", f"optimizer.name={name}")
+    keys += ("trainer.checkpoint_seconds=0",)
+    whole = train(*keys, folder="whole")
+    assert metrics(whole)["training/terms"] == ["data", "mine"]
+    with interrupt_at(2):
+        assert command("train", *keys, "hydra.run.dir=cut").status
+    command("train", "resume=cut").succeeds()
+    assert weights("cut") == weights(whole)

@@ -33,10 +33,10 @@ def obstacle(learned: Model, settings: Settings, residuals: int) -> str | None:
 
 def make_optimizer(parameters: Any, settings: OptimizerSettings) -> torch.optim.Optimizer:
     """Adam if the settings name it, and otherwise SOAP."""
-    module: Any = SimpleNamespace(
+    task: Any = SimpleNamespace(
         trained=list(parameters), settings=SimpleNamespace(optimizer=settings)
     )
-    return Adam(module) if settings.name == "adam" else Soap(module)
+    return Adam(task) if settings.name == "adam" else Soap(task)
 
 
 def assess(experiment: Run, folder: RunFolder, workers: Workers) -> Results:
@@ -46,12 +46,12 @@ def assess(experiment: Run, folder: RunFolder, workers: Workers) -> Results:
 
 def review(self: NeuralODE) -> None:
     """Tell the optimiser of the history's last row."""
-    self.optimizer.after_validation(self)
+    self.optimizer.after_validation(self.task)
 
 
 def validation_losses(self: NeuralODE, batch: Batch) -> dict[str, torch.Tensor]:
     """The loss terms on a held-out batch."""
-    return self.optimizer.validation_losses(self, batch)
+    return self.optimizer.validation_losses(self.task, batch)
 
 
 class Segments(LightningDataModule):

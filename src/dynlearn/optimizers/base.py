@@ -11,13 +11,15 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import RunFailed
-from dynlearn.losses import Batch
+from dynlearn.losses import Batch, Objective
+from dynlearn.losses.paper import PAPER
+from dynlearn.losses.term import Draw, named
 from dynlearn.models import model_class
 from dynlearn.models.base import Model
+from dynlearn.numerics.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from dynlearn.config.schema import Settings
-    from dynlearn.training.module import NeuralODE
 
 Backward: TypeAlias = Callable[[Tensor], object]
 
@@ -42,25 +44,78 @@ class TrainingState:
         keys = dict.fromkeys(key for row in self.history for key in row)
         return {key: np.array([row.get(key, np.nan) for row in self.history]) for key in keys}
 
+
+@dataclass
+class Task:
+    """What an optimiser is given: two closures for the loss, the weights and the settings.
+
+    Args:
+        training_loss: From a batch to the loss that is minimised. It sets `last_terms`.
+        losses: From a batch, and a training step's `draw`, to each term and their `total`.
+        trained: The weights to change.
+        settings: The run's.
+        model: Holds those weights.
+        objective: Gives the residuals, for an optimiser that solves for them.
+        state: How far training has come.
+        run: The prepared run, for an optimiser that holds the data itself.
+        rank: Of this process.
+        last_terms: The terms of the last step's loss.
+        measures: Further numbers of that step, which are logged as `train/NAME`.
+    """
+
+    training_loss: Callable[[Batch], Tensor]
+    losses: Callable[..., dict[str, Tensor]]
+    trained: list[torch.nn.Parameter]
+    settings: "Settings"
+    model: Surrogate
+    objective: Objective
+    state: TrainingState
+    run: Any = None
+    rank: int = 0
+    last_terms: dict[str, Tensor] = field(default_factory=dict)
+    measures: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def network(self) -> Any:
+        """The model's first dense network."""
+        return self.model.learned.networks[0]
+
+    @property
+    def horizon(self) -> float:
+        """The step at which training ends: `max_steps`, or sooner if `max_time` will be up."""
+        limits, state = self.settings.trainer, self.state
+        if limits.max_time is None or not state.seconds:
+            return limits.max_steps
+        return min(limits.max_steps, state.step * (limits.max_time / state.seconds))
+
+    @property
+    def draw(self) -> Draw:
+        """What the random numbers of the present step depend on."""
+        return self.settings.seed, self.state.step, self.rank
+
     def require_finite(self, value: float) -> None:
         """End the run if this loss, or this norm of a gradient, is NaN or infinite."""
-        if not math.isfinite(value):
-            raise RunFailed(
-                f"The loss turned non-finite at step {self.step + 1}. The last good checkpoint is "
-                "kept. Lower optimizer.lr, method.eta or the weights, or raise system.substeps."
-            )
+        if math.isfinite(value):
+            return
+        terms = self.objective.weighted
+        added = [named(name, type(x.term)) for name, x in terms.items() if name not in PAPER]
+        raise RunFailed(
+            f"The loss turned non-finite at step {self.state.step + 1}. The last good checkpoint "
+            "is kept. Lower optimizer.lr, method.eta or the weights, or raise system.substeps."
+            + "".join(f" Or the gradient of {x} may not be finite." for x in added)
+        )
 
 
 class Optimizer(ABC, torch.optim.Optimizer):
     """A PyTorch optimiser that the training loop can drive.
 
-    It is built as `cls(module)`, from the `NeuralODE` that it trains, which holds the `model`, its
-    `trained` weights, the `objective`, the `settings` and the `state`. Every training step is
+    It is built as `cls(task)`, from a `Task`, which holds the `training_loss` of a batch, the
+    `trained` weights, the `settings` and the `state`. Every training step is
 
-        loss = optimizer.step(optimizer.closure(module, batch, backward))
-        optimizer.after_step(module, loss)
+        loss = optimizer.step(optimizer.closure(task, batch, backward))
+        optimizer.after_step(task, loss)
 
-    after which `module.last_terms` must hold the step's loss terms. For a resumed run to end at
+    after which `task.last_terms` must hold the step's loss terms. For a resumed run to end at
     the same weights, `state_dict()` must hold all else that later steps depend on, as tensors and
     plain data. An optimiser that needs only gradients subclasses `FirstOrder`.
 
@@ -94,21 +149,21 @@ class Optimizer(ABC, torch.optim.Optimizer):
         return model_class(settings.model.name).first_order_steps
 
     @abstractmethod
-    def closure(self, module: "NeuralODE", batch: Batch, backward: Backward) -> Callable[[], Any]:
+    def closure(self, task: Task, batch: Batch, backward: Backward) -> Callable[[], Any]:
         """Prepare a step, and return the function that `step` is to be called with.
 
         Args:
-            module: What is trained.
+            task: The loss, the weights and the settings.
             batch: The samples of this step.
             backward: To be called in the place of `loss.backward()`, so that ranks share gradients.
         """
 
-    def after_step(self, module: "NeuralODE", loss: Any) -> None:
+    def after_step(self, task: Task, loss: Any) -> None:
         """Called with what `step` returned."""
 
-    def validation_losses(self, module: "NeuralODE", batch: Batch) -> dict[str, Tensor]:
+    def validation_losses(self, task: Task, batch: Batch) -> dict[str, Tensor]:
         """The loss terms on this held-out batch, with their weighted sum as `total`."""
-        return module.losses(batch)
+        return task.losses(batch)
 
-    def after_validation(self, module: "NeuralODE") -> None:
-        """Called when `module.state.history` has a new row. Set `state.stalled` to stop."""
+    def after_validation(self, task: Task) -> None:
+        """Called when `task.state.history` has a new row. Set `state.stalled` to stop."""

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from dynlearn.losses import Batch
-from dynlearn.optimizers.base import Backward, Optimizer
+from dynlearn.optimizers.base import Backward, Optimizer, Task
 
 if TYPE_CHECKING:
     from dynlearn.config.schema import OptimizerSettings
-    from dynlearn.training.module import NeuralODE
 
 LARGEST_PRECONDITIONER = 2048  # a longer axis, as a grid may have, gets no square matrix
 
@@ -38,23 +37,19 @@ class FirstOrder(Optimizer):
     List it before the PyTorch class among the bases, as `Adam` does.
     """
 
-    def closure(
-        self, module: "NeuralODE", batch: Batch, backward: Backward
-    ) -> Callable[[], Tensor]:
+    def closure(self, task: Task, batch: Batch, backward: Backward) -> Callable[[], Tensor]:
         for group in self.param_groups:
-            group["lr"] = learning_rate(
-                module.settings.optimizer, module.state.step, module.horizon
-            )
-        return partial(self._loss_and_gradients, module, batch, backward)
+            group["lr"] = learning_rate(task.settings.optimizer, task.state.step, task.horizon)
+        return partial(self._loss_and_gradients, task, batch, backward)
 
-    def _loss_and_gradients(self, module: "NeuralODE", batch: Batch, backward: Backward) -> Tensor:
+    def _loss_and_gradients(self, task: Task, batch: Batch, backward: Backward) -> Tensor:
         self.zero_grad()
-        backward(loss := module.training_loss(batch))
-        gradients = [weight.grad for weight in module.trained if weight.grad is not None]
+        backward(loss := task.training_loss(batch))
+        gradients = [weight.grad for weight in task.trained if weight.grad is not None]
         norm = float(torch.cat([x.flatten() for x in gradients]).abs().double().norm())
-        module.state.require_finite(norm)
-        module.measures = {"lr": self.param_groups[0]["lr"], "grad_norm": norm}
-        limit = module.settings.optimizer.clip_norm
+        task.require_finite(norm)
+        task.measures = {"lr": self.param_groups[0]["lr"], "grad_norm": norm}
+        limit = task.settings.optimizer.clip_norm
         if limit is not None and norm > limit:
             for gradient in gradients:
                 gradient.mul_(limit / norm)
@@ -64,21 +59,21 @@ class FirstOrder(Optimizer):
 class Adam(FirstOrder, torch.optim.Adam):
     """Adam, as in the paper."""
 
-    def __init__(self, module: "NeuralODE") -> None:
-        section = module.settings.optimizer
+    def __init__(self, task: Task) -> None:
+        section = task.settings.optimizer
         first, second = section.betas
-        fused = not any(x.is_complex() for x in module.trained)
-        super().__init__(module.trained, section.lr, (first, second), fused=fused)
+        fused = not any(x.is_complex() for x in task.trained)
+        super().__init__(task.trained, section.lr, (first, second), fused=fused)
 
 
 class Soap(FirstOrder, pytorch_optimizer.SOAP):
     """SOAP: Adam in the eigenbasis of Shampoo's preconditioner."""
 
-    def __init__(self, module: "NeuralODE") -> None:
-        section = module.settings.optimizer
+    def __init__(self, task: Task) -> None:
+        section = task.settings.optimizer
         first, second = section.betas
         super().__init__(
-            module.trained,
+            task.trained,
             section.lr,
             (first, second),
             weight_decay=0,

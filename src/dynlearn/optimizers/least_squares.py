@@ -11,13 +11,12 @@ from dynlearn.losses.samples import residual_count, select
 from dynlearn.models import model_class
 from dynlearn.models.base import Model
 from dynlearn.numerics import jit
-from dynlearn.optimizers.base import Backward, Optimizer
+from dynlearn.optimizers.base import Backward, Optimizer, Task
 from dynlearn.optimizers.gauss_newton import GaussNewton, Residuals
 from dynlearn.systems import system_class
 
 if TYPE_CHECKING:
     from dynlearn.config.schema import Settings
-    from dynlearn.training.module import NeuralODE
 
 MOST_WEIGHTS = 2500  # JᵀJ has the square of this many entries, and is factored at every try
 MOST_OPERATIONS = 1.2e11  # of one JᵀJ: a few seconds
@@ -50,8 +49,8 @@ class LeastSquares(Optimizer, GaussNewton):
     full_batch = cpu_only = True
     validate_every = 5
 
-    def __init__(self, module: "NeuralODE") -> None:
-        super().__init__(module.network, module.settings.optimizer.weight_penalty)
+    def __init__(self, task: Task) -> None:
+        super().__init__(task.network, task.settings.optimizer.weight_penalty)
 
     @classmethod
     def obstacle(cls, learned: Model, settings: "Settings", residuals: int) -> str | None:
@@ -72,31 +71,31 @@ class LeastSquares(Optimizer, GaussNewton):
     def default_steps(cls, settings: "Settings") -> int:
         return effort_for(settings).steps
 
-    def closure(self, module: "NeuralODE", batch: Batch, backward: Backward) -> Residuals:
-        if module.state.whole_since is None:
-            enough = RESIDUALS_A_WEIGHT * sum(x.numel() for x in module.trained)
-            stride = max(round(residual_count(batch, module.model.space.compared) / enough), 1)
+    def closure(self, task: Task, batch: Batch, backward: Backward) -> Residuals:
+        if task.state.whole_since is None:
+            enough = RESIDUALS_A_WEIGHT * sum(x.numel() for x in task.trained)
+            stride = max(round(residual_count(batch, task.model.space.compared) / enough), 1)
             batch = select(batch, slice(None, None, stride))
-            module.state.whole_since = module.state.step if stride == 1 else None
+            task.state.whole_since = task.state.step if stride == 1 else None
         self._batch = batch
-        return partial(module.objective.weighted_rows, batch, module.draw)
+        return partial(task.objective.weighted_rows, batch, task.draw)
 
     def step(self, closure: Residuals) -> float:  # type: ignore[override]
         return GaussNewton.step(self, closure)  # Lightning passes the closure by this name
 
     @torch.no_grad()
-    def after_step(self, module: "NeuralODE", loss: float) -> None:
-        module.last_terms = module.losses(self._batch, module.draw)
+    def after_step(self, task: Task, loss: float) -> None:
+        task.last_terms = task.losses(self._batch, task.draw)
 
-    def after_validation(self, module: "NeuralODE") -> None:
-        state = module.state
+    def after_validation(self, task: Task) -> None:
+        state = task.state
         rows = [x for x in state.history if x["step"] > (state.whole_since or 0)]
-        _, patience, ample = effort_for(module.settings)
+        _, patience, ample = effort_for(task.settings)
         before = [x["validation/total"] for x in rows if x["step"] <= state.step - patience]
         best = min(x["validation/total"] for x in rows)
         stalled = self.stuck or best < ample or best > PROGRESS * min(before, default=math.inf)
         if state.whole_since is not None:
             state.stalled = stalled
-        elif stalled or state.step >= THINNED_SHARE * module.horizon:
+        elif stalled or state.step >= THINNED_SHARE * task.horizon:
             state.whole_since = state.step
             self.restart()

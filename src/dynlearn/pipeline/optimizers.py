@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -14,15 +13,12 @@ from dynlearn.losses import Batch
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.models import model_class
 from dynlearn.models.base import Model
-from dynlearn.optimizers.base import Backward, Optimizer
+from dynlearn.optimizers.base import Backward, Optimizer, Task
 from dynlearn.optimizers.first_order import Adam, Soap
 from dynlearn.optimizers.least_squares import LeastSquares
 from dynlearn.pipeline.run import Run
 from dynlearn.pipeline.terms import obstacle_to_least_squares
 from dynlearn.progress import Progress, tell
-
-if TYPE_CHECKING:
-    from dynlearn.training.module import NeuralODE
 
 
 class Shooting(Optimizer, MultipleShooting):
@@ -30,9 +26,9 @@ class Shooting(Optimizer, MultipleShooting):
 
     cpu_only = fits_states = True
 
-    def __init__(self, module: "NeuralODE") -> None:
-        super().__init__(*module.run.shooting_arguments(module.model))
-        self.heldout = module.run.rows(module.run.validation)
+    def __init__(self, task: Task) -> None:
+        super().__init__(*task.run.shooting_arguments(task.model))
+        self.heldout = task.run.rows(task.run.validation)
 
     @classmethod
     def obstacle(cls, learned: Model, settings: Settings, residuals: int) -> str | None:
@@ -40,15 +36,15 @@ class Shooting(Optimizer, MultipleShooting):
             return "it needs system=data and method=shooting"
         return LeastSquares.obstacle(learned, settings, residuals)
 
-    def closure(self, module: "NeuralODE", batch: Batch, backward: Backward) -> Callable[[], None]:
-        self.max_steps = math.ceil(module.horizon)  # its stages share out the steps that are left
+    def closure(self, task: Task, batch: Batch, backward: Backward) -> Callable[[], None]:
+        self.max_steps = math.ceil(task.horizon)  # its stages share out the steps that are left
         return lambda: None
 
-    def after_step(self, module: "NeuralODE", loss: float) -> None:
-        module.last_terms = dict.fromkeys(("data", "total"), torch.tensor(loss))
-        module.state.stalled = self.finished
+    def after_step(self, task: Task, loss: float) -> None:
+        task.last_terms = dict.fromkeys(("data", "total"), torch.tensor(loss))
+        task.state.stalled = self.finished
 
-    def validation_losses(self, module: "NeuralODE", batch: Batch) -> dict[str, Tensor]:
+    def validation_losses(self, task: Task, batch: Batch) -> dict[str, Tensor]:
         return dict.fromkeys(("data", "total"), torch.tensor(self.heldout_loss(self.heldout)))
 
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.calibration import budget
+from dynlearn.calibration.budget import added_terms
 from dynlearn.config.checks import resolved
 from dynlearn.config.schema import Settings
 from dynlearn.errors import RunFailed, UserError
@@ -34,12 +35,6 @@ from dynlearn.systems.base import System
 
 SEGMENTS = 23  # keeps their random stream apart
 FEWEST_SEGMENTS, MOST_SEGMENTS = 2, 256  # one is held out; each step takes all the others
-
-
-def added_terms(settings: Settings) -> dict[str, Weighted]:
-    """The terms that these `settings` add, by name. None is looked up unless the run trains."""
-    sections = {name: settings.method.terms[name] for name in settings.added_terms}
-    return {name: Weighted(x.weight, make_term(name, x.fields)[0]) for name, x in sections.items()}
 
 
 def with_terms_checked(settings: Settings, system: System) -> Settings:

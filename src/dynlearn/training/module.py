@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 from dynlearn.errors import notice
 from dynlearn.losses import Batch
 from dynlearn.losses.term import Draw
-from dynlearn.optimizers.base import Backward, TrainingState
+from dynlearn.optimizers.base import Backward, Task, TrainingState
 from dynlearn.pipeline.optimizers import optimizer_class
 from dynlearn.pipeline.run import Run
 from dynlearn.pipeline.terms import training_objective
@@ -40,16 +40,21 @@ class NeuralODE(lightning.LightningModule):
         self.model = run.new_model()
         self.objective = training_objective(run, self.model)
         self.state = TrainingState(fingerprint=digest(run.training.states[::97].numpy()))
-        self.last_terms: dict[str, Tensor] = {}
-        self.measures: dict[str, float] = {}  # of the last step, by the optimiser
         self.trained = [x for x in self.model.learned.parameters() if x.requires_grad]
-        self.optimizer = optimizer_class(self.settings)(self)  # type: ignore[call-arg, arg-type]
+        closures, parts = (self.training_loss, self.losses), (self.model, self.objective)
+        self.task = Task(*closures, self.trained, self.settings, *parts, self.state, run)
+        self.optimizer = optimizer_class(self.settings)(self.task)  # type: ignore[call-arg, arg-type]
         self._last_moment: float | None = None
 
     @property
     def network(self) -> Any:
         """The model's first dense network."""
-        return self.model.learned.networks[0]
+        return self.task.network
+
+    @property
+    def last_terms(self) -> dict[str, Tensor]:
+        """The terms of the last step's loss, with their `total`."""
+        return self.task.last_terms
 
     @property
     def shooting(self) -> Any:
@@ -59,10 +64,7 @@ class NeuralODE(lightning.LightningModule):
     @property
     def horizon(self) -> float:
         """The step at which training ends: `max_steps`, or sooner if `max_time` will be up."""
-        limits, state = self.settings.trainer, self.state
-        if limits.max_time is None or not state.seconds:
-            return limits.max_steps
-        return min(limits.max_steps, state.step * (limits.max_time / state.seconds))
+        return self.task.horizon
 
     @property
     def finished(self) -> bool:
@@ -75,16 +77,11 @@ class NeuralODE(lightning.LightningModule):
         """The steps between two points of the training curves."""
         whole = self.optimizer.full_batch or self.optimizer.fits_states  # few steps, and slow ones
         usual = 1 if whole else max(int(self.horizon) // CURVE_POINTS, 1)
-        return getattr(self.settings.trainer, "log_every_n_steps", None) or usual
+        return self.settings.trainer.log_every_n_steps or usual
 
     def forward(self, u: Tensor) -> Tensor:
         """du/dt of the model at states `[batch, d]`."""
         return self.model(u)
-
-    @property
-    def draw(self) -> Draw:
-        """What the random numbers of the present step depend on."""
-        return self.settings.seed, self.state.step, self.global_rank
 
     def losses(self, batch: Batch, draw: Draw = ()) -> dict[str, Tensor]:
         """Each unweighted term and their weighted `total`: of a step's `draw`, or else held out."""
@@ -94,7 +91,7 @@ class NeuralODE(lightning.LightningModule):
 
     def training_loss(self, batch: Batch) -> Tensor:
         """The total with the penalty on the weights. The terms are kept in `last_terms`."""
-        self.last_terms = self.losses(batch, self.draw)
+        self.task.last_terms = self.losses(batch, self.task.draw)
         loss = self.last_terms["total"]
         if penalty := self.settings.optimizer.weight_penalty:
             loss = loss + penalty * sum(weight.abs().square().sum() for weight in self.trained)
@@ -116,9 +113,9 @@ class NeuralODE(lightning.LightningModule):
             backward: Lightning's stand-in for `Tensor.backward`.
             step: Lightning's stand-in for the optimiser's `step`.
         """
-        loss = (step or self.optimizer.step)(self.optimizer.closure(self, batch, backward))
-        self.optimizer.after_step(self, loss)
-        self.state.require_finite(self.last_terms["total"].item())
+        loss = (step or self.optimizer.step)(self.optimizer.closure(self.task, batch, backward))
+        self.optimizer.after_step(self.task, loss)
+        self.task.require_finite(self.last_terms["total"].item())
         self.state.step += 1
 
     def record_validation(self, batch: Batch) -> dict[str, float]:
@@ -127,7 +124,7 @@ class NeuralODE(lightning.LightningModule):
         Returns:
             The terms of the last training step and of this batch, by their logged names.
         """
-        state, heldout = self.state, self.optimizer.validation_losses(self, batch)
+        state, heldout = self.state, self.optimizer.validation_losses(self.task, batch)
         row = {f"train/{name}": x.item() for name, x in self.last_terms.items()}
         row |= {f"validation/{name}": x.item() for name, x in heldout.items()}
         state.history.append({"step": state.step, **row})
@@ -135,7 +132,7 @@ class NeuralODE(lightning.LightningModule):
         if keeps_best and row["validation/total"] < state.best_loss:
             state.best_loss = row["validation/total"]
             state.best_weights = copy.deepcopy(self.model.learned.tensors())
-        self.optimizer.after_validation(self)
+        self.optimizer.after_validation(self.task)
         return row
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -157,6 +154,7 @@ class NeuralODE(lightning.LightningModule):
 
     def on_train_start(self) -> None:
         """Set Lightning's counters, so that a resumed run counts and validates as a whole one."""
+        self.task.rank = self.global_rank
         loop, done = self.trainer.fit_loop.epoch_loop, self.state.step
         loop.batch_progress.total.ready = done
         loop.manual_optimization.optim_step_progress.total.completed = done
@@ -182,7 +180,7 @@ class NeuralODE(lightning.LightningModule):
 
     def _step_values(self) -> dict[str, float]:
         terms = {name: x.item() for name, x in self.last_terms.items()}
-        return {f"train/{name}": x for name, x in (terms | self.measures).items()}
+        return {f"train/{name}": x for name, x in (terms | self.task.measures).items()}
 
     def validation_step(self, batch: Batch) -> None:
         if self.trainer.sanity_checking:
@@ -205,6 +203,7 @@ class NeuralODE(lightning.LightningModule):
         self.model.learned.load_tensors(snapshot["weights"])
         self.optimizer.load_state_dict(snapshot["optimizer"])
         fingerprint, self.state = self.state.fingerprint, TrainingState(**snapshot["state"])
+        self.task.state = self.state
         if fingerprint != self.state.fingerprint:
             notice(
                 "The training trajectories differ from those that the run began with: the "
