@@ -56,7 +56,7 @@ def make_term(name: str, keys: dict[str, Any]) -> tuple[LossTerm, dict[str, Any]
         UserError: For an unknown name or field, a bad value, or a class that is not a proper term.
     """
     kind = term_class(name)
-    declared = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    declared: Any = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     fields = {field.name: field for field in declared if field.init}
     if "weight" in fields:
         raise UserError(f"{named(name, kind)} has a field weight. Drop it: dynlearn applies that.")

@@ -17,9 +17,10 @@ from dynlearn.calibration.budget import added_terms
 from dynlearn.config.checks import resolved
 from dynlearn.config.schema import Settings
 from dynlearn.errors import RunFailed, UserError
-from dynlearn.losses import Batch, LossTerm, Method, Objective, Residual, samples
+from dynlearn.losses import Batch, LossTerm, Objective, Residual, samples
 from dynlearn.losses.method import Weighted
 from dynlearn.losses.objective import Mismatch
+from dynlearn.losses.paper import PAPER
 from dynlearn.losses.registry import make_term
 from dynlearn.losses.term import Draw, TermBatch, as_residual, named
 from dynlearn.models import model_class
@@ -39,7 +40,7 @@ FEWEST_SEGMENTS, MOST_SEGMENTS = 2, 256  # one is held out; each step takes all 
 
 def with_terms_checked(settings: Settings, system: System) -> Settings:
     """The `settings` with the defaults of their terms' fields, if the `system` can serve those."""
-    defaults = {}
+    defaults: dict[str, Any] = {}
     for name, section in settings.method.terms.items() if settings.trains else ():
         term, keys = make_term(name, section.fields)
         defaults |= {f"method.terms.{name}.{key}": x for key, x in keys.items()}
@@ -100,10 +101,8 @@ class TrueSegments:
         if each:
             affordable = int(budget.calls_for_terms(problem, settings) / each)
             count = min(max(affordable, FEWEST_SEGMENTS), count)
-            told = (
-                f"method.terms needs true segments: {count} take about {count * each:,.0f} calls."
-            )
-            tell(run.sampler.progress, told)
+            cost = f"{count} take about {count * each:,.0f} calls"
+            tell(run.sampler.progress, f"method.terms needs true segments: {cost}.")
         generator, states = generator_for(settings.data.seed, SEGMENTS), run.training.states
         starts = states[torch.randint(len(states), (count,), generator=generator)]
         return cls(objective, *samples.split(objective.targets(starts, generator)))
@@ -197,9 +196,8 @@ def with_segments(run: Run) -> Run:
     if not added or _batches_serve(run, added):
         return run
     objective = run.objective(run.new_model())
-    paper = objective.method
-    method = Method(paper.eta, directions=paper.directions, noise=paper.noise, terms=added)
-    objective = replace(objective, method=replace(method, mean_over=paper.mean_over))
+    unweighted: dict[str, Any] = {f"alpha_{name}": 0 for name in PAPER if name != "data"}
+    objective = replace(objective, method=replace(objective.method, terms=added, **unweighted))
     return replace(run, segments=TrueSegments.ask(run, objective))
 
 
@@ -208,10 +206,11 @@ def training_objective(run: Run, model: Surrogate) -> Objective:
     objective = run.training_objective(model)
     if not (added := added_terms(run.settings)):
         return objective
-    own = run.segments and replace(
-        run.segments, objective=replace(run.segments.objective, model=model)
-    )
-    method = objective.method if own else replace(objective.method, terms=added)
+    own, method = run.segments, objective.method
+    if own is None:
+        method = replace(method, terms=added)
+    else:
+        own = replace(own, objective=replace(own.objective, model=model))
     delays = (run.settings.system.delays or 1) if run.system.along_path else 1
     parts = objective.system, model, objective.integrator, method, objective.m, objective.units
     return WithTerms(*parts, own, delays)
