@@ -1,10 +1,13 @@
 """What each part of a run costs in simulator calls, and what the cap leaves for it."""
 
 import math
+from dataclasses import replace
 
 from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError
 from dynlearn.losses import Method
+from dynlearn.losses.method import Weighted
+from dynlearn.losses.registry import make_term
 from dynlearn.models import model_class
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.systems.problem import Problem
@@ -22,6 +25,17 @@ MOST_RESIDUALS = 14_000  # for Gauss–Newton, whose step takes time in proporti
 def method_of(settings: Settings) -> Method:
     """The paper's weights, and the perturbations, under these `settings`."""
     return Method(**settings.method.model_dump(exclude={"name", "terms"}))
+
+
+def added_terms(settings: Settings) -> dict[str, Weighted]:
+    """The terms that these `settings` add, by name. None is looked up unless the run trains."""
+    sections = {name: settings.method.terms[name] for name in settings.added_terms}
+    return {name: Weighted(x.weight, make_term(name, x.fields)[0]) for name, x in sections.items()}
+
+
+def whole_method(settings: Settings) -> Method:
+    """As `method_of`, with the terms that these `settings` add."""
+    return replace(method_of(settings), terms=added_terms(settings))
 
 
 def too_few(problem: Problem, needed: float) -> str:

@@ -28,7 +28,7 @@ def _segment_calls(problem: Problem, settings: Settings) -> float:
     """An upper estimate for training on segments."""
     s, data = settings.system, settings.data
     substeps = 1 if problem.is_map else s.substeps
-    segment = budget.calls_per_segment(problem, settings, budget.method_of(settings))
+    segment = budget.calls_per_segment(problem, settings, budget.whole_method(settings))
     segments = data.pool or data.batch_size * (settings.trainer.max_steps + 64)
     trajectories = 2 * data.trajectories * (1 + 3 * len(problem.space.parameters))
     steps = trajectories * (s.transient + data.duration) / (s.rollout_dt or s.dt / substeps)

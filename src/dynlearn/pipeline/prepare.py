@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dynlearn.calibration.budget import method_of
+from dynlearn.calibration.budget import whole_method
 from dynlearn.calibration.planned_calls import announce, announce_path
 from dynlearn.calibration.scales import given_scale, with_given_scale
 from dynlearn.calibration.sizes import first_estimates
@@ -27,7 +27,7 @@ from dynlearn.pipeline.candidates import comparable_with
 from dynlearn.pipeline.optimizers import optimizer_for
 from dynlearn.pipeline.reference import require_reference
 from dynlearn.pipeline.run import Run
-from dynlearn.pipeline.terms import added_terms, require_effect, with_segments, with_terms_checked
+from dynlearn.pipeline.terms import require_effect, with_segments, with_terms_checked
 from dynlearn.progress import Progress, silent
 from dynlearn.samplers import Sampler, sampler_class
 from dynlearn.samplers.active import Explored, Judging
@@ -119,8 +119,7 @@ def prepare(
     explored = sampler.exploration.states if sampler.exploration else None
     problem = with_structure(problem, settings, explored)
     model = build_model(problem.reference, settings, factory)
-    method = replace(method_of(settings), terms=added_terms(settings))
-    loss = Objective(problem.reference, model, integrator_of(settings), method, 1)
+    loss = Objective(problem.reference, model, integrator_of(settings), whole_method(settings), 1)
     require_memory(loss, settings)
 
     sampler.collect(problem, settings, found.pilot)

@@ -97,7 +97,7 @@ def train(
             [bar, resumable, *callbacks, evaluation],
             logger=logger or False,
             default_root_dir=root,
-            log_every_n_steps=module.settings.trainer.validate_every,
+            log_every_n_steps=module.log_every,
         )
         move_to(module, trainer.strategy.root_device)
         try:
