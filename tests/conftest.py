@@ -46,7 +46,7 @@ def brief_pilot(monkeypatch):
 def own_registries():
     """What a test registers is gone after it."""
     with ExitStack() as stack:
-        for name in ("SYSTEMS", "MODELS", "SAMPLERS", "OPTIMIZERS"):
+        for name in ("SYSTEMS", "MODELS", "SAMPLERS", "OPTIMIZERS", "STATISTICS"):
             stack.enter_context(patch.dict(getattr(dynlearn, name)))
         yield
 

@@ -1,6 +1,7 @@
 name: quick
 members: 16
 most_members: 256       # to which ensembles grow until they can tell
+max_time: null          # seconds, after which the verdict goes by the evidence so far
 duration: auto   # time units of each rollout, after its transient
 transient: auto
 heldout: auto   # held-out segments

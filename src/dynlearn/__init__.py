@@ -7,6 +7,8 @@ from dynlearn._compat.importer import install
 from dynlearn.errors import Notice, RunFailed, UserError
 
 if TYPE_CHECKING:
+    from dynlearn.diagnostics.climate_statistics import STATISTICS as STATISTICS
+    from dynlearn.diagnostics.climate_statistics import Statistic as Statistic
     from dynlearn.diagnostics.lyapunov import lyapunov_spectrum as lyapunov_spectrum
     from dynlearn.diagnostics.wasserstein import wasserstein as wasserstein
     from dynlearn.losses import mcjac_loss as mcjac_loss
@@ -54,10 +56,12 @@ _HOMES = {
     "Sampler": "samplers.base",
     "Simulator": "simulators.base",
     "Space": "numerics.space",
+    "Statistic": "diagnostics.climate_statistics",
     "System": "systems.base",
     "MODELS": "models",
     "OPTIMIZERS": "pipeline.optimizers",
     "SAMPLERS": "samplers",
+    "STATISTICS": "diagnostics.climate_statistics",
     "SYSTEMS": "systems",
 }
 __all__ = ["Notice", "RunFailed", "UserError", *_HOMES]

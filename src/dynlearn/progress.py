@@ -231,5 +231,8 @@ def tell(progress: Progress, text: str) -> None:
         progress: What the work was given.
         text: One line.
     """
-    if progress is not silent:
+    if not getattr(progress, "quiet", False):
         say(text)
+
+
+vars(silent)["quiet"] = True

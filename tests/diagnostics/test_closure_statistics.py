@@ -1,12 +1,16 @@
 """The statistics behind a closure's verdict, on processes whose answers are known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from dynlearn import STATISTICS
 from dynlearn.calibration.from_path import Form, examine_path, segment_steps, spin_up
 from dynlearn.calibration.residual import Residual, error_shares
-from dynlearn.diagnostics.climate import compare_climates, correlation_steps, gap
+from dynlearn.diagnostics.blocks import Climate, cut
+from dynlearn.diagnostics.climate import correlation_steps, gap
 from dynlearn.diagnostics.ensemble_scores import crps, score_forecasts
 from dynlearn.numerics.space import Space
 
@@ -18,6 +22,15 @@ def normal(seed, *shape):
 def red(seed, memory, *shape):
     """Of unit variance, along the last axis but one."""
     return lfilter([(1 - memory**2) ** 0.5], [1, -memory], normal(seed, *shape), axis=-2)
+
+
+def compare_climates(true, ours, lattice):
+    climate, found = Climate(list(true), Space.of(true.shape[2], lattice=lattice), 1), {}
+    for name, kind in STATISTICS.items():
+        if (statistic := kind(climate)).applies():
+            blocks = [[statistic.of_block(x) for x in cut([run], climate.length)] for run in ours]
+            found[name] = statistic.compare(np.array(blocks))
+    return SimpleNamespace(**found)
 
 
 def test_the_correlation_time_of_red_noise():

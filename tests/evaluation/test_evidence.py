@@ -21,19 +21,6 @@ DRAG = 0
 """
 
 
-def henon(a):
-    return lambda u: np.c_[1 - a * u[:, 0] ** 2 + u[:, 1], 0.3 * u[:, 0]]
-
-
-@pytest.mark.parametrize(("a", "outcome"), [(1.4, "kept"), (1.35, "differs")])
-def test_short_rollouts_settle_a_clear_case(a, outcome):
-    keys = {"system": "map", "system.vectorized": True, "evaluation.duration": 4000}
-    keys |= {"evaluation.diagnostics": ["rollouts"], "evaluation.heldout": 16}
-    found = dynlearn.judge(henon(a), henon(1.4), [0, 0], overrides=keys, progress=False)
-    assert found.verdict["outcome"] == outcome and found.metrics["lyapunov/duration"] == 1000
-    assert found.metrics["lyapunov/reference"] == pytest.approx([0.419, -1.623], abs=0.01)
-
-
 @torch.no_grad()
 def test_differences_stand_in_for_autograd_only_where_they_agree():
     lorenz, scale = dynlearn.make_system("lorenz63"), torch.full((3,), 8.0)

@@ -6,7 +6,7 @@ import pytest
 
 import dynlearn
 from benchmarks.verdicts import verdict_on
-from dynlearn.evaluation.checks import needs_more_rollouts, surely_passes
+from dynlearn.evaluation.checks import needs_more_rollouts
 from dynlearn.evaluation.verdict import reach_verdict
 from tests import zoo
 from tests.helpers import command, record, train
@@ -54,20 +54,6 @@ def test_agreement_must_be_shown(change, outcome, words):
     assert verdict["outcome"] == outcome and re.search(words, verdict["text"])
     assert (verdict["advice"] is None) == (outcome == "kept")
     assert all(x["result"] == "pass" for x in verdict["checks"]) == (outcome == "kept")
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"lyapunov/learned": [0.87, 0.0, -14.572], "lyapunov/reference_se": [0.01] * 3},
-        {"agreement/joint": 0.2, "agreement/joint_noise": 0.22},
-        {"agreement/joint_noise": 0.6},
-        {"agreement/pace": 1.03, "agreement/pace_se": 0.01},
-    ],
-)
-def test_an_early_look_demands_more_than_the_last(change):
-    assert surely_passes(AGREEING) and not surely_passes(AGREEING | change)
-    assert reach_verdict(AGREEING | change)["outcome"] == "kept"
 
 
 @pytest.mark.parametrize(

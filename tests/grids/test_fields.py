@@ -155,9 +155,7 @@ def test_a_correction_of_a_coarse_solver():
     assert metrics["baseline/step_ratio"] < 0.9 and metrics["baseline/calls"] > 400
     assert "The correction" in model.record.verdict["text"]
     assert Path("run/figures/animation.gif").read_bytes()[:3] == b"GIF"
-    assert {"snapshots", "field_climate", "skill"} <= {
-        x.stem for x in Path("run/figures").iterdir()
-    }
+    assert {"snapshots", "climate", "skill"} <= {x.stem for x in Path("run/figures").iterdir()}
     assert dynlearn.load("run", baseline=coarse).step(u) == pytest.approx(model.correct(coarse(u)))
 
 

@@ -7,12 +7,14 @@ import dynlearn
 from dynlearn.calibration import from_pulses
 from dynlearn.calibration.from_fields import FieldSizes
 from dynlearn.calibration.symmetries import find_symmetries
+from dynlearn.diagnostics.blocks import Climate
+from dynlearn.diagnostics.climate_statistics import Spectrum
 from dynlearn.diagnostics.correlation import forecast_skill
-from dynlearn.diagnostics.field_climate import FieldClimate
 from dynlearn.diagnostics.twins import settled_rate, twin_growth
 from dynlearn.errors import UserError
 from dynlearn.numerics import exponential
 from dynlearn.numerics.grid import Grid
+from dynlearn.numerics.space import Space
 from dynlearn.numerics.waves import Waves
 from dynlearn.runs import arrays
 from dynlearn.samplers.grid_path import perturbations
@@ -133,9 +135,9 @@ def test_perturbations_have_the_states_own_spectrum():
 
 @pytest.mark.parametrize("slope, differs", [(2.0, False), (2.4, True)])
 def test_a_spectrum_differs_beyond_chance_only_if_it_is_another(slope, differs):
-    climate = FieldClimate(Grid((64,), (True,)), red_fields(800, 0))
+    spectrum = Spectrum(Climate([red_fields(800, 0)], Space.on(Grid((64,), (True,)))))
     runs = red_fields(4 * 800, 1, slope).reshape(4, 16, 50, 64)
-    found = climate.compare([[climate.of_block(x) for x in run] for run in runs])["spectrum"]
+    found = spectrum.compare(np.array([[spectrum.of_block(x) for x in run] for run in runs]))
     assert (found.value > found.chance) == differs and 0.05 < found.floor < 0.2
 
 

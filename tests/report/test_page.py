@@ -55,7 +55,14 @@ def test_only_the_terms_that_were_trained_on_are_named():
 @pytest.mark.parametrize("outcome", ["kept", "consistent", "differs", "lost", "unknown"])
 def test_the_page_opens_with_trust_use_and_the_next_step(outcome):
     advice = None if outcome in ("kept", "consistent") else "Try more calls."
-    text = page(verdict={"outcome": outcome, "text": f"Evidence. {advice}", "advice": advice})
+    text = page(
+        verdict={
+            "outcome": outcome,
+            "text": f"Evidence. {advice}",
+            "advice": advice,
+            "forecasts": True,
+        }
+    )
     trust, use, next_step = re.search(r'"verdict \w+">(.*)</p>', text)[1].split("<br>")
     assert ("This model can be trusted" in trust) == use.startswith("Use it") == (advice is None)
     assert text.index(next_step) < text.index("dynlearn.load(") < text.index("Evidence.")

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from dynlearn.diagnostics.capture import CaptureScan, scan_captures
-from dynlearn.diagnostics.ensemble import Ensemble, Schedule, roll_ensemble, thinned_paths
+from dynlearn.diagnostics.ensemble import Ensemble, RolloutPlan, roll_ensemble, thinned_paths
 from dynlearn.diagnostics.lyapunov_checks import volume_growth
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.numerics.fields import Field
@@ -21,7 +21,7 @@ from dynlearn.progress import Tick
 
 @dataclass(frozen=True)
 class Plan:
-    """A `Schedule` with its solver."""
+    """A `RolloutPlan` with its solver."""
 
     integrator: Integrator
     transient: int
@@ -38,7 +38,7 @@ class Plan:
 def run_ensemble(
     field: Field, starts: Tensor, plan: Plan, workers: Workers, label: str = "Rollouts"
 ) -> Ensemble:
-    schedule = Schedule(plan.transient, plan.steps, plan.k, plan.bounds, plan.scale)
+    schedule = RolloutPlan(plan.transient, plan.steps, plan.k, plan.bounds, plan.scale)
     flow = Flow.plain(field, plan.integrator, starts.shape[1])
     return roll_ensemble(flow, starts, schedule, workers, label)
 

@@ -189,6 +189,7 @@ class EvaluationSettings(Section):
     limits: LimitSettings
     capture: CaptureSettings
     objectives: dict[str, Weights]
+    max_time: Positive | None = None  # seconds
 
 
 class LoggerSettings(Section):

@@ -18,7 +18,7 @@ FEWEST_ROLLOUTS = 8  # fewer cannot show their own scatter
 
 
 @dataclass(frozen=True)
-class Gap:
+class ProjectionGap:
     """The largest distance between two distributions, over some one-dimensional projections."""
 
     distance: float  # the largest W¹ of the projections, in the reference's standard deviations
@@ -26,7 +26,7 @@ class Gap:
     where: int  # which projection
 
 
-def largest_gap(ours: np.ndarray, true: np.ndarray) -> Gap:
+def largest_gap(ours: np.ndarray, true: np.ndarray) -> ProjectionGap:
     """Find the projection in which two sets of rollouts differ most.
 
     The noise level comes from a multiplier bootstrap of each rollout's departure from the mean
@@ -46,10 +46,10 @@ def largest_gap(ours: np.ndarray, true: np.ndarray) -> Gap:
         gap = sum(np.tensordot(rng.normal(size=len(x)).astype(x.dtype), x, 1) for x in sides)
         noise.append(np.abs(gap).sum(1).max())
     bound = float(np.mean(noise) + NOISE_DEVIATIONS * np.std(noise))
-    return Gap(float(distances.max()), bound, int(distances.argmax()))
+    return ProjectionGap(float(distances.max()), bound, int(distances.argmax()))
 
 
-def coordinate_gap(ours: np.ndarray, true: np.ndarray, widths: np.ndarray) -> Gap:
+def coordinate_gap(ours: np.ndarray, true: np.ndarray, widths: np.ndarray) -> ProjectionGap:
     """Find the coordinate whose marginal distribution differs most.
 
     Args:
@@ -79,7 +79,7 @@ def features(states: np.ndarray, space: Space, scale: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, -1).astype(float)
 
 
-def joint_gap(ours: list[np.ndarray], true: list[np.ndarray]) -> Gap:
+def joint_gap(ours: list[np.ndarray], true: list[np.ndarray]) -> ProjectionGap:
     """Find the projection in which the joint distributions differ most.
 
     The directions tried are random ones, the sums and differences of neighbouring coordinates,

@@ -1,9 +1,9 @@
 """Long rollouts, streamed: each member's statistics accumulate, and memory stays bounded."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.jit import jit
+from dynlearn.numerics.schedule import Schedule
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import Tick
 
@@ -25,7 +26,7 @@ OF_BLOCKS = ("trace", "snapshots")
 
 
 @dataclass(frozen=True)
-class Schedule:
+class RolloutPlan:
     """The lengths of a rollout, in the flow's steps, and what is measured along it."""
 
     transient: int
@@ -34,6 +35,11 @@ class Schedule:
     bounds: np.ndarray  # [2, n]: the histograms' range, for the first n coordinates
     scale: Tensor | None = None  # tangents are measured in coordinates divided by it
     members: int | None = None  # samples are thinned as for so many, and so alike in each ensemble
+    watched: np.ndarray | None = None  # [n]: the coordinates to measure, if not the first n
+    # Each is called with the numbers of some members. The first gives their noise or their inputs.
+    drive: Callable[[np.ndarray], Schedule] | None = None
+    # The second also gets the steps done since the transient, and the next states [time, them, d].
+    listener: Callable[[np.ndarray, int, np.ndarray], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -172,41 +178,47 @@ def thinned_paths(
     """
     kept = [flow.space.wrap_(starts.clone())[None, :, :n].cpu().numpy()]
     for done, states, _ in chunks(Orbits(flow, starts), steps, tick):
-        kept.append(_thin(states[..., :n], done, stride))
+        kept.append(thinned(states[..., :n], done, stride))
     return np.concatenate(kept).swapaxes(0, 1)
 
 
-def _thin(states: np.ndarray, done: int, stride: int) -> np.ndarray:
+def thinned(states: np.ndarray, done: int, stride: int) -> np.ndarray:
+    """Return each `stride`-th of these `[time, ...]` `states`, which follow `done` steps."""
     return states[-(done + 1) % stride :: stride].copy()
 
 
-def _run_block(flow: Flow, plan: Schedule, stride: int, starts: Tensor, tick: Tick) -> Ensemble:
-    orbits = Orbits(flow, starts, plan.k, plan.scale)
+def _run_block(
+    flow: Flow, plan: RolloutPlan, stride: int, members: np.ndarray, starts: Tensor, tick: Tick
+) -> Ensemble:
+    orbits = Orbits(flow, starts, plan.k, plan.scale, plan.drive(members) if plan.drive else None)
+    watched = slice(None) if plan.watched is None else plan.watched
     # Samples keep the time and the parameters too, so that a field can be evaluated at them.
     tally = _Tally(len(starts), plan.bounds)
     n = plan.bounds.shape[1] + flow.space.full - flow.space.dim
-    samples, snapshots, trace = [starts[None, :, :n].cpu().numpy()], [], []
+    samples, snapshots, trace = [starts.cpu().numpy()[None, :, watched][..., :n]], [], []
     for done, states, _ in chunks(orbits, plan.transient, tick):
-        samples.append(_thin(states[..., :n], done, stride))
+        samples.append(thinned(states[..., watched][..., :n], done, stride))
     growth = np.zeros((len(starts), plan.k))
     trace_steps = min(10_000, 100_000 // n)
     edges = np.linspace(0, plan.steps, min(WINDOWS, plan.steps) + 1).astype(int).tolist()
     stretches = np.zeros((len(starts), len(edges) - 1, min(plan.k, 1)))
     for window, (first, end) in enumerate(pairwise(edges)):
-        for since, states, gained in chunks(orbits, end - first, tick):
-            done = first + since
+        for since, whole, gained in chunks(orbits, end - first, tick):
+            done, states = first + since, np.ascontiguousarray(whole[..., watched])
+            if plan.listener is not None:
+                plan.listener(members, done, whole)
             growth += gained.cpu().numpy()
             stretches[:, window] += gained[:, :1].cpu().numpy() / ((end - first) * flow.dt)
             tally.add(states)
-            samples.append(_thin(states[..., :n], plan.transient + done, stride))
-            snapshots.append(_thin(states[:, 0], done, max(plan.steps // SNAPSHOTS, 1)))
+            samples.append(thinned(states[..., :n], plan.transient + done, stride))
+            snapshots.append(thinned(states[:, 0], done, max(plan.steps // SNAPSHOTS, 1)))
             trace.append(states[: max(trace_steps - done, 0), 0, :n].copy())
-    thinned = np.concatenate(samples).swapaxes(0, 1)
-    times = (np.arange(thinned.shape[1]) * stride - plan.transient) * flow.dt
+    kept = np.concatenate(samples).swapaxes(0, 1)
+    times = (np.arange(kept.shape[1]) * stride - plan.transient) * flow.dt
     return Ensemble(
         exponents=-np.sort(-growth / (plan.steps * flow.dt), axis=1),
         finite=orbits.z[:, 0].isfinite().all(1).cpu().numpy() & np.isfinite(growth).all(1),
-        samples=thinned,
+        samples=kept,
         times=np.tile(times.astype(np.float32), (len(starts), 1)),
         stretches=stretches.reshape(len(starts), -1),
         last=orbits.z[:, 0].cpu().numpy().copy(),
@@ -217,7 +229,7 @@ def _run_block(flow: Flow, plan: Schedule, stride: int, starts: Tensor, tick: Ti
 
 
 def roll_ensemble(
-    flow: Flow, starts: Tensor, plan: Schedule, workers: Workers, label: str = "Rollouts"
+    flow: Flow, starts: Tensor, plan: RolloutPlan, workers: Workers, label: str = "Rollouts"
 ) -> Ensemble:
     """Roll out from each start, and return the statistics and Lyapunov exponents.
 
@@ -231,9 +243,13 @@ def roll_ensemble(
     total = plan.transient + plan.steps
     room = max(SAMPLE_NUMBERS // ((plan.members or len(starts)) * plan.bounds.shape[1]), 20)
     stride = min(math.ceil(total / min(room, MOST_SAMPLES)), plan.steps)
-    work = partial(_run_block, flow, plan, stride)
-    blocks = workers.map(label, flow, work, workers.split(flow, starts, plan.k), total)
-    parts = [block.arrays() for block in blocks]
+    blocks = workers.split(flow, starts, plan.k)
+    members = dict(zip(blocks, np.array_split(np.arange(len(starts)), len(blocks)), strict=True))
+
+    def work(block: Tensor, tick: Tick) -> Ensemble:
+        return _run_block(flow, plan, stride, members[block], block, tick)
+
+    parts = [x.arrays() for x in workers.map(label, flow, work, blocks, total)]
     return Ensemble(**{key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
 
 

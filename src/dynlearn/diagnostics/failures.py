@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import median_abs_deviation
 
-from dynlearn.diagnostics.ensemble import Ensemble
+from dynlearn.diagnostics.ensemble import WINDOWS, Ensemble
 from dynlearn.systems.base import PublishedLimits
 
-KINDS = ("diverged", "collapsed", "one_lobe", "inflated", "escaped")
+KINDS = ("diverged", "collapsed", "one_lobe", "inflated", "escaped", "clamped")
 STALLED = 7  # standard deviations below a window's usual λ₁, which chance does not reach
 OUTLYING = 8  # standard deviations of λ₁; so many, since its finite-time values have long tails
 SLACK = 0.05  # in scales: a smaller spread counts as rest, and a coordinate at rest has this room
@@ -46,6 +46,7 @@ class Limits:
     window_min_std: np.ndarray | float = 0.0
     window_max_std: np.ndarray | float = np.inf
     window_lambda1: float = -np.inf
+    clamp: np.ndarray | None = None  # [2, n]: beyond these the model presses its states back
 
     def along_the_way(
         self,
@@ -139,6 +140,16 @@ class Failures:
     total: int
     kinds: np.ndarray  # for each member, an index into KINDS, or -1
     escaped: int  # as one of the four kinds, or into regular motion, part of the way through
+    clamped: int = 0
+
+
+def _rests_on_clamp(ensemble: Ensemble, clamp: np.ndarray | None) -> np.ndarray:
+    """Which members have a coordinate that only the clamp holds, for most of the last window."""
+    if clamp is None:
+        return np.zeros(len(ensemble.finite), bool)
+    ending = ensemble.samples[:, -max(ensemble.samples.shape[1] // WINDOWS, 1) :, : clamp.shape[1]]
+    pressed = (ending <= clamp[0]) | (ending >= clamp[1])
+    return (pressed.mean(1) > 0.5).any(1)
 
 
 def classify(ensemble: Ensemble, limits: Limits) -> Failures:
@@ -156,6 +167,7 @@ def classify(ensemble: Ensemble, limits: Limits) -> Failures:
         one_lobe,
         (ensemble.std > limits.max_std).any(1),
         (ending < limits.window_min_std).all(1) | (ending > limits.window_max_std).any(1) | stalled,
+        _rests_on_clamp(ensemble, limits.clamp),
     ]
     kinds = np.select(tests, list(range(len(KINDS))), -1)
     counts = {name: int((kinds == index).sum()) for index, name in enumerate(KINDS)}

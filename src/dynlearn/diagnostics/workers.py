@@ -25,6 +25,10 @@ class Workers:
     rank: int = 0
     ranks: int = 1
 
+    def alone(self) -> "Workers":
+        """Return these threads, for work that the other ranks take no part in."""
+        return Workers(self.threads, self.progress)
+
     def from_first_rank(self, value: T) -> T:
         """Return rank 0's `value` on every rank."""
         if self.ranks == 1:

@@ -1,13 +1,16 @@
 """After a verdict that is no pass: the cause, where there is evidence, and what to try next."""
 
+from dynlearn.calibration.residual import POOR_FIT
 from dynlearn.config.tree import Config, flatten
 from dynlearn.evaluation.checks import (
     FAIL,
     FEWEST_OSCILLATIONS,
     LOCAL_ALONE,
+    OF_FORECASTS,
     OPEN,
     Check,
     Metrics,
+    has_own_rollouts,
     matches_heldout_samples,
     oscillations,
 )
@@ -19,17 +22,36 @@ OVERFITS = (
 )
 LONG_TRAINING = 4000  # steps, beyond which more of them seldom help
 BUILDS_UP = 1.1  # `error_buildup`, which is under 1 if noise only blurs the measurements
-NO_CAUSE = "The measurements do not show the cause."
+STANDS_OUT = 3  # times the usual error of a step, at a wall or at one point
+UNSEEN = 0.02  # of the long run, beyond the path. A tail that the path missed holds far less
+NO_CAUSE = "The cause is not known: the measurements do not show it."
+
+
+def _longer(keys: Config) -> float:
+    return float(f"{4 * keys['evaluation.duration']:.2g}")
 
 
 def _for_missing_evidence(subjects: set[str], metrics: Metrics, keys: Config) -> str | None:
     cap = keys.get("system.max_calls")
+    if metrics.get("evaluation/cut_short"):
+        return f"Time ran short: try evaluation.max_time={4 * keys['evaluation.max_time']:g}."
     if "length" in subjects:
         longer = 3 * FEWEST_OSCILLATIONS / max(oscillations(metrics), 0.5)
         duration = float(f"{longer * metrics['lyapunov/duration']:.1g}")
         return f"The rollouts are too short: try evaluation.duration={duration:g}."
+    if "rollout" in subjects and "times" not in subjects:
+        return f"The rollouts are too short: try evaluation.duration={_longer(keys):g}."
     if metrics.get("reference/recorded"):
         return "The data are too short to tell: add rows or trajectories to system.path."
+    if metrics.get("reference/stored"):
+        return "The stored run is too short to tell: give a longer system.reference."
+    if not has_own_rollouts(metrics):
+        if metrics.get("reference/measured") and "calls" not in subjects:
+            return (
+                f"The long runs are too short to tell: try evaluation.duration={_longer(keys):g}."
+            )
+        more = f"system.max_calls={4 * cap:.0f}" if cap else "more calls"
+        return f"The path is too short to tell: try {more}, or give a system.reference."
     if "unstable start" in subjects:
         return (
             "The system may have several attractors, or a long transient: try a system.u0 on the "
@@ -61,7 +83,7 @@ def for_data(metrics: Metrics, config: Config) -> str:
     keys, rows = flatten(config), metrics.get("data/rows") or 0
     wanted = max(FEW_STEPS, FEW_MEMORIES * (metrics.get("data/correlation_rows") or 1))
     if keys.get("method.name") == "naive":
-        return "method=naive does not allow for noise or unmeasured variables: leave method= out."
+        return f"{NO_CAUSE} Leave method= out, to allow for noise and for unmeasured variables."
     if drift := metrics.get("data/drift"):
         return f"{drift} Take the trend out, or fit a shorter stretch."
     hints = []
@@ -100,14 +122,44 @@ def _from_the_two_errors(trained: float, held_out: float, keys: Config) -> str:
     )
 
 
+def _for_steps_along_a_path(failed: set[str], metrics: Metrics, keys: Config) -> str:
+    error, wider = metrics.get("closure/step_error"), f"model.width={2 * keys['model.width']}"
+    if (unseen := metrics.get("closure/beyond_path") or 0) > UNSEEN:
+        return (
+            f"The long run spends {unseen:.0%} of its time where the path that was learned from "
+            f"never went: try a longer path, as with data.calls={4 * keys['data.calls']}."
+        )
+    if error and (metrics.get("closure/wall_error") or 0) > STANDS_OUT * error:
+        return "Its steps miss most at the walls: check system.grid and model.walls."
+    if "step" in failed and (ratio := metrics.get("closure/worst_point_ratio") or 0) > STANDS_OUT:
+        return (
+            f"Its steps miss most at point {metrics['closure/worst_point']}, by {ratio:.2g} times "
+            "the usual error, and the model has the same equations everywhere. Check whether "
+            "yours differ there, and that a periodic axis does not hold both of its ends."
+        )
+    if not metrics.get("closure/determined") and (metrics.get("noise/misfit") or 0) >= POOR_FIT:
+        return f"What a step leaves is mostly the error of the fit, and no noise: try {wider}."
+    if keys.get("model.noise") == "none" and "spread_ratio" in failed:
+        return "The state does not determine the step: try model.noise=auto."
+    # Errors are alike also where the model is wrong in other ways.
+    if (
+        metrics["noise/kind"] == "white"
+        and "error_memory" in failed
+        and failed <= {*OF_FORECASTS, "spectrum", "autocorrelation"}
+    ):
+        return "The errors of successive steps are alike: try model.noise=red."
+    untried = ["more calls", wider, "more trainer.max_steps"]
+    if keys.get("system.coarsen"):
+        untried.append("a finer grid" if keys.get("system.baseline") else "a system.baseline")
+    elif keys.get("system.observe"):
+        untried.append("more of the state in system.observe")
+    return f"{NO_CAUSE} Things to try are {', '.join(untried[:-1])} and {untried[-1]}."
+
+
 def _for_a_poor_fit(metrics: Metrics, keys: Config) -> str:
     method, eta = keys.get("method.name"), keys.get("method.eta")
     error, trained = metrics.get("fresh/jacobian"), metrics.get("fresh/training_error")
     accurate = error is not None and error < ACCURATE and matches_heldout_samples(metrics)
-    if keys.get("judged"):
-        return "To learn a new model from the reference, use dynlearn.fit."
-    if metrics.get("reference/recorded"):
-        return for_data(metrics, keys)
     if not accurate and trained is not None and metrics.get("fresh/error") is not None:
         held_out = max(metrics.get(f"fresh/{key}") or 0 for key in ("error", "seen_error"))
         worst = metrics.get("fresh/worst") or 0
@@ -115,7 +167,7 @@ def _for_a_poor_fit(metrics: Metrics, keys: Config) -> str:
             held_out = worst  # it fits, and is wrong only where a rollout left the samples
         return _from_the_two_errors(trained, held_out, keys)
     if method in ("naive", "jac", "hes"):
-        return "Training saw no states beside the attractor: try method=mcjac, which adds some."
+        return f"{NO_CAUSE} Try method=mcjac, which also trains on states beside the attractor."
     if error is not None and error < ACCURATE and metrics["lyapunov/outliers"] and eta:
         return (
             "The model is accurate on the attractor, yet rollouts leave it: try "
@@ -123,7 +175,7 @@ def _for_a_poor_fit(metrics: Metrics, keys: Config) -> str:
         )
     if error is not None and error < ACCURATE and metrics["lyapunov/reference"]:
         return (
-            "The model is accurate, so the system may be near a periodic window or a crisis, where "
+            f"{NO_CAUSE} The model is accurate, but near a periodic window or a crisis even "
             f"small errors matter: try seed={keys.get('seed', 0) + 1}, or a larger model.width."
         )
     wider = f"model.width={2 * keys.get('model.width', 32)}"
@@ -135,8 +187,14 @@ def _for_a_poor_fit(metrics: Metrics, keys: Config) -> str:
 def advise(checks: list[Check], metrics: Metrics, config: Config) -> str:
     """Return what is known of why some `checks` did not pass, and the override to try next."""
     keys = flatten(config)
-    if not any(x.result == FAIL for x in checks):
-        subjects = {x.subject for x in checks if x.result == OPEN}
-        if advice := _for_missing_evidence(subjects, metrics, keys):
-            return advice
+    failed = {x.subject for x in checks if x.result == FAIL}
+    unsure = {x.subject for x in checks if x.result == OPEN}
+    if not failed and (advice := _for_missing_evidence(unsure, metrics, keys)):
+        return advice
+    if keys.get("judged"):
+        return "To learn a new model from the reference, use dynlearn.fit."
+    if metrics.get("reference/recorded"):
+        return for_data(metrics, keys)
+    if "skill/step_ratio" in metrics:
+        return _for_steps_along_a_path(failed, metrics, keys)
     return _for_a_poor_fit(metrics, keys)

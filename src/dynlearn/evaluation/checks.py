@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from scipy.stats import fisher_exact
 
 from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
+from dynlearn.diagnostics.climate_statistics import STATISTICS
 from dynlearn.diagnostics.failures import KINDS
 from dynlearn.diagnostics.statistics import deviations
 
 Metrics = dict[str, Any]
 PASS, FAIL, OPEN = "pass", "fail", "open"
+# What a check shows if it passes. Accurate steps make good forecasts too.
+CLIMATE, STEPS, FORECASTS = "climate", "steps", "forecasts"
 
 RELATIVE = 0.05  # of an exponent or the speed: finer than that takes very large ensembles to show
 NEAR_ZERO = 0.01  # growth per oscillation that counts as none, since zero has no relative error
-SURE = 2.5  # standard errors to spare at an early look: 0.6% of borderline models get past each
 WIDEST = 3  # times the tolerance: no scatter excuses a larger difference of a further exponent
 PACE_DEVIATIONS = 5  # standard errors of the speed, which chance all but never exceeds
 RARE_TRAP = 128  # rollouts of the reference, which a trap that takes one in thirty seldom gets past
@@ -46,6 +48,22 @@ LOCAL_NAMES = {
     "jacobian": "Jacobian error at held-out states",
     "volume": "error in the contraction of volume",
 }
+FEWEST_TIMES = 50  # correlation times of the reference; with fewer, its floors are unsure too
+SHARP = 3  # tolerances that chance may reach, in a comparison that is to show agreement
+GROSS = 10  # tolerances: so large a miss is excused by the reference's scatter alone
+CLEAR = 3  # standard errors
+USEFUL = 0.9  # of the error of standing still. The best forecast of pure noise has 0.71
+STEP_TOLERANCE = 0.05  # where the state determines a step, a fit that misses more is not its law
+TWIN_TOLERANCE = 0.2  # of λ₁, which shortens or lengthens every forecast by as much
+# For each comparison of ensemble forecasts: its name, and what is tolerated beyond its floor.
+OF_FORECASTS = {
+    # Half or twice the noise is well beyond it.
+    "spread_ratio": ("difference of spread over error from 1", 0.25),
+    # A spread that is off by the tolerance above moves about as many.
+    "ranks": ("share of ranks out of place", 0.15),
+    # It changes the noise's long-run effect by about a fifth.
+    "error_memory": ("difference in the memory of one-step errors", 0.2),
+}
 
 
 @dataclass(frozen=True)
@@ -59,6 +77,8 @@ class Check:
     finding: str  # what to say if it does not pass
     subject: str  # what it is about, from which the advice follows
     more_helps: bool = False  # if it does not pass, more rollouts may change that
+    shows: str | None = None  # if it passes. With None it can only stand in the way of a pass
+    required: bool = True  # or else it is set aside if it cannot tell, and other checks must do
 
 
 def _graded(
@@ -67,7 +87,9 @@ def _graded(
     """A value up to `passes` passes, one beyond `fails` fails, and any other is left open."""
     result = OPEN if value is None else PASS if value <= passes else FAIL if value > fails else OPEN
     statistical = subject in ("exponents", "distribution", "pace")
-    return Check(name, value, passes, result, finding, subject, statistical and result == OPEN)
+    more_helps = statistical and result == OPEN
+    shows = CLIMATE if statistical else STEPS if subject == "local" else None
+    return Check(name, value, passes, result, finding, subject, more_helps, shows)
 
 
 def errors_of(metrics: Metrics, side: str) -> list[float]:
@@ -82,7 +104,7 @@ def near_zero(metrics: Metrics) -> float:
 
 
 def _might_fail_as_often(metrics: Metrics) -> bool:
-    """Whether the true system might. It never diverges."""
+    """Whether the reference could fail as often as the model did. It is never seen to diverge."""
     total, failed = metrics["lyapunov/rollouts"], metrics["failures/total"]
     own, of = (metrics.get(f"failures/reference{end}") or 0 for end in ("", "_rollouts"))
     table = [[failed, total - failed], [own, of - own]]
@@ -90,9 +112,10 @@ def _might_fail_as_often(metrics: Metrics) -> bool:
     return not metrics.get("failures/diverged") and chance >= SIGNIFICANT
 
 
-def _failures(metrics: Metrics) -> Iterator[Check]:
+def _failures(metrics: Metrics) -> Check:
     total, failed = metrics["lyapunov/rollouts"], metrics["failures/total"]
     names = {"one_lobe": "stayed on one lobe", "escaped": "escaped part of the way through"}
+    names["clamped"] = "rested on the bound that holds a model with memory in range"
     counts = {names.get(kind, kind): metrics.get(f"failures/{kind}") for kind in KINDS}
     kinds = ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
     excusable = _might_fail_as_often(metrics)
@@ -105,10 +128,14 @@ def _failures(metrics: Metrics) -> Iterator[Check]:
     seen = metrics.get("failures/reference") or (shared and not unmatched)
     result = FAIL if failed and not (excusable and seen) else PASS
     finding = f"{failed} of {total} rollouts failed ({kinds})"
-    yield Check("failed rollouts", failed, 0, result, finding, "failures", excusable and unmatched)
-    odd = max(metrics["lyapunov/outliers"] - failed, 0)
+    return Check("failed rollouts", failed, 0, result, finding, "failures", excusable and unmatched)
+
+
+def _outliers(metrics: Metrics) -> Check:
+    total = metrics["lyapunov/rollouts"]
+    odd = max(metrics["lyapunov/outliers"] - metrics["failures/total"], 0)
     finding = f"{odd} of {total} rollouts have an outlying λ₁, and may have left the attractor"
-    yield _graded("rollouts with an outlying λ₁", odd, 0, 0, finding, "outliers")
+    return _graded("rollouts with an outlying λ₁", odd, 0, 0, finding, "outliers")
 
 
 def oscillations(metrics: Metrics) -> float:
@@ -227,63 +254,163 @@ def matches_heldout_samples(metrics: Metrics) -> bool:
     return all(x.result == PASS for x in _local(metrics, LOCAL_ALONE))
 
 
+def _short_forecasts(metrics: Metrics) -> Check:
+    error = metrics["forecast/short_error"]
+    finding = f"short forecasts of held-out data miss by {error or math.nan:.0%} of the motion"
+    check = _graded(
+        "error of short forecasts", error, DATA_FORECAST, DATA_FORECAST, finding, "local"
+    )
+    return replace(check, shows=FORECASTS)
+
+
+def _at_most(
+    name: str, value: float | None, limit: float, subject: str, shows: str | None
+) -> Check:
+    """A value that is not finite fails."""
+    result = PASS if value is not None and value <= limit else FAIL
+    shown = "not finite" if value is None else f"{value:.2g}"
+    finding = f"the {name} is {shown}, and its limit {limit:.2g}"
+    return Check(name, value, limit, result, finding, subject, shows=shows)
+
+
+def _at_least(what: str, count: float, least: float, subject: str) -> Check:
+    """Too little evidence fails no model, and passes none."""
+    result, finding = PASS if count >= least else OPEN, f"there are only {count:.0f} {what}"
+    return Check(f"{what}, at least", count, least, result, finding, subject)
+
+
+def _standing_still(metrics: Metrics) -> Check:
+    """A step that is worse than none fails. Only a clearly better forecast is of use."""
+    kinds = [x for x in ("step", "ensemble") if metrics.get(f"skill/{x}_ratio") is not None]
+    found = {x: (metrics[f"skill/{x}_ratio"], metrics[f"skill/{x}_ratio_se"] or 0) for x in kinds}
+    ratio, error = found.get("step", (math.inf, 0))
+    name, subject = "error of a forecast, over that of standing still", "standing still"
+    if ratio - CLEAR * error > 1:
+        finding = f"a step misses by {ratio:.2g} times as much as standing still would"
+        return Check(name, metrics["skill/step_ratio"], USEFUL, FAIL, finding, subject)
+    ratio, error = min(found.values())
+    result = PASS if ratio <= USEFUL and ratio + CLEAR * error < 1 else OPEN
+    finding = "its forecasts do not clearly beat standing still"
+    return Check(name, ratio, USEFUL, result, finding, subject, shows=FORECASTS, required=False)
+
+
+def follows_inputs(metrics: Metrics) -> bool:
+    """Whether two states come together under the same inputs, which then determine a whole run."""
+    return "driven/error" in metrics and (metrics["lyapunov/learned"] or [0])[0] < 0
+
+
+def _held_out_rows(metrics: Metrics) -> Iterator[Check]:
+    if "forecast/short_error" in metrics:
+        yield _short_forecasts(metrics)
+    if "skill/step_ratio" in metrics:
+        yield _standing_still(metrics)
+    if limit := metrics.get("closure/step_error_limit"):
+        name = "error of a step, as a share of its motion"
+        yield _at_most(name, metrics["closure/step_error"], limit, "step", STEPS)
+        yield _at_least(
+            "held-out steps", metrics["closure/held_out_steps"], FEWEST_SAMPLES, "calls"
+        )
+    if "closure/rollout_times" in metrics and not (
+        follows_inputs(metrics) or has_own_rollouts(metrics)
+    ):
+        times = metrics["closure/rollout_times"] or 0
+        yield _at_least("correlation times in a rollout", times, FEWEST_OSCILLATIONS, "rollout")
+    if follows_inputs(metrics):
+        name, limit = "error of a run under the held-out inputs", metrics["driven/error_limit"]
+        yield _at_most(name, metrics["driven/error"], limit or 0, "inputs", CLIMATE)
+
+
+def _statistic(metrics: Metrics, key: str, name: str, tolerance: float) -> Check:
+    """The one rule for a statistic with a floor.
+
+    It passes within its limit, if chance has not made that blunt. It fails beyond its limit, and
+    also where only the model's own scatter would excuse a gross miss. Otherwise it cannot tell,
+    and stands in the way of a pass if the miss is plain to see.
+    """
+    limit, subject = metrics[f"{key}_limit"] or tolerance, key.partition("/")[2]
+    limit = min(limit, max(GROSS * tolerance, metrics.get(f"{key}_reference_chance") or 0))
+    check = _at_most(name, metrics[key], limit, subject, CLIMATE)
+    if check.result == FAIL or limit <= SHARP * tolerance:
+        return check
+    finding = f"the {name} is {check.value:.2g}, and chance alone could make it {limit:.2g}"
+    return replace(check, result=OPEN, finding=finding, required=metrics[key] > SHARP * tolerance)
+
+
+def _statistics(metrics: Metrics, accurate: bool) -> Iterator[Check]:
+    """Those that were measured, for a model whose steps may have been shown to be `accurate`."""
+    if "closure/correlation_times" not in metrics:
+        return
+    times = metrics["closure/correlation_times"] or 0
+    known = {x.prefix + name: (x.title or name, x.tolerance) for name, x in STATISTICS.items()}
+    known |= {f"closure/{name}": x for name, x in OF_FORECASTS.items()}
+    known["closure/lambda1"] = "relative error of λ₁", TWIN_TOLERANCE
+    follows = follows_inputs(metrics)
+    enough = follows or times >= FEWEST_TIMES
+    # Beside accurate steps, a short path can only refute: it would be no better for the truth.
+    can_show = has_long_reference(metrics) or not accurate
+    if not follows:
+        check = _at_least("correlation times in the reference", times, FEWEST_TIMES, "times")
+        yield replace(check, required=can_show or not has_own_rollouts(metrics))
+    for key, (name, tolerance) in known.items():
+        if f"{key}_limit" not in metrics or tolerance is None:
+            continue
+        check = _statistic(metrics, key, name, tolerance)
+        if not enough:
+            check = replace(check, result=OPEN, required=False)
+        # One short twin gives λ₁ only roughly, and a run that follows its inputs has shown more.
+        if follows or key == "closure/lambda1":
+            check = replace(check, shows=None, required=False)
+        yield replace(check, required=check.required and can_show)
+
+
+def has_own_rollouts(metrics: Metrics) -> bool:
+    """Whether the model's step is exact, so that it was judged by rollouts with exponents."""
+    return "lyapunov/duration" in metrics
+
+
+def has_true_rollouts(metrics: Metrics) -> bool:
+    """Whether the reference made such rollouts too."""
+    return has_own_rollouts(metrics) and bool(metrics["lyapunov/reference"])
+
+
+def has_long_reference(metrics: Metrics) -> bool:
+    """Whether the reference shows the long run, as a long run, a record or a stored file does."""
+    long = metrics.get("reference/measured") or metrics.get("reference/recorded")
+    return bool(long) or has_true_rollouts(metrics)
+
+
+def _of_rollouts(metrics: Metrics, names: Sequence[str]) -> Iterator[Check]:
+    yield from (_outliers(metrics), _length(metrics))
+    if metrics["lyapunov/reference"]:
+        yield from (*_exponents(metrics), *_distributions(metrics, names), *_local(metrics, LOCAL))
+    elif metrics.get("reference/recorded"):
+        yield from _distributions(metrics, names)
+    else:
+        yield from (*_local(metrics, LOCAL_ALONE), *_coverage(metrics), *_stability(metrics))
+
+
 def run_checks(metrics: Metrics, names: Sequence[str] = ()) -> list[Check]:
-    """Return the checks that suit the reference: its long rollouts, data, or single samples.
+    """Return a check for everything that was measured.
 
     Args:
         metrics: Those of the `rollouts` diagnostic.
         names: Of the coordinates, for the findings.
     """
-    found = [*_failures(metrics), _length(metrics)]
-    if metrics["lyapunov/reference"]:
-        found += [*_exponents(metrics), *_distributions(metrics, names), *_local(metrics, LOCAL)]
-    elif metrics.get("reference/recorded"):
-        error = metrics.get("forecast/short_error")
-        finding = f"short forecasts of held-out data miss by {error or math.nan:.0%} of the motion"
-        name = "error of short forecasts"
-        check = _graded(name, error, DATA_FORECAST, DATA_FORECAST, finding, "local")
-        found += [*_distributions(metrics, names), check]
-    else:
-        found += [*_local(metrics, LOCAL_ALONE), *_coverage(metrics), *_stability(metrics)]
+    found = [] if metrics["lyapunov/rollouts"] is None else [_failures(metrics)]
+    if has_own_rollouts(metrics):
+        found += _of_rollouts(metrics, names)
+    found += _held_out_rows(metrics)
+    of_steps = [x.result for x in found if x.shows == STEPS]
+    found += _statistics(metrics, accurate=set(of_steps) == {PASS})
+    if metrics.get("evaluation/incomplete"):
+        finding = "evaluation.max_time was up before all the evidence was in"
+        found.append(Check("evidence that time left out", None, 0, OPEN, finding, "time"))
     return found
 
 
 def all_pass(metrics: Metrics) -> bool:
     """Whether every check that these metrics allow has passed."""
     return all(x.result == PASS for x in run_checks(metrics))
-
-
-def surely_fails(metrics: Metrics) -> bool:
-    """Whether short rollouts show a fault that longer ones would not excuse."""
-    failed = {x.subject for x in run_checks(metrics) if x.result == FAIL}
-    return bool(metrics.get("failures/diverged") or failed & {"exponents", "distribution", "pace"})
-
-
-def surely_passes(metrics: Metrics) -> bool:
-    """Whether the rollouts pass with so much to spare that looking repeatedly does no harm.
-
-    Each difference must be within its tolerance by `SURE` standard errors. Noise excuses none.
-    """
-    if any(x.result != PASS for x in run_checks(metrics) if x.subject != "local"):
-        return False
-    if metrics.get("agreement/pace") is None:
-        return False
-    learned, true = metrics["lyapunov/learned"], metrics["lyapunov/reference"]
-    errors = map(math.hypot, errors_of(metrics, "learned"), errors_of(metrics, "reference"))
-    rows = [
-        (abs(ours - x), error, _allowed(metrics, x))
-        for ours, x, error in zip(learned, true, errors, strict=True)
-        if x > (metrics.get("lyapunov/least") or -math.inf)
-    ]
-    rows.append((abs(metrics["agreement/pace"] - 1), metrics["agreement/pace_se"], RELATIVE))
-    gaps = [
-        (metrics[f"agreement/{key}"], metrics[f"agreement/{key}_noise"])
-        for key in ("coordinates", "joint")
-    ]
-    # The noise level lies five deviations above its mean, so half of it is seldom exceeded.
-    return all(gap + SURE * error <= allowed for gap, error, allowed in rows) and all(
-        gap <= CLOSE and gap + noise / 2 <= FARTHEST for gap, noise in gaps
-    )
 
 
 def needs_more_rollouts(metrics: Metrics) -> bool:

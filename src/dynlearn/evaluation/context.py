@@ -1,10 +1,10 @@
-"""What the diagnostics share: start states, the schedule of a rollout, and the ensembles."""
+"""What the diagnostics share: the reference, start states, and the ensembles."""
 
 import inspect
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import InitVar, asdict, dataclass, replace
+from dataclasses import InitVar, asdict, dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,22 @@ from torch import Tensor
 
 from dynlearn import numerics
 from dynlearn.calibration.budget import affords_long_run, long_run_calls
+from dynlearn.calibration.stepping import integrator_of
 from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
+from dynlearn.diagnostics.blocks import Climate
 from dynlearn.diagnostics.differenced import by_differences
-from dynlearn.diagnostics.ensemble import Ensemble, Schedule, observed_ensemble, roll_ensemble
+from dynlearn.diagnostics.ensemble import Ensemble, RolloutPlan, observed_ensemble, roll_ensemble
 from dynlearn.diagnostics.failures import Limits, Tolerances, typical_half
 from dynlearn.diagnostics.workers import Workers
+from dynlearn.evaluation.deadline import Deadline
+from dynlearn.evaluation.reference import Reference, reference_for
+from dynlearn.measurements.noise import estimate_noise
+from dynlearn.models.delayed import Delayed
+from dynlearn.numerics.dynamics import Dynamics
+from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.sampling import generator_for
+from dynlearn.numerics.probe import Probe
+from dynlearn.numerics.sampling import generator_for, stacked
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.pipeline.run import Run
 from dynlearn.runs.arrays import Arrays
@@ -50,11 +59,14 @@ class Context:
     """A model beside its reference, with the ensembles that are made once and then shared.
 
     Attributes:
-        measured: Whether long rollouts of the reference are made. If not, it is data, or a
-            simulator whose cap allows only single samples.
-        has_statistics: Whether the reference's distribution is known, from rollouts or from data.
-        discrete: Whether the model or the reference has only steps, and no field.
-        compared: The model's and the reference's field, or step, whose derivatives are compared.
+        exact: Whether the model's state determines the true step, and nothing else drives it. The
+            two sides' derivatives and exponents can then be compared, beside their statistics.
+        measured: Whether such a reference makes long rollouts. If not, it is data, a stored run,
+            or a simulator whose cap allows only single samples.
+        has_statistics: Whether its distribution is known, from rollouts or from data.
+        columns: How many numbers of a step are observed and predicted.
+        delays: How many steps the model's state holds.
+        newest: Where that state holds the latest of them.
         scale: The spread of each compared coordinate, `[n]`.
     """
 
@@ -62,24 +74,111 @@ class Context:
     model: Surrogate
     workers: Workers
     long_run: InitVar[bool | None] = None  # make the reference's; by default, if it can be made
+    values: Tensor | None = None  # [p]: of the varied parameters, at which it is evaluated
+    deadline: Deadline = field(default_factory=lambda: Deadline(math.inf))
 
     def __post_init__(self, long_run: bool | None) -> None:
         system, settings = self.run.system, self.run.settings
-        self.system, self.settings, self.device = system, settings.evaluation, self.model.device
-        self.problem = self.run.problem
-        self.space, objective = system.space, self.run.objective(self.model)
+        self.system, self.space, self.problem = system, system.space, self.run.problem
+        self.settings = settings.evaluation
+        self.device = next(self.model.parameters(), torch.empty(0)).device
         self.scale = self.run.scale[: self.space.compared].numpy()
-        self.compared, self.probe = objective.compared, objective.probe
-        if self.space.parameters:  # they stand still in an evaluation
-            self.probe = replace(self.probe, size=self.space.compared)
-        # A model of data is looked at when the data were.
-        integrator = objective.integrator if system.recorded else self.run.rollout_integrator
-        self.learned_flow, self.true_flow = (x.flow(integrator) for x in (self.model, system))
-        self.dt = integrator.dt
-        self.discrete = system.stepping.discrete or self.model.stepping.discrete
+        self.has_inputs = system.recorded and bool(self.space.parameters)
+        self.exact = not (system.along_path or self.has_inputs or settings.noise_drives_data)
+        stored, delays = settings.system.reference is not None, settings.system.delays or 1
+        inputs = len(self.space.parameters) * self.has_inputs
+        self.columns = (self.space.compared + inputs) // delays - inputs
+        # A model from elsewhere has a memory of its own.
+        self.delays = self.model.dim // self.columns if system.along_path else delays
+        first = (self.delays - 1) * (self.columns + inputs)
+        self.newest = slice(first, first + self.columns)
+        # A model is looked at when the rows that it is compared with were.
+        by_rows = system.recorded or stored or not self.exact
+        self.integrator = integrator_of(settings) if by_rows else self.run.rollout_integrator
+        self.dt = self.integrator.dt
         self.settled_states = self.run.validation.states  # from which rollouts start
-        self.measured = affords_long_run(self.problem, settings) if long_run is None else long_run
+        if long_run is None:
+            long_run = not by_rows and affords_long_run(self.problem, settings)
+        self.measured = long_run and not by_rows
         self.has_statistics = self.measured or system.recorded
+
+    @cached_property
+    def learned_flow(self) -> Flow:
+        """What advances the model by `dt`."""
+        return self.model.flow(self.integrator)
+
+    @cached_property
+    def true_flow(self) -> Flow:
+        """What advances the reference by `dt`."""
+        return self.system.flow(self.integrator)
+
+    @cached_property
+    def compared(self) -> tuple[Field, Field]:
+        """The model's and the reference's field, or step, whose derivatives are compared."""
+        return self.run.objective(self.model).compared
+
+    @cached_property
+    def probe(self) -> Probe:
+        """The form in which they are compared. Varied parameters stand still in an evaluation."""
+        probe = self.run.objective(self.model).probe
+        return replace(probe, size=self.space.compared) if self.space.parameters else probe
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the model or the reference has only steps, and no field."""
+        return self.system.stepping.discrete or self.model.stepping.discrete
+
+    @property
+    def sides(self) -> dict[str, Dynamics]:
+        """The model as "learned", and any "baseline" that it corrects."""
+        baseline = self.problem.system.baseline
+        return {"learned": self.model} | ({} if baseline is None else {"baseline": baseline})
+
+    @cached_property
+    def truth(self) -> Reference:
+        """The true rows with which the statistics of the long run are compared."""
+        return reference_for(self)
+
+    @cached_property
+    def climate(self) -> Climate:
+        """The same in blocks, each no longer than a rollout of the model."""
+        truth, stored = self.truth, self.run.settings.system.reference is not None
+        exact = self.exact and not stored
+        longest = (self.watched.times[0] > 0).sum() if exact else math.inf
+        interval = None if truth.every is None else truth.every * self.dt
+        runs = [x[:, : self.columns] for x in truth.runs]
+        return Climate(runs, self.space, interval, exact, longest)
+
+    @property
+    def long_run_dtype(self) -> torch.dtype:
+        """On a grid single precision is twice as quick, and will do unless means dwarf spreads."""
+        own = self.space.grid and not self.run.settings.judged and len(self.sides) == 1
+        quick = own and float((self.run.training.states[-1].abs() / self.run.scale).max()) < 100
+        return torch.float32 if quick else torch.float64
+
+    @cached_property
+    def row_noise(self) -> np.ndarray:
+        """The standard deviation `[columns]` with which a record's rows were measured."""
+        return estimate_noise([x[:, : self.columns] for x in self.truth.runs])
+
+    def steps(self, time: float) -> int:
+        """Return how many steps of `dt` take this `time`."""
+        return round(time / self.dt)
+
+    def stacked(self, rows: np.ndarray) -> np.ndarray:
+        """Return the model's full states along `[..., time, row]` true `rows`."""
+        if self.delays == 1:
+            return rows
+        own = rows.shape[-1] if self.has_inputs else self.columns
+        pasts, extras = stacked(rows[..., :own], self.delays), rows[..., self.delays - 1 :, own:]
+        return np.concatenate([pasts, extras], -1)
+
+    def clamp(self, count: int) -> np.ndarray | None:
+        """Return `[2, count]` bounds to which a model with memory presses its rows, or None."""
+        for part in self.model.modules():
+            if isinstance(part, Delayed):
+                return np.tile(part.limits.cpu().numpy(), count // self.columns)
+        return None
 
     @property
     def has_hessians(self) -> bool:
@@ -134,16 +233,16 @@ class Context:
         return extent
 
     @cached_property
-    def plan(self) -> Schedule:
+    def plan(self) -> RolloutPlan:
         """The schedule that every long rollout follows."""
         system, angles = self.system, list(self.space.angles)
         margin = 0.15 * np.maximum(self.extent[1] - self.extent[0], self.scale)
         bounds = self.extent + np.outer([-1, 1], margin)
         bounds[:, angles] = bounds[:, angles].clip(-math.pi, math.pi)
         scaled = self.run.settings.data.standardize and self.space.compared == system.dim
-        return Schedule(
-            transient=round(self.settings.transient / self.dt),
-            steps=max(round(self.settings.duration / self.dt), 1),
+        return RolloutPlan(
+            transient=self.steps(self.settings.transient),
+            steps=max(self.steps(self.settings.duration), 1),
             k=min(self.settings.exponents, system.dim),
             bounds=bounds,
             scale=self.run.scale if scaled else None,
@@ -295,7 +394,8 @@ class Context:
         else:
             limits = Limits.derived(references, self.extent, self.scale, duration, tolerances, lobe)
         usual = references[0] if references[0].stretches.size else self.watched
-        return limits.along_the_way(references, usual.stretches, self.scale, tolerances)
+        limits = limits.along_the_way(references, usual.stretches, self.scale, tolerances)
+        return replace(limits, clamp=self.clamp(self.space.compared))
 
     @cached_property
     def typical(self) -> Ensemble:

@@ -1,6 +1,7 @@
 """Evaluates a model at several values of its varied parameters. The worst verdict counts."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +11,10 @@ from torch import Tensor
 
 from dynlearn.diagnostics.ensemble import thinned_paths
 from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.deadline import OutOfTime
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.flow import Flow
 from dynlearn.pipeline.run import Run
-from dynlearn.samplers.trajectories import StateSet
 
 WORST_FIRST = ("lost", "differs", "unknown", "consistent", "kept")
 SWEPT, PEAKS, PEAK_STEPS = 120, 60, 4000
@@ -29,7 +30,7 @@ def at_values(run: Run, values: Tensor) -> Run:
     count = max(int(NEIGHBOURS * len(states)), 2)
     nearest = states[distance.argsort(stable=True)[:count].sort().values]
     nearest[:, own] = values.to(nearest)
-    return replace(run, validation=StateSet.of([nearest]))
+    return replace(run, validation=run.validation.of([nearest]))
 
 
 def _peaks(context: Context, flow: Flow, states: np.ndarray) -> np.ndarray:
@@ -59,21 +60,37 @@ def _sweep(context: Context, results: Results) -> None:
     results.add("vary/", swept=swept.numpy(), swept_lambda1=lambda1, swept_peaks=peaks)
 
 
+def contexts_of(whole: Context) -> list[Context]:
+    """Return a context for each set of values that is tried, within the `whole` range."""
+    return [
+        Context(
+            at_values(whole.run, x), whole.model, whole.workers, whole.measured, x, whole.deadline
+        )
+        for x in whole.space.trial_values()
+    ]
+
+
 def judge_family(whole: Context, measure: Callable[[Context], Results]) -> Results:
+    """Return `worst_of` the results that `measure` gives in the `whole` range's contexts."""
+    contexts = contexts_of(whole)
+    return worst_of(whole, contexts, list(map(measure, contexts)))
+
+
+def _true_peaks(context: Context) -> np.ndarray:
+    if not context.measured:
+        return np.full(PEAKS, np.nan)
+    return _peaks(context, context.true_flow, context.reference.last[:1])[0]
+
+
+def worst_of(whole: Context, contexts: list[Context], found: list[Results]) -> Results:
     """Return the results at the worst of the values tried, with a summary of them all.
 
     Args:
         whole: The context of the whole range of the parameters.
-        measure: Gives the results and the verdict at one set of values.
+        contexts: One for each set of values.
+        found: The results and the verdict in each.
     """
-    space, found, spots = whole.space, [], []
-    for values in space.trial_values():
-        context = Context(at_values(whole.run, values), whole.model, whole.workers, whole.measured)
-        found.append(measure(context))
-        peaks = np.full(PEAKS, np.nan)
-        if context.measured and found[-1].metrics["lyapunov/reference"]:
-            peaks = _peaks(context, context.true_flow, context.reference.last[:1])[0]
-        spots.append(peaks)
+    space = whole.space
     outcomes, rows = [x.verdict["outcome"] for x in found], space.trial_values().tolist()
     # Of equal outcomes, the one nearest the middle is shown.
     worst = min(range(len(found)), key=lambda i: (WORST_FIRST.index(outcomes[i]), abs(i - 2)))
@@ -90,8 +107,12 @@ def judge_family(whole: Context, measure: Callable[[Context], Results]) -> Resul
         leading = [(x.metrics.get(f"lyapunov/{key}") or [None])[0] for x in found]
         results.add("vary/", {key: leading})
     results.add("vary/", jacobian_error=[x.metrics["jacobian_error"] for x in found])
-    results.add("vary/", tried=np.array(rows), tried_peaks=np.array(spots))
-    _sweep(whole, results)
+    if whole.exact:
+        with suppress(OutOfTime):
+            peaks = np.array(list(map(_true_peaks, contexts)))
+            results.add("vary/", tried=np.array(rows), tried_peaks=peaks)
+            _sweep(whole, results)
+    results.verdict["forecasts"] = all(x.verdict["forecasts"] for x in found)
     others = "; ".join(f"{label(row)}: {x}" for row, x in zip(rows, outcomes, strict=True))
     text = results.verdict["text"]
     results.verdict["text"] = f"At {label(rows[worst])}: {text} Every value tried: {others}."

@@ -1,6 +1,7 @@
 """Results on measurements: the bad rows, the noise, the true states and the exponents' errors."""
 
 import copy
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,6 @@ from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.measurements.uncertainty import exponent_uncertainty
 from dynlearn.pipeline.run import Run
 from dynlearn.progress import AtMost
-from dynlearn.samplers.recorded import RecordedRows
 
 SHOWN_ROWS = 2000
 OVERVIEW_ROWS, OVERVIEW_COLUMNS = 20_000, 4  # of the whole record, for its figure
@@ -24,7 +24,8 @@ LISTED_FAULTS = 100  # in the metrics; the arrays hold them all
 
 def add_record(run: Run, results: Results) -> None:
     """Add the length of the `run`'s data, their bad rows and any drift to the `results`."""
-    if not isinstance(sampler := run.sampler, RecordedRows):
+    sampler: Any = run.sampler
+    if not hasattr(sampler, "screened"):  # a user's own sampler may not look for bad rows
         return
     faults, drift, names = sampler.screened.faults, sampler.drift, sampler.system.column_names
     pieces = [x[:, : len(names)] for x in sampler.screened.pieces]

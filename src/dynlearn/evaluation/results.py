@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dynlearn.diagnostics.climate import Gap
+
 # These are always present, as None where they were not or could not be computed.
 ALWAYS = (
     *(f"lyapunov/{key}" for key in ("learned", "reference", "mse", "outliers", "rollouts")),
@@ -46,6 +48,18 @@ class Results:
                 self.arrays[prefix + key] = value
             else:
                 self.metrics[prefix + key] = _reportable(value)
+
+    def add_gap(self, key: str, found: Gap, tolerance: float | None) -> None:
+        """Record what was `found` of a statistic under this `key`, with its floor and its curves.
+
+        Its limit is the `tolerance` beyond the floor, or what chance seldom exceeds.
+        """
+        self.add("", {key: found.value})
+        curves = {"reference": np.asarray(found.reference), "learned": np.asarray(found.learned)}
+        self.add(f"{key}_", curves, floor=found.floor, chance=found.chance)
+        if tolerance is not None:
+            limit = max(tolerance + found.floor, found.chance)
+            self.add(f"{key}_", limit=limit, reference_chance=found.reference_chance)
 
 
 def _reportable(value: Any) -> Any:

@@ -12,7 +12,6 @@ from dynlearn.diagnostics.statistics import mean
 from dynlearn.diagnostics.wasserstein import compare_measures, noise_floor
 from dynlearn.evaluation import checks, evidence, forecasts, heldout, rest, stability
 from dynlearn.evaluation.context import Context
-from dynlearn.evaluation.first_look import shortest_that_settles
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.fields import Field
 
@@ -23,7 +22,7 @@ SHOWN = 64  # coordinates whose arrays are kept for the figures
 
 def on_attractor(context: Context, results: Results) -> None:
     """Roll out from the attractor. Outliers are counted, and left out of the means."""
-    whole, context, system = context, shortest_that_settles(context), context.system
+    system = context.system
     results.add("reference/", recorded=system.recorded, measured=context.measured)
     results.add("reference/", forced=context.space.forced, discrete=system.whole_times)
     if not system.recorded:
@@ -37,9 +36,6 @@ def on_attractor(context: Context, results: Results) -> None:
     while checks.needs_more_rollouts(results.metrics) and context.grow():
         evidence.weigh(context, results, context.watched, context.all_reference)
     _describe(context, results, context.watched, context.all_reference)
-    if context is not whole:
-        results.add("lyapunov/", stopped_early=True)
-        whole.reference = context.reference
 
 
 def _sample_and_settle(context: Context, results: Results) -> None:
@@ -73,14 +69,12 @@ def _reference_at_rest(context: Context) -> Tensor | None:
 
 
 def _describe(context: Context, results: Results, everyone: Ensemble, all_true: Ensemble) -> None:
-    """The paper's measures, on `evaluation.members` pairs of rollouts; and the figures' arrays."""
-    sides = learned, reference, _ = context.learned, context.reference, context.second_reference
+    """The arrays of the figures, and the exponents with the outliers in their means."""
+    learned, reference = context.learned, context.reference
     limits, n = context.limits, min(SHOWN, context.space.compared)
-    outliers = find_outliers(learned, context.typical, limits)
-    _measures(context, results, "", sides, ~outliers)
     outlying = find_outliers(everyone, context.typical, limits)
     if outlying.any():
-        _compare(context, results, "with_outliers/", sides)
+        _compare(context, results, "with_outliers/", (learned, reference, context.second_reference))
         true = all_true.exponents if context.measured else everyone.exponents[:0]
         spectra = compare_spectra(everyone.exponents[everyone.finite], true)
         results.add("with_outliers/lyapunov/", spectra)
@@ -88,20 +82,33 @@ def _describe(context: Context, results: Results, everyone: Ensemble, all_true: 
         distance = np.nan_to_num(abs(everyone.exponents[:, 0] - centre), nan=np.inf)
         worst = int(np.where(outlying, distance, -1).argmax())
         results.add("outlier/", member=worst, samples=everyone.samples[worst, :, :n])
-    shown = ~outliers if not outliers.all() else learned.finite
-    if context.has_hessians:
-        _hessian_norms(context, results, shown)
     if context.space.compared <= SHOWN:
         keys = ("low", "high", "min_std", "max_std")
         results.add("limits/", {key: getattr(limits, key).tolist() for key in keys})
     results.add("marginals/", bounds=context.plan.bounds[:, :n])
-    for name, x, kept in (("learned", learned, shown), ("reference", reference, reference.finite)):
+    sides = ("learned", learned, _shown(context)), ("reference", reference, reference.finite)
+    for name, x, kept in sides:
         results.add("marginals/", {name: mean(x.histogram[kept, :n])})
         results.add(f"{name}/", trace=x.trace[0, :, :n], samples=x.samples[0, :, :n])
         results.add(f"{name}/", times=x.times[0])
         if context.space.lattice and kept.any():
             waves = np.fft.rfft(x.settled(kept)[::7].astype(float), norm="forward")
             results.add(f"{name}/", spatial_power=np.square(abs(waves)).mean(0))
+
+
+def _ordinary(context: Context) -> np.ndarray:
+    return ~find_outliers(context.learned, context.typical, context.limits)
+
+
+def _shown(context: Context) -> np.ndarray:
+    """The model's rollouts that are no outliers; if there are none, those that are finite."""
+    return ordinary if (ordinary := _ordinary(context)).any() else context.learned.finite
+
+
+def wasserstein(context: Context, results: Results) -> None:
+    """Add the paper's moments and W¹ distances, of `evaluation.members` pairs of rollouts."""
+    sides = context.learned, context.reference, context.second_reference
+    _measures(context, results, "", sides, _ordinary(context))
 
 
 def off_attractor(context: Context, results: Results) -> None:
@@ -144,7 +151,9 @@ def _measures(
         results.add(f"{prefix}lobe/", lobe_bias(learned, reference, kept, system.lobe_coordinate))
 
 
-def _hessian_norms(context: Context, results: Results, members: np.ndarray) -> None:
+def hessian_norm(context: Context, results: Results) -> None:
+    """Add the norm of each side's Hessian along its own rollouts."""
+    members = _shown(context)
     (ours, true), probe, space = context.compared, context.probe, context.space
 
     def norms(field: Field, states: np.ndarray, most: int | None = None) -> np.ndarray:

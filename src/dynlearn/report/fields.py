@@ -9,12 +9,11 @@ from PIL import Image, ImageDraw, ImageFont
 
 from dynlearn.diagnostics.correlation import GOOD
 from dynlearn.report.findings import Animation, Findings
-from dynlearn.report.style import FAINT, REFERENCE, log_scale, panels
+from dynlearn.report.style import FAINT, REFERENCE, panels
 
 TITLES = {"reference": "simulator", "learned": "model", "baseline": "baseline alone"}
 BASELINE = "#8B4513"
 COLOURS = "RdBu_r"
-MOST_SHOWN = 2  # fields
 PANEL_PIXELS, GAP_PIXELS, LABEL_PIXELS, FRAME_MILLISECONDS = 192, 6, 18, 120
 
 
@@ -22,9 +21,10 @@ def _sides(run: Findings, key: str) -> dict[str, np.ndarray]:
     return {x: run[f"fields/{x}_{key}"] for x in TITLES if run.has(f"fields/{x}_{key}")}
 
 
-def _look(run: Findings, side: str) -> dict[str, object]:
+def look_of(run: Findings, side: str) -> dict[str, object]:
+    """Matplotlib's keywords for the line of a `side`."""
     if side == "reference":
-        return {"color": FAINT, "linewidth": 3.5, "label": TITLES[side]}
+        return {"color": FAINT, "linewidth": 3.5, "label": run.label(side)}
     colour, dashes = (run.colour, "-") if side == "learned" else (BASELINE, "--")
     return {"color": colour, "linestyle": dashes, "linewidth": 1.2, "label": TITLES[side]}
 
@@ -52,9 +52,8 @@ def snapshots(run: Findings) -> Figure:
         figure, axes = panels(5 * len(frames), 5, height=1.85)
         for row, (side, x) in enumerate(frames.items()):
             titles = [f"t = {dt * i:.3g}" for i in moments] + ["after the long run"]
-            for panel, state, title in zip(
-                axes[5 * row :], [*x[moments], ends[side]], titles, strict=False
-            ):
+            states = [*x[moments], ends.get(side, np.full_like(x[0], np.nan))]
+            for panel, state, title in zip(axes[5 * row :], states, titles, strict=False):
                 image = panel.imshow(state[0].T, **shown)
                 panel.set(xticks=[], yticks=[], title=title * (row == 0))
             axes[5 * row].set_ylabel(TITLES[side])
@@ -108,55 +107,13 @@ def animation(run: Findings) -> Animation | None:
     )
 
 
-def climate(run: Findings) -> Figure:
-    """Each field's distribution, spectrum and autocorrelation."""
-    edges, compared = run["fields/edges"], run.arrays["fields/compared"]
-    shown = min(len(edges), MOST_SHOWN)
-    figure, axes = panels(3 * shown, 3, height=2.6)
-    for i in range(shown):
-        density, spectrum, correlation = axes[3 * i : 3 * i + 3]
-        bins = edges[i, ::4]
-        for side, x in _sides(run, "w1").items():
-            shares = x[i].reshape(-1, 4).sum(1)
-            density.plot((bins[1:] + bins[:-1]) / 2, shares / np.diff(bins), **_look(run, side))
-        held = np.flatnonzero(run["fields/reference_w1"][i] > 1e-5)
-        density.set(xlabel=run.name(i), ylabel="density", xlim=edges[i, [held[0], held[-1] + 1]])
-        for side, x in _sides(run, "spectrum").items():
-            spectrum.plot(np.where(x[i] > -20, np.exp(x[i]), np.nan), **_look(run, side))
-        strong = np.flatnonzero(compared[i])
-        spectrum.axvspan(strong[0] - 0.5, strong[-1] + 0.5, color=FAINT, alpha=0.15, linewidth=0)
-        log_scale(spectrum)
-        spectrum.set(xlabel="wavenumber", ylabel="share of the variance", ylim=(1e-6, 1))
-        spectrum.set_xlim(-0.5, min(compared.shape[1], 2 * strong[-1] + 4))
-        spectrum.locator_params("x", integer=True)
-        for side, x in _sides(run, "autocorrelation").items():
-            correlation.plot(run["fields/lag"] * np.arange(x.shape[1]), x[i], **_look(run, side))
-        correlation.set(xlabel="lag", ylabel="autocorrelation")
-    labels = {"w1": "W¹", "spectrum": "relative error", "autocorrelation": "difference"}
-    for panel, (name, label) in zip(axes, labels.items(), strict=False):
-        if run.has(f"closure/{name}"):
-            value, floor = run[f"closure/{name}"], run[f"closure/{name}_floor"]
-            panel.set_title(f"{label} {value:.2g}, floor {floor:.2g}")
-    axes[1].legend()
-    short = (
-        " The simulator was followed only along the path that was learned from."
-        * run.short_reference
-    )
-    figure.set_label(
-        "The long runs' statistics. Each title gives the model's worst difference from the "
-        "simulator, and the floor that two runs of one system have. The shaded waves hold 99% of "
-        f"the variance, and are compared.{short}"
-    )
-    return figure
-
-
 def skill(run: Findings) -> Figure:
     """The forecasts' correlation with the truth, against the lead."""
     figure, (axes,) = panels(1, height=3)
     for side in ("learned", "baseline"):
         if run.has(f"skill/{side}_correlation"):
             mean, error = run[f"skill/{side}_correlation"], run[f"skill/{side}_correlation_se"]
-            leads, look = run.config["system"]["dt"] * np.arange(len(mean)), _look(run, side)
+            leads, look = run.config["system"]["dt"] * np.arange(len(mean)), look_of(run, side)
             axes.plot(leads, mean, **look)
             axes.fill_between(
                 leads, mean - error, mean + error, color=look["color"], alpha=0.2, linewidth=0

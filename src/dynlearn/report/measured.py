@@ -48,7 +48,7 @@ def record(run: Findings) -> Figure:
 
 
 def driven_run(run: Findings) -> Figure:
-    """Held-out rows with any inputs, and the model's run under those inputs or under its noise."""
+    """Held-out rows with their inputs, and the model's run under those inputs."""
     measured, learned = run["driven/measured"], run["driven/learned"]
     columns, times = learned.shape[1], run.config["system"]["dt"] * np.arange(len(measured))
     shown = [*range(min(columns, MOST_COLUMNS)), *range(columns, measured.shape[1])][
@@ -69,8 +69,6 @@ def driven_run(run: Findings) -> Figure:
     axes[-1].set_xlabel("time")
     figure.set_label(
         "The model starts from the first held-out rows, and then sees only the inputs."
-        if measured.shape[1] > columns
-        else "The model draws its own noise, so the two cannot match row by row."
     )
     return figure
 

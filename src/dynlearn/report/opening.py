@@ -25,6 +25,12 @@ USE = {
     "lost": "Do not use it for long runs, and test any short forecast against {truth}.",
     "unknown": "It may well be good, but do not rely on it yet.",
 }
+NO_FORECASTS = {
+    "kept": "Use it for long-run statistics alone: its forecasts were not shown to beat standing "
+    "still.",
+    "consistent": "Treat its long-run statistics as unconfirmed. Its forecasts were not shown to "
+    "beat standing still.",
+}
 # The keys that name the user's own code, with the argument by which `load` asks for it again.
 OWN_CODE = {"system.known": "known", "model.factory": "factory", "system.baseline": "baseline"}
 
@@ -36,6 +42,8 @@ def _next_step(keys: Config, verdict: Config) -> str:
         return "Next, put it to use." if keys.get("judged") else "Next, load it in Python."
     if verdict["outcome"] != "consistent":
         return "Next, evaluate it with evaluation=quick, which makes the long runs that decide."
+    if keys.get("system.path") or keys.get("system.reference"):
+        return "To confirm them, give a longer run to compare with."
     if keys.get("system.max_calls"):
         return "To confirm them, evaluate it again with system.max_calls=null, which lifts the cap."
     return "To confirm them, evaluate it again with a longer evaluation.duration."
@@ -71,6 +79,7 @@ def opening(config: Config, verdict: Config, folder: Path) -> Opening:
         "truth": "the data" if keys["system.kind"] == "data" else "the simulator",
         "forecasts": "ensemble forecasts" if noisy else "forecasts",
     }
-    trust, use = (texts[outcome].format(**words) for texts in (TRUST, USE))
+    uses = USE if verdict.get("forecasts") else USE | NO_FORECASTS
+    trust, use = (texts[outcome].format(**words) for texts in (TRUST, uses))
     code = "" if keys.get("judged") else _loading(config, folder.resolve())
     return Opening(trust, use, _next_step(keys, verdict), code)

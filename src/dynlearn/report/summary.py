@@ -83,6 +83,12 @@ def _exponent_rows(metrics: Metrics) -> Rows:
     return rows
 
 
+def registered_statistics(metrics: Metrics) -> list[str]:
+    """Return the names of the users' own statistics among these `metrics`."""
+    own = (x.removeprefix("statistics/") for x in metrics if x.startswith("statistics/"))
+    return [name for name in own if f"statistics/{name}_floor" in metrics]
+
+
 def summary_rows(metrics: Metrics) -> Rows:
     """Return the rows under `HEADINGS`. The floor is the error that sampling alone would give."""
     rows = _exponent_rows(metrics)
@@ -105,11 +111,12 @@ def summary_rows(metrics: Metrics) -> Rows:
             rows.append((label, " to ".join(ends), "", "", ""))
     for key, label in CLOSURE_ROWS.items():
         add(label, error=f"closure/{key}", floor=f"closure/{key}_floor")
+    for name in registered_statistics(metrics):
+        add(name, error=f"statistics/{name}", floor=f"statistics/{name}_floor")
     if lead := metrics.get("closure/lead"):
         add(f"CRPS at a lead of {lead:.3g}", error="closure/crps", floor="closure/crps_floor")
-    if metrics.get("fields/lag"):
-        add("a step, as a share of its motion", error="closure/step_error")
-        add("the same, beside the walls", error="closure/wall_error")
+    add("a step, as a share of its motion", error="skill/step_ratio")
+    add("the same, beside the walls", error="closure/wall_error")
     for side, label in (
         ("learned", "forecasts correlate above 0.9 for"),
         ("baseline", "the same, for the baseline alone"),
