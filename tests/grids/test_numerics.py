@@ -5,7 +5,7 @@ import torch
 
 import dynlearn
 from dynlearn.calibration import from_pulses
-from dynlearn.calibration.from_fields import FieldSizes
+from dynlearn.calibration.from_fields import FieldSizes, perturbations
 from dynlearn.calibration.symmetries import find_symmetries
 from dynlearn.diagnostics.correlation import forecast_skill
 from dynlearn.diagnostics.field_climate import FieldClimate
@@ -15,7 +15,6 @@ from dynlearn.numerics import exponential
 from dynlearn.numerics.grid import Grid
 from dynlearn.numerics.waves import Waves
 from dynlearn.runs import arrays
-from dynlearn.samplers.grid_path import perturbations
 from dynlearn.simulators import store
 from dynlearn.systems.find_grid import find_grid, likely_grid
 from tests.grids.pdes import diffusion, noise, second_difference

@@ -2,14 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy import ndarray
 
+from dynlearn.calibration import from_pulses, symmetries
+from dynlearn.calibration.state import Calibration
+from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
 from dynlearn.numerics.grid import Grid
+from dynlearn.numerics.space import Space
+from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
 
 SAMPLE_NUMBERS = 2_000_000  # from which sizes are taken
@@ -18,6 +23,8 @@ PUSHED_STEPS = 5  # that a correction takes in the last part of its training
 MOST_PUSHED = 16  # states in one of its batches, each of which then costs calls of the baseline
 MEMBER_POINTS = 40_000  # of all the rollouts that are evaluated
 LONG_RUN = 2  # the simulator's, where the cap allows one, in lengths of the path
+ROUGH = 0.1  # of a perturbation is white, so that the faint short waves are seen to decay too
+BLOWN_UP = 10  # times the path's usual change: such a step has left the simulator's domain
 
 
 class Effort(NamedTuple):
@@ -36,15 +43,6 @@ CLOSURE = Effort(8, 16, 2, 3072, 3000)
 CORRECTION = Effort(12, 16, 5, 4096, 6000)
 
 
-def outline(path: ndarray, grid: Grid) -> ndarray:
-    """Each field's spread over the grid, and its roughness, along a `[time, dim]` path."""
-    rows = []
-    for piece in np.array_split(path, -(-path.size // SAMPLE_NUMBERS)):
-        x = grid.as_fields(piece)
-        rows.append(np.hstack([x.std(grid.axes), np.diff(x).std(grid.axes)]))
-    return np.concatenate(rows)
-
-
 @dataclass(frozen=True)
 class FieldSizes:
     """Each is `[fields]`, in physical units."""
@@ -56,16 +54,21 @@ class FieldSizes:
     least: ndarray
 
     @classmethod
-    def of(cls, path: ndarray, grid: Grid) -> "FieldSizes":
-        """From a `[time, dim]` path on this `grid`."""
+    def of(cls, path: ndarray, grid: Grid, first: int = 0) -> "FieldSizes":
+        """From a `[time, dim]` path on this `grid`, which has settled at the step `first`."""
+        start, path = path[0], path[first:]
         count = min(max(SAMPLE_NUMBERS // grid.dim, 8), len(path) - 1)
         rows, over = np.linspace(0, len(path) - 2, count).astype(int), (0, *grid.axes)
         x = grid.as_fields(path[rows])
         motion = np.sqrt(np.mean((grid.as_fields(path[rows + 1]) - x) ** 2, over))
         if (motion <= 1e-9 * abs(x).max(over)).all():
             raise UserError(
-                "The fields are at rest along the simulator's path, so there is nothing to learn. "
-                "Start from another system.u0, or set system.transient=0 to learn the way there."
+                "The simulator's step leaves system.u0 as it is, so there is nothing to learn. "
+                "Start from a state that is not at rest, and check that the step returns the new "
+                "state."
+                if abs(path[-1] - start).max() <= 1e-9 * len(path) * abs(start).max()
+                else f"The fields have come to rest after {first} steps, so there is nothing to "
+                "learn. Start from another system.u0, or set system.transient=0 to learn the way."
             )
         # A field that is the same everywhere and always has no spread to measure.
         spread = np.maximum(x.std(over), 1e-6 * abs(x).max(over) + 1e-12 * x.std(over).max())
@@ -114,23 +117,107 @@ def planned_conv(grid: Grid, system: Observed) -> Config:
     }
 
 
-def suited_conv(grid: Grid, sizes: FieldSizes, system: Observed, length: int) -> Config:
-    """`planned_conv`, with the keys that follow from the `sizes` along a path of this `length`."""
-    dt = system.dt or 1
-    return planned_conv(grid, system) | {
-        "data.duration": length * dt,
-        "data.pool": None,
-        "method.eta": 0.0,
-        "method.alpha_mcjac": 0,
-        "system.dt": dt,
-        "system.substeps": math.ceil(sizes.move / SOLVER_MOVE),
-        "system.learn_as": "map",
-        "system.rollout_dt": None,
-        "system.stiff": False,
-        "system.lattice": False,
-        "system.delays": None,
-        "system.scale": sizes.spread.tolist(),
-        "system.time_scale": dt / sizes.move,
-        "evaluation.transient": 0,
-        "evaluation.duration": LONG_RUN * length * dt,
-    }
+def perturbations(
+    path: ndarray, sizes: FieldSizes, count: int, draw: np.random.Generator
+) -> ndarray:
+    """`[count, dim]` random fields with the spread and the spectrum of a `[time, dim]` path's.
+
+    They are differences of its states, and so meet its boundary conditions and keep what it keeps.
+    """
+    grid = sizes.grid
+    first, second = path[draw.integers(len(path), size=(2, count))]
+    rough = grid.as_fields(np.zeros(first.shape))
+    inside = tuple(slice(None) if wraps else slice(2, -2) for wraps in grid.periodic)
+    white = grid.as_fields(draw.standard_normal(first.shape))[(..., *inside)]
+    rough[(..., *inside)] = white - white.mean(grid.axes, keepdims=True)
+    return (first - second) / math.sqrt(2) + ROUGH * sizes.unscaled(rough.reshape(first.shape))
+
+
+def _may_turn(system: Observed) -> bool:
+    """Whether the symmetries of what a baseline misses can be looked for."""
+    fine, grid = cast(Grid, system.fine), cast(Grid, system.space.grid)
+    return system.baseline is not None and fine.fields == grid.fields
+
+
+class Fields:
+    """Reads a path of fields on a grid, in one piece. Its members are those of `Coordinates`."""
+
+    fewest_steps = 50
+    usual_steps = most_steps = 3000  # every point of each is a sample
+    long_run, twin_share, held_numbers = LONG_RUN, 0.08, 1_000_000
+    large, delays = True, None
+
+    def __init__(
+        self, system: Observed, settings: Settings, path: ndarray, first: int, hidden: ndarray
+    ) -> None:
+        self.system, self.path = system, path[0, first:]
+        self.fine, self.grid = cast(Grid, system.fine), cast(Grid, system.space.grid)
+        self.sizes = FieldSizes.of(path[0], self.grid, first)
+        self.at_once = int(np.clip(self.held_numbers // hidden.shape[1], 1, 16))
+        self.pulsed = self._walls_and_forcing(hidden[-1:], "model.walls" in settings.automatic)
+        self.samples = {"symmetries": self._symmetries(hidden[-1])} if _may_turn(system) else {}
+
+    @staticmethod
+    def probing_calls(system: Observed) -> int:
+        grid = cast(Grid, system.space.grid)
+        return from_pulses.calls_for(grid) + _may_turn(system) * symmetries.calls_for(grid)
+
+    @staticmethod
+    def outline(piece: ndarray, space: Space) -> ndarray:
+        """Each field's spread over the grid, and its roughness."""
+        grid = cast(Grid, space.grid)
+        parts = map(grid.as_fields, np.array_split(piece, math.ceil(piece.size / SAMPLE_NUMBERS)))
+        return np.vstack([np.hstack([x.std(grid.axes), np.diff(x).std(grid.axes)]) for x in parts])
+
+    def _walls_and_forcing(self, hidden: ndarray, finds_walls: bool) -> Config:
+        """From steps at and beside a uniform state."""
+        system, grid, fine = self.system, self.grid, self.fine
+        means = fine.as_fields(hidden).mean(fine.axes)
+        still = means.repeat(math.prod(fine.points), 1)
+
+        def step(states: ndarray) -> ndarray:
+            lifted = (system.lifted(x[None], still) for x in states)
+            return np.concatenate([system.observed(system.stepped(x)) for x in lifted])
+
+        uniform, after = (system.observed(x)[0] for x in (still, system.stepped(still)))
+        # A baseline may have the same forcing.
+        missed = after if system.baseline is None else after - system.baseline.at(uniform)
+        walls = [f"cell:{'+' * grid.fields}"] * 2 * grid.periodic.count(False)
+        if walls and system.view.lifts and finds_walls:
+            walls = from_pulses.find_walls(grid, uniform, after, self.sizes.spread, step)
+        forced = from_pulses.is_uneven(grid, missed, self.sizes.motion)
+        return {"model.walls": walls, "model.forcing": forced}
+
+    def _symmetries(self, hidden: ndarray) -> ndarray:
+        system, sizes = self.system, self.sizes
+        baseline = cast(System, system.baseline)
+
+        def missed(state: ndarray) -> ndarray:
+            before = system.observed(state[None])[0]
+            after = system.observed(system.stepped(state[None]))[0]
+            return sizes.scaled(after - baseline.at(before))
+
+        found = symmetries.find_symmetries(self.fine, self.grid, hidden, missed, sizes.move)
+        return found.astype(float)
+
+    def suited_settings(self, path: ndarray, calibration: Calibration) -> Config:
+        dt, sizes, length = self.system.dt or 1, self.sizes, len(self.path)
+        measured = {
+            "data.duration": length * dt,
+            "system.substeps": math.ceil(sizes.move / SOLVER_MOVE),
+            "system.learn_as": "map",
+            "system.lattice": False,
+            "system.scale": sizes.spread.tolist(),
+            "system.time_scale": dt / sizes.move,
+            "evaluation.transient": 0,
+            "evaluation.duration": LONG_RUN * length * dt,
+        }
+        return planned_conv(self.grid, self.system) | self.pulsed | measured
+
+    def perturbed(self, x: ndarray, eta: float, draw: np.random.Generator) -> ndarray:
+        x = x + eta * perturbations(self.path, self.sizes, len(x), draw)
+        return np.maximum(self.grid.as_fields(x), self.sizes.floor).reshape(x.shape)
+
+    def usable(self, pairs: ndarray, eta: float) -> ndarray:
+        moves = self.sizes.scaled(pairs[:, 1] - pairs[:, 0]).std(1)
+        return moves < BLOWN_UP * max(self.sizes.move, eta * ROUGH)

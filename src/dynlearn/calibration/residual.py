@@ -31,13 +31,14 @@ class Residual:
     """At each step of a path, the held forcing with which the model would have followed it.
 
     Attributes:
-        states: The observed states at the steps' starts, `[n, d]`.
+        states: The observed states at the steps' starts, and then any parameters, `[n, d + p]`.
         forcing: `[n, d]`, in the units of dx/dt.
         share: The held-out RMS error of a step as a share of its motion, in the worst coordinate.
         misfit: The share of the forcing's variance that nearby states have in common. That much
             is a function of the state, so it is the error of the fit and no noise.
         lattice: Whether the coordinates are equivalent sites of a ring.
         angles: The coordinates on which no size may depend.
+        held: Which steps were held out of training, `[n]`; by default those of a single path.
     """
 
     states: ndarray
@@ -46,34 +47,41 @@ class Residual:
     misfit: float
     lattice: bool
     angles: tuple[int, ...] = ()
-
-    @classmethod
-    def of(cls, model: Surrogate, path: ndarray, d: int) -> "Residual":
-        """Of a `model` along a `[n + 1, full]` path, whose newest `d` coordinates are forced."""
-        space, dim, driven = model.space, model.dim, Driven(model, Noise.white(np.ones(d)))
-        assert model.dt is not None
-        flow = driven.flow_over(None, torch.empty(0))
-
-        def missing(forcing: ndarray) -> ndarray:
-            starts = np.hstack([path[:-1, :dim], forcing, path[:-1, dim:]])
-            ends = Orbits(flow, torch.from_numpy(starts).to(model.device)).run(1)[0][0]
-            return space.difference(path[1:, :dim], ends[:, :dim].cpu().numpy())[:, -d:] / flow.dt
-
-        forcing = first = missing(np.zeros((len(path) - 1, d)))
-        for _ in range(0 if model.is_map else ITERATIONS):
-            forcing = forcing + RELAXATION * (left := missing(forcing))
-            forcing = np.where(abs(left) < 10 * abs(first).max(0), forcing, first)
-        motion = space.difference(path[1:, :dim], path[:-1, :dim])[:, -d:] / flow.dt
-        share = error_shares(first[held_out(len(first))], motion, space.lattice).max()
-        misfit = _misfit(smooth_coordinates(path[:-1], space), forcing, space.lattice)
-        return cls(path[:-1, dim - d : dim], forcing, share, misfit, space.lattice, space.angles)
+    held: ndarray | None = None
 
     @classmethod
     def along(cls, model: Surrogate, paths: list[ndarray], d: int) -> "Residual":
-        """As `of`, along several `paths` in turn."""
-        parts = [cls.of(model, path, d) for path in paths]
-        states = np.concatenate([x.states for x in parts])
-        return replace(parts[0], states=states, forcing=np.concatenate([x.forcing for x in parts]))
+        """Of a `model` along `[time, full]` `paths`, whose newest `d` coordinates are forced."""
+        space, dim, driven = model.space, model.dim, Driven(model, Noise.white(np.ones(d)))
+        flow = driven.flow_over(None, torch.empty(0))
+        before = np.concatenate([path[:-1] for path in paths])
+        after = np.concatenate([path[1:, :dim] for path in paths])
+
+        def missing(forcing: ndarray) -> ndarray:
+            starts = np.hstack([before[:, : driven.first], forcing, before[:, driven.first :]])
+            ends = Orbits(flow, torch.from_numpy(starts).to(model.device)).run(1)[0][0]
+            return space.difference(after, ends[:, :dim].cpu().numpy())[:, -d:] / flow.dt
+
+        forcing = first = missing(np.zeros((len(before), d)))
+        for _ in range(0 if model.is_map else ITERATIONS):
+            forcing = forcing + RELAXATION * (left := missing(forcing))
+            forcing = np.where(abs(left) < 10 * abs(first).max(0), forcing, first)
+        motion = space.difference(after, before[:, :dim])[:, -d:] / flow.dt
+        held = np.concatenate([held_out(len(path) - 1) for path in paths])
+        share = error_shares(first[held], motion, space.lattice).max()
+        smooth = smooth_coordinates(before, space)
+        misfit = _misfit(smooth[:, np.ptp(smooth, axis=0) > 0], forcing, space.lattice)
+        states = before[:, dim - d : driven.first]
+        return cls(states, forcing, share, misfit, space.lattice, space.angles, held)
+
+    @classmethod
+    def of(cls, model: Surrogate, path: ndarray, d: int) -> "Residual":
+        """As `along`, for one `path`."""
+        return cls.along(model, [path], d)
+
+    @property
+    def _held(self) -> ndarray:
+        return held_out(len(self.forcing)) if self.held is None else self.held
 
     def noise(self, kind: str) -> Noise:
         """The `white` or `red` noise that is most like it."""
@@ -92,7 +100,7 @@ class Residual:
 
     def memory_gain(self) -> float:
         """The share of the held-out variance that the step before foretells, where it is most."""
-        z, held = self.forcing, held_out(len(self.forcing))[1:]
+        z, held = self.forcing, self._held[1:]
         after, before = z[1:], z[:-1]
         memory = self._pooled(np.mean((after * before)[~held], 0) / np.mean(before[~held] ** 2, 0))
         left = np.mean((after - memory * before)[held] ** 2, 0) / np.mean(after[held] ** 2, 0)
@@ -119,26 +127,35 @@ class Residual:
     def _size_factor(self, z: ndarray) -> float:
         """Above 1 if the fit has swallowed some of the noise of the steps that it saw."""
         squares = np.mean(z**2, 1)
-        held = squares[held_out(len(z))]
+        held = squares[self._held]
         overfitted = held.mean() - squares.mean() > OVERFITTED * held.std() / len(held) ** 0.5
         variance = (held.mean() + squares.mean()) / 2 if overfitted else squares.mean()
         return float(np.sqrt(variance))
 
     def _sized(self) -> Noise:
-        """White noise whose size depends on the state, wherever that is clearly the likelier."""
+        """White noise whose size follows the state or the parameters, where clearly likelier."""
         x, forcing, d = self.states, self.forcing, self.forcing.shape[1]
         base = np.sqrt(self._pooled(np.mean(forcing**2, 0))).clip(1e-300)
-        plain, varying = [i for i in range(d) if i not in self.angles], np.zeros((d, 1 + d))
-        if self.lattice and plain:
-            if (found := _size(x.reshape(-1, 1), forcing.ravel(), [[0]])) is not None:
-                base[:], varying[:, 0], varying[:, 1:] = found[0], found[1], found[2] * np.eye(d)
-        elif plain:
+        plain, varying = [i for i in range(d) if i not in self.angles], np.zeros((d, 1 + len(x.T)))
+        given = [j for j in range(d, len(x.T)) if np.ptp(x[:, j])]
+        if self.lattice:
+            sites = np.c_[x[:, :d].ravel(), x[:, d:].repeat(d, 0)]
+            choices = _with_and_without([[0]] * bool(plain), [j - d + 1 for j in given])
+            if (found := _size(sites, forcing.ravel(), choices)) is not None:
+                base[:], varying[:, 0], varying[:, 1 + d :] = found[0], found[1], found[3:]
+                varying[:, 1 : 1 + d] = found[2] * np.eye(d)
+        else:
+            others = [[j] for j in plain] + [plain] if plain and d <= SIZE_INPUTS_UP_TO else []
             for i in range(d):
-                others = [[j] for j in plain] + [plain] if d <= SIZE_INPUTS_UP_TO else []
-                inputs = others or [[i]] * (i in plain)
-                if (found := _size(x, forcing[:, i], inputs)) is not None:
+                choices = _with_and_without(others or [[i]] * (i in plain), given)
+                if (found := _size(x, forcing[:, i], choices)) is not None:
                     base[i], varying[i] = found[0], found[1:]
-        return replace(Noise.white(base), varying=varying if varying.any() else varying[:0])
+        return replace(Noise.white(base), varying=varying) if varying.any() else Noise.white(base)
+
+
+def _with_and_without(choices: list[list[int]], given: list[int]) -> list[list[int]]:
+    """The `choices` of columns, and each of them, or none, with the `given` columns too."""
+    return choices + [own + given for own in [[], *choices] if given]
 
 
 def error_shares(errors: ndarray, motion: ndarray, lattice: bool) -> ndarray:
@@ -194,7 +211,7 @@ def _size(x: ndarray, forcing: ndarray, choices: list[list[int]]) -> ndarray | N
         return float(np.mean(np.log(variance) + squares / variance) / 2), gradient
 
     for columns in choices if unit else []:
-        inputs = np.c_[np.ones(len(x)), ((x - middle) / spread)[:, columns]]
+        inputs = np.c_[np.ones(len(x)), (x - middle)[:, columns] / spread[columns]]
         for constant, slope in ((0.7, 0.01), (0.01, 0.5)):
             start = np.array([0.7, constant, *[slope] * len(columns)])
             found = minimize(loss, start, (inputs,), "L-BFGS-B", jac=True)

@@ -8,6 +8,7 @@ BLACK_BOXES = ("scipy", "stepper", "map", "program", "umbridge", "dysts")
 BLACK_BOX = {"recipe": "precise", "model": "auto"}
 CLOSURE = {"recipe": "closure", "model": "auto"}
 ON_GRIDS = ("kolmogorov",)
+PATH_KEYS = tuple(f"system.{x}" for x in ("observe", "stochastic", "baseline", "coarsen", "grid"))
 GRID_KEYS = ("system.grid", "system.coarsen")  # with these, `model.width=…` is a key of conv
 # The groups that each system prefers. They give way to keys that only another option reads.
 PREFERRED = {
@@ -29,15 +30,19 @@ def _is_large(given: Config) -> bool:
     return numbers and width * max(width * (depth - 1), 8) > LARGE_NETWORK
 
 
-def is_closure(given: Config) -> bool:
-    """Whether these dotted keys ask for a model that is learned along the simulator's path."""
-    keys = (f"system.{key}" for key in ("observe", "grid", "coarsen", "baseline"))
-    named = given.get("model") == "conv" or given.get("system") in ON_GRIDS
-    return (
-        named
-        or any(given.get(x) not in (None, "auto") for x in keys)
-        or bool(given.get("system.stochastic"))
-    )
+def path_key(given: Config) -> str | None:
+    """The first of these dotted keys that asks for learning along the simulator's path, if any.
+
+    They may be what the user gave, with the groups, or a whole configuration.
+    """
+    system = given.get("system", given.get("system.kind"))
+    model = given.get("model", given.get("model.name"))
+    asking = {
+        f"system={system}": system in ON_GRIDS,
+        **{key: str(given.get(key)) not in ("None", "False", "auto") for key in PATH_KEYS},
+        "model=conv": model == "conv",
+    }
+    return next(filter(asking.get, asking), None)
 
 
 def implied_groups(given: Config) -> dict[str, str]:
@@ -51,8 +56,8 @@ def implied_groups(given: Config) -> dict[str, str]:
     """
     system = str(given.get("system"))
     preferred = BLACK_BOX if is_registered_simulator(system) else PREFERRED.get(system, {})
-    if is_closure(given):
-        preferred = CLOSURE
+    # Data have no simulator to follow, and the checks say so.
+    preferred = CLOSURE if path_key(given) and system != "data" else preferred
     groups = {group: name for group, name in preferred.items() if group not in given}
     if "method" in preferred:
         if given.get("method", preferred["method"]) == preferred["method"]:
@@ -71,6 +76,6 @@ def implied_groups(given: Config) -> dict[str, str]:
         groups.pop("model", None)
     if "model" not in given and "model.factory" in given:
         groups["model"] = "custom"
-    elif "model" not in given and given.get("system.learn") == "all":
+    elif "model" not in given and given.get("system.learn") == "all" and preferred is not CLOSURE:
         groups["model"] = "spectral"
     return groups

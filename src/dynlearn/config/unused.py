@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 
+from dynlearn.config.implied import CLOSURE, path_key
 from dynlearn.config.schema import Settings
+from dynlearn.config.tree import flatten
 
 PERTURBED = ("alpha_mc", "alpha_mcjac", "alpha_mches")
 WEIGHTS = (*PERTURBED, "alpha_jac", "alpha_hes")
@@ -10,6 +12,21 @@ WEIGHTS = (*PERTURBED, "alpha_jac", "alpha_hes")
 GENERATION = ("data.trajectories", "data.duration", "data.stride", "data.pool", "system.transient")
 # Models that are always stepped by one solver.
 OWN_SOLVERS = {"spectral": "etdrk4"}
+
+
+def derivative_key(settings: Settings) -> str | None:
+    """What the user gave that insists on matching derivatives, or None if nothing does."""
+    method, recipe = settings.method, settings.recipe.name
+    weights = [x for x in WEIGHTS[1:] if f"method.{x}" not in settings.automatic]
+    asked = [x for x in weights if getattr(method, x)]
+    own = {f"alpha_{method.name}": f"method={method.name}"}
+    # mcjac is the default method, and leaves its weight open except in the recipes of segments.
+    if method.name == "mcjac":
+        own = (
+            {} if recipe in (CLOSURE["recipe"], "precise") else {"alpha_mcjac": f"recipe={recipe}"}
+        )
+    blamed = [own[x] for x in asked if x in own] + [f"method.{x}" for x in asked]
+    return blamed[0] if blamed else None
 
 
 def unused_keys(settings: Settings) -> Iterator[tuple[tuple[str, ...], str]]:
@@ -28,7 +45,7 @@ def unused_keys(settings: Settings) -> Iterator[tuple[tuple[str, ...], str]]:
         yield GENERATION, "the trajectories come from the files"
     if settings.data.sampler == "active":
         yield ("data.pool", "m"), "recipe=precise fits single samples, not segments"
-    if settings.system.partial:
+    if path_key(flatten(settings.tree)):
         yield ("data.trajectories", "data.stride", "data.pool"), "the samples are one path's steps"
     elif settings.model.noise in ("white", "red") and not settings.shoots:
         yield ("model.noise",), "it is for system.observe, system.stochastic and method=shooting"

@@ -56,7 +56,7 @@ class Corrected(Surrogate):
     def __init__(self, baseline: Dynamics | None, correction: Surrogate) -> None:
         super().__init__(None, BothSteps(baseline, correction), correction.space)
         self.integrator, self.stepping = correction.integrator, correction.stepping
-        self.noise, self.region = correction.noise, correction.region
+        self.noise, self.region, self.fixed = correction.noise, correction.region, correction.fixed
 
     def correct(self, u: Any, t: float = 0.0) -> Any:
         """Take the baseline's result to the model's, without any noise.

@@ -31,17 +31,20 @@ class Driven(Dynamics):
         self.first = space.full - space.forced  # the place of w
         self.places = [*range(self.first), *[self.space.full - 1] * space.forced]  # the model's
         self.forced = np.arange(model.dim - n, model.dim)
+        # The size may follow the forced coordinates, and the parameters, which come next.
+        self.sizing = np.arange(noise.varying.shape[1] - 1) + model.dim - n
         # Within a step the size follows the state, which adds a mean motion. This takes it away,
         # as a multiple of the last of the noise's coordinates.
-        self.drift = np.zeros((n, 1 + n))
+        self.drift = np.zeros((n, noise.varying.shape[1]))
         if len(noise.varying) and not model.is_map:
             assert model.dt is not None
-            self.drift = -model.dt / 2 * (noise.varying[:, 1:] * noise.correlation) @ noise.varying
+            slopes = noise.varying[:, 1 : 1 + n]
+            self.drift = -model.dt / 2 * (slopes * noise.correlation) @ noise.varying
 
     def forward(self, u: Tensor) -> Tensor:
         noise, n, d = self.forcing, len(self.forced), self.dim
         w, v, one = u[..., self.first : self.first + noise.width].tensor_split([n, 2 * n], -1)
-        x = pad(u[..., d - n : d], (1, 0), value=1.0)
+        x = pad(u[..., d - n : d - n + len(self.sizing)], (1, 0), value=1.0)
         push = u.new_tensor(noise.base) * w
         if len(noise.varying):
             push = push + x @ u.new_tensor(noise.varying).T * v
@@ -59,7 +62,7 @@ class Driven(Dynamics):
         inputs, terms = own.inputs.copy(), own.terms.copy()
         inputs["source"], terms["target"] = places[inputs["source"]], places[terms["target"]]
         # The plain coordinates follow the model's own inputs.
-        x = [ONE, *(len(inputs) + self.forced)]
+        x = [ONE, *(len(inputs) + self.sizing)]
         w, v = np.split(len(inputs) + self.first + np.arange(noise.count), [len(self.forced)])
         one = len(inputs) + self.first + noise.count
         added = [(i, a, ONE, size) for i, a, size in zip(self.forced, w, noise.base, strict=True)]

@@ -20,7 +20,7 @@ class Recall(Field):
     def __init__(self, core: Surrogate) -> None:
         super().__init__()
         assert core.pasts is not None
-        self.core, self.pasts = core, core.pasts
+        self.core, self.pasts, self.columns = core, core.pasts, core.pasts.shape[2]
         self.spread = self.pasts[:, -1].std(0).clamp(min=1e-300)
         self.tree = KDTree((self.pasts[:, -1] / self.spread).numpy())
 
@@ -28,20 +28,22 @@ class Recall(Field):
     def learned(self) -> Field:
         return self.core.learned
 
-    def with_past(self, u: Tensor, ranks: np.ndarray | int = 0) -> Tensor:
-        """`[..., delays * d]` for `[..., d]`. Rank 0 takes the nearest stored state's past."""
+    def with_past(self, rows: Tensor, ranks: np.ndarray | int = 0) -> Tensor:
+        """Put a past in front of `[..., d]` states, or of full ones. Rank 0 takes the nearest."""
+        u = rows[..., : self.columns]
         points = (u.detach().cpu().double() / self.spread).nan_to_num(0, 0, 0)
-        near = self.tree.query(points.reshape(-1, u.shape[-1]).numpy(), NEIGHBOURS)[1]
+        near = self.tree.query(points.reshape(-1, self.columns).numpy(), NEIGHBOURS)[1]
         chosen = near[np.arange(len(near)), ranks].clip(max=len(self.pasts) - 1)
         pasts = self.pasts[chosen].reshape(*u.shape[:-1], *self.pasts.shape[1:]).to(u)
-        return (pasts - pasts[..., -1:, :] + u[..., None, :]).flatten(-2)
+        moved = pasts - pasts[..., -1:, :] + u[..., None, :]
+        return torch.cat([moved.flatten(-2), rows[..., self.columns :]], -1)
 
     def forward(self, u: Tensor) -> Tensor:
         return self.core.forward(self.with_past(u))[..., -u.shape[-1] :]
 
     def jvp(self, z: Tensor) -> Tensor:
-        tangents = z[:, 1:].repeat(1, 1, self.pasts.shape[1])
-        rows = torch.cat([self.with_past(z[:, :1]), tangents], 1)
+        older = z[:, 1:, : self.columns].repeat(1, 1, self.pasts.shape[1] - 1)
+        rows = torch.cat([self.with_past(z[:, :1]), torch.cat([older, z[:, 1:]], 2)], 1)
         return self.core.jvp(rows)[..., -z.shape[-1] :]
 
 
@@ -56,8 +58,10 @@ class Remembering(Surrogate):
 
     def __init__(self, core: Surrogate) -> None:
         recall = Recall(core)
-        d = recall.pasts.shape[2]
-        super().__init__(None, recall, Space.of(d, names=core.space.names[-d:]))
+        d, own = recall.columns, core.space
+        space = Space.of(d, names=own.names[-d:], period=own.period, parameters=own.parameters)
+        super().__init__(None, recall, space)
+        self.fixed = core.fixed
         self.integrator, self.stepping, self.noise = core.integrator, core.stepping, core.noise
         self.region = None if core.region is None else core.region[:, -d:]
 

@@ -7,6 +7,7 @@ import torch
 
 from dynlearn.calibration.stepping import integrator_of
 from dynlearn.config.checks import validate
+from dynlearn.config.implied import path_key
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
@@ -37,7 +38,12 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     observe = observe if callable(observe) else section.observe
     observe = None if observe == list(range(system.dim)) else observe
     grid = grid_for(system, settings, observe)
-    if section.stochastic or any(x is not None for x in (observe, grid, baseline)):
+    given = {"system.observe": observe, "system.baseline": baseline}
+    given |= {"system.stochastic": section.stochastic, "system.coarsen": section.coarsen}
+    key = path_key(given | {"system.grid": grid})
+    if key and system.user_defined and system.known is not None:
+        raise UserError(f"system.known cannot be used with {key}. Leave one of them out.")
+    if key or system.along_path:
         system = Observed(
             system, observe, lift, section.parameters, grid, section.coarsen, baseline
         )
@@ -69,13 +75,14 @@ def build_model(system: System, settings: Settings, factory: Any = None) -> Surr
     keys: dict[str, Any] = settings.model.model_dump() | {"seed": settings.seed}
     keys |= {key: getattr(settings.system, key) for key in ("delays", "spacing", "dt")}
     keys |= {"substeps": settings.system.substeps, "corrects": settings.system.baseline is not None}
+    keys["along_path"] = system.along_path
     learned = make_model(space, **keys | ({} if factory is None else {"factory": factory}))
     model = system.surrogate(learned.to_precision(getattr(torch, settings.precision)))
     model.space, model.integrator = space, integrator_of(settings)
     if settings.system.region is not None:
         model.region = torch.tensor(settings.system.region, dtype=torch.float64)
     kind = system_class(settings.system.kind, settings.system.parameters)
-    if model.is_map or settings.system.stiff or settings.system.partial or kind.steps:
+    if model.is_map or settings.system.stiff or system.along_path or kind.steps:
         model.stepping = MapStepping()
     if model_class(settings.model.name).has_linear_part and not model.is_map:
         model.integrator = replace(model.integrator, solver=learned.solver)

@@ -6,18 +6,21 @@ import torch
 
 from dynlearn.calibration.structure import QUADRATIC_UP_TO
 from dynlearn.config.schema import Settings
+from dynlearn.config.unused import derivative_key
 from dynlearn.errors import UserError, notice
 from dynlearn.models import model_class
 from dynlearn.numerics.grid import Grid
 from dynlearn.systems.base import System
 from dynlearn.systems.find_grid import find_grid, likely_grid
-from dynlearn.systems.observed import Observed, layout_of
+from dynlearn.systems.observed import Observed
 
 
 def _obstacle(system: System, settings: Settings, observe: Any) -> str | None:
     """The key of this run that a model of a grid cannot serve, if there is one."""
-    space, method, model = system.space, settings.method, model_class(settings.model.name)
-    derivatives = method.alpha_jac or method.alpha_hes or method.alpha_mches
+    space, model, recipe = system.space, model_class(settings.model.name), settings.recipe.name
+    derivatives, sampler = derivative_key(settings), settings.data.sampler
+    # Each recipe of a few samples has a sampler that suits, so another is the user's own.
+    sampling = f"data.sampler={sampler}" if recipe in ("precise", "closure") else f"recipe={recipe}"
     found = {
         "system.period": space.forced,
         "system.angles": space.angles,
@@ -25,9 +28,9 @@ def _obstacle(system: System, settings: Settings, observe: Any) -> str | None:
         "system.known": system.user_defined and system.known is not None,
         "system.stochastic": system.stochastic,
         "a list in system.observe": isinstance(observe, list),
-        f"method={method.name}": derivatives,
+        str(derivatives): derivatives,
         f"model.noise={settings.model.noise}": settings.model.noise in ("white", "red"),
-        f"recipe={settings.recipe.name}": settings.data.sampler not in ("active", "path"),
+        sampling: sampler not in ("active", "path"),
         f"model={settings.model.name}": "model.name" not in settings.automatic
         and not model.on_grids,
     }
@@ -47,7 +50,7 @@ def grid_for(system: System, settings: Settings, observe: Any) -> Grid | None:
         settings: The run's.
         observe: `system.observe`, or the function that it names.
     """
-    section, layout = settings.system, layout_of(system)
+    section, layout = settings.system, system.view.layout
     obstacle, grid = _obstacle(system, settings, observe), system.space.grid
     if section.grid is not None:
         grid = Grid.of(layout.shape, section.grid, layout.is_complex)

@@ -28,10 +28,9 @@ from dynlearn.pipeline.optimizers import optimizer_for
 from dynlearn.pipeline.reference import require_reference
 from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, silent
-from dynlearn.samplers import Sampler, sampler_class
+from dynlearn.samplers import Sampler, path_sampler_class, sampler_class
 from dynlearn.samplers.active import Explored, Judging
 from dynlearn.samplers.exploration import Exploration
-from dynlearn.samplers.grid_path import GridPath
 from dynlearn.samplers.path import OwnPath
 from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
@@ -50,12 +49,8 @@ def announce_calls(system: System, settings: Settings, progress: Progress) -> No
         announce(problem, settings, training, progress)
     elif isinstance(system, Observed) and system.simulator is not None and system.full.is_map:
         problem = Problem.of(system)
-        steps, calls = _path_sampler(problem).most_calls(problem, settings)
+        steps, calls = OwnPath.most_calls(problem, settings)
         announce_path(problem, settings, steps, calls, progress)
-
-
-def _path_sampler(problem: Problem) -> type[OwnPath]:
-    return GridPath if problem.space.grid else OwnPath
 
 
 def calibrate(problem: Problem, settings: Settings, sampler: Sampler) -> Calibration:
@@ -100,10 +95,10 @@ def prepare(
     problem = Problem.of(system or build_system(settings))
     problem = problem if candidate is None else comparable_with(candidate, problem)
     if settings.system.reference is not None:
-        require_reference(settings.system, problem.system)
+        require_reference(settings, problem.system)
     sampler: Sampler
     if problem.system.along_path:
-        sampler = _path_sampler(problem)(settings, progress, earlier)
+        sampler = path_sampler_class(settings, earlier is not None)(settings, progress, earlier)
     elif earlier is not None:
         sampler = Explored(settings, progress, earlier)
     elif candidate is not None and math.isfinite(problem.max_calls):
@@ -148,7 +143,7 @@ def _facts(found: Calibration) -> Config:
     if found.problem.system.recorded and (inputs := found.problem.space.parameters):
         facts["system.vary"] = {name: list(ends) for name, ends in inputs.items()}
     system, section = found.problem.system, found.settings.system
-    if isinstance(system, Observed) and (system.space.grid or system.baseline):
+    if system.space.grid or system.baseline:
         facts["system.shape"] = list(system.view.seen.shape)
     if section.grid is not None or system.space.grid:
         facts["system.grid"] = system.space.grid and system.space.grid.kinds

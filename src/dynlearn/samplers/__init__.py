@@ -1,5 +1,6 @@
 """Samplers, by name: where the simulator is called, and how its samples become batches."""
 
+from dynlearn.config.implied import CLOSURE
 from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError
 from dynlearn.samplers.active import ActiveLearning
@@ -21,3 +22,21 @@ def sampler_class(settings: Settings) -> type[Sampler]:
     if name not in SAMPLERS:
         raise UserError(f"data.sampler={name} is not known. Choose from: {', '.join(SAMPLERS)}.")
     return SAMPLERS[name]
+
+
+def path_sampler_class(settings: Settings, stored: bool) -> type[OwnPath]:
+    """The sampler of a system that is learned along its path. A recipe's own gives way to it.
+
+    Args:
+        settings: Name the sampler.
+        stored: Whether the path has been followed already, in which case no name is refused.
+    """
+    name = settings.data.sampler
+    named = SAMPLERS.get(name, Segments) if stored else sampler_class(settings)
+    by_recipe = named in (Segments, ActiveLearning) and settings.recipe.name != CLOSURE["recipe"]
+    if not (issubclass(named, OwnPath) or by_recipe or stored):
+        raise UserError(
+            f"data.sampler={name} cannot follow the simulator's path, as this system needs. Leave "
+            "it out."
+        )
+    return named if issubclass(named, OwnPath) else OwnPath

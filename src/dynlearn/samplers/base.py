@@ -164,6 +164,11 @@ class Sampler(ABC):
         """The unbroken pieces of `seen`, each `[time, full]`."""
         return [self.seen.numpy()]
 
+    @property
+    def fitted_paths(self) -> list[np.ndarray]:
+        """The unbroken pieces, each `[time, full]`, along which a model's noise is fitted."""
+        return [x.numpy() for x in self.training.states.split(self.training.lengths)]
+
     def true_runs(
         self, members: int, transient: int, steps: int, values: Tensor | None = None
     ) -> np.ndarray | None:

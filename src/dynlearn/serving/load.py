@@ -10,7 +10,9 @@ import numpy as np
 from torch import Tensor, nn
 
 from dynlearn.config.checks import resolved, validate
+from dynlearn.config.implied import path_key
 from dynlearn.config.schema import SystemSettings
+from dynlearn.config.tree import flatten
 from dynlearn.errors import UserError
 from dynlearn.models import model_class
 from dynlearn.numerics.corrected import Corrected
@@ -43,7 +45,9 @@ def _stored_part(section: SystemSettings) -> System:
     else:
         columns = dim // (section.delays or 1)
         space = observed_space(section.parameters, section.observe, columns, section.delays)
-    return System(Absent(), dim, space=space)
+    system = System(Absent(), dim, space=space)
+    system.along_path = True
+    return system
 
 
 def _baseline(step: Any, model: Surrogate, section: SystemSettings) -> System:
@@ -80,7 +84,8 @@ def load(
     settings = validate(run.stored_config())
     kind = system_class(settings.system.kind)
     varied = ranges_of(settings.system.parameters.get("vary"))
-    free = [] if settings.system.partial else [*kind.known_parameters, *varied]
+    along_path = kind.along_path or path_key(flatten(settings.tree))
+    free = [*(() if along_path else kind.known_parameters), *varied]
     for key in parameters:
         if key not in free:
             allowed = ", ".join(free) or "none"
@@ -109,16 +114,16 @@ def load(
     if settings.automatic:
         raise UserError(f"{run.path} holds a run that failed before training, and no model.")
     section = settings.system
-    if section.partial:
+    if along_path:
         system = _stored_part(section)
     else:
         system = kind.for_stored_model(section.parameters, section.dim or 0, known)
-    model = as_served(restore(system, settings, run, factory))
-    if section.baseline is not None:
-        model = Corrected(None if baseline is None else _baseline(baseline, model, section), model)
+    model = restore(system, settings, run, factory)
     for name, value in fixed.items():
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
             raise UserError(f"{name}={value!r}: use a finite number.")
         model.space.notice_beyond(name, float(value), float(value))
     model.fixed = {name: float(value) for name, value in fixed.items()}
-    return model
+    if section.baseline is not None:
+        model = Corrected(None if baseline is None else _baseline(baseline, model, section), model)
+    return as_served(model)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +19,8 @@ from dynlearn.numerics.jit import Kernel
 from dynlearn.numerics.space import TURN, Space
 from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.simulators.counted import CountedField
+from dynlearn.simulators.states import Layout
+from dynlearn.systems.view import View
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,11 @@ class System(Dynamics):
         """Whether it has trajectories alone, and no simulator to call."""
         return not self.has_field
 
+    @cached_property
+    def view(self) -> View:
+        """What a model sees of the states that the system's own code takes: by default all."""
+        return View(getattr(self, "layout", None) or Layout(self.space.shape, np.dtype(float)))
+
     @classmethod
     def for_stored_model(cls, parameters: Mapping[str, Any], dim: int, known: Any) -> "System":
         """As much of the system as a stored model needs, made without any code of the user's."""
@@ -110,8 +118,10 @@ class System(Dynamics):
         return Surrogate(self.known, learned, self.space)
 
     def with_delays(self, delays: int | None) -> "System":
-        """The system whose state is its last `delays` rows, which only recorded data have."""
-        raise UserError(f"system.delays={delays} is for system=data. Leave it out.")
+        """The system whose state is its last `delays` rows, where one is not enough."""
+        raise UserError(
+            f"system.delays={delays} is for a state that is seen in part. Leave it out."
+        )
 
     def start_as_plain(self) -> Any:
         """The user's start state as YAML can hold it, if there is one."""

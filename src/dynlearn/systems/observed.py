@@ -16,8 +16,10 @@ from dynlearn.numerics.grid import Grid
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.space import Space
 from dynlearn.numerics.stepping import MapStepping
-from dynlearn.simulators.states import Layout
+from dynlearn.simulators.numpy_code import NumPyStep
+from dynlearn.simulators.signature import Arguments, Call, signature_of
 from dynlearn.systems.base import Absent, System
+from dynlearn.systems.family import ranges_of
 from dynlearn.systems.user_defined import Stepper
 from dynlearn.systems.view import Coarsened, View
 
@@ -45,25 +47,54 @@ def observed_space(keys: Mapping[str, Any], observe: Any, dim: int, delays: int 
         names=[f"{name}{lag}" for lag in lags for name in names],
         angles=tuple(place for place, i in enumerate(listed) if i in angles),
         period=keys.get("period") and float(keys["period"]),
+        parameters=ranges_of(keys.get("vary")),
     )
 
 
-def layout_of(system: System) -> Layout:
-    """The shape and the dtype of a `system`'s states, as its own code takes them."""
-    return getattr(system, "layout", None) or Layout(system.space.shape, np.dtype(float))
+class BaselineStep(NumPyStep):
+    """The user's cheap step. It is given those of the varied parameters that it takes."""
+
+    key = "system.baseline"
+
+    def _bind(self, arguments: Arguments, key: str, function: Any, directed: bool = False) -> Call:
+        signature = signature_of(function)
+        named = signature.parameters if signature else {}
+        takes_any = any(x.kind is x.VAR_KEYWORD for x in named.values())
+        self.taken = [i for i, name in enumerate(self.varied) if takes_any or name in named]
+        names = tuple(self.varied[i] for i in self.taken)
+        return super()._bind(replace(arguments, varied=names), key, function)
+
+    def value(self, t: float, u: np.ndarray, parameters: list[float]) -> Any:
+        return super().value(t, u, [parameters[i] for i in self.taken])
+
+
+class Baseline(Stepper):
+    """A baseline as a black box."""
+
+    simulator_class = BaselineStep
 
 
 def baseline_system(step: Any, state: np.ndarray, space: Space, dt: float) -> System:
     """The user's cheap `step`, as a black box in a model's `space`. It is tried at this `state`."""
     try:
-        return Stepper(step=step, u0=state, dt=dt, period=space.period)
+        return Baseline(step=step, u0=state, dt=dt, period=space.period, vary=space.parameters)
     except UserError as error:
-        cause = (
-            str(error).replace("system.step", "system.baseline").replace("system.u0", "the state")
-        )
+        cause = str(error).replace("system.u0", "the state")
         raise UserError(
             f"system.baseline must step the model's state, of shape {list(state.shape)}. {cause}"
         ) from None
+
+
+def piece_values(space: Space) -> np.ndarray:
+    """The values `[pieces, p]` of the parameters along a path in `space`.
+
+    They are those at which a model is judged, and a Latin hypercube that fills the gaps.
+    """
+    ranges = np.reshape(list(space.parameters.values()), (-1, 2))
+    count = max(8 * len(ranges) - 4, 0)
+    shares = np.tile((np.arange(count) + 0.5) / count, (len(ranges), 1))
+    between = ranges[:, :1] + np.diff(ranges) * np.random.default_rng(0).permuted(shares, axis=1)
+    return np.vstack([space.trial_values().numpy(), between.T])
 
 
 class Observed(System):
@@ -75,7 +106,7 @@ class Observed(System):
         full: The simulator's own system.
         observe: Flat coordinates, a function of a state or its name, or None for all of it.
         lift: `lift(x, u)` gives a state like `u` whose observed part is `x`; a function or None.
-        keys: The `system` keys, for the names, the angles and the period.
+        keys: The `system` keys, for the names, the angles, the period and the parameters.
         grid: Of the simulator's state, if it is fields on one.
         coarsen: How many times coarser the model's grid is, or None.
         baseline: The user's cheap step of the observed state, or None.
@@ -94,18 +125,10 @@ class Observed(System):
         coarsen: int | None = None,
         baseline: Any = None,
     ) -> None:
-        if full.space.parameters or (full.user_defined and full.known is not None):
-            key = "vary" if full.space.parameters else "known"
-            raise UserError(
-                f"system.{key} cannot be used with system.observe, stochastic, grid, coarsen or "
-                "baseline. Leave it out."
-            )
-        if full.recorded:
-            raise UserError("system.observe is for a simulator. With data, use system.columns.")
         if full.dt is None:
             raise UserError("system.dt is missing. Give the model's step, as system.dt=0.05.")
         start = full.initial_states(1, torch.Generator().manual_seed(0))
-        layout, first = layout_of(full), start[0, : full.dim].numpy()
+        layout, first = full.view.layout, start[0, : full.dim].numpy()
         if grid is not None and coarsen is not None:
             view: View = Coarsened(layout, grid, coarsen, lift, first)
         else:
@@ -115,12 +138,12 @@ class Observed(System):
         self.simulator, self.user_defined = full.simulator, full.user_defined
         self.whole_times, self.stochastic = full.whole_times, full.stochastic
         self.stepping, self.integrator = MapStepping(), Integrator("iterate", full.dt)
-        self.keys = {**keys, "period": full.space.period}
+        self.keys = {**keys, "period": full.space.period, "vary": full.space.parameters}
         self.fine = grid
         self.space = self.plain = self._space(None)
+        self.first_seen = view.seen.shaped(view.observed(first[None])[0])
         if baseline is not None:
-            state = view.seen.shaped(view.observed(first[None])[0])
-            self.baseline = baseline_system(baseline, state, self.space, full.dt)
+            self.baseline = baseline_system(baseline, self.first_seen, self.space, full.dt)
 
     def _space(self, delays: int | None) -> Space:
         if self.fine is not None:
@@ -136,15 +159,24 @@ class Observed(System):
 
     def with_delays(self, delays: int | None) -> "Observed":
         """A copy whose state is the last `delays` observed ones, oldest first."""
-        if delays and (self.plain.circles or self.fine or self.baseline):
-            raise UserError(
-                "system.delays cannot be used with a period, angles, a grid or a baseline. Leave "
-                "it out."
-            )
+        obstacles = {
+            "system.angles": self.plain.angles,
+            "system.baseline": self.baseline,
+            "fields on a grid": self.fine,
+        }
+        if delays and (obstacle := next(filter(obstacles.get, obstacles), None)):
+            raise UserError(f"system.delays cannot be used with {obstacle}. Leave it out.")
         system = copy.copy(self)
         system.space = replace(self._space(delays), lattice=self.space.lattice)
         system.dim = system.space.dim
         return system
+
+    def starts(self) -> np.ndarray:
+        """The hidden states `[pieces, full]` from which the pieces of its path begin."""
+        values = piece_values(self.full.space)
+        starts = self.start.numpy().repeat(len(values), 0)
+        starts[:, self.full.space.varied] = values
+        return starts
 
     def start_as_plain(self) -> Any:
         return self.full.start_as_plain()
@@ -153,7 +185,7 @@ class Observed(System):
         raise UserError("An observed state does not determine the simulator's next one.")
 
     def observed(self, hidden: np.ndarray) -> np.ndarray:
-        """`[n, columns]`, followed by the time if it is forced, of `[n, full]` hidden states."""
+        """The rows of `[n, full]` hidden states: the columns, any parameters, and any time."""
         d = self.full.dim
         return self.plain.wrap_(np.hstack([self.view.observed(hidden[:, :d]), hidden[:, d:]]))
 

@@ -22,7 +22,9 @@ class View:
         start: A flat state at which the functions are tried.
     """
 
-    def __init__(self, layout: Layout, observe: Any, lift: Any, start: np.ndarray) -> None:
+    def __init__(
+        self, layout: Layout, observe: Any = None, lift: Any = None, start: Any = None
+    ) -> None:
         self.layout, self.coordinates, self.function = layout, [], None
         if isinstance(observe, str) or callable(observe):
             self.function = load_function("system.observe", observe)
@@ -107,7 +109,7 @@ class Coarsened(View):
         self, layout: Layout, grid: Grid, factor: int, lift: Any, start: np.ndarray
     ) -> None:
         self.fine, self.coarse = grid, grid.coarser(factor)
-        super().__init__(layout, None, None, start)
+        super().__init__(layout)
         self.coordinates, self.seen = [], Layout(self.coarse.shape, self.seen.dtype)
         self._take_lift(lift, start)
 

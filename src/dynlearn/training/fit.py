@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import Callback
 from torch import nn
 
-from dynlearn.config.implied import CLOSURE, GRID_KEYS, ON_GRIDS, is_closure
+from dynlearn.config.implied import CLOSURE, GRID_KEYS, ON_GRIDS, path_key
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
@@ -140,13 +140,15 @@ def _candidate(f: Any, settings: Settings, system: System, overrides: Config) ->
         return make_system(f)
     section, space, refusals = settings.system, system.space, []
     u0 = section.parameters.get("u0")
-    u0 = system.initial_states(1, torch.Generator())[0, : system.dim] if u0 is None else u0
     keys = {"u0": u0, "dt": section.dt, "period": space.period, "angles": list(space.angles)}
     steps, stepper = system.steps, "map" if system.whole_times else "stepper"
-    if isinstance(system, Observed):  # the candidate takes observed states, and may draw noise
-        start = system.observed(system.start.numpy())[0, : system.columns]
-        keys["u0"] = start if space.grid is None else system.view.seen.shaped(start)
+    if system.along_path:  # the candidate takes observed states, and may draw noise
+        start = cast(Observed, system).first_seen
+        keys["u0"] = start if space.grid else system.view.seen.flat(start)
+        keys["vary"] = space.parameters
         keys["stochastic"], steps = space.grid is None, True
+    elif u0 is None:
+        keys["u0"] = system.initial_states(1, torch.Generator())[0, : system.dim]
     calling = {key: section.parameters.get(key) for key in ("vectorized", "tfirst")}
     calling["args"] = overrides.get("system.args")
     for kind in [stepper] if steps else kinds_of(f):
@@ -194,7 +196,7 @@ def judge(
     overrides = dict(overrides or {})
     given = {"system.u0": u0, "system.dt": dt, "logger": "none", "recipe": "fast", "model": "mlp"}
     given |= {"method": "naive", "precision": "float64", "judged": plain(candidate)}
-    given |= {"recipe": CLOSURE["recipe"]} if is_closure(overrides) else {}
+    given |= {"recipe": CLOSURE["recipe"]} if path_key(overrides) else {}
     if isinstance(candidate, Dynamics) and candidate.space.grid is not None:
         given["system.grid"] = candidate.space.grid.kinds
     if any((given | overrides).get(key) for key in GRID_KEYS) or reference in ON_GRIDS:
