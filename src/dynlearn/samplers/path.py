@@ -288,10 +288,6 @@ class OwnPath(Segments):
         return torch.from_numpy(rows.array())
 
     @property
-    def slowing(self) -> float:
-        return SINGLE_SHARE + (1 - SINGLE_SHARE) * self.settings.m
-
-    @property
     def seen(self) -> Tensor:
         return self.path.states
 
