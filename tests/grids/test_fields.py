@@ -15,7 +15,7 @@ from dynlearn.runs.folder import RunFolder
 from dynlearn.serving.c.export import export_c
 from tests.grids import pdes
 from tests.grids.pdes import complex_start, ginzburg_landau, noise, populations, predator_prey
-from tests.helpers import ROOT, record
+from tests.helpers import ROOT, config, record
 
 WAVES = ginzburg_landau(48, 24)
 BRIEF = {"system": "stepper", "system.max_calls": 160, "trainer.max_steps": 4, "evaluation": "none"}
@@ -252,6 +252,28 @@ def test_mistakes_are_refused_with_their_remedy(keys, message):
     np.save("other.npy", np.ones((100, 7)))
     with pytest.raises(UserError, match=message):
         fit(WAVES, complex_start(48), 0.2, {"system.grid": ["periodic"]} | keys)
+
+
+@pytest.mark.parametrize(
+    "rate, transient, message",
+    [
+        (1, 0, "leaves system.u0 as it is"),
+        (1, "auto", "leaves system.u0 as it is"),
+        (0.01, "auto", "set system.transient=0"),
+    ],
+)
+def test_fields_at_rest_are_refused_with_the_cause(rate, transient, message):
+    keys = {"system.grid": ["periodic"], "system.transient": transient, "recipe": "closure"}
+    with pytest.raises(UserError, match=message):
+        fit(lambda u: 1 + rate * (u - 1), 2 + noise(16), 0.2, keys)
+
+
+def test_a_start_far_beyond_the_learned_fields_is_flagged():
+    step, u = predator_prey("periodic"), populations(12)
+    fit(step, u, 0.5, {"system.grid": ["periodic"]}, folder="run")
+    model, u = dynlearn.load("run"), settled(step, u)
+    assert dynlearn.rollout(model, np.stack([u, 1000 * u]), 1).outside.tolist() == [False, True]
+    assert np.shape(config("run")["system"]["region"]) == (2, 2)
 
 
 def test_a_folder_of_format_4_gives_the_same_step():

@@ -92,20 +92,23 @@ def test_henons_x_alone_is_learned_over_a_range_of_a():
 @pytest.mark.slow
 @pytest.mark.parametrize("takes_it", [True, False])
 def test_a_baseline_is_given_the_parameters_that_it_takes(takes_it):
-    lorenz = dynlearn.make_system("lorenz63", dt=0.02)
+    def euler(u, rho, h=0.02):
+        x, y, z = u
+        return u + h * np.array([10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z])
 
-    def euler(u, rho):
-        return u + 0.02 * (lorenz.rhs(0, u) + np.array([0, (rho - 28) * u[0], 0]))
+    def step(u, rho):
+        return u + euler(euler(u, rho, 0.01), rho) - euler(u, rho, 0.01)  # the midpoint rule
 
     baseline = euler if takes_it else lambda u: euler(u, 28)
     keys = {"system.vary": {"rho": [26, 34]}, "data.calls": 1500, "model.noise": "none"}
-    keys |= {"evaluation": "none"}
-    fit("lorenz63", None, 0.02, keys, baseline=baseline, steps=25, folder="run")
+    keys |= {"system": "stepper", "evaluation": "none"}
+    fit(step, [2.0, 1, 20], 0.02, keys, baseline=baseline, steps=25, folder="run")
     model = dynlearn.load("run", baseline=baseline, rho=32.5)
-    true = dynlearn.make_system("lorenz63", dt=0.02, rho=32.5)
-    u = dynlearn.rollout(true, [2.0, 1, 20], 200).states[0, -1].numpy()
+    u = np.array([2.0, 1, 20])
+    for _ in range(100):
+        u = step(u, 32.5)
     cheap = euler(u, 32.5 if takes_it else 28)
-    assert abs(model.step(u) - true.step(u)).max() < 0.1 * abs(cheap - true.step(u)).max()
+    assert abs(model.step(u) - step(u, 32.5)).max() < 0.1 * abs(cheap - step(u, 32.5)).max()
     assert model.correct(cheap) == pytest.approx(model.step(u))
 
 

@@ -32,7 +32,7 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     observe, lift = code.pop("observe", None), code.pop("lift", section.lift)
     baseline = code.pop("baseline", section.baseline)
     if section.stochastic and "stochastic" not in accepted:
-        raise UserError(f"system={section.kind} draws no noise. Leave system.stochastic out.")
+        raise UserError(f"system.stochastic: system={section.kind} draws no noise. Leave it out.")
     shared = {key: getattr(section, key) for key in ("timeout", "stochastic") if key in accepted}
     system = make_system(section.kind, **section.parameters | step | shared | code)
     observe = observe if callable(observe) else section.observe
@@ -80,7 +80,9 @@ def build_model(system: System, settings: Settings, factory: Any = None) -> Surr
     model = system.surrogate(learned.to_precision(getattr(torch, settings.precision)))
     model.space, model.integrator = space, integrator_of(settings)
     if settings.system.region is not None:
-        model.region = torch.tensor(settings.system.region, dtype=torch.float64)
+        points = space.dim // space.grid.fields if space.grid else 1  # which share their bounds
+        region = torch.tensor(settings.system.region, dtype=torch.float64)
+        model.region = region.repeat_interleave(points, 1)
     kind = system_class(settings.system.kind, settings.system.parameters)
     if model.is_map or settings.system.stiff or system.along_path or kind.steps:
         model.stepping = MapStepping()

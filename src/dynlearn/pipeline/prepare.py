@@ -122,11 +122,8 @@ def prepare(
     residuals = residual_count(sampler.samples or {}, problem.space.compared)
     values = optimizer_for(model.learned, settings, residuals, progress)
     values = {key: x for key, x in values.items() if key in settings.automatic}
-    if (
-        settings.system.region is None
-        and problem.space.compared <= MOST_RECORDED
-        and not problem.space.grid
-    ):
+    brief = problem.space.grid is not None or problem.space.compared <= MOST_RECORDED
+    if settings.system.region is None and brief:
         values["system.region"] = _region(run).tolist()
     return replace(run, settings=resolved(settings, values))
 
@@ -163,9 +160,16 @@ def _scale(problem: Problem, settings: Settings, states: Tensor) -> Tensor:
 
 
 def _region(run: Run) -> Tensor:
-    """The box round the training states, with room for their perturbations and rarer excursions."""
+    """The box round the training states, with room for their perturbations and rarer excursions.
+
+    It is `[2, compared]` or, on a grid, `[2, fields]`.
+    """
     n = run.problem.space.compared
     low, high = run.training.states[:, :n].double().aminmax(dim=0)
+    if (grid := run.problem.space.grid) is not None:
+        low, high = low.view(grid.fields, -1).amin(1), high.view(grid.fields, -1).amax(1)
+        room = (high - low) / 2  # few of its states are held, and a field's tails may be long
+        return torch.stack([low - room, high + room])
     if run.problem.space.lattice:
         low, high = low.min().expand(n), high.max().expand(n)
     return torch.stack([low - run.scale[:n], high + run.scale[:n]])
