@@ -28,10 +28,9 @@ from dynlearn.pipeline.optimizers import optimizer_for
 from dynlearn.pipeline.reference import require_reference
 from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, silent
-from dynlearn.samplers import Sampler, sampler_class
+from dynlearn.samplers import Sampler, path_sampler_class, sampler_class
 from dynlearn.samplers.active import Explored, Judging
 from dynlearn.samplers.exploration import Exploration
-from dynlearn.samplers.grid_path import GridPath
 from dynlearn.samplers.path import OwnPath
 from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
@@ -50,12 +49,8 @@ def announce_calls(system: System, settings: Settings, progress: Progress) -> No
         announce(problem, settings, training, progress)
     elif isinstance(system, Observed) and system.simulator is not None and system.full.is_map:
         problem = Problem.of(system)
-        _, calls = _path_sampler(problem).most_calls(problem, settings)
+        _, calls = OwnPath.most_calls(problem, settings)
         announce_path(problem, calls, progress)
-
-
-def _path_sampler(problem: Problem) -> type[OwnPath]:
-    return GridPath if problem.space.grid else OwnPath
 
 
 def calibrate(problem: Problem, settings: Settings, sampler: Sampler) -> Calibration:
@@ -100,10 +95,10 @@ def prepare(
     problem = Problem.of(system or build_system(settings))
     problem = problem if candidate is None else comparable_with(candidate, problem)
     if settings.system.reference is not None:
-        require_reference(settings.system, problem.system)
+        require_reference(settings, problem.system)
     sampler: Sampler
     if problem.system.along_path:
-        sampler = _path_sampler(problem)(settings, progress, earlier)
+        sampler = path_sampler_class(settings, earlier is not None)(settings, progress, earlier)
     elif earlier is not None:
         sampler = Explored(settings, progress, earlier)
     elif candidate is not None and math.isfinite(problem.max_calls):
@@ -127,11 +122,8 @@ def prepare(
     residuals = residual_count(sampler.samples or {}, problem.space.compared)
     values = optimizer_for(model.learned, settings, residuals, progress)
     values = {key: x for key, x in values.items() if key in settings.automatic}
-    if (
-        settings.system.region is None
-        and problem.space.compared <= MOST_RECORDED
-        and not problem.space.grid
-    ):
+    brief = problem.space.grid is not None or problem.space.compared <= MOST_RECORDED
+    if settings.system.region is None and brief:
         values["system.region"] = _region(run).tolist()
     return replace(run, settings=resolved(settings, values))
 
@@ -148,7 +140,7 @@ def _facts(found: Calibration) -> Config:
     if found.problem.system.recorded and (inputs := found.problem.space.parameters):
         facts["system.vary"] = {name: list(ends) for name, ends in inputs.items()}
     system, section = found.problem.system, found.settings.system
-    if isinstance(system, Observed) and (system.space.grid or system.baseline):
+    if system.space.grid or system.baseline:
         facts["system.shape"] = list(system.view.seen.shape)
     if section.grid is not None or system.space.grid:
         facts["system.grid"] = system.space.grid and system.space.grid.kinds
@@ -168,9 +160,16 @@ def _scale(problem: Problem, settings: Settings, states: Tensor) -> Tensor:
 
 
 def _region(run: Run) -> Tensor:
-    """The box round the training states, with room for their perturbations and rarer excursions."""
+    """The box round the training states, with room for their perturbations and rarer excursions.
+
+    It is `[2, compared]` or, on a grid, `[2, fields]`.
+    """
     n = run.problem.space.compared
     low, high = run.training.states[:, :n].double().aminmax(dim=0)
+    if (grid := run.problem.space.grid) is not None:
+        low, high = low.view(grid.fields, -1).amin(1), high.view(grid.fields, -1).amax(1)
+        room = (high - low) / 2  # few of its states are held, and a field's tails may be long
+        return torch.stack([low - room, high + room])
     if run.problem.space.lattice:
         low, high = low.min().expand(n), high.max().expand(n)
     return torch.stack([low - run.scale[:n], high + run.scale[:n]])
