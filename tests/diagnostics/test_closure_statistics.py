@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 from dynlearn import STATISTICS
-from dynlearn.calibration.from_path import Form, examine_path, segment_steps, spin_up
+from dynlearn.calibration.from_path import Form, examine_path, memory_steps, segment_steps, spin_up
 from dynlearn.calibration.residual import Residual, error_shares
 from dynlearn.diagnostics.blocks import Climate, cut
 from dynlearn.diagnostics.climate import correlation_steps, gap
@@ -79,7 +79,7 @@ def test_one_large_error_on_a_ring_is_shared_by_its_sites():
     ],
 )
 def test_segments_are_as_long_as_they_can_be_foretold(form, memory, steps):
-    assert segment_steps(form, red(0, memory, 4000, 2)) == steps
+    assert segment_steps(form, memory_steps(red(0, memory, 4000, 2)[None], Space.of(2))) == steps
 
 
 def test_the_crps_of_a_perfect_normal_ensemble():

@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from dynlearn._compat.config import upgraded
+from dynlearn.config.implied import path_key
 from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_within_limits
 from dynlearn.config.tree import AUTO, CONF, Config, flatten, is_open, matches, updated
@@ -100,6 +101,11 @@ def validate(config: Config) -> Settings:
 
 def _require_consistent(settings: Settings) -> None:
     method, model, recorded = settings.method, settings.model, settings.data.sampler == "recorded"
+    if recorded and (key := path_key(flatten(settings.tree))):
+        raise UserError(
+            f"{key} needs a simulator, and system=data has trajectories alone. Leave it out; "
+            "system.columns picks from the data."
+        )
     # A model from outside the package may have keys of its own.
     if model.model_extra and model.name in (x.stem for x in CONF.glob("model/*.yaml")):
         raise UserError(f"model.{min(model.model_extra)} is not a setting of model={model.name}.")
@@ -118,7 +124,9 @@ def _require_consistent(settings: Settings) -> None:
     if settings.system.variables is not None and settings.system.reference is None:
         raise UserError("system.variables picks from system.reference. Give that, or leave it out.")
     if settings.system.delays and model.name != DELAYS_NEED:
-        raise UserError(f"system.delays needs model={DELAYS_NEED}, not model={model.name}.")
+        raise UserError(
+            f"system.delays cannot be used with model={model.name}. It needs model={DELAYS_NEED}."
+        )
     if recorded and settings.system.parameters.get("inputs") not in (None, []):
         if not settings.shoots:
             raise UserError("system.inputs needs method=shooting. Leave method= out.")

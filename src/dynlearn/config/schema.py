@@ -70,12 +70,6 @@ class SystemSettings(Section):
     shape: list[Count] | None = None  # of the model's state, where a grid or a baseline needs it
 
     @property
-    def partial(self) -> bool:
-        """Whether it is learned along a path: it is seen in part, or is too large to probe."""
-        seen = (self.observe, self.grid, self.coarsen, self.baseline)
-        return self.stochastic or any(x is not None for x in seen)
-
-    @property
     def parameters(self) -> dict[str, Any]:
         """The arguments of the system's class."""
         return dict(self.model_extra or {})

@@ -121,7 +121,8 @@ def _with_memory_and_noise(
             "or use noise=False."
         )
     driven, draws = core.driven(), Draws(core.noise, drawn, len(starts))
-    schedule = Schedule((), core.space.period, 0.0, flow.dt, draws)
+    values = starts[:, core.space.varied].T[..., None].unbind()
+    schedule = Schedule(values, core.space.period, 0.0, flow.dt, draws)
     starts = torch.cat([starts[:, : core.dim], schedule.over(0, 1, starts)[:, 0]], 1)
     return Flow(driven, flow.integrator, driven.space), starts, schedule
 

@@ -54,7 +54,7 @@ def rollouts(
     """
     context.deadline.check()
     space, full = dynamics.space, context.tensor(starts)
-    values = full[:, space.dim : space.dim + len(space.parameters)]
+    values = full[:, space.varied]
     t0, dt = full[:, -1:].cpu() if space.forced else 0.0, None if dynamics.noise else context.dt
     own = list(values.T[..., None])
     found = advanced(dynamics, full[:, : space.dim], steps, dt, 1, t0, own, seed)

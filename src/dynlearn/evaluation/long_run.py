@@ -112,7 +112,7 @@ def _driven(
 ) -> tuple[Dynamics, torch.Tensor, RolloutPlan]:
     """The same rollouts, under the model's noise or under the inputs that follow each start."""
     space, full = dynamics.space, context.tensor(starts)
-    values = starts[:, None, space.dim : space.dim + len(space.parameters)]
+    values = starts[:, None, space.varied]
     if context.has_inputs:
         inputs = np.concatenate(context.truth.runs)[:, context.columns :]
         values = inputs[(places[:, None] + np.arange(plan.transient + plan.steps)) % len(inputs)]

@@ -36,7 +36,7 @@ def learned_from(context: "Context") -> Reference:
         return Reference(run.rows(run.training) + run.rows(run.validation), long=True)
     runs = [x[:, space.compared - context.columns :] for x in run.sampler.paths]
     if context.values is not None:
-        own = slice(space.dim, space.dim + len(context.values))
+        own = space.varied
         spreads = space.full_scale(context.values[:0])[: len(context.values)].numpy()
         gaps = [
             abs((x[0, own] - context.values.numpy()) / spreads).max() for x in run.sampler.paths

@@ -47,7 +47,11 @@ def noise(context: Context, results: Results) -> None:
     residual = Residual.along(model, paths, context.columns)
     shown = slice(None, None, 1 + len(residual.states) // SHOWN_RESIDUALS)
     results.add("noise/", share=residual.share, misfit=residual.misfit)
-    results.add("noise/", states=residual.states[shown], residuals=residual.forcing[shown])
+    results.add(
+        "noise/",
+        states=residual.states[shown, : context.columns],
+        residuals=residual.forcing[shown],
+    )
     if fitted is not None:
         sizes = fitted.size(residual.states)
         size = np.sqrt(np.mean(sizes**2, 0))

@@ -38,6 +38,7 @@ class Delayed(Model):
         spacing: Rows for each number that the network reads of a column.
         inputs: Further columns at the end of each row, which are given. The model reads
             `[delays * (columns + inputs)]` numbers, and moves all but the newest row's inputs.
+        extras: Numbers that follow all the rows, such as varied parameters, and are only read.
     """
 
     dim: int
@@ -56,12 +57,13 @@ class Delayed(Model):
         dt: float,
         spacing: float = 1.0,
         inputs: int = 0,
+        extras: int = 0,
     ) -> None:
         super().__init__()
         self.columns, self.dt, self.row = columns, dt, columns + inputs
-        self.dim, self.kept = delays * self.row, max(round(delays / spacing), 1)
-        self.newest = slice(self.dim - self.row, self.dim - inputs)
-        reads = self.kept * columns + delays * inputs
+        self.rows, self.kept = delays * self.row, max(round(delays / spacing), 1)
+        self.dim, self.newest = self.rows + extras, slice(self.rows - self.row, self.rows - inputs)
+        reads = self.kept * columns + delays * inputs + extras
         self.network = Network(torch.arange(reads)[None], width, depth, columns)
         self.register_buffer("limits", torch.tensor([[-1.0], [1.0]]).repeat(1, columns))
         self.register_buffer("components", torch.eye(self.dim, reads) if reads < self.dim else None)
@@ -71,7 +73,8 @@ class Delayed(Model):
             self.register_buffer("smoothing", torch.eye(self.dim)[:, self.newest].contiguous())
 
     def _rates(self, u: Tensor, newest: Tensor) -> Tensor:
-        return (torch.cat([u[..., self.row :], newest], -1) - u[..., : self.newest.stop]) / self.dt
+        older = u[..., self.row : self.rows]
+        return (torch.cat([older, newest], -1) - u[..., : self.newest.stop]) / self.dt
 
     def _pressed(self, rows: Tensor) -> Tensor:
         return rows.clamp(*self.limits.to(rows)).lerp(rows, LEAK)

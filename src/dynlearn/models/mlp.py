@@ -28,7 +28,10 @@ class MLP(NetworkModel):
         width, depth = keys["width"], keys["depth"]
         if delays := keys.get("delays"):
             given, dt, spacing = inputs - outputs, keys.get("dt", 1.0), keys.get("spacing", 1.0)
-            return Delayed(inputs // delays - given, delays, width, depth, dt, spacing, given)
+            # A record's inputs are part of each row. A path's parameters follow the last.
+            each, extras = (0, given) if keys.get("along_path") else (given, 0)
+            columns = (inputs - extras) // delays - each
+            return Delayed(columns, delays, width, depth, dt, spacing, each, extras)
         return cls(inputs, width, depth, outputs)
 
     def forward(self, u: Tensor) -> Tensor:

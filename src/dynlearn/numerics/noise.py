@@ -30,7 +30,8 @@ class Noise:
 
     Attributes:
         base: `[n]`, in the units of dx/dt.
-        varying: `[n, 1 + n]`, or `[0, 1 + n]` if there is no v.
+        varying: `[n, 1 + n]`, or `[0, 1 + n]` if there is no v. A model's varied parameters may
+            follow x, each with a further column.
         memory: `[n]`: the correlation from one step to the next. It is zero for white noise.
         mixing: `[n, n]`, which correlates the coordinates.
     """
@@ -67,8 +68,9 @@ class Noise:
         return self.mixing @ self.mixing.T / (1 - np.outer(self.memory, self.memory))
 
     def size(self, x: ndarray) -> ndarray:
-        """The forcing's standard deviation at `[..., n]` states."""
-        varying = self.varying[:, 0] + x @ self.varying[:, 1:].T if len(self.varying) else 0 * x
+        """The forcing's standard deviation at `[..., n]` states, followed by any parameters."""
+        slopes, still = self.varying[:, 1:].T, 0 * x[..., : len(self.base)]
+        varying = self.varying[:, 0] + x[..., : len(slopes)] @ slopes if slopes.size else still
         return np.hypot(self.base, varying)
 
     def tensors(self) -> dict[str, Tensor]:
@@ -76,9 +78,9 @@ class Noise:
         return {x.name: torch.from_numpy(getattr(self, x.name)) for x in fields(self)}
 
     @classmethod
-    def of_tensors(cls, tensors: dict[str, Tensor], n: int) -> "Noise":
-        """Take back what `tensors` gave. Raises a `RuntimeError` unless it is for n coordinates."""
-        shapes = {"base": (n,), "varying": (n, 1 + n), "memory": (n,), "mixing": (n, n)}
+    def of_tensors(cls, tensors: dict[str, Tensor], n: int, p: int = 0) -> "Noise":
+        """Take back what `tensors` gave, for n coordinates and p parameters, or `RuntimeError`."""
+        shapes = {"base": (n,), "varying": (n, 1 + n + p), "memory": (n,), "mixing": (n, n)}
         found = {key: tuple(x.shape) for key, x in tensors.items()}
         fits = found in (shapes, shapes | {"varying": (0, 1 + n)})
         if not fits or (tensors["memory"].abs() >= 1).any():

@@ -64,6 +64,11 @@ class Space:
         return self.dim + len(self.parameters) + self.forced
 
     @property
+    def varied(self) -> slice:
+        """The places of the varied parameters in a full state."""
+        return slice(self.dim, self.dim + len(self.parameters))
+
+    @property
     def read(self) -> int:
         """How many leading coordinates of the full state a learned part reads."""
         return self.compared + (self.full - self.dim) * self.learns_parameters

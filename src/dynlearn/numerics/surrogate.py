@@ -50,4 +50,5 @@ class Surrogate(Dynamics, Hybrid):
         pasts, d = own.pop("pasts", None), self.dim // delays
         if pasts is not None and (pasts.shape[1:] != (delays, d) or len(pasts) < 2):
             raise RuntimeError("the pasts are another model's")
-        self.pasts, self.noise = pasts, Noise.of_tensors(own, d) if own else None
+        noise = Noise.of_tensors(own, d, len(self.space.parameters)) if own else None
+        self.pasts, self.noise = pasts, noise

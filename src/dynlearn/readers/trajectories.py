@@ -27,6 +27,7 @@ class Trajectories:
     names: list[str]  # of the d coordinates
     inputs: list[Floats] = field(default_factory=list)  # for each trajectory, [time, k]
     input_names: list[str] = field(default_factory=list)  # of the k inputs
+    start: float | None = None  # the time of the first row, if the first file is unbroken and timed
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class _File:
     interval: Interval | None
     names: list[str]
     named: bool  # by the file, and not by us
+    start: float | None
 
 
 def read_trajectories(
@@ -95,9 +97,8 @@ def read_trajectories(
     pieces = [piece for file in files for piece in _aligned(file, model)]
     d = len(model.names) - len(list(options.inputs or ()))
     states, given = ([np.ascontiguousarray(x[:, part]) for x in pieces] for part in np.s_[:d, d:])
-    return Trajectories(
-        states, _common_dt(files, options.dt), model.names[:d], given, model.names[d:]
-    )
+    common = _common_dt(files, options.dt)
+    return Trajectories(states, common, model.names[:d], given, model.names[d:], first.start)
 
 
 def _read_file(path: Path, options: Options) -> _File:
@@ -111,7 +112,9 @@ def _read_file(path: Path, options: Options) -> _File:
     if interval is None and table.dt is not None and options.time_column is not False:
         interval = Interval(table.dt)
     names = [table.name(column) or f"x{i}" for i, column in enumerate(roles.columns)]
-    return _File(path, states, interval, names, named=table.header is not None)
+    times = roles.clock.values if roles.clock and roles.clock.is_time else np.empty(0)
+    start = float(times[0]) if len(times) == len(states[0]) else None
+    return _File(path, states, interval, names, table.header is not None, start)
 
 
 def _aligned(file: _File, model: _File) -> list[Floats]:
