@@ -34,14 +34,15 @@ def _learned(*given: Any, keys: dict[str, Any]) -> Any:
 
 
 def lorenz(rho: float, cap: int | None, seed: int, batches: bool = True) -> Any:
-    """It comes to rest after transient chaos at ρ = 21, and is chaotic for good at 28."""
+    """At ρ = 22 it comes to rest after transient chaos, and at 28 it is chaotic for good."""
 
     def field(t: float, u: np.ndarray) -> np.ndarray:
         x, y, z = u
         return np.array([10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z])
 
     keys = QUIET | {"system.vectorized": batches, "system.max_calls": cap, "data.seed": seed}
-    return _learned(field, [1, 1, 1], 0.01, keys=keys)
+    start = [1, 1, 1] if rho > 24 else [2, 3, 10]  # from the first, it would spiral in at once
+    return _learned(field, start, 0.01, keys=keys)
 
 
 def rossler(seed: int) -> Any:
@@ -80,8 +81,8 @@ def scalar_record(series: Callable[..., measured.Series], noise: float, seed: in
 SYSTEMS: dict[str, Callable[[int], Any]] = {
     "lorenz": partial(lorenz, 28, None),
     "lorenz_serial": partial(lorenz, 28, None, batches=False),
-    "lorenz_21": partial(lorenz, 21, None),
-    "lorenz_21_capped": partial(lorenz, 21, 2000),
+    "lorenz_22": partial(lorenz, 22, None),
+    "lorenz_22_capped": partial(lorenz, 22, 2000),
     "lorenz_capped": partial(lorenz, 28, 2000),
     "rossler": rossler,
     "henon": henon,
@@ -93,7 +94,7 @@ SYSTEMS: dict[str, Callable[[int], Any]] = {
 }
 TRIALS = {
     "first_look": ["henon,1", "lorenz,1", "rossler,1", "lorenz_serial,1"],
-    "rest": ["lorenz_capped,1", "lorenz_21_capped,1", "lorenz_21,1"],
+    "rest": ["lorenz_capped,1", "lorenz_22_capped,1", "lorenz_22,1"],
     "one_layer": ["labyrinth,1", "labyrinth,2", "cubic_chua,1"],
     "rehearsal": ["chua_x,1", "lorenz_x,1", "rossler_x,1"],
 }
