@@ -34,7 +34,7 @@ def _learned(*given: Any, keys: dict[str, Any]) -> Any:
 
 
 def lorenz(rho: float, cap: int | None, seed: int, batches: bool = True) -> Any:
-    """At ρ = 22 it comes to rest after transient chaos, and at 28 it is chaotic for good."""
+    """At ρ = 22 or 23 it comes to rest after transient chaos, and at 28 it stays chaotic."""
 
     def field(t: float, u: np.ndarray) -> np.ndarray:
         x, y, z = u
@@ -83,6 +83,8 @@ SYSTEMS: dict[str, Callable[[int], Any]] = {
     "lorenz_serial": partial(lorenz, 28, None, batches=False),
     "lorenz_22": partial(lorenz, 22, None),
     "lorenz_22_capped": partial(lorenz, 22, 2000),
+    "lorenz_23": partial(lorenz, 23, None),
+    "lorenz_23_capped": partial(lorenz, 23, 2000),
     "lorenz_capped": partial(lorenz, 28, 2000),
     "rossler": rossler,
     "henon": henon,
@@ -94,7 +96,13 @@ SYSTEMS: dict[str, Callable[[int], Any]] = {
 }
 TRIALS = {
     "first_look": ["henon,1", "lorenz,1", "rossler,1", "lorenz_serial,1"],
-    "rest": ["lorenz_capped,1", "lorenz_22_capped,1", "lorenz_22,1"],
+    "rest": [
+        "lorenz_capped,1",
+        "lorenz_22_capped,1",
+        "lorenz_22,1",
+        "lorenz_23_capped,1",
+        "lorenz_23,1",
+    ],
     "one_layer": ["labyrinth,1", "labyrinth,2", "cubic_chua,1"],
     "rehearsal": ["chua_x,1", "lorenz_x,1", "rossler_x,1"],
 }
