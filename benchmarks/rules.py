@@ -2,7 +2,8 @@
 
     python -m benchmarks.rules [RULE ...]
 
-Each rule is tried on the kind of case for which it was made, and on an ordinary one.
+Each rule is tried on the kind of case for which it was made, and on an ordinary one. The laser needs
+reservoirpy: see `benchmarks.measured`.
 """
 
 import sys
@@ -77,6 +78,12 @@ def scalar_record(series: Callable[..., measured.Series], noise: float, seed: in
     return measured.fitted(measured.first_column(series(seed, noise, rows=3000))).record
 
 
+def laser(seed: int) -> Any:
+    """Its first 1,000 rows hold only three collapses."""
+    with patch.dict(QUIET, seed=seed):
+        return measured.fitted(measured.Series(measured.santa_fe_laser().rows[:1000], 1.0)).record
+
+
 # Each takes a seed.
 SYSTEMS: dict[str, Callable[[int], Any]] = {
     "lorenz": partial(lorenz, 28, None),
@@ -92,7 +99,7 @@ SYSTEMS: dict[str, Callable[[int], Any]] = {
     "cubic_chua": partial(small_flow, "cubic Chua"),
     "lorenz_x": partial(scalar_record, measured.lorenz63, 0.03),
     "chua_x": partial(scalar_record, measured.chua_x, 0.03),
-    "rossler_x": partial(scalar_record, measured.rossler_x, 0.03),
+    "laser": laser,
 }
 TRIALS = {
     "first_look": ["henon,1", "lorenz,1", "rossler,1", "lorenz_serial,1"],
@@ -103,8 +110,8 @@ TRIALS = {
         "lorenz_23_capped,1",
         "lorenz_23,1",
     ],
-    "one_layer": ["labyrinth,1", "labyrinth,2", "cubic_chua,1"],
-    "rehearsal": ["chua_x,1", "lorenz_x,1", "rossler_x,1"],
+    "one_layer": ["labyrinth,1", "cubic_chua,1"],
+    "rehearsal": ["laser,1", "chua_x,1", "lorenz_x,1"],
 }
 
 
