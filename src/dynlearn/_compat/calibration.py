@@ -173,4 +173,4 @@ class Rounds(active_rounds.Rounds):
         return self.proxy
 
     def fit_scout(self) -> None:
-        self.scout.fit(active_rounds.samples.joined(self._tame()), self.known, self.generator)
+        self._fit(self.scout)

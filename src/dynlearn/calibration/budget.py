@@ -86,7 +86,8 @@ def derivative_calls(problem: Problem, settings: Settings, order: int) -> float:
     """What the derivatives at one state cost, up to this `order`."""
     d = problem.space.perturbed
     k = d if order == 2 else settings.method.directions or d
-    return (order > 0) * calls_per_jvp(problem, settings, k) * (2 * d + 1 if order == 2 else 1)
+    jacobians = (0, 1, 2 * d + 1)[max(order, 0)]  # a Hessian is a central difference of them
+    return jacobians * calls_per_jvp(problem, settings, k)
 
 
 def calls_per_sample(problem: Problem, settings: Settings, order: int) -> float:
@@ -128,7 +129,8 @@ def evaluation_calls(problem: Problem, settings: Settings) -> float:
     calls += 1.35 * long_run_calls(problem, settings, evaluation.members, 0)
     rollout = calls_per_step(problem, settings) * settings.system.substeps * settings.m
     local = (settings.m + 3) * calls_per_jvp(problem, settings, d) + 2
-    local += derivative_calls(problem, settings, 2) / 4 * (d <= 16 or not problem.stepping.discrete)
+    takes_hessians = d <= 16 or not problem.stepping.discrete
+    local += derivative_calls(problem, settings, 2) / 4 if takes_hessians else 0
     calls += evaluation.heldout * (rollout + local) + heldout_calls(problem, settings.system.stiff)
     return len(problem.space.trial_values()) * calls
 

@@ -46,10 +46,10 @@ class AngleWatch:
             return
         angles = self._angles(state, list(range(space.dim)))
         listed = ",".join(map(str, sorted({*angles, *space.angles})))
-        conserved = _seems_conservative(problem, trajectory)
+        caution = f" {CONSERVATIVE}" if _seems_conservative(problem, trajectory) else ""
         raise UserError(
             f"{problem.simulator.key} has angles that wind: it repeats after 2π in them, and they "
-            f"keep turning. Add system.angles=[{listed}]." + f" {CONSERVATIVE}" * conserved
+            f"keep turning. Add system.angles=[{listed}].{caution}"
         )
 
     def _angles(self, state: np.ndarray, coordinates: list[int]) -> list[int]:
@@ -120,15 +120,14 @@ def conserves_volume(
 
 def require_bounded(pilot: Pilot) -> None:
     """Refuse a system whose `pilot` run reached no attractor."""
-    time = pilot.trajectory.times[-1]
+    times, path = pilot.trajectory.times, pilot.trajectory.path
+    time, middle = times[-1], len(path) // 2
     if pilot.growing is not None:
         i = pilot.growing
-        before, now = (pilot.trajectory.path[x][i] for x in (len(pilot.trajectory.path) // 2, -1))
-        if (
-            abs(now) > BLOW_UP * abs(before)
-            and pilot.trajectory.times[len(pilot.trajectory.path) // 2] > 0.99 * time
-        ):
-            raise pilot.trajectory.blew_up(time)  # the solver's steps have shrunk to nothing
+        before, now = path[middle][i], path[-1][i]
+        steps_have_vanished = times[middle] > 0.99 * time
+        if abs(now) > BLOW_UP * abs(before) and steps_have_vanished:
+            raise pilot.trajectory.blew_up(time)
         raise UserError(
             f"From system.u0, coordinate {i} still {'rises' if now > before else 'falls'} at "
             f"t = {time:.4g}, so no attractor was reached. If it is an angle, add "
@@ -147,10 +146,8 @@ def require_no_jumps(trajectory: Trajectory) -> None:
     if trajectory.explicit_step is None:
         return
     late = slice(len(trajectory.times) // 4, None)
-    times, path = (
-        np.array(trajectory.times[late]),
-        np.array(trajectory.path[late])[:, : trajectory.space.dim],
-    )
+    times = np.array(trajectory.times[late])
+    path = np.array(trajectory.path[late])[:, : trajectory.space.dim]
     moves = (abs(np.diff(path, axis=0)) / trajectory.size[: trajectory.space.dim]).max(1)
     speeds = moves / np.diff(times).clip(min=1e-300)
     jump = 1 / speeds.max()

@@ -21,14 +21,12 @@ STIFF_POOL = 4096  # segments, each of which costs hundreds of calls
 
 def measure_scales(calibration: Calibration, generator: torch.Generator) -> Calibration:
     """Settle what is left, at the states of the `calibration`'s pilot run, with `generator`."""
-    pilot, settings, reference = (
-        calibration.pilot,
-        calibration.settings,
-        calibration.problem.reference,
-    )
+    pilot, settings = calibration.pilot, calibration.settings
+    reference = calibration.problem.reference
     assert pilot is not None
     scale = reference.space.full_scale(torch.from_numpy(pilot.scale))
-    (time_scale, probes), step, eta = pace(reference, pilot), math.inf, WIDEST_ETA
+    time_scale, probes = pace(reference, pilot)
+    step, eta = math.inf, WIDEST_ETA
     scales = Scales(torch.from_numpy(pilot.states), scale, time_scale, pilot.period)
     if not reference.stepping.discrete:
         rows = steps.with_a_tangent(reference, probes, scale, generator)
@@ -61,7 +59,6 @@ def _safe_eta(dynamics: Dynamics, scales: Scales, generator: torch.Generator) ->
     tolerated, eta, wider = STEEPER * steepness(0).nanmean(), WIDEST_ETA, math.inf
     while eta < wider:
         found, wider = steepness(eta), eta
-        eta = narrowed(
-            eta, float(found.isnan().double().mean()), float(found.nanmean() / tolerated)
-        )
+        lost = float(found.isnan().double().mean())
+        eta = narrowed(eta, lost, float(found.nanmean() / tolerated))
     return eta

@@ -64,6 +64,7 @@ def roughness(places: ndarray, rates: ndarray, scale: float) -> ndarray:
     if len(places) < WINDOW:
         return np.empty(0)
     x, values = (sliding_window_view(a, WINDOW, axis=0) for a in (places / scale, rates))
+    # The weights of a fourth divided difference, which is zero for every cubic.
     weights = 1 / (x[:, :, None] - x[:, None] + np.eye(WINDOW)).prod(2)
     misses = abs((values * weights[:, None]).sum(2)) / abs(weights).sum(1)[:, None]
     return (misses / abs(values).max(2).clip(1)).max(1) / np.diff(x).max(1)
@@ -74,7 +75,7 @@ def _meeting(places: ndarray, rates: ndarray) -> float:
     middle, width = places.mean(), np.ptp(places)
     x, at = (places - middle) / width, 0.0
     gap = np.polyfit(x[:3], rates[:3], 2) - np.polyfit(x[-3:], rates[-3:], 2)
-    for _ in range(4):
+    for _ in range(4):  # Gauss–Newton steps
         value, slope = np.polyval(gap, at), 2 * gap[0] * at + gap[1]
         at = float(np.clip(at - value @ slope / max(slope @ slope, 1e-300), x[0], x[-1]))
     return float(middle + width * at)
@@ -98,7 +99,8 @@ class KinkSearch:
         self.scale, self.time_scale = known.scale, known.time_scale
         # Typical states, and so neither at a special value nor near the edge of the domain.
         apart = ((known.states - known.states.median(0).values) / known.scale).norm(dim=1)
-        self.state, self.other = known.states[apart.argsort()[[len(apart) // 5, len(apart) // 2]]]
+        by_distance = known.states[apart.argsort()]
+        self.state, self.other = by_distance[len(apart) // 5], by_distance[len(apart) // 2]
         low, high = self._reach(known)
         self.lines = [
             Line(self.state, i, (high[i] - low[i]) / FIRST_GAPS)
@@ -107,7 +109,7 @@ class KinkSearch:
         ]
         self.kinks: list[list[float]] = []
         self.sharp: list[list[float]] = []
-        self.end = 0.0
+        self.end = 0.0  # the count of calls at which the present look must stop
 
     def _reach(self, known: Scales) -> tuple[list[float], list[float]]:
         low, high = known.states.aminmax(dim=0)
@@ -117,13 +119,17 @@ class KinkSearch:
     def _calls_left(self) -> int:
         return max(int(self.end - self.problem.calls_asked), 0)
 
-    def _ask(self, line: Line, places: list[float]) -> None:
-        if places := [x for x in dict.fromkeys(places) if x not in line.rates][: self._calls_left]:
-            states = line.state.repeat(len(places), 1)
-            states[:, line.coordinate] = torch.tensor(places, dtype=states.dtype)
+    def _ask(self, line: Line, places: list[float]) -> int:
+        """Call the simulator at those `places` that are new and affordable. Returns how many."""
+        new = [x for x in dict.fromkeys(places) if x not in line.rates]
+        new = new[: self._calls_left]
+        if new:
+            states = line.state.repeat(len(new), 1)
+            states[:, line.coordinate] = torch.tensor(new, dtype=states.dtype)
             rates = learned_rates(self.system, states)
             rates = rates * self.time_scale / self.scale[: rates.shape[1]]
-            line.rates |= zip(places, rates.numpy(), strict=True)
+            line.rates |= zip(new, rates.numpy(), strict=True)
+        return len(new)
 
     def _rough_windows(self, line: Line) -> tuple[ndarray, list[int]]:
         """The line's places, and the first point of each rough window, the roughest first."""
@@ -133,21 +139,23 @@ class KinkSearch:
 
     def _refine(self, line: Line) -> None:
         """Halve the widest gap of each rough window, until those that are left are the finest."""
-        count = -1
-        while count < (count := len(line.rates)):
-            (places, firsts), middles = self._rough_windows(line), []
+        added = len(line.rates)
+        while added:
+            places, firsts = self._rough_windows(line)
+            middles = []
             for first in firsts:
                 gaps = np.diff(places[first : first + WINDOW])
                 if gaps.max() > line.finest:
                     middles.append(float(places[first + gaps.argmax()] + gaps.max() / 2))
-            self._ask(line, middles)
+            added = self._ask(line, middles)
 
     def _suspects(self, line: Line) -> list[tuple[ndarray, ndarray]]:
         """The places and rates of each stretch that stays rough at the finest gaps."""
-        (places, firsts), rates = self._rough_windows(line), line.finite()[1]
+        places, firsts = self._rough_windows(line)
+        _, rates = line.finite()
         starts = np.sort([i for i in firsts if np.diff(places[i : i + WINDOW]).max() < line.finest])
-        runs = np.split(starts, np.flatnonzero(np.diff(starts) >= WINDOW) + 1)
-        stretches = [slice(max(x[0] - 1, 0), x[-1] + WINDOW + 1) for x in runs if len(x)]
+        overlapping = np.split(starts, np.flatnonzero(np.diff(starts) >= WINDOW) + 1)
+        stretches = [slice(max(x[0] - 1, 0), x[-1] + WINDOW + 1) for x in overlapping if len(x)]
         return [(places[x], rates[x]) for x in stretches]
 
     def _classify(self, line: Line, places: ndarray, rates: ndarray) -> None:
@@ -158,7 +166,8 @@ class KinkSearch:
             return
         place, beside = _meeting(places, rates), Line(self.other, i, step)
         self._ask(beside, (place + step * np.arange(-2, 3)).tolist())
-        left, bend, right = np.linalg.norm(np.diff(list(beside.rates.values()), 2, 0), axis=1)
+        second_differences = np.diff(list(beside.rates.values()), n=2, axis=0)
+        left, bend, right = np.linalg.norm(second_differences, axis=1)
         clear = bend > CLEARLY * (left + right) and bend > ROUGH * step / float(self.scale[i])
         if clear and len(self.kinks) < MOST_KINKS:
             self.kinks.append([i, place])
@@ -167,7 +176,8 @@ class KinkSearch:
 
     def look(self, known: Scales, calls: float) -> None:
         """Go on to the `known` attractor's present reach, and spend at most so many `calls`."""
-        self.end, (low, high) = self.problem.calls_asked + calls, self._reach(known)
+        self.end = self.problem.calls_asked + calls
+        low, high = self._reach(known)
         for line in self.lines:
             i = line.coordinate
             centre = float(line.state[i])

@@ -71,13 +71,10 @@ def summarise(trajectory: Trajectory) -> Pilot:
     d, full = space.dim, space.wrap_(np.array(trajectory.path))
     states, size = space.centred(full[:, :d]), trajectory.size[:d]
     late = _resample(clock, states, clock[-1] / 2, clock[-1])
-    moving = (
-        np.ptp(late, axis=0)
-        > max(FLAT, 30 * trajectory.tolerance * (not trajectory.iterated)) * size
-    )
-    if (
-        trajectory.explicit_step is not None
-    ):  # an implicit solver's error goes with the value itself
+    solver_error = 0 if trajectory.iterated else 30 * trajectory.tolerance
+    moving = np.ptp(late, axis=0) > max(FLAT, solver_error) * size
+    stiff = trajectory.explicit_step is not None
+    if stiff:  # an implicit solver's error goes with the value itself
         moving &= np.ptp(late, axis=0) > FLAT * abs(late[-1])
     shortest = SHORTEST_PERIOD * clock[1] if trajectory.iterated else 0
     if not moving.any():
@@ -90,7 +87,7 @@ def summarise(trajectory: Trajectory) -> Pilot:
     settled = np.median(turns) >= TURNS and turns.min() >= 8 and _drift(late, moving).max() < 0.5
     margin = np.where(moving, 0.1 * np.ptp(late, axis=0), 0.01 * size)
     inside = ((states >= late.min(0) - margin) & (states <= late.max(0) + margin)).all(1)
-    if trajectory.explicit_step is not None:  # a slaved coordinate moves once others are perturbed
+    if stiff:  # a slaved coordinate moves once others are perturbed
         size = np.where(moving, size, np.maximum(size, abs(states[-1])))
     return Pilot(
         _resample(clock, full, clock[-1] / 2, clock[-1]),
@@ -123,15 +120,12 @@ def explore(
     with progress("Pilot run", AtMost(most_steps)) as tick, np.errstate(all="ignore"):
         while True:
             done = len(trajectory.times)
-            steps = min(
-                max(done // 3, 20 if trajectory.flow is None else 1000), most_steps + 1 - done
-            )
+            shortest = 20 if trajectory.flow is None else 1000
+            steps = min(max(done // 3, shortest), most_steps + 1 - done)
             trajectory.extend(steps if affordable is None else max(min(steps, affordable), 1))
-            tick(len(trajectory.times) - done)
+            length = len(trajectory.times)
+            tick(length - done)
             affordable, pilot = watch(trajectory), summarise(trajectory)
-            spent = len(trajectory.times) > most_steps or (
-                affordable is not None and affordable < 3
-            )
-            if (pilot.settled and len(trajectory.times) > fewest) or spent or trajectory.ended:
-                tick(max(most_steps + 1 - len(trajectory.times), 0))
+            spent = length > most_steps or (affordable is not None and affordable < 3)
+            if (pilot.settled and length > fewest) or spent or trajectory.ended:
                 return pilot

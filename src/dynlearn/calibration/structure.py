@@ -69,13 +69,12 @@ def growth_rates(problem: Problem, states: Tensor) -> Tensor:
 def _is_quadratic(system: System, states: Tensor, scale: Tensor, tolerance: float) -> bool:
     """Third differences vanish along lines across the attractor and beyond."""
     generator = generator_for(0)
-    for a, b in (
-        spread_evenly(states, 6)[: min(len(states), 6) // 2 * 2].view(2, -1, len(scale)).unbind(1)
-    ):
+    even = min(len(states), 6) // 2 * 2
+    pairs = spread_evenly(states, 6)[:even].view(2, -1, len(scale)).unbind(1)
+    shares = torch.linspace(-0.7, 1.7, 4, dtype=torch.float64)[:, None]
+    for a, b in pairs:
         across = b - a + 0.5 * scale * normal(generator, len(scale))
-        values = learned_rates(
-            system, a + torch.linspace(-0.7, 1.7, 4, dtype=torch.float64)[:, None] * across
-        )
+        values = learned_rates(system, a + shares * across)
         third = values.diff(n=3, dim=0).abs()
         if not (third <= tolerance * values.abs().amax(0)).all():
             return False
@@ -121,9 +120,8 @@ def examine(problem: Problem, states: Tensor, scale: Tensor) -> Structure:
     if not (here.roll(1) - there).abs().max() <= 100 * tolerance * size:
         return Structure(quadratic)
     pace = float(here.square().mean().sqrt() / scale[:d].mean())
-    limit = min(
-        STIFF_RING * pace, 4 / system.dt if problem.stepping.discrete and system.dt else np.inf
-    )
+    within_a_step = 4 / system.dt if problem.stepping.discrete and system.dt else np.inf
+    limit = min(STIFF_RING * pace, within_a_step)
     damped = plain and bool(growth_rates(problem, states).real.min() < -limit)
     keeps_mean = bool(here.mean().abs() <= 100 * tolerance * size)
     return Structure(quadratic, True, 0 if damped else _reach(problem, state), damped, keeps_mean)

@@ -107,9 +107,8 @@ class Trajectory:
         for _ in range(steps):
             after = self._step(self.path[-1])
             if np.isnan(after).any():  # a call may fail by chance, and costs that call alone
-                self.path[-1] = self.path[-1] + 1e-7 * self.size * (
-                    np.arange(len(after)) < self.space.dim
-                )
+                is_state = np.arange(len(after)) < self.space.dim  # no parameter, and not the time
+                self.path[-1] = self.path[-1] + 1e-7 * self.size * is_state
                 after = self._step(self.path[-1])
             self.path.append(after)
             self.times.append(len(self.times) * self.dynamics.dt)

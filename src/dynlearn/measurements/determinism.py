@@ -102,14 +102,14 @@ def chaos_evidence(
     least = own - uncertainty.half_width[0]
     if record.value > record.half_width:  # the data stretch errors, whatever the refits' long runs
         least = max(least, own - SAMPLING_ERRORS * uncertainty.sampling_error[0])
+    grows = least > uncertainty.resolution
     doubts = {
         "The held-out data are too few to test the model's forecasts.": np.isinf(ratio),
         "The model forecasts held-out data little better than a linear rule, if at all, so they "
         "may be noise or a regular oscillation.": ratio >= CLEARLY_BETTER,
         "The model's long run does not look like the data, so its exponents need not be "
         "theirs.": not uncertainty.bounded or mismatch > DIFFERS,
-        "The model's largest exponent is not clearly above zero.": not least
-        > uncertainty.resolution,
+        "The model's largest exponent is not clearly above zero.": not grows,
     }
     reasons = [text for text, holds in doubts.items() if holds]
     support = (

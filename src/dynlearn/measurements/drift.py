@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import linregress
 
-BLOCKS, FEWEST_ROWS = 12, 25  # into which the record is cut, and the rows in each
+TREND_POINTS, FEWEST_ROWS = 12, 25  # blocks of the record, and the rows in each
 SIGNIFICANT = 1e-3  # the p-value of a trend through the blocks
 NOTABLE = 0.1  # in spreads, from end to end: less barely shows in a histogram
 # The middle of the extremes shows a shift even where the mean jumps from lobe to lobe.
@@ -35,11 +35,11 @@ def find_drift(rows: np.ndarray) -> Drift | None:
     Args:
         rows: Of one record, `[rows, columns]`.
     """
-    if len(rows) < BLOCKS * FEWEST_ROWS:
+    if len(rows) < TREND_POINTS * FEWEST_ROWS:
         return None
-    blocks, found = np.array_split(rows / rows.std(0).clip(1e-300), BLOCKS), []
+    blocks, found = np.array_split(rows / rows.std(0).clip(1e-300), TREND_POINTS), []
     low, high = np.stack([np.quantile(x, EXTREMES, axis=0) for x in blocks], 1)
-    means, times = np.stack([x.mean(0) for x in blocks]), np.arange(BLOCKS) / BLOCKS
+    means, times = np.stack([x.mean(0) for x in blocks]), np.arange(TREND_POINTS) / TREND_POINTS
     series = (("level", means), ("level", (high + low) / 2), ("amplitude", (high - low) / 2))
     for what, values in series:
         for column, own in enumerate(values.T):

@@ -15,7 +15,7 @@ from dynlearn.numerics.jit import jit
 
 FEWEST_STEPS, MOST_STEPS = 20, 20_000  # of one piece, and of all
 ALIGNING = 10  # a tangent gets one in so many of a piece's steps to find the unstable direction
-BLOCKS = 10
+ERROR_BATCHES = 10  # of successive steps, from whose means the sampling error comes
 END_EFFECT = 2.0  # e-foldings in a piece, by which errors may grow without chaos
 
 
@@ -56,10 +56,11 @@ class RecordGrowth:
         if not len(rates := self.rates()) or not refits:
             return RecordExponent()
         value = rates.mean()
-        sampling = np.var([x.mean() for x in np.array_split(rates, BLOCKS)], ddof=1) / BLOCKS
+        means = [x.mean() for x in np.array_split(rates, ERROR_BATCHES)]
+        sampling = np.var(means, ddof=1) / ERROR_BATCHES
         scatter = np.square(np.mean(refits, axis=1) - value).mean()
         ends = END_EFFECT * len(self.pieces) / (len(rates) * self.flow.dt)
-        half_width = student.ppf(0.975, BLOCKS - 1) * np.sqrt(sampling + scatter) + ends
+        half_width = student.ppf(0.975, ERROR_BATCHES - 1) * np.sqrt(sampling + scatter) + ends
         return RecordExponent(float(value), float(half_width))
 
 

@@ -1,5 +1,6 @@
 """A quick, robust rule for the next row of a record, by which its bad rows are found and filled."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -87,7 +88,8 @@ def _fit(rows: np.ndarray, predicted: int, lead: int) -> Predictor | None:
     mixing = np.random.default_rng(0).normal(0, 1.2 / numbers**0.5, (numbers, units))
     rule = Predictor(lead, mixing, np.empty(0), np.ones(predicted))
     for _ in range(ROUNDS):
-        runs = rule.runs(rows)[firsts[:: -(-len(firsts) // MOST_RUNS)]]
+        stride = math.ceil(len(firsts) / MOST_RUNS)
+        runs = rule.runs(rows)[firsts[::stride]]
         features = rule._features(runs)
         curvature = features.T @ features + RIDGE * len(runs) * np.eye(numbers + units)
         readout = solve(curvature, features.T @ runs[:, -1, :predicted], assume_a="pos")

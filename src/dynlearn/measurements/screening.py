@@ -4,6 +4,7 @@ A short fault is bridged: its values are replaced by those that best fit the row
 Any other breaks the record.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -192,9 +193,8 @@ class _Search:
             if not np.mean(overshoot[np.isfinite(overshoot)] > 0) > 2 / 3:
                 limits[at, column] = 0
         peaks = stretches(limits.any(1))
-        for (first, end), (following, _) in zip(
-            peaks, [*peaks[1:], (len(limits), 0)], strict=False
-        ):
+        next_firsts = [first for first, _ in peaks[1:]] + [len(limits)]
+        for (first, end), following in zip(peaks, next_firsts, strict=False):
             sides, measured = limits[first:end], self.rows[first:end, : self.own]
             rows, errors = self._bridge(first, sides != 0, min(self.lead, following - end))
             if found := np.isfinite(errors).all():
@@ -222,7 +222,7 @@ class _Search:
         # The past is longer than the rule's, which may be too short for the rarest events.
         lead = min(3 * self.lead, self.lead + FURTHER_PAST, row)
         lead = int(np.isfinite(self.rows[row - lead : row + 1, 0])[-2::-1].cumprod().sum())
-        stride = -(-len(self.rows) // MOST_COMPARED)
+        stride = math.ceil(len(self.rows) / MOST_COMPARED)
         pasts = sliding_window_view(self.rows[:-1], lead, axis=0)[::stride].swapaxes(1, 2)
         places = np.arange(lead, len(self.rows), stride)
         distances = np.square(pasts - self.rows[row - lead : row]).sum((1, 2))
@@ -245,7 +245,8 @@ class _Search:
         for row in range(len(self.rows)):
             if not (abs(self.errors[row]) > self.limit).any():
                 continue
-            excess = abs(self.errors[row]) / (limit := self._limit_at(row))
+            limit = self._limit_at(row)
+            excess = abs(self.errors[row]) / limit
             if excess.max() <= 1:
                 continue
             column, kind = int(excess.argmax()), "splice"
@@ -254,7 +255,8 @@ class _Search:
             for count, after in [*tries, (1, 2)]:  # the last, if another spike follows soon
                 rows, errors = self._bridge(row, np.ones((count, self.own), bool), after)
                 if (errors <= limit).all():
-                    self._replace(row, row + count, kind := "spike", column, rows)
+                    kind = "spike"
+                    self._replace(row, row + count, kind, column, rows)
                     break
             else:
                 first = row + 1 - min(SPLICE_ROWS, self.lead + 1)
@@ -276,11 +278,12 @@ class _Search:
             sizes = np.nan_to_num(abs(self.errors[first:end])).max(1)
             later = np.quantile(sizes[reach - first :], 0.999)
             jumps = np.flatnonzero(sizes[: reach - first] > max(2 * later, STALE_JUMP))
-            breaks = [x for x in self.found if x[2] != "clipped peak" and not x[4]]
-            stops = [
-                *(first + 1 + jumps).tolist(),
-                *(x[1] for x in breaks if first <= x[0] <= reach),
+            breaks = [
+                stop
+                for start, stop, kind, _, bridged in self.found
+                if first <= start <= reach and kind != "clipped peak" and not bridged
             ]
+            stops = (first + 1 + jumps).tolist() + breaks
             if stops:
                 self.found = [x for x in self.found if not first <= x[0] < max(stops)]
                 self._replace(first, max(stops), "stale start", 0, None)

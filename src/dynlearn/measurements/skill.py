@@ -1,5 +1,7 @@
 """How well a model forecasts measured rows, as one number by which models can be ranked."""
 
+import math
+
 import numpy as np
 
 from dynlearn.measurements.paths import forecast_errors
@@ -22,7 +24,8 @@ def error_curve(flow: Flow, pieces: list[np.ndarray]) -> np.ndarray:
         pieces: Each `[rows, columns]`, and not embedded.
     """
     lead = flow.space.full // pieces[0].shape[1]
-    leads = min(MOST_LEADS, -((lead - max(map(len, pieces))) // 2))
+    room = max(map(len, pieces)) - lead
+    leads = min(MOST_LEADS, math.ceil(room / 2))
     errors = forecast_errors(flow, some_runs(pieces, lead + leads, FORECASTS))
     spread = np.concatenate([x[lead:] for x in pieces]).std(0)[: errors.shape[2]]
     squares = np.square(errors / spread.clip(np.finfo(float).tiny)).mean(2)

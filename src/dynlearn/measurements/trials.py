@@ -14,7 +14,7 @@ from dynlearn.measurements.skill import error_curve, horizon_of
 from dynlearn.measurements.windows import Windows
 
 TRIAL_ROWS, TRIAL_STEPS = 4000, 30  # the size of a quick fit
-BLOCKS = 10  # into which its rows are cut
+TRIAL_PIECES = 10  # into which its rows are cut
 CLEARLY_BETTER = 1.1  # the factor by which quick fits of one model differ, which a larger must beat
 CLEARLY_BETTER_UNDER_NOISE = 1.03  # most of the error is then the noise, which no model can cut
 WIDTH_COST = 0.3  # half as wide again doubles the time of a fit, and must gain a further 13%
@@ -43,7 +43,7 @@ class Contest:
 
     def __post_init__(self) -> None:
         """Take blocks from all over the data to fit, and every fourth to test."""
-        size = min(usable_steps(self.pieces, self.lead), TRIAL_ROWS) // BLOCKS
+        size = min(usable_steps(self.pieces, self.lead), TRIAL_ROWS) // TRIAL_PIECES
         windows = Windows.cut(self.pieces, self.lead, size)
         blocks = [rows[real] for rows, real in zip(windows.rows, windows.real, strict=True)]
         fitted = [x for i, x in enumerate(blocks) if i % 4 != 3]

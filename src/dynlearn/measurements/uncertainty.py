@@ -15,7 +15,8 @@ from dynlearn.measurements.paths import long_orbits, newest
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.progress import Progress, silent
 
-REFITS, REFIT_STEPS, BLOCKS = 10, 5, 40
+REFITS, REFIT_STEPS = 10, 5
+RESAMPLED_GROUPS = 40  # of neighbouring windows, of which a refit gets half
 RESTARTS, RESTART_STEPS = 2, 48
 RESTART_SEEDS = 1_000_000  # apart from any that the fit itself is likely to have had
 MEMBERS, MEMORIES, FEWEST_STEPS = 64, 200, 2000
@@ -133,7 +134,7 @@ def _spurious(exponents: np.ndarray, tolerance: np.ndarray, dim: int) -> np.ndar
 def _halves(fit: MultipleShooting, count: int, seed: int) -> Iterator[np.ndarray]:
     """Random halves of the windows. Neighbours share errors, so they are drawn in blocks."""
     generator, total = np.random.default_rng(seed), len(fit.misfit.windows)
-    blocks = min(BLOCKS, total)
+    blocks = min(RESAMPLED_GROUPS, total)
     for _ in range(count):
         chosen = generator.permutation(blocks) < math.ceil(blocks / 2)
         yield np.flatnonzero(chosen[np.arange(total) * blocks // total])

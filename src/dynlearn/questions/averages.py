@@ -12,10 +12,10 @@ from torch import Tensor
 
 from dynlearn.errors import notice
 from dynlearn.numerics.dynamics import Dynamics
-from dynlearn.questions.ensemble import Ensemble, Observable, Sums, checked_starts
+from dynlearn.questions.ensemble import Members, Observable, Sums, checked_starts
 from dynlearn.questions.figure import BLUE, GREY, Drawn, with_errors
 
-BLOCKS = 128  # of time, for each of which a member's sum is kept
+KEPT_SUMS = 128  # of each member, over successive blocks of time
 GROUPS, FEWEST_GROUPS = 32, 8  # nearly independent means, from whose scatter the error comes
 CORRELATED = 0.3  # between successive quarters of a batch; below it the error is within 5%
 DRIFT = 6  # standard errors, which chance gives about once in 10,000 averages
@@ -152,24 +152,24 @@ def average(
     """
     starts = checked_starts(model, u0)
     observed = Observable(observable, starts)
-    ensemble = Ensemble(model, starts, parameters, dt, seed, progress)
+    ensemble = Members(model, starts, parameters, dt, seed, progress)
     steps = ensemble.steps("time", time, GROUPS)
     if transient is None:
         ensemble.settle(ensemble.oscillation())
     else:
         ensemble.settle(0, ensemble.steps("transient", transient, 0))
     with ensemble.progress("Average", steps) as tick:
-        every = ensemble.sums(observed, steps, BLOCKS, tick)
+        every = ensemble.sums(observed, steps, KEPT_SUMS, tick)
     ensemble.report()
 
     found = Sums(every.sums[~ensemble.failed], every.weights)
-    history, error = np.full((BLOCKS, observed.size), np.nan), np.full(observed.size, np.nan)
+    history, error = np.full((KEPT_SUMS, observed.size), np.nan), np.full(observed.size, np.nan)
     if len(found.sums):
         with np.errstate(invalid="ignore"):  # a very short run has empty blocks
             history = found.sums.mean(0).cumsum(0) / found.weights.cumsum()[:, None]
         error = _error(found)
         _notice_doubts(found, error)
-    times = np.arange(1, BLOCKS + 1) * (steps * ensemble.dt / BLOCKS)
+    times = np.arange(1, KEPT_SUMS + 1) * (steps * ensemble.dt / KEPT_SUMS)
     details = (ensemble.failed, ensemble.outside, every.means, times, history)
     return Average(
         observed.answer(history[-1]), observed.answer(error), *map(torch.from_numpy, details)

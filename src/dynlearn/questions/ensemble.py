@@ -106,8 +106,8 @@ def features(space: Space, states: np.ndarray) -> np.ndarray:
     return np.concatenate([found, np.cos(states[..., angles])], -1)
 
 
-class Ensemble:
-    """Members that advance in stretches, in float64, so that memory does not grow with time.
+class Members:
+    """An ensemble that advances in stretches, in float64, so that memory does not grow with time.
 
     A member fails when its state or its observable is not finite, or when it has run away: a
     network saturates far from its samples, and so drifts off without ever overflowing.
@@ -212,7 +212,7 @@ class Ensemble:
         if not len(chosen):
             return 1
         values = {name: x[chosen] for name, x in self.parameters.items()}
-        pilot = Ensemble(self.model, self.states[chosen], values, self.dt, self.random, False)
+        pilot = Members(self.model, self.states[chosen], values, self.dt, self.random, False)
         pilot.noise = self.noise
         space, lags = self.model.space, range(1, PILOT_MOMENTS // 24)
         watched = slice(0, space.compared, math.ceil(space.compared / PILOT_COORDINATES))
@@ -278,9 +278,8 @@ class Ensemble:
             weights += parts.sum(1)
             if len(live):
                 used = parts.any(1).nonzero()[:, 0]
-                sums[torch.from_numpy(live)[:, None], used] += parts[used] @ observable(
-                    states[..., -self.dim :]
-                )
+                values = observable(states[..., -self.dim :])
+                sums[torch.from_numpy(live)[:, None], used] += parts[used] @ values
                 self.failed |= ~sums.isfinite().flatten(1).all(1).numpy()
             tick(count)
         sums[self.failed] = torch.nan

@@ -20,7 +20,7 @@ from dynlearn.numerics.fields import as_states
 from dynlearn.numerics.given import positive_number, whole_number
 from dynlearn.progress import bars, silent
 from dynlearn.questions.ensemble import (
-    Ensemble,
+    Members,
     Observable,
     checked_starts,
     checked_values,
@@ -234,10 +234,8 @@ def calibrate(
     """
     starts, held = checked_starts(model, u0), checked_values(parameters)
     observed, random = Observable(observable, starts), random_from(seed)
-    target, members = (
-        _numbers("target", target, observed.size),
-        whole_number("members", members, 64),
-    )
+    target = _numbers("target", target, observed.size)
+    members = whole_number("members", members, 64)
     given = (
         0 * target if target_error is None else _numbers("target_error", target_error, len(target))
     )
@@ -254,14 +252,14 @@ def calibrate(
     low, high = np.array(list(ranges.values())).T
     tried = []
 
-    def ensemble_at(shares: np.ndarray) -> Ensemble:
+    def ensemble_at(shares: np.ndarray) -> Members:
         tried.append((low + shares * (high - low)).clip(low, high))
         values = held | dict(zip(ranges, tried[-1].T, strict=True))
-        return Ensemble(model, repeated(starts, members, random), values, dt, random, False)
+        return Members(model, repeated(starts, members, random), values, dt, random, False)
 
-    shares = (
-        random.permuted(np.tile(np.arange(members), (len(ranges), 1)), axis=1).T + 0.5
-    ) / members
+    # A Latin hypercube: each parameter takes each of `members` levels once.
+    levels = random.permuted(np.tile(np.arange(members), (len(ranges), 1)), axis=1).T
+    shares = (levels + 0.5) / members
     ensemble = ensemble_at(shares)
     skipped = None if transient is None else ensemble.steps("transient", transient, 0)
     long = None if time is None else ensemble.steps("time", time, 20)

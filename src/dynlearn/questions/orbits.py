@@ -13,9 +13,9 @@ from dynlearn.errors import RunFailed, UserError, notice
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.given import positive_number
 from dynlearn.numerics.space import Space
-from dynlearn.progress import Progress
+from dynlearn.progress import AtMost, Progress
 from dynlearn.questions.ensemble import (
-    Ensemble,
+    Members,
     checked_starts,
     checked_values,
     random_from,
@@ -62,7 +62,7 @@ class Orbit:
     path: Tensor = field(repr=False)
 
 
-class Orbits(list[Orbit], Drawn):
+class PeriodicOrbits(list[Orbit], Drawn):
     """What `periodic_orbits` returns: a list, shortest first, that `plot()` draws on the attractor.
 
     Attributes:
@@ -146,21 +146,21 @@ class _Search:
         self.curves: list[Curve] = []
 
         longest = max_period / dt * (1 + 1e-9)
-        self.lags = np.arange(
-            self.unit, int(1.05 * longest + 3 if free else longest) + 1, self.unit
-        )
+        last_lag = int(1.05 * longest + 3 if free else longest)
+        self.lags = np.arange(self.unit, last_lag + 1, self.unit)
         self.stride = max(round(self.turn / dt / 5), 1) if free else self.unit
         if not len(self.lags):
             raise UserError(
                 f"max_period={max_period:g}: no orbit here is shorter than {self.unit * dt:g}."
             )
 
-    def runs(self, ensemble: Ensemble, oscillation: float) -> np.ndarray:
+    def runs(self, ensemble: Members, oscillation: float) -> np.ndarray:
         """The ensemble's next states, `[members, moments, d]`, from a start at t = 0."""
         wanted = max(OSCILLATIONS * oscillation / ensemble.dt, 10 * self.lags[-1], 100 * self.unit)
         room = SEARCH_NUMBERS / MEMBERS / max(ensemble.model.dim, len(self.lags) / self.stride)
         steps = int(max(min(wanted, room), 2 * self.lags[-1] + 2))
-        ensemble.advance(skipped := self.unit - (ensemble.taken + 1) % self.unit, skipped)
+        skipped = self.unit - (ensemble.taken + 1) % self.unit  # the next step ends a period
+        ensemble.advance(skipped, skipped)
         return _alive(ensemble, steps)
 
     def _guess(self, piece: np.ndarray) -> Cycle:
@@ -221,7 +221,8 @@ class _Search:
         attractor, fruitless = Attractor(returns.placed), 0
         for cycle, curve in zip(self.cycles, self.curves, strict=True):
             returns.drop(curve, cycle.period / shooter.dt)
-        with progress("Periodic orbits", left := int(returns.open.sum())) as tick:
+        left = int(returns.open.sum())
+        with progress("Periodic orbits", AtMost(left)) as tick:
             for _ in range(MOST_TRIES):
                 if fruitless == FRUITLESS or (piece := returns.take()) is None:
                     break
@@ -230,14 +231,15 @@ class _Search:
                 returns.drop(Curve(self.metric(piece[:-1]), shooter.free), len(piece) - 1)
                 prime = self._prime(closed) if gap < CLOSED else None
                 if prime is not None and not self.is_among(prime, self.cycles, self.curves):
-                    returns.drop(curve := self.curve(prime), prime.period / shooter.dt)
+                    curve = self.curve(prime)
+                    returns.drop(curve, prime.period / shooter.dt)
                     wanted = prime.period <= self.max_period * (1 + 1e-9)
                     if wanted and attractor.holds(curve.points):
                         self.cycles.append(prime)
                         self.curves.append(curve)
                         fruitless = 0
-                tick(left - (left := int(returns.open.sum())))
-            tick(left)
+                before, left = left, int(returns.open.sum())
+                tick(before - left)
         return len(self.cycles) > known
 
     def orbit(self, cycle: Cycle, true: Cycle | None = None, calls: int = 0) -> Orbit:
@@ -259,7 +261,8 @@ def _steps_in_a_period(period: float | None, dt: float) -> int:
     if period is None:
         return 1
     for turns in range(1, 101):
-        if abs((steps := turns * period / dt) - round(steps)) < 1e-4 * turns and round(steps):
+        steps = turns * period / dt
+        if abs(steps - round(steps)) < 1e-4 * turns and round(steps):
             return round(steps)
     raise UserError(
         f"The model's step, {dt:g}, does not divide the forcing's period, {period:g}, so no run of "
@@ -267,7 +270,7 @@ def _steps_in_a_period(period: float | None, dt: float) -> int:
     )
 
 
-def _alive(ensemble: Ensemble, steps: int) -> np.ndarray:
+def _alive(ensemble: Members, steps: int) -> np.ndarray:
     states = ensemble.advance(steps)[1].cpu().numpy()
     if not len(states):
         raise RunFailed(f"{ensemble.failures()} So there is no attractor to search. Check u0.")
@@ -310,7 +313,7 @@ def periodic_orbits(
     seed: int = 0,
     dt: float | None = None,
     progress: bool = True,
-) -> Orbits:
+) -> PeriodicOrbits:
     """The prime periodic orbits on the attractor, each once, with their Floquet multipliers.
 
     Close returns of long runs are closed by multiple shooting, on the step without noise. Angles
@@ -344,7 +347,7 @@ def periodic_orbits(
         )
     if not (reference is None or callable(reference) or isinstance(reference, str)):
         raise UserError(f"reference={reference!r:.60}: give a function, a system or its name.")
-    ensemble = Ensemble(model, repeated(starts, MEMBERS, random), values, dt, random, progress)
+    ensemble = Members(model, repeated(starts, MEMBERS, random), values, dt, random, progress)
     ensemble.noise = False
     if (period := model.space.period) is not None and not model.is_map:
         ensemble.dt = period / (12 * math.ceil(period / ensemble.dt / 12 - 1e-9))  # many divisors
@@ -378,4 +381,4 @@ def periodic_orbits(
     orbits = _polished(search, simulator, shown) if simulator else map(search.orbit, search.cycles)
     own = (..., slice(-model.dim, None))  # without any memory
     orbits = [replace(x, state=x.state[own], path=x.path[own]) for x in orbits]
-    return Orbits(orbits, complete, runs[:4, :5000][own].copy(), model.space, search.joined)
+    return PeriodicOrbits(orbits, complete, runs[:4, :5000][own].copy(), model.space, search.joined)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -107,19 +108,18 @@ class Reference:
             run = self._by_steps
             error = shooter.interpolation_error(cycle) if shooter.dynamics.is_map else 0.0
         else:
-            least = abs(
-                np.linalg.eigvals(shooter.dynamics.step_jacobian(cycle.nodes, 0, shooter.dt))
-            )
-            stiff = least.min() < max(np.exp(-STIFF * shooter.dt / cycle.duration), 1e-3)
+            jacobians = shooter.dynamics.step_jacobian(cycle.nodes, 0, shooter.dt)
+            least = abs(np.linalg.eigvals(jacobians)).min()
+            stiff = least < max(np.exp(-STIFF * shooter.dt / cycle.duration), 1e-3)
             run = partial(self._by_solver, "LSODA" if stiff else "DOP853")
         polished, gap = shooter.close(cycle, self.tolerance / 10, run)
         return polished if gap <= self.tolerance and error <= CLOSED_IN_FLOAT32 else None
 
     def _by_steps(self, cycle: Cycle) -> np.ndarray:
         shooter, dt = self.shooter, self.system.dt or 0.0
-        ends = shooter.of(self.system, dt).end_states(cycle)
+        ends = replace(shooter, dynamics=self.system, dt=dt).end_states(cycle)
         if dt > shooter.dt:  # the model's shorter steps show what the interpolation misses
-            ends += shooter.end_states(cycle) - shooter.of(shooter.dynamics, dt).end_states(cycle)
+            ends += shooter.end_states(cycle) - replace(shooter, dt=dt).end_states(cycle)
         return ends
 
     def _by_solver(self, method: str, cycle: Cycle) -> np.ndarray:

@@ -14,7 +14,7 @@ from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.given import positive_number, whole_number
 from dynlearn.questions.averages import student
 from dynlearn.questions.ensemble import (
-    Ensemble,
+    Members,
     Observable,
     checked_starts,
     checked_values,
@@ -190,34 +190,38 @@ def response(
     shares = WIDTHS if width is None else ()
     widths = [x * np.ptp(ranges[parameter]) for x in shares] or [positive_number("width", width)]
 
-    def rounds(width: float) -> Iterator[tuple[Ensemble, _Fit]]:
+    def rounds(width: float) -> Iterator[tuple[Members, _Fit]]:
         """The fit after each round of averaging, until it is precise or shows a jump."""
         values = np.resize(_window(*ranges[parameter], at, width), members)
         given = held | {parameter: values}
-        ensemble = Ensemble(model, repeated(starts, members, random), given, dt, random, progress)
+        ensemble = Members(model, repeated(starts, members, random), given, dt, random, progress)
         steps = None if time is None else ensemble.steps("time", time, 2)
         skipped = None if transient is None else ensemble.steps("transient", transient, 0)
         oscillation = ensemble.oscillation() if None in (steps, skipped) else 0
         ensemble.settle(oscillation, skipped)
+        length = steps or ROUND * oscillation
         runs: list[np.ndarray] = []
         for _ in range(1 if steps else MOST_ROUNDS):
-            with ensemble.progress("Response", length := steps or ROUND * oscillation) as tick:
+            with ensemble.progress("Response", length) as tick:
                 runs.extend(ensemble.halves(observed, length, tick))
             live = ~ensemble.failed
             if len(set(values[live])) < VALUES / 2:
                 raise RunFailed(f"{ensemble.failures()} Check u0, or give a smaller width.")
-            yield ensemble, (fit := _fit(values[live], np.stack(runs)[:, live], at))
+            fit = _fit(values[live], np.stack(runs)[:, live], at)
+            yield ensemble, fit
             if fit.jumps.any() or fit.within(PRECISION):
                 return
 
-    narrow = rounds(widths[0])
-    ensemble, fit = next(narrow)
-    if len(widths) > 1 and not (fit.jumps.any() or fit.within(PRECISION * MOST_ROUNDS**0.5)):
+    later = rounds(widths[0])
+    first = next(later)
+    ensemble, fit = first
+    too_noisy = not (fit.jumps.any() or fit.within(PRECISION * MOST_ROUNDS**0.5))
+    if too_noisy and len(widths) > 1:
         with suppress(RunFailed):
-            *_, wide = rounds(widths[1])
-            if not (wide[0].failed.any() or wide[1].jumps.any()):
-                narrow = iter([wide])
-    ensemble, fit = [(ensemble, fit), *narrow][-1]
+            *_, (wide_ensemble, wide_fit) = rounds(widths[1])
+            if not (wide_ensemble.failed.any() or wide_fit.jumps.any()):
+                later = iter([(wide_ensemble, wide_fit)])  # in place of the narrow window's rounds
+    *_, (ensemble, fit) = first, *later
     ensemble.report()
     if fit.jumps.any():
         misses = fit.averages - fit.curve

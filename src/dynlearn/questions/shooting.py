@@ -6,7 +6,7 @@ interpolated, so that a field and a stepper of fixed length are treated alike.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -167,7 +167,8 @@ class Shooter:
 
     def _matrix(self, cycle: Cycle) -> np.ndarray:
         """The gaps' derivatives in the nodes, and then in the logarithm of the period."""
-        (segments, d), ends = cycle.nodes.shape, self.ends(cycle)
+        segments, d = cycle.nodes.shape
+        ends = self.ends(cycle)
         blocks, own = np.zeros((segments, d, segments, d)), np.arange(segments)
         blocks[own, :, own] = ends.jacobians * self.scale / self.scale[:, None]
         blocks[own, :, np.roll(own, -1)] -= np.eye(d)
@@ -179,10 +180,6 @@ class Shooter:
         jacobians = self.ends(cycle).jacobians * self.scale / self.scale[:, None]
         found = product_eigenvalues(jacobians)
         return found[np.argsort(-abs(found), kind="stable")]
-
-    def of(self, dynamics: Dynamics, dt: float) -> "Shooter":
-        """The same for other dynamics, with their step."""
-        return replace(self, dynamics=dynamics, dt=dt)
 
 
 def product_eigenvalues(matrices: np.ndarray) -> np.ndarray:
@@ -202,6 +199,5 @@ def product_eigenvalues(matrices: np.ndarray) -> np.ndarray:
     turn = start.T @ basis
     cuts = [i for i in range(1, d) if abs(turn[i:, :i]).max() < 1e-10]
     blocks = [np.ix_(x, x) for x in np.split(np.arange(d), cuts)]
-    return np.concatenate([np.linalg.eigvals(turn[x] @ triangle[x]) for x in blocks]).astype(
-        complex
-    )
+    eigenvalues = [np.linalg.eigvals(turn[x] @ triangle[x]) for x in blocks]
+    return np.concatenate(eigenvalues).astype(complex)

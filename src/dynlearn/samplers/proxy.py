@@ -58,11 +58,8 @@ def free_flow(model: Dynamics, known: Scales) -> Flow:
     except UserError:
         h = known.time_scale / 10
     shortest = min(known.period, model.space.period or np.inf)
-    return Flow(
-        model,
-        Integrator("rk4", min(h, shortest / steps.FEWEST_A_PERIOD) / 2**known.halvings),
-        model.space,
-    )
+    h = min(h, shortest / steps.FEWEST_A_PERIOD) / 2**known.halvings
+    return Flow(model, Integrator("rk4", h), model.space)
 
 
 def _paths(flow: Flow, known: Scales, starts: Tensor, periods: float) -> tuple[Tensor, Tensor]:
@@ -87,8 +84,12 @@ def with_a_step_that_holds(model: Dynamics, known: Scales) -> Scales:
         inside = _paths(flow, known, spread_evenly(known.states, WATCHED), WATCHED_PERIODS)[1]
         return int((inside[len(inside) // 10] & ~inside[-1]).sum())  # not for a bad start
 
-    halvings, lost = 0, 0 if model.stepping.discrete else escapes(0)
-    while lost and halvings < MOST_HALVINGS and (fewer := escapes(halvings + 1)) < lost / 2:
+    halvings = 0
+    lost = 0 if model.stepping.discrete else escapes(0)
+    while lost and halvings < MOST_HALVINGS:
+        fewer = escapes(halvings + 1)
+        if fewer >= lost / 2:
+            break
         halvings, lost = halvings + 1, fewer
     return replace(known, halvings=halvings)
 
@@ -188,7 +189,7 @@ class Proxy:
         if anew:
             self.model, self.scaled_for = self._new_model(values, known, generator), known.scale
             self.solver = GaussNewton(self.model.learned.networks[0])
-        stride = -(-residual_count(values, system.space.compared) // RESIDUALS)
+        stride = math.ceil(residual_count(values, system.space.compared) / RESIDUALS)
         batch = as_segments(select(values, slice(None, None, stride)), system, known.time_scale)
         single = Integrator("increment", known.time_scale)
         self.objective = Objective(
@@ -200,7 +201,8 @@ class Proxy:
             Units(known.scale, known.time_scale),
         )
         self.solver.restart()
-        for _ in range((FIRST_STEPS if anew else LATER_STEPS) * self.model.learned.trainable):
+        count = FIRST_STEPS if anew else LATER_STEPS
+        for _ in range(count if self.model.learned.trainable else 0):
             self.error = self.solver.step(lambda: self.objective.weighted_rows(batch)) ** 0.5
 
     @torch.no_grad()

@@ -30,7 +30,9 @@ STREAM = 20  # keeps its randomness apart
 NOMINAL_SHARE = 0.2  # of the samples, for a method that perturbs the rest
 CANDIDATES = 4  # states that the proxy weighs for each that is asked about
 KEPT_STATES = 8000
-WILD = 10  # times the speed that one sample in a hundred exceeds
+STIFF_PIECE = 8  # states that are asked about at a time, where each takes an implicit step
+STARTS_AT_END, STARTS_ALONG = 4, 12  # of the proxy's rollouts, on the simulator's own path
+OUTLYING = 10  # times the speed that one sample in a hundred exceeds
 STEEP = 2  # times the attractor's fast states, beyond which a steep field's samples are left out
 FRINGE_SHARE = 0.15  # of a round, for the proxy's states that are farthest from every sample
 RARE_SHARE = 0.3  # of the candidates are spread evenly in space, and the rest in time
@@ -74,8 +76,8 @@ def scales_of(system: System, pilot: Pilot) -> Scales:
     scale = space.full_scale(torch.from_numpy(pilot.scale))
     if space.lattice:
         scale[: space.dim] = scale[: space.dim].mean()
-    half = len(trajectory.path) // 2 * (not pilot.at_rest)
-    moves, times = np.diff(trajectory.path[half:], axis=0), np.diff(trajectory.times[half:])
+    first = 0 if pilot.at_rest else len(trajectory.path) // 2
+    moves, times = np.diff(trajectory.path[first:], axis=0), np.diff(trajectory.times[first:])
     moves = system.difference(moves, 0 * moves)
     speeds = np.square(moves / scale.numpy() / times[:, None])[:, : space.dim].mean(1)
     time_scale = float(np.average(speeds, weights=times) ** -0.5)
@@ -96,7 +98,8 @@ class Rounds:
         self.problem, self.system, self.settings = problem, problem.reference, settings
         self.pilot, self.automatic = pilot, calibration.automatic
         self.generator = generator_for(settings.data.seed, STREAM, 1)
-        self.groups = [x for x in [_pilot_samples(self.system, pilot.trajectory)] if x]
+        from_pilot = _pilot_samples(self.system, pilot.trajectory)
+        self.groups = [from_pilot] if from_pilot else []
         self.known, self.method = scales_of(self.system, pilot), budget.method_of(settings)
         self.watch = diagnoses.AngleWatch(problem)
         self.path = extent.true_path(pilot)
@@ -126,30 +129,43 @@ class Rounds:
     def _draw(self, count: int, generator: torch.Generator) -> Tensor:
         return _drawn(self.known.states, count, generator)
 
-    def _tame(self) -> list[Batch]:
-        """The samples, less wild ones from a pole or an exponential, which would rule the fit."""
+    def _without_outliers(self) -> list[Batch]:
+        """The groups of samples, without those that are so fast that they would dominate a fit.
+
+        Such rates arise beside a pole or an exponential of the field.
+        """
         scale = self.known.scale[: self.system.space.read]
         speeds = [(samples.rates_of(x, self.system)[1] / scale).norm(dim=1) for x in self.groups]
-        limit = WILD * torch.cat(speeds).quantile(0.99)
-        if nominal := [v for x, v in zip(self.groups, speeds, strict=True) if "nominal" in x]:
-            fast = torch.cat(nominal).quantile(0.98).maximum(torch.cat(speeds).quantile(0.8))
-            # If over a hundredth are wild, the field is steep just beside the attractor.
-            limit = limit if limit <= WILD**2 * fast else STEEP * fast
-        return [samples.select(x, v <= limit) for x, v in zip(self.groups, speeds, strict=True)]
+        pairs, all_speeds = list(zip(self.groups, speeds, strict=True)), torch.cat(speeds)
+        limit = OUTLYING * all_speeds.quantile(0.99)
+        on_attractor = [speed for group, speed in pairs if "nominal" in group]
+        if on_attractor:
+            fast = torch.cat(on_attractor).quantile(0.98).maximum(all_speeds.quantile(0.8))
+            # If over a hundredth are outliers, the field is steep just beside the attractor.
+            limit = limit if limit <= OUTLYING**2 * fast else STEEP * fast
+        return [samples.select(group, speed <= limit) for group, speed in pairs]
+
+    def _fit(self, model: Proxy) -> None:
+        model.fit(samples.joined(self._without_outliers()), self.known, self.generator)
 
     def _starts(self, members: int) -> Tensor:
-        """Known states, among them the end of the simulator's path and others along it."""
-        space = self.system.space
+        """Known states, of which the first few are replaced by states of the simulator's path."""
+        space, path = self.system.space, self.pilot.trajectory.path
         starts = self._draw(members * (1 + 2 * len(space.parameters)), self.generator)
         starts = space.with_spread_parameters(starts, self.generator)
-        last = torch.from_numpy(self.pilot.trajectory.path[-1])
-        own = [*range(space.dim), *[space.full - 1] * space.forced]  # with the forcing's phase
-        starts[:4, own] = last[own]
-        starts[:4] = space.towards(starts[:4], self._draw(4, self.generator), 0.01)
-        seen = spread_evenly(self.path, 12)
-        starts[8 : 8 + len(seen), own] = seen[:, own]
+        # A start keeps its own parameters, and takes the state and the forcing's phase.
+        phase = [space.full - 1] if space.forced else []
+        taken = [*range(space.dim), *phase]
+        seen = spread_evenly(self.path, STARTS_ALONG)
+        at_end, at_beginning = slice(0, STARTS_AT_END), slice(STARTS_AT_END, 2 * STARTS_AT_END)
+        along = slice(at_beginning.stop, at_beginning.stop + len(seen))
+
+        starts[at_end, taken] = torch.from_numpy(path[-1])[taken]
+        others = self._draw(STARTS_AT_END, self.generator)
+        starts[at_end] = space.towards(starts[at_end], others, 0.01)  # to part them
+        starts[along, taken] = seen[:, taken]
         if self.pilot.at_rest:
-            starts[4:8, own] = torch.from_numpy(self.pilot.trajectory.path[0])[own]
+            starts[at_beginning, taken] = torch.from_numpy(path[0])[taken]
         return starts
 
     def _look_for_kinks(self, calls: float) -> None:
@@ -169,12 +185,12 @@ class Rounds:
 
         Two narrow layers cannot follow a field with many waves or steps across the attractor.
         """
-        deep, tame = self.proxy, samples.joined(self._tame())
+        deep = self.proxy
         if deep is None or deep.depth == 1 or deep.error < POOR:
             return
         wide = Proxy(self.system, deep.name, deep.integrator, 1, deep.kinks)
         for model in (deep, *[wide] * FITS):
-            model.fit(tame, self.known, self.generator)
+            self._fit(model)
         self.proxy = wide if CLEARLY * wide.error < deep.error else deep
 
     def _explore(self, model: Proxy, periods: float, members: int = proxy.MEMBERS) -> None:
@@ -182,8 +198,9 @@ class Rounds:
         known, space = self.known, self.system.space
         wherever = replace(known, states=torch.cat([known.states, self.path]))
         # The first proxy knows only the pilot's path, and no closer fit would keep it there.
-        for _ in range(FITS if len(self.groups) > 1 and not model.exact else 1):
-            model.fit(samples.joined(self._tame()), known, self.generator)
+        fits = FITS if len(self.groups) > 1 and not model.exact else 1
+        for _ in range(fits):
+            self._fit(model)
             reached, bounded, period = model.roll_out(wherever, self._starts(members), periods)
             self.missed, self.strays = extent.compare(self.path, bounded, space, known.scale)
             if not self.strays:
@@ -246,9 +263,8 @@ class Rounds:
 
     def choose(self, branch: str, count: int, generator: torch.Generator) -> Tensor:
         """`[count, full]` states for a `branch`, with more of those where the proxy is unsure."""
-        fitted = (
-            self.proxy if self.proxy is not None and self.proxy.scaled_for is not None else None
-        )
+        is_fitted = self.proxy is not None and self.proxy.scaled_for is not None
+        fitted = self.proxy if is_fitted else None
         states = self._draw(count * (CANDIDATES if fitted else 1), generator)
         if len(self.visited):
             rare = int(RARE_SHARE * len(states))
@@ -264,25 +280,35 @@ class Rounds:
         return states[torch.multinomial(chances, count, generator=generator)]
 
     def _ask(self, branch: str, states: Tensor, calls: float) -> Batch:
-        """As many as these calls pay for. Those of an implicit step are known only afterwards."""
+        """Add samples at as many of the `states` as these `calls` pay for, and return them."""
         problem, pieces, end = self.problem, [], self.problem.calls_asked + calls
-        size = 8 if self.settings.system.stiff else len(states)
+        # What an implicit step costs is known only afterwards, so a few are asked for at a time.
+        size = STIFF_PIECE if self.settings.system.stiff else len(states)
         for piece in states.split(size):
             before = problem.calls_asked
             pieces.append(samples.ask(self._objective(), branch, piece, self.generator))
-            if 3 * problem.calls_asked - 2 * before > end:
+            cost, left = problem.calls_asked - before, end - problem.calls_asked
+            if left < 2 * cost:  # the next piece may well be dearer
                 break
-        return samples.joined(pieces)
+        found = samples.joined(pieces)
+        if found:
+            self.groups.append(found)
+        return found
 
     def _check_eta(self, asked: Tensor, found: Batch) -> None:
-        """Halve η if many perturbed states leave the domain, or if the values there are wild."""
+        """Halve η if many perturbed states leave the domain, or move far faster than usual."""
+        scale = self.known.scale
+
+        def mean_square(batch: Batch) -> float:
+            rates = samples.rates_of(batch, self.system)[1] if batch else 0 * scale
+            return float((rates / scale).square().mean())
+
+        answered = len(found.get("perturbed", ())) / len(asked)
         # A stiff system's calls may run out before all the states have been asked about.
-        lost = 0 if self.settings.system.stiff else 1 - len(found.get("perturbed", ())) / len(asked)
-        usual, there = (
-            (samples.rates_of(x, self.system)[1] / self.known.scale).square().mean() if x else 0
-            for x in (samples.joined([x for x in self.groups if "nominal" in x]), found)
-        )
-        eta = scales.narrowed(self.method.eta, lost, float(there / FASTER / usual) if usual else 0)
+        lost = 0 if self.settings.system.stiff else 1 - answered
+        usual = mean_square(samples.joined([x for x in self.groups if "nominal" in x]))
+        excess = mean_square(found) / FASTER / usual if usual else 0
+        eta = scales.narrowed(self.method.eta, lost, excess)
         if "method.eta" in self.automatic and eta < self.method.eta:
             self.method = replace(self.method, eta=eta)
         elif lost > 0.5:
@@ -299,17 +325,16 @@ class Rounds:
             most_samples: The most that it may add.
             periods: How long the proxy's rollouts last.
         """
+        before = self.problem.calls_asked
         if self.proxy is not None and self.groups:
-            before = self.problem.calls_asked
             self._look_for_kinks(KINK_SHARE * calls)
-            calls -= self.problem.calls_asked - before
             self._try_one_layer()
             self._explore(self.proxy, periods)
             # The first proxy knows only the pilot's path, and is expected to stray.
             if len(self.groups) > 1 and self.strays:
-                before = self.problem.calls_asked
-                self._follow_simulator(FOLLOWED_SHARE * calls)
-                calls -= self.problem.calls_asked - before
+                spent = self.problem.calls_asked - before
+                self._follow_simulator(FOLLOWED_SHARE * (calls - spent))
+        calls -= self.problem.calls_asked - before
         perturbs = self.method.order("perturbed") >= 0
         shares = {"nominal": NOMINAL_SHARE, "perturbed": 1 - NOMINAL_SHARE}
         if self.proxy is None and self.groups and self.method.order("nominal") == 0:
@@ -329,7 +354,6 @@ class Rounds:
             found = self._ask(branch, states, share * calls)
             if branch == "perturbed":
                 self._check_eta(states, found)
-            self.groups += [found] * bool(found)
         self.watch(self.pilot.trajectory, self.known.states.numpy())
 
     def fill_gaps(self, calls: float, periods: float) -> bool:
@@ -358,8 +382,7 @@ class Rounds:
             wider = replace(self._objective(), method=replace(self.method, eta=GAP_WIDENING * eta))
             states = wider.perturb(states.repeat(SAMPLES_A_GAP, 1), self.generator)
         if len(states):
-            found = self._ask(branch, states, calls)
-            self.groups += [found] * bool(found)
+            self._ask(branch, states, calls)
         return False
 
     def finish(self) -> Dynamics | None:
@@ -373,7 +396,7 @@ class Rounds:
         if self.proxy is None:
             return None
         self._try_one_layer()
-        self.proxy.fit(samples.joined(self._tame()), self.known, self.generator)
+        self._fit(self.proxy)
         self.known = proxy.with_a_step_that_holds(self.proxy.model, self.known)
         return self.proxy.model
 
@@ -383,7 +406,7 @@ class Rounds:
         low, high = torch.cat([known.states, self.visited, self.path]).aminmax(dim=0)
         free = [i for i in range(space.dim) if i not in space.angles]
         kept = []
-        for group in filter(None, self._tame()):
+        for group in filter(None, self._without_outliers()):
             states = next(iter(group.values()))[:, 0]
             beyond = ((low - states).maximum(states - high) / known.scale)[:, free]
             kept.append(samples.select(group, (beyond < 2 + 4 * self.method.eta).all(1)))
