@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.stats import wasserstein_distance
 
-from dynlearn.diagnostics.climate import lagged_products
+from dynlearn.diagnostics.climate import autocorrelation, correlation_steps
 from dynlearn.measurements.paths import long_orbits, newest, predicted_columns
 from dynlearn.numerics.flow import Flow
 
@@ -19,33 +19,13 @@ STALLED = 0.2  # of the usual growth of errors: a rollout with less has met a cy
 CLEAR_GROWTH = 8  # e-foldings in half a rollout; under fewer, chaos too may seem to have stalled
 
 
-def autocorrelation(pieces: list[np.ndarray], lags: int) -> np.ndarray:
-    """Each column's autocorrelation, `[lags + 1, columns]`; fewer lags if the pieces are short.
-
-    Args:
-        pieces: Each `[rows, columns]`.
-        lags: The greatest, in rows.
-    """
-    count, middle = min(lags, max(map(len, pieces)) // 2) + 1, np.concatenate(pieces).mean(0)
-    sums, terms = np.zeros((count, len(middle))), np.zeros((count, 1))
-    for piece in filter(len, pieces):
-        own = min(count, len(piece))
-        pairs = len(piece) - np.arange(own)[:, None]
-        sums[:own] += pairs * lagged_products(piece - middle, own - 1)
-        terms[:own] += pairs
-    covariance = sums / terms
-    return covariance / covariance[0].clip(np.finfo(float).tiny)
-
-
 def memory_of(pieces: list[np.ndarray]) -> int:
     """The rows over which the autocorrelation falls to 1/e, up to `LONGEST_MEMORY`.
 
     Args:
         pieces: Each `[rows, columns]`.
     """
-    correlation = autocorrelation(pieces, LONGEST_MEMORY).mean(1)
-    below = np.flatnonzero(correlation < np.exp(-1))
-    return max(int(below[0]) if len(below) else len(correlation) - 1, 1)
+    return correlation_steps(*pieces, most=LONGEST_MEMORY)
 
 
 @torch.no_grad()
@@ -66,8 +46,9 @@ def long_run_mismatch(flow: Flow, pieces: list[np.ndarray], thorough: bool = Fal
     rows, memory = np.concatenate(own), memory_of(own)
     quarter = max(STEPS * memory, FEWEST_STEPS) // 4
     orbits = long_orbits(flow, pieces, MEMBERS, 4 * quarter * (LONGER if thorough else 1), 1)
-    orbits.run(quarter, quarter)
-    (early, _), (late, growth) = orbits.run(quarter), orbits.run(2 * quarter)
+    orbits.run(quarter, quarter)  # the transient
+    early, _ = orbits.run(quarter)
+    late, growth = orbits.run(2 * quarter)
     runs = np.concatenate([x[..., newest(flow, columns)] for x in (early, late)]).swapaxes(0, 1)
     if not np.isfinite(runs).all():
         return np.inf
@@ -80,6 +61,7 @@ def long_run_mismatch(flow: Flow, pieces: list[np.ndarray], thorough: bool = Fal
         orbits.run(further, further)
         growth = orbits.run(4 * quarter, quarter)[1]
     usual = float(growth.median())
-    trapped = float((growth < STALLED * usual).double().mean()) * (usual > CLEAR_GROWTH)
+    stalled = float((growth < STALLED * usual).double().mean())
+    trapped = stalled if usual > CLEAR_GROWTH else 0
     worst = max(distances.max(), np.sqrt(np.square(gaps).mean()))
     return float(max(worst, DIFFERS + trapped) if trapped else worst)
