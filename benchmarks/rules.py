@@ -2,8 +2,8 @@
 
     python -m benchmarks.rules [RULE ...]
 
-Each rule is tried on the kind of case for which it was made, and on an ordinary one. The laser needs
-reservoirpy: see `benchmarks.measured`.
+Each rule is tried on the kind of case for which it was made, and on an ordinary one.
+The laser needs reservoirpy: see `benchmarks.measured`.
 """
 
 import sys
@@ -23,7 +23,6 @@ from benchmarks.small_flows import FLOWS
 
 # What is replaced to switch each rule off, and by what.
 SWITCHES: dict[str, tuple[str, Callable[..., Any]]] = {
-    "first_look": ("dynlearn.evaluation.rollouts.shortest_that_settles", lambda whole: whole),
     "rest": ("dynlearn.evaluation.rest.is_fading", lambda *_: False),
     "one_layer": ("dynlearn.samplers.rounds.Rounds._try_one_layer", lambda _: None),
     "rehearsal": ("dynlearn.samplers.recorded.first_that_keeps", lambda best, *_: best),
@@ -34,33 +33,16 @@ def _learned(*given: Any, keys: dict[str, Any]) -> Any:
     return dynlearn.fit(*given, overrides=keys, progress=False).record
 
 
-def lorenz(rho: float, cap: int | None, seed: int, batches: bool = True) -> Any:
-    """At ρ = 22 or 23 it comes to rest after transient chaos, and at 28 it stays chaotic."""
+def lorenz(rho: float, cap: int | None, seed: int) -> Any:
+    """At ρ = 23 it comes to rest after transient chaos, and at 28 it stays chaotic."""
 
     def field(t: float, u: np.ndarray) -> np.ndarray:
         x, y, z = u
         return np.array([10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z])
 
-    keys = QUIET | {"system.vectorized": batches, "system.max_calls": cap, "data.seed": seed}
+    keys = QUIET | {"system.vectorized": True, "system.max_calls": cap, "data.seed": seed}
     start = [1, 1, 1] if rho > 24 else [2, 3, 10]  # from the first, it would spiral in at once
     return _learned(field, start, 0.01, keys=keys)
-
-
-def rossler(seed: int) -> Any:
-    def field(t: float, u: np.ndarray) -> np.ndarray:
-        x, y, z = u
-        return np.array([-y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)])
-
-    keys = QUIET | {"system.vectorized": True, "data.seed": seed}
-    return _learned(field, [1, 1, 0], 0.1, keys=keys)
-
-
-def henon(seed: int) -> Any:
-    def step(u: np.ndarray) -> np.ndarray:
-        return np.array([1 - 1.4 * u[0] ** 2 + u[1], 0.3 * u[0]])
-
-    keys = QUIET | {"system": "map", "data.seed": seed}
-    return _learned(step, [0, 0], keys=keys)
 
 
 def labyrinth(seed: int) -> Any:
@@ -86,15 +68,9 @@ def laser(seed: int) -> Any:
 
 # Each takes a seed.
 SYSTEMS: dict[str, Callable[[int], Any]] = {
-    "lorenz": partial(lorenz, 28, None),
-    "lorenz_serial": partial(lorenz, 28, None, batches=False),
-    "lorenz_22": partial(lorenz, 22, None),
-    "lorenz_22_capped": partial(lorenz, 22, 2000),
     "lorenz_23": partial(lorenz, 23, None),
     "lorenz_23_capped": partial(lorenz, 23, 2000),
     "lorenz_capped": partial(lorenz, 28, 2000),
-    "rossler": rossler,
-    "henon": henon,
     "labyrinth": labyrinth,
     "cubic_chua": partial(small_flow, "cubic Chua"),
     "lorenz_x": partial(scalar_record, measured.lorenz63, 0.03),
@@ -102,14 +78,7 @@ SYSTEMS: dict[str, Callable[[int], Any]] = {
     "laser": laser,
 }
 TRIALS = {
-    "first_look": ["henon,1", "lorenz,1", "rossler,1", "lorenz_serial,1"],
-    "rest": [
-        "lorenz_capped,1",
-        "lorenz_22_capped,1",
-        "lorenz_22,1",
-        "lorenz_23_capped,1",
-        "lorenz_23,1",
-    ],
+    "rest": ["lorenz_23,1", "lorenz_23_capped,1", "lorenz_capped,1"],
     "one_layer": ["labyrinth,1", "cubic_chua,1"],
     "rehearsal": ["laser,1", "chua_x,1", "lorenz_x,1"],
 }

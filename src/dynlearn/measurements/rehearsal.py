@@ -1,4 +1,7 @@
-"""Trying a plan's fit on all the rows before a run commits to it."""
+"""Trying a plan's fit on all the rows before a run commits to it.
+
+On a short record, that can turn a `lost` model into a `kept` one (`benchmarks.rules`).
+"""
 
 from collections.abc import Callable
 

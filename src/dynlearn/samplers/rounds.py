@@ -183,7 +183,8 @@ class Rounds:
     def _try_one_layer(self) -> None:
         """Replace a poor proxy by one of a single wide layer, if that fits clearly better.
 
-        Two narrow layers cannot follow a field with many waves or steps across the attractor.
+        Two narrow layers cannot follow a field with many waves or steps across the attractor. On
+        ThomasLabyrinth, this buys a field error that is thirty times less (`benchmarks.rules`).
         """
         deep = self.proxy
         if deep is None or deep.depth == 1 or deep.error < POOR:
