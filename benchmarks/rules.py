@@ -3,6 +3,7 @@
     python -m benchmarks.rules [RULE ...]
 
 Each rule is tried on the kind of case for which it was made, and on an ordinary one.
+The laser needs reservoirpy: see `benchmarks.measured`.
 """
 
 import sys
@@ -22,7 +23,6 @@ from benchmarks.small_flows import FLOWS
 
 # What is replaced to switch each rule off, and by what.
 SWITCHES: dict[str, tuple[str, Callable[..., Any]]] = {
-    "first_look": ("dynlearn.evaluation.rollouts.shortest_that_settles", lambda whole: whole),
     "rest": ("dynlearn.evaluation.rest.is_fading", lambda *_: False),
     "one_layer": ("dynlearn.samplers.rounds.Rounds._try_one_layer", lambda _: None),
     "rehearsal": ("dynlearn.samplers.recorded.first_that_keeps", lambda best, *_: best),
@@ -33,32 +33,16 @@ def _learned(*given: Any, keys: dict[str, Any]) -> Any:
     return dynlearn.fit(*given, overrides=keys, progress=False).record
 
 
-def lorenz(rho: float, cap: int | None, seed: int, batches: bool = True) -> Any:
-    """It comes to rest after transient chaos at ρ = 21, and is chaotic for good at 28."""
+def lorenz(rho: float, cap: int | None, seed: int) -> Any:
+    """At ρ = 23 it comes to rest after transient chaos, and at 28 it stays chaotic."""
 
     def field(t: float, u: np.ndarray) -> np.ndarray:
         x, y, z = u
         return np.array([10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z])
 
-    keys = QUIET | {"system.vectorized": batches, "system.max_calls": cap, "data.seed": seed}
-    return _learned(field, [1, 1, 1], 0.01, keys=keys)
-
-
-def rossler(seed: int) -> Any:
-    def field(t: float, u: np.ndarray) -> np.ndarray:
-        x, y, z = u
-        return np.array([-y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)])
-
-    keys = QUIET | {"system.vectorized": True, "data.seed": seed}
-    return _learned(field, [1, 1, 0], 0.1, keys=keys)
-
-
-def henon(seed: int) -> Any:
-    def step(u: np.ndarray) -> np.ndarray:
-        return np.array([1 - 1.4 * u[0] ** 2 + u[1], 0.3 * u[0]])
-
-    keys = QUIET | {"system": "map", "data.seed": seed}
-    return _learned(step, [0, 0], keys=keys)
+    keys = QUIET | {"system.vectorized": True, "system.max_calls": cap, "data.seed": seed}
+    start = [1, 1, 1] if rho > 24 else [2, 3, 10]  # from the first, it would spiral in at once
+    return _learned(field, start, 0.01, keys=keys)
 
 
 def labyrinth(seed: int) -> Any:
@@ -76,26 +60,27 @@ def scalar_record(series: Callable[..., measured.Series], noise: float, seed: in
     return measured.fitted(measured.first_column(series(seed, noise, rows=3000))).record
 
 
+def laser(seed: int) -> Any:
+    """Its first 1,000 rows hold only three collapses."""
+    with patch.dict(QUIET, seed=seed):
+        return measured.fitted(measured.Series(measured.santa_fe_laser().rows[:1000], 1.0)).record
+
+
 # Each takes a seed.
 SYSTEMS: dict[str, Callable[[int], Any]] = {
-    "lorenz": partial(lorenz, 28, None),
-    "lorenz_serial": partial(lorenz, 28, None, batches=False),
-    "lorenz_21": partial(lorenz, 21, None),
-    "lorenz_21_capped": partial(lorenz, 21, 2000),
+    "lorenz_23": partial(lorenz, 23, None),
+    "lorenz_23_capped": partial(lorenz, 23, 2000),
     "lorenz_capped": partial(lorenz, 28, 2000),
-    "rossler": rossler,
-    "henon": henon,
     "labyrinth": labyrinth,
     "cubic_chua": partial(small_flow, "cubic Chua"),
     "lorenz_x": partial(scalar_record, measured.lorenz63, 0.03),
     "chua_x": partial(scalar_record, measured.chua_x, 0.03),
-    "rossler_x": partial(scalar_record, measured.rossler_x, 0.03),
+    "laser": laser,
 }
 TRIALS = {
-    "first_look": ["henon,1", "lorenz,1", "rossler,1", "lorenz_serial,1"],
-    "rest": ["lorenz_capped,1", "lorenz_21_capped,1", "lorenz_21,1"],
-    "one_layer": ["labyrinth,1", "labyrinth,2", "cubic_chua,1"],
-    "rehearsal": ["chua_x,1", "lorenz_x,1", "rossler_x,1"],
+    "rest": ["lorenz_23,1", "lorenz_23_capped,1", "lorenz_capped,1"],
+    "one_layer": ["labyrinth,1", "cubic_chua,1"],
+    "rehearsal": ["laser,1", "chua_x,1", "lorenz_x,1"],
 }
 
 
