@@ -74,6 +74,24 @@ def scaling() -> Rows:
     return [["Size", "Values", "Time, as a multiple", "Working memory, MB"], *rows]
 
 
+def rules() -> Rows:
+    def cell(run: pd.Series) -> str:
+        parts = [run.outcome]
+        if run.field_error > 1e-10:
+            parts.append(f"field error {run.field_error:.1e}")
+        if run.calls > 0:
+            calls = f"{run.calls / 1e6:.1f} million" if run.calls > 1e6 else f"{run.calls:,.0f}"
+            parts.append(f"{calls} calls")
+        return ", ".join([*parts, f"{run.seconds:.0f} s"])
+
+    rows: Rows = [["Rule", "System", "With it", "Without it"]]
+    for (rule, system), runs in read("rules").groupby(["rule", "system"], sort=False):
+        on, off = (runs[runs.on == x].iloc[0] for x in (True, False))
+        rows.append([f"`{rule}`", f"`{system}`", cell(on), cell(off)])
+    return rows
+
+
 TABLES: dict[str, Callable[[], Rows]] = {
-    table.__name__: table for table in (speed, rollouts, commands, memory, overheads, scaling)
+    table.__name__: table
+    for table in (speed, rollouts, commands, memory, overheads, scaling, rules)
 }

@@ -45,11 +45,34 @@ def lagged_products(paths: ndarray, lags: int) -> ndarray:
     return sums / (n - np.arange(1 + lags))[:, None]
 
 
-def correlation_steps(path: ndarray) -> int:
-    """The steps over which the mean autocorrelation of a `[time, d]` path falls to 1/e."""
-    products = lagged_products(path - path.mean(0), len(path) // 4)
-    fallen = (products / (products[0] + 1e-300)).mean(1) < np.exp(-1)
-    return int(fallen.argmax()) if fallen[1:].any() and not fallen[0] else max(len(path) // 4, 1)
+def autocorrelation(pieces: list[ndarray], lags: int) -> ndarray:
+    """Each column's autocorrelation, `[lags + 1, columns]`; fewer lags if the pieces are short.
+
+    Args:
+        pieces: Each `[rows, columns]`.
+        lags: The greatest, in rows.
+    """
+    count, middle = min(lags, max(map(len, pieces)) // 2) + 1, np.concatenate(pieces).mean(0)
+    sums, terms = np.zeros((count, len(middle))), np.zeros((count, 1))
+    for piece in filter(len, pieces):
+        own = min(count, len(piece))
+        pairs = len(piece) - np.arange(own)[:, None]
+        sums[:own] += pairs * lagged_products(piece - middle, own - 1)
+        terms[:own] += pairs
+    covariance = sums / terms
+    return covariance / covariance[0].clip(np.finfo(float).tiny)
+
+
+def correlation_steps(*pieces: ndarray, most: int | None = None) -> int:
+    """The steps over which the mean autocorrelation falls to 1/e.
+
+    Args:
+        pieces: Of one series, each `[time, d]`.
+        most: The greatest answer. By default it is a quarter of the longest piece.
+    """
+    lags = most or max(map(len, pieces)) // 4
+    fallen = autocorrelation(list(pieces), lags).mean(1) < np.exp(-1)
+    return int(fallen.argmax()) if fallen.any() and not fallen[0] else max(len(fallen) - 1, 1)
 
 
 def scatter(
