@@ -10,7 +10,7 @@ from dynlearn.config.implied import path_key
 from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_within_limits
 from dynlearn.config.trainer_arguments import REFUSED
-from dynlearn.config.tree import AUTO, CONF, Config, flatten, is_open, matches, updated
+from dynlearn.config.tree import AUTO, CONF, TARGET, Config, flatten, is_open, matches, updated
 from dynlearn.config.unused import WEIGHTS, unused_keys
 from dynlearn.errors import UserError, notice
 
@@ -94,6 +94,10 @@ def validate(config: Config) -> Settings:
     for key, value in flatten(config).items():
         if isinstance(value, float) and not math.isfinite(value):
             raise UserError(f"{key}={value}: use a finite number.")
+        if matches(key, ("model", "system")) and TARGET in f"{key}{value}":
+            raise UserError(
+                f"{key} holds a {TARGET}, which is never built here. Give plain values."
+            )
     settings._tree, settings._automatic = config, automatic
     require_within_limits(settings, automatic)
     _require_consistent(settings)
@@ -107,9 +111,12 @@ def _require_consistent(settings: Settings) -> None:
             f"{key} needs a simulator, and system=data has trajectories alone. Leave it out; "
             "system.columns picks from the data."
         )
+    built_in = [file.stem for file in CONF.glob("model/*.yaml")]
     # A model from outside the package may have keys of its own.
-    if model.model_extra and model.name in (x.stem for x in CONF.glob("model/*.yaml")):
+    if model.model_extra and model.name in built_in:
         raise UserError(f"model.{min(model.model_extra)} is not a setting of model={model.name}.")
+    if model.args and model.name != "custom" and model.name in built_in:
+        raise UserError(f"model.args is for model.factory, and not for model={model.name}.")
     if recorded and any(getattr(method, key) for key in WEIGHTS):
         raise UserError(
             f"method={method.name} asks a simulator for Jacobians or for runs from perturbed "
