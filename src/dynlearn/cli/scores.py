@@ -26,7 +26,7 @@ def require_measured(settings: Settings) -> None:
     """Refuse an `optimized_metric` that this run is sure not to measure."""
     for name in listed(settings.optimized_metric):
         first = name.partition("/")[0]
-        if first == "heldout" and name not in HELDOUT:
+        if first == "heldout" and name.replace("last_", "").removesuffix("_se") not in HELDOUT:
             raise UserError(f"optimized_metric={name} is no metric. {_nearest(name, HELDOUT, 0)}")
         if first in ("train", "val"):
             raise UserError(

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,6 @@ from dynlearn.runs.folder import RunFolder, require_writable
 from dynlearn.training.signals import StopRequest
 
 STAGES = ("train", "evaluate")
-MOST_CHECKED = 100  # jobs that are looked at for a mistake that they all share
 
 
 def _values(override: Override) -> list[Any]:
@@ -47,9 +46,10 @@ def _latest(overrides: list[str]) -> list[Override]:
     return list({override.key_or_group: override for override in parse(overrides)}.values())
 
 
-def _combinations(overrides: list[str]) -> Iterator[list[str]]:
+def _combinations(overrides: list[str], only_ends: bool = False) -> Iterator[list[str]]:
     lists = [[f"{x.get_key_element()}={value}" for value in _values(x)] for x in _latest(overrides)]
-    return map(list, product(*lists))
+    ends = [dict.fromkeys((texts[0], texts[-1])) for texts in lists if texts]
+    return map(list, product(*(ends if only_ends else lists)))
 
 
 def expand(overrides: list[str]) -> list[list[str]]:
@@ -171,7 +171,7 @@ def _require_possible(sweep: Sweep, overrides: list[str]) -> None:
             f"Cannot sweep over {intervals[0]}. Add hydra/sweeper=optuna, or list values."
         )
     messages = set()
-    for job in map(sweep.job, islice(_combinations(overrides), MOST_CHECKED)):
+    for job in map(sweep.job, _combinations(overrides, only_ends=sweep.searches)):
         try:
             job.plan()
         except UserError as error:
