@@ -2,6 +2,7 @@
 
 from dynlearn.config.tree import Config
 
+PROJECT: Config = {"plugins": [], "optimized_metric": None}  # since release 0.5
 CALLING = {"answers": None, "workers": 1, "dask": None, "timeout": None}  # since format 2
 WHOLE = {"observe": None, "lift": None, "stochastic": False}  # since format 3
 MEASURING = ("lyapunov", "wasserstein", "hessian_norm")  # callbacks since release 0.5
@@ -12,6 +13,7 @@ def upgraded(config: Config) -> Config:
 
     A section that is damaged is left for the schema to refuse.
     """
+    config = config | {key: config.get(key, x) for key, x in PROJECT.items()}
     system, recipe, data, trainer = map(config.get, ("system", "recipe", "data", "trainer"))
     if isinstance(data, dict) and isinstance(system, dict) and isinstance(recipe, dict):
         sampler = "active" if recipe.get("name") == "precise" else "segments"

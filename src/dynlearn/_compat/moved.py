@@ -61,6 +61,7 @@ MOVED: dict[str, str] = {
     "calibration.survey:read_survey": "samplers.exploration:read_exploration",
     "calibration.survey:write_survey": "samplers.exploration:write_exploration",
     "calibration.walk:Walk": "calibration.trajectory:Trajectory",
+    "cli.hydra_private:BasicSweeper": "_compat.sweeper:BasicSweeper",
     "cli.plans:Plan": "cli.plans:JobPlan",
     "diagnostics.agreement:Gap": "diagnostics.agreement:ProjectionGap",
     "diagnostics.capture:capture_scan": "_compat.diagnostics:capture_scan",

@@ -11,6 +11,7 @@ from dynlearn.report.style import METHODS
 T = TypeVar("T")
 # These have no bearing on a result.
 IMMATERIAL = (
+    *("plugins", "optimized_metric"),
     *("logger", "source", "trainer.checkpoint_seconds", "evaluation.workers"),
     *(f"system.{key}" for key in ("region", "answers", "workers", "dask", "timeout")),
 )

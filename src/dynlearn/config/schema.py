@@ -125,6 +125,7 @@ class ModelSettings(Section):
     forcing: bool = False
     noise: Literal["auto", "none", "white", "red"] = "none"
     factory: str | None = None
+    args: dict[str, Any] | None = None  # further arguments of the factory
     reason: str | None = None  # why it was chosen, if the user named none
 
 
@@ -277,6 +278,8 @@ class Settings(Section):
     callbacks: CallbackSettings
     evaluation: EvaluationSettings
     logger: LoggerSettings
+    plugins: list[str] | None = None  # only a record: `compose` has imported them
+    optimized_metric: str | list[str] | None = None
     source: Source | None = None
     judged: str | None = None  # the name of a model from elsewhere, which the run only judges
 

@@ -19,9 +19,9 @@ SAMPLERS: dict[str, type[Sampler]] = {
 def sampler_class(settings: Settings) -> type[Sampler]:
     """The sampler that `data.sampler` of these `settings` names."""
     name = settings.data.sampler
-    if name not in SAMPLERS:
+    if name not in SAMPLERS and settings.source is None:
         raise UserError(f"data.sampler={name} is not known. Choose from: {', '.join(SAMPLERS)}.")
-    return SAMPLERS[name]
+    return SAMPLERS.get(name, Segments)  # a stored model is evaluated without its sampler
 
 
 def path_sampler_class(settings: Settings, stored: bool) -> type[OwnPath]:

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 
 from dynlearn.config.checks import resolved, validate
 from dynlearn.config.implied import path_key
+from dynlearn.config.plugins import import_plugins
 from dynlearn.config.schema import SystemSettings
+from dynlearn.config.stored import lacks_plugins
 from dynlearn.config.tree import flatten
 from dynlearn.errors import UserError
 from dynlearn.models import model_class
@@ -61,6 +63,7 @@ def load(
     *,
     factory: Callable[[int], nn.Module] | nn.Module | str | None = None,
     baseline: Callable[..., Any] | str | None = None,
+    plugins: list[str] | None = None,
     **parameters: Any,
 ) -> Surrogate:
     """A run's model, in physical units. Nothing in the folder is ever imported.
@@ -70,6 +73,7 @@ def load(
         known: Your own known part, for a run that had one.
         factory: What builds your own network, for `model=custom`.
         baseline: Your own cheap step, for a run that had one. Without it only `correct` works.
+        plugins: Files or modules to import, for a run whose system or model they register.
         **parameters: Values of varied parameters, as `rho=35`, or of the known physics, as `F=20`.
 
     Returns:
@@ -82,6 +86,12 @@ def load(
     """
     run = RunFolder(folder)
     settings = validate(run.stored_config())
+    import_plugins(plugins)
+    if lacks_plugins(settings.tree):
+        raise UserError(
+            f"{run.path} needs a system or a model of your own, which a run folder may not import. "
+            f"If you trust it, use load(folder, plugins={settings.plugins})."
+        )
     kind = system_class(settings.system.kind)
     varied = ranges_of(settings.system.parameters.get("vary"))
     along_path = kind.along_path or path_key(flatten(settings.tree))

@@ -7,12 +7,11 @@ from typing import Any
 from torch import nn
 
 from dynlearn.config.checks import notice_unused, validate
-from dynlearn.config.compose import choices, compose, unknown_key
-from dynlearn.config.implied import implied_groups
+from dynlearn.config.compose import Request, choices, compose, naming_files, with_values
 from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_room
 from dynlearn.config.stored import CODE_KEYS
-from dynlearn.config.tree import Config, flatten, matches, updated
+from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
@@ -22,8 +21,6 @@ from dynlearn.simulators.states import as_plain, start_state
 from dynlearn.systems import SYSTEMS, system_class
 from dynlearn.systems.base import System
 from dynlearn.training.devices import usable_accelerator
-
-ADDED_KEYS = ("judged", "system.learn_as", "method.terms")  # no file in `conf/` has these
 
 
 def plain(value: Any) -> Any:
@@ -92,8 +89,12 @@ def configure(f: Any, given: Config, overrides: Config | None) -> tuple[Settings
         given: Keys and groups from the call's own arguments. Those that are None are left out.
         overrides: The user's keys and groups, which win.
     """
-    values = {key: value for key, value in given.items() if value is not None}
-    values |= {key.lstrip("+"): value for key, value in (overrides or {}).items()}
+    overrides = overrides or {}
+    chosen = Request.of(choices(dict(overrides))).chosen
+    # An experiment's system, logger and evaluation win over the function's defaults.
+    in_files = {key: chosen[key] for key in ("system", "logger", "evaluation") if key in chosen}
+    given = given | in_files | ({"system": None} if isinstance(f, str) else {})
+    values = {key: value for key, value in given.items() if value is not None} | overrides
     if isinstance(f, Dynamics) and (
         f.is_map or f.space.circles or isinstance(f, System) and f.simulator
     ):
@@ -104,7 +105,8 @@ def configure(f: Any, given: Config, overrides: Config | None) -> tuple[Settings
     refusals = []
     for kind in [values["system"]] if "system" in values else kinds_of(f):
         try:
-            return _configured(f, values | {"system": kind})
+            with naming_files(choices(dict(overrides)), values):
+                return _configured(f, values | {"system": kind})
         except UserError as refusal:
             refusals.append(refusal)
     # An attempt that found a dependence on t had understood the function.
@@ -112,15 +114,13 @@ def configure(f: Any, given: Config, overrides: Config | None) -> tuple[Settings
 
 
 def _configured(f: Any, values: Config) -> tuple[Settings, System]:
-    values = implied_groups(values) | values
-    config = compose(choices(values))
+    deciding = choices(values)
+    config = compose(deciding, values)
     if not isinstance(f, str):
         values = {"system.step" if "step" in config["system"] else "system.field": f} | values
-    for key in values:
-        if key not in flatten(config) and not matches(key, ADDED_KEYS):
-            raise unknown_key(key, config)
-    settings = validate(updated(config, {key: plain(value) for key, value in values.items()}))
-    notice_unused(settings, list(values))
+    added = {"+" * (key in ("judged", "system.learn_as")) + key: x for key, x in values.items()}
+    settings = validate(with_values(config, plain(added)))
+    notice_unused(settings, [*Request.of(deciding).experiment_keys(), *values])
     usable_accelerator(settings.trainer.accelerator)
     require_room(settings)
     if settings.trainer.devices > 1:

@@ -69,7 +69,7 @@ def fit(
     u0: Any = None,
     dt: float | None = None,
     method: str | None = None,
-    seed: int = 32,
+    seed: int | None = None,
     *,
     steps: int | None = None,
     known: Callable[..., Any] | None = None,
@@ -91,7 +91,7 @@ def fit(
         u0: A start state of any shape, real or complex, or a `.npy` file.
         dt: The sampling interval, and the default length of the model's `step`.
         method: `naive`, `mc`, `jac`, `hes` or `mcjac`; by default the system's own.
-        seed: Of the weights and the batches.
+        seed: Of the weights and the batches; by default 32.
         steps: Training steps. Giving it keeps a black box on `recipe=fast`.
         known: A part of the field in PyTorch, `[batch, d]` to `[batch, d]`, which is not learned.
         jac: `jac(t, u)`, giving the `[d, d]` Jacobian.

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import sys
 import threading
 import warnings
@@ -25,6 +26,7 @@ def main() -> None:
 
     from dynlearn.training.job import follow  # late, since importing may print or warn
 
+    pickle.loads(bytes.fromhex(order.pop("registrations")))  # the first rank's plug-ins
     follow(**order, ready=lambda: print("ready", file=answer, flush=True))
 
 
