@@ -1,4 +1,7 @@
-"""After a verdict that is no pass: the cause, where there is evidence, and what to try next."""
+"""After a verdict that is no pass: the cause, where there is evidence, and what to try next.
+
+Each table pairs a measurement with the advice that it calls for. The first that holds is given.
+"""
 
 from dynlearn.calibration.residual import POOR_FIT
 from dynlearn.config.tree import Config, flatten
@@ -13,175 +16,194 @@ from dynlearn.evaluation.checks import (
     has_own_rollouts,
     matches_heldout_samples,
     oscillations,
+    with_nan,
 )
 from dynlearn.measurements.choice import FEW_MEMORIES, FEW_STEPS
 
 ACCURATE = 0.01  # a relative Jacobian error below which more fitting is unlikely to be the cure
-OVERFITS = (
-    3  # held-out over training error; up to it, a model misses new samples as it does its own
-)
+OVERFITS = 3  # held-out over training error, up to which new samples are missed as its own are
 LONG_TRAINING = 4000  # steps, beyond which more of them seldom help
 BUILDS_UP = 1.1  # `error_buildup`, which is under 1 if noise only blurs the measurements
 STANDS_OUT = 3  # times the usual error of a step, at a wall or at one point
 UNSEEN = 0.02  # of the long run, beyond the path. A tail that the path missed holds far less
 NO_CAUSE = "The cause is not known: the measurements do not show it."
+OWN_RUN = "system.max_calls=null for the simulator's own long run"
+Table = list[tuple[object, str]]
 
 
-def _longer(keys: Config) -> float:
-    return float(f"{4 * keys['evaluation.duration']:.2g}")
+def _first(table: Table, otherwise: str) -> str:
+    return next((advice for holds, advice in table if holds), otherwise)
 
 
-def _for_missing_evidence(subjects: set[str], metrics: Metrics, keys: Config) -> str | None:
+def _more_calls(keys: Config) -> str:
     cap = keys.get("system.max_calls")
-    if metrics.get("evaluation/cut_short"):
-        return f"Time ran short: try evaluation.max_time={4 * keys['evaluation.max_time']:g}."
-    if "length" in subjects:
-        longer = 3 * FEWEST_OSCILLATIONS / max(oscillations(metrics), 0.5)
-        duration = float(f"{longer * metrics['lyapunov/duration']:.1g}")
-        return f"The rollouts are too short: try evaluation.duration={duration:g}."
-    if "rollout" in subjects and "times" not in subjects:
-        return f"The rollouts are too short: try evaluation.duration={_longer(keys):g}."
-    if metrics.get("reference/recorded"):
-        return "The data are too short to tell: add rows or trajectories to system.path."
-    if metrics.get("reference/stored"):
-        return "The stored run is too short to tell: give a longer system.reference."
-    if not has_own_rollouts(metrics):
-        if metrics.get("reference/measured") and "calls" not in subjects:
-            return (
-                f"The long runs are too short to tell: try evaluation.duration={_longer(keys):g}."
-            )
-        more = f"system.max_calls={4 * cap:.0f}" if cap else "more calls"
-        return f"The path is too short to tell: try {more}, or give a system.reference."
-    if "unstable start" in subjects:
-        return (
+    return f"system.max_calls={4 * cap:.0f}" if cap else "a larger data.calls"
+
+
+def _for_missing_evidence(unsure: set[str], metrics: Metrics, keys: Config) -> str:
+    """Empty if what is in doubt is the fit, and not the amount of evidence."""
+    duration = metrics.get("lyapunov/duration") or keys["evaluation.duration"]
+    factor = 3 * FEWEST_OSCILLATIONS / max(oscillations(metrics), 0.5) if "length" in unsure else 4
+    longer, more = f"evaluation.duration={float(f'{factor * duration:.1g}'):g}", _more_calls(keys)
+    step, substeps = keys.get("system.rollout_dt"), keys.get("system.substeps", 1)
+    finer = f"system.rollout_dt={step / 2:.2g}" if step else f"system.substeps={2 * substeps}"
+    brief = "length" in unsure or ("rollout" in unsure and "times" not in unsure)
+    recorded, stored = metrics.get("reference/recorded"), metrics.get("reference/stored")
+    along_path = not has_own_rollouts(metrics)
+    simulated = along_path and metrics.get("reference/measured") and "calls" not in unsure
+    table: Table = [
+        (metrics.get("evaluation/cut_short"), "Time ran short: raise evaluation.max_time."),
+        (brief, f"The rollouts are too short: try {longer}."),
+        (recorded, "The data are too short to tell: add rows or trajectories to system.path."),
+        (stored, "The stored run is too short to tell: give a longer system.reference."),
+        (simulated, f"The long runs are too short to tell: try {longer}."),
+        (along_path, f"The path is too short to tell: try {more}, or give a system.reference."),
+        (
+            "unstable start" in unsure,
             "The system may have several attractors, or a long transient: try a system.u0 on the "
-            "attractor that you want, or system.max_calls=null for the simulator's own long run."
-        )
-    if "unstable step" in subjects:
-        step = keys.get("system.rollout_dt")
-        shorter = (
-            f"rollout_dt={step / 2:.2g}" if step else f"substeps={2 * keys['system.substeps']}"
-        )
-        return f"The solver's step is too long for this attractor: try system.{shorter}."
-    if "unstable error" in subjects:
-        return (
+            f"attractor that you want, or {OWN_RUN}.",
+        ),
+        (
+            "unstable step" in unsure,
+            f"The solver's step is too long for this attractor: try {finer}.",
+        ),
+        (
+            "unstable error" in unsure,
             "Errors this small decide the long run, as they do near a periodic window or a crisis: "
-            "try more calls, or system.max_calls=null for the simulator's own long run."
-        )
-    if "local" in subjects:
-        return None
-    if not metrics["lyapunov/reference"]:
-        return "Only the simulator's own long run can tell: try system.max_calls=null."
-    if cap:
-        return f"The cap stopped the ensembles from growing: try system.max_calls={4 * cap:.0f}."
-    duration = float(f"{4 * metrics['lyapunov/duration']:.2g}")
-    return f"The statistics converge slowly: try evaluation.duration={duration:g}."
+            f"try more calls, or {OWN_RUN}.",
+        ),
+        ("local" in unsure, ""),
+        (not metrics["lyapunov/reference"], f"Nothing else can tell: try {OWN_RUN}."),
+        (keys.get("system.max_calls"), f"The cap stopped the ensembles from growing: try {more}."),
+    ]
+    return _first(table, f"The statistics converge slowly: try {longer}.")
 
 
-def for_data(metrics: Metrics, config: Config) -> str:
-    """Return what is known of why a model of measurements failed, by its `metrics` and `config`."""
-    keys, rows = flatten(config), metrics.get("data/rows") or 0
+def _for_data(metrics: Metrics, keys: Config) -> str:
+    rows, drift = metrics.get("data/rows") or 0, metrics.get("data/drift")
     wanted = max(FEW_STEPS, FEW_MEMORIES * (metrics.get("data/correlation_rows") or 1))
-    if keys.get("method.name") == "naive":
-        return f"{NO_CAUSE} Leave method= out, to allow for noise and for unmeasured variables."
-    if drift := metrics.get("data/drift"):
-        return f"{drift} Take the trend out, or fit a shorter stretch."
-    hints = []
-    if (metrics.get("data/error_buildup") or 0) > BUILDS_UP and not keys.get("system.inputs"):
-        hints.append(
-            "Errors add up from row to row: if noise drives the system, try model.noise=white."
-        )
-    if 0 < rows < wanted:
-        hints.append(f"The record is short, with {rows} rows: give {wanted} or more if you can.")
-    hints = hints or [NO_CAUSE]
-    if keys.get("system.delays"):
-        hints.append(f"Another fit may do better: try seed={keys.get('seed', 0) + 1}.")
-    else:
-        hints.append("If there are unmeasured variables, try system.delays=choose.")
-    if len(metrics.get("data/noise") or ()) > 1 and not keys.get("system.inputs"):
-        hints.append("If a column drives the others, name it in system.inputs.")
-    return " ".join(hints)
+    undriven, delays = not keys.get("system.inputs"), keys.get("system.delays")
+    alone: Table = [
+        (
+            keys.get("method.name") == "naive",
+            f"{NO_CAUSE} Leave method= out, to allow for noise and for unmeasured variables.",
+        ),
+        (drift, f"{drift} Take the trend out, or fit a shorter stretch."),
+    ]
+    causes: Table = [
+        (
+            undriven and with_nan(metrics)["data/error_buildup"] > BUILDS_UP,
+            "Errors add up from row to row: if noise drives the system, try model.noise=white.",
+        ),
+        (
+            0 < rows < wanted,
+            f"The record is short, with {rows} rows: give {wanted} or more if you can.",
+        ),
+    ]
+    untried: Table = [
+        (not any(holds for holds, _ in causes), NO_CAUSE),
+        (delays, f"Another fit may do better: try seed={keys.get('seed', 0) + 1}."),
+        (not delays, "If there are unmeasured variables, try system.delays=choose."),
+        (
+            undriven and len(metrics.get("data/noise") or ()) > 1,
+            "If a column drives the others, name it in system.inputs.",
+        ),
+    ]
+    return _first(alone, " ".join(advice for holds, advice in causes + untried if holds))
 
 
-def _from_the_two_errors(trained: float, held_out: float, keys: Config) -> str:
-    errors = f"Its error is {trained:.2g} at its training samples and {held_out:.2g} at new ones"
-    # More samples cannot mend a fit that would fail the verdict at its own.
-    if held_out > OVERFITS * trained and trained < LOCAL_ALONE["error"][1]:
-        cap = keys.get("system.max_calls")
-        more = f"system.max_calls={4 * cap:.0f}" if cap else "a larger data.calls"
-        if keys.get("source.run"):
-            return (
-                f"{errors}. Either the simulator has changed since, and the model must be trained "
-                f"again, or it had too few samples where it goes: try {more}."
-            )
-        return f"The model has seen too few samples where it goes. {errors}: try {more}."
-    return (
-        f"The model cannot fit the samples that it has, so more calls will not help. {errors}. Try "
-        f"model.width={2 * keys.get('model.width', 32)} or another model, and check that the "
-        "simulator is smooth and depends on its input alone."
-    )
-
-
-def _for_steps_along_a_path(failed: set[str], metrics: Metrics, keys: Config) -> str:
-    error, wider = metrics.get("closure/step_error"), f"model.width={2 * keys['model.width']}"
-    if (unseen := metrics.get("closure/beyond_path") or 0) > UNSEEN:
-        return (
+def _for_a_path(failed: set[str], metrics: Metrics, keys: Config) -> str:
+    found, wider = with_nan(metrics), f"model.width={2 * keys['model.width']}"
+    unseen, ratio = found["closure/beyond_path"], found["closure/worst_point_ratio"]
+    # Successive errors are alike also where the model is wrong in other ways.
+    only_in_time = failed <= {*OF_FORECASTS, "spectrum", "autocorrelation"}
+    table: Table = [
+        (
+            unseen > UNSEEN,
             f"The long run spends {unseen:.0%} of its time where the path that was learned from "
-            f"never went: try a longer path, as with data.calls={4 * keys['data.calls']}."
-        )
-    if error and (metrics.get("closure/wall_error") or 0) > STANDS_OUT * error:
-        return "Its steps miss most at the walls: check system.grid and model.walls."
-    if "step" in failed and (ratio := metrics.get("closure/worst_point_ratio") or 0) > STANDS_OUT:
-        return (
-            f"Its steps miss most at point {metrics['closure/worst_point']}, by {ratio:.2g} times "
+            f"never went: try a longer path, as with data.calls={4 * keys['data.calls']}.",
+        ),
+        (
+            found["closure/wall_error"] > STANDS_OUT * found["closure/step_error"],
+            "Its steps miss most at the walls: check system.grid and model.walls.",
+        ),
+        (
+            "step" in failed and ratio > STANDS_OUT,
+            f"Its steps miss most at point {found['closure/worst_point']}, by {ratio:.2g} times "
             "the usual error, and the model has the same equations everywhere. Check whether "
-            "yours differ there, and that a periodic axis does not hold both of its ends."
-        )
-    if not metrics.get("closure/determined") and (metrics.get("noise/misfit") or 0) >= POOR_FIT:
-        return f"What a step leaves is mostly the error of the fit, and no noise: try {wider}."
-    if keys.get("model.noise") == "none" and "spread_ratio" in failed:
-        return "The state does not determine the step: try model.noise=auto."
-    # Errors are alike also where the model is wrong in other ways.
-    if (
-        metrics["noise/kind"] == "white"
-        and "error_memory" in failed
-        and failed <= {*OF_FORECASTS, "spectrum", "autocorrelation"}
-    ):
-        return "The errors of successive steps are alike: try model.noise=red."
-    untried = ["more calls", wider, "more trainer.max_steps"]
-    if keys.get("system.coarsen"):
-        untried.append("a finer grid" if keys.get("system.baseline") else "a system.baseline")
-    elif keys.get("system.observe"):
-        untried.append("more of the state in system.observe")
-    return f"{NO_CAUSE} Things to try are {', '.join(untried[:-1])} and {untried[-1]}."
+            "yours differ there, and that a periodic axis does not hold both of its ends.",
+        ),
+        (
+            not metrics["closure/determined"] and found["noise/misfit"] >= POOR_FIT,
+            f"What a step leaves is mostly the error of the fit, and no noise: try {wider}.",
+        ),
+        (
+            keys["model.noise"] == "none" and "spread_ratio" in failed,
+            "The model draws no noise for what its steps miss: try model.noise=white.",
+        ),
+        (
+            found["noise/kind"] == "white" and "error_memory" in failed and only_in_time,
+            "The errors of successive steps are alike: try model.noise=red.",
+        ),
+    ]
+    hidden: Table = [
+        (keys.get("system.observe"), ", or more of the state in system.observe"),
+        (keys.get("system.coarsen") and keys.get("system.baseline"), ", or a finer grid"),
+        (keys.get("system.coarsen"), ", or your solver on this grid as system.baseline"),
+    ]
+    untried = f"more calls, more trainer.max_steps or {wider}{_first(hidden, '')}"
+    return _first(table, f"{NO_CAUSE} You could try {untried}.")
 
 
 def _for_a_poor_fit(metrics: Metrics, keys: Config) -> str:
-    method, eta = keys.get("method.name"), keys.get("method.eta")
-    error, trained = metrics.get("fresh/jacobian"), metrics.get("fresh/training_error")
-    accurate = error is not None and error < ACCURATE and matches_heldout_samples(metrics)
-    if not accurate and trained is not None and metrics.get("fresh/error") is not None:
-        held_out = max(metrics.get(f"fresh/{key}") or 0 for key in ("error", "seen_error"))
-        worst = metrics.get("fresh/worst") or 0
-        if trained < ACCURATE and worst > LOCAL_ALONE["worst"][0]:
-            held_out = worst  # it fits, and is wrong only where a rollout left the samples
-        return _from_the_two_errors(trained, held_out, keys)
-    if method in ("naive", "jac", "hes"):
-        return f"{NO_CAUSE} Try method=mcjac, which also trains on states beside the attractor."
-    if error is not None and error < ACCURATE and metrics["lyapunov/outliers"] and eta:
-        return (
+    found, wider = with_nan(metrics), f"model.width={2 * keys.get('model.width', 32)}"
+    trained, worst = found["fresh/training_error"], found["fresh/worst"]
+    held_out = max(metrics.get(f"fresh/{key}") or 0 for key in ("error", "seen_error"))
+    if trained < ACCURATE and worst > LOCAL_ALONE["worst"][0]:
+        held_out = worst  # it fits, and is wrong only where a rollout left the samples
+    accurate, eta = found["fresh/jacobian"] < ACCURATE, keys.get("method.eta") or 0
+    both_known = trained >= 0 and found["fresh/error"] >= 0
+    misses = both_known and not (accurate and matches_heldout_samples(metrics))
+    # More samples cannot mend a fit that would fail the verdict at its own.
+    too_few = misses and held_out > OVERFITS * trained and trained < LOCAL_ALONE["error"][1]
+    errors = f"Its error is {trained:.2g} at its training samples and {held_out:.2g} at new ones"
+    steps = keys.get("trainer.max_steps", 0)
+    table: Table = [
+        (
+            too_few and keys.get("source.run"),
+            f"{errors}. Either the simulator has changed since, and the model must be trained "
+            f"again, or it had too few samples where it goes: try {_more_calls(keys)}.",
+        ),
+        (
+            too_few,
+            f"The model has seen too few samples where it goes. {errors}: try {_more_calls(keys)}.",
+        ),
+        (
+            misses,
+            f"The model cannot fit the samples that it has, so more calls will not help. {errors}. "
+            f"Try {wider} or another model, and check that the simulator is smooth and depends on "
+            "its input alone.",
+        ),
+        (
+            keys.get("method.name") in ("naive", "jac", "hes"),
+            f"{NO_CAUSE} Try method=mcjac, which also trains on states beside the attractor.",
+        ),
+        (
+            accurate and metrics["lyapunov/outliers"] and eta,
             "The model is accurate on the attractor, yet rollouts leave it: try "
-            f"method.eta={2 * eta:.2g}, which trains it farther out."
-        )
-    if error is not None and error < ACCURATE and metrics["lyapunov/reference"]:
-        return (
+            f"method.eta={2 * eta:.2g}, which trains it farther out.",
+        ),
+        (
+            accurate and metrics["lyapunov/reference"],
             f"{NO_CAUSE} The model is accurate, but near a periodic window or a crisis even "
-            f"small errors matter: try seed={keys.get('seed', 0) + 1}, or a larger model.width."
-        )
-    wider = f"model.width={2 * keys.get('model.width', 32)}"
-    if keys.get("recipe.name") == "precise" or keys.get("trainer.max_steps", 0) >= LONG_TRAINING:
-        return f"{NO_CAUSE} Try {wider}, and check that the system is smooth."
-    return f"{NO_CAUSE} Training was brief, so try trainer.max_steps=5000, and then {wider}."
+            f"small errors matter: try seed={keys.get('seed', 0) + 1}, or a larger model.width.",
+        ),
+        (
+            keys.get("recipe.name") != "precise" and steps < LONG_TRAINING,
+            f"{NO_CAUSE} Training was brief, so try trainer.max_steps=5000, and then {wider}.",
+        ),
+    ]
+    return _first(table, f"{NO_CAUSE} Try {wider}, and check that the system is smooth.")
 
 
 def advise(checks: list[Check], metrics: Metrics, config: Config) -> str:
@@ -194,7 +216,7 @@ def advise(checks: list[Check], metrics: Metrics, config: Config) -> str:
     if keys.get("judged"):
         return "To learn a new model from the reference, use dynlearn.fit."
     if metrics.get("reference/recorded"):
-        return for_data(metrics, keys)
-    if "skill/step_ratio" in metrics:
-        return _for_steps_along_a_path(failed, metrics, keys)
+        return _for_data(metrics, keys)
+    if "closure/determined" in metrics:
+        return _for_a_path(failed, metrics, keys)
     return _for_a_poor_fit(metrics, keys)

@@ -1,6 +1,7 @@
 """The checks behind a verdict. Each passes, fails, or is left open for want of evidence."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -79,6 +80,11 @@ class Check:
     more_helps: bool = False  # if it does not pass, more rollouts may change that
     shows: str | None = None  # if it passes. With None it can only stand in the way of a pass
     required: bool = True  # or else it is set aside if it cannot tell, and other checks must do
+
+
+def with_nan(metrics: Metrics) -> Metrics:
+    """The `metrics`, in which one that is missing reads as NaN, and so meets no comparison."""
+    return defaultdict(lambda: math.nan, {key: x for key, x in metrics.items() if x is not None})
 
 
 def _graded(

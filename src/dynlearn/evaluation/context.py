@@ -25,6 +25,7 @@ from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation.deadline import Deadline
 from dynlearn.evaluation.reference import Reference, reference_for
 from dynlearn.measurements.noise import estimate_noise
+from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.models.delayed import Delayed
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
@@ -76,6 +77,7 @@ class Context:
     long_run: InitVar[bool | None] = None  # make the reference's; by default, if it can be made
     values: Tensor | None = None  # [p]: of the varied parameters, at which it is evaluated
     deadline: Deadline = field(default_factory=lambda: Deadline(math.inf))
+    fit: MultipleShooting | None = None  # of the true states behind a record, once it is known
 
     def __post_init__(self, long_run: bool | None) -> None:
         system, settings = self.run.system, self.run.settings

@@ -42,6 +42,8 @@ def _evidence(measure: Callable[[Context, Results], None], needs: str) -> Diagno
 
 # The verdict's come first, so that no other can spend its calls or its time.
 DIAGNOSTICS = {
+    "record": Diagnostic(measured.add_record, "record", "always"),
+    "states": Diagnostic(measured.fit_states, "shot exact", "always"),
     "noise": Diagnostic(steps.noise, "statistical", "always"),
     "rollouts": _evidence(rollouts.on_attractor, "exact"),
     "statistics": _evidence(registered_statistics, "exact own_rollouts"),
@@ -66,17 +68,21 @@ DIAGNOSTICS = {
     "power": Diagnostic(forecasts.power, "exact true_paths"),
     "capture": Diagnostic(robustness.directional_capture, "many_calls"),
     "random_capture": Diagnostic(robustness.random_capture, "exact"),
+    "fit": Diagnostic(measured.add_fit, "shot", "always"),
 }
 
 
 def traits(context: Context) -> set[str]:
     """What the model and the reference of a `context` offer to a diagnostic."""
-    by_rows = not context.exact or context.run.settings.system.reference is not None
+    settings = context.run.settings
+    by_rows = not context.exact or settings.system.reference is not None
     found = {
         "exact" if context.exact else "statistical": True,
         "rows" if by_rows else "own_rollouts": True,
         "inputs" if context.has_inputs else "autonomous": True,
         "grid" if context.space.grid else "coordinates": True,
+        "record": context.system.recorded,
+        "shot": settings.shoots and not settings.noise_drives_data,
         "path": context.system.along_path,
         "baseline": "baseline" in context.sides,
         "many_calls": context.measured,
@@ -97,7 +103,6 @@ class Evaluator:
         fit: The multiple-shooting fit that has just given this model, if there was one.
     """
 
-    @torch.no_grad()
     def __init__(
         self, run: Run, model: Surrogate, workers: Workers, fit: MultipleShooting | None = None
     ) -> None:
@@ -120,61 +125,43 @@ class Evaluator:
         names = space.grid.names if space.grid else list(space.names)
         names = names[-self.whole.columns :] if run.system.along_path else names
         self.found = [Results(names, space.lattice and not space.angles) for _ in self.contexts]
-        self.fit = fit
-        if run.system.recorded:
-            measured.add_record(run, self.found[0])
+        self.whole.fit = fit
 
-    def _attempt(
-        self, name: str, diagnostic: Diagnostic, context: Context, results: Results
-    ) -> None:
+    def _attempt(self, name: str, context: Context, results: Results) -> None:
         try:
             self.deadline.check()
             # A diverged rollout is counted and reported, so NumPy need not warn about its NaNs.
             with torch.no_grad(), np.errstate(all="ignore"):
-                diagnostic.measure(context, results)
+                DIAGNOSTICS[name].measure(context, results)
         except BudgetSpent:
             notice(f"system.max_calls leaves no calls for the {name} diagnostic.")
         except OutOfTime:
-            skipped = results.metrics.get("evaluation/unfinished", [])
-            results.add("evaluation/", unfinished=[*skipped, name])
-            if diagnostic.decides:
-                results.add("evaluation/", incomplete=True)
+            unfinished = [*results.metrics.get("evaluation/unfinished", ()), name]
+            incomplete = any(DIAGNOSTICS[x].decides for x in unfinished)
+            results.add("evaluation/", unfinished=unfinished, incomplete=incomplete)
 
-    def _fit_states(self, context: Context, results: Results) -> None:
-        self.fit = self.fit or measured.refitted(context)
-        measured.start_from_fitted_states(context, self.fit)
-
-    def _add_fit(self, context: Context, results: Results) -> None:
-        measured.add_fit(context, results, self.fit or measured.refitted(context))
-
-    def measure(self, *names: str) -> None:
-        """Run the diagnostics of these `names` that are listed, apply, and have not been run."""
-        settings = self.whole.run.settings
-        listed = {*settings.evaluation.diagnostics, "always"}
-        if len(self.waiting) == len(DIAGNOSTICS) and settings.shoots and self.whole.exact:
-            self._attempt("states", Diagnostic(self._fit_states, ""), self.whole, self.found[0])
-        for name in [x for x in self.waiting if x in names]:
-            self.waiting.remove(name)
+    def measure(self, last: str) -> None:
+        """Run the diagnostics that are listed and apply, in order, up to the one named `last`."""
+        listed = {*self.whole.settings.diagnostics, "always"}
+        while last in self.waiting:
+            name = self.waiting.pop(0)
             diagnostic = DIAGNOSTICS[name]
             applies = set(diagnostic.needs.split()) <= traits(self.whole)
             if applies and (diagnostic.listed_as or name) in listed:
                 for context, results in zip(self.contexts, self.found, strict=True):
-                    self._attempt(name, diagnostic, context, results)
+                    self._attempt(name, context, results)
 
     def finish(self) -> Results:
         """Run the diagnostics that are left, and reach the verdict."""
-        self.measure(*DIAGNOSTICS)
+        self.measure(list(DIAGNOSTICS)[-1])
         whole, run = self.whole, self.whole.run
-        if run.settings.shoots and not run.settings.noise_drives_data:
-            self._attempt("fit", Diagnostic(self._add_fit, ""), whole, self.found[0])
         for results in self.found:
             if self.deadline.cut_short or "evaluation/unfinished" in results.metrics:
                 results.add("evaluation/", cut_short=True)
             results.verdict = reach_verdict(results.metrics, run.config, results.names)
         results = self.found[0]
         if len(self.found) > 1:
-            with torch.no_grad(), np.errstate(all="ignore"):
-                results = worst_of(whole, self.contexts, self.found)
+            results = worst_of(whole, self.contexts, self.found)
         results.add("simulator/", run.system.cost())
         if (baseline := run.problem.system.baseline) is not None:
             results.add("baseline/", calls=baseline.cost()["calls"])

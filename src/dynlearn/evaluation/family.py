@@ -82,6 +82,8 @@ def _true_peaks(context: Context) -> np.ndarray:
     return _peaks(context, context.true_flow, context.reference.last[:1])[0]
 
 
+@torch.no_grad()
+@np.errstate(all="ignore")
 def worst_of(whole: Context, contexts: list[Context], found: list[Results]) -> Results:
     """Return the results at the worst of the values tried, with a summary of them all.
 

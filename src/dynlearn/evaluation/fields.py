@@ -42,8 +42,12 @@ def forecasts(context: Context, results: Results) -> None:
     leads = len(results.arrays["skill/learned_correlation"]) - 1
     every = max(leads // (FRAMES * (1 if len(grid.axes) > 1 else 8)), 1)
     truth = rows[places[0] : places[0] + leads + 1 : every]
-    results.add("fields/", reference_frames=picture(grid, truth), frame_time=every * context.dt)
-    results.add("fields/", lag=context.climate.interval or context.dt)
+    results.add(
+        "fields/",
+        reference_frames=picture(grid, truth),
+        frame_time=every * context.dt,
+        lag=context.climate.interval or context.dt,
+    )
     for side, dynamics in context.sides.items():
         frames, step = [truth[:1]], stepper(context, dynamics)
         while len(frames) < len(truth):

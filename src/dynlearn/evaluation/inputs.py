@@ -26,7 +26,11 @@ def under_inputs(context: Context, results: Results) -> None:
     sizes = np.sqrt(np.mean(errors**2, 0))
     limits = np.clip(NEAR_THE_NOISE * noise / spread, CLOSE, DATA_FORECAST)
     worst = int(np.argmax(sizes / spread / limits))
-    results.add("driven/", error=(sizes / spread)[worst], error_limit=limits[worst])
-    results.add("driven/", error_over_noise=(sizes / noise).max())
+    results.add(
+        "driven/",
+        error=(sizes / spread)[worst],
+        error_limit=limits[worst],
+        error_over_noise=(sizes / noise).max(),
+    )
     shown, measured = max(SHOWN_MEMORIES * memory, FEWEST_SHOWN), longest[lead:]
     results.add("driven/", measured=measured[:shown], learned=(measured[:, :own] + errors)[:shown])

@@ -224,9 +224,13 @@ def long_run(context: Context, results: Results) -> None:
     counts = {f"failures/{kind}": getattr(failures, kind) for kind in (*KINDS, "total")}
     counts |= {"lyapunov/rollouts": len(failed), "lyapunov/outliers": failures.total}
     results.add("", {key: n + (results.metrics.get(key) or 0) for key, n in counts.items()})
-    results.add("reference/", recorded=context.system.recorded, discrete=context.system.whole_times)
-    results.add("reference/", measured=context.truth.long and not context.system.recorded)
-    results.add("reference/", stored=context.run.settings.system.reference is not None)
+    results.add(
+        "reference/",
+        recorded=context.system.recorded,
+        discrete=context.system.whole_times,
+        measured=context.truth.long and not context.system.recorded,
+        stored=context.run.settings.system.reference is not None,
+    )
     if len(rates := run.exponents[~failed]) > 1 and rates.size:
         errors = standard_error(rates).tolist()
         results.add("lyapunov/", learned=mean(rates).tolist(), learned_se=errors)

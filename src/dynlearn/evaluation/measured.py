@@ -14,7 +14,6 @@ from dynlearn.measurements.screening import KINDS
 from dynlearn.measurements.series import embed
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.measurements.uncertainty import exponent_uncertainty
-from dynlearn.pipeline.run import Run
 from dynlearn.progress import AtMost
 
 SHOWN_ROWS = 2000
@@ -22,25 +21,29 @@ OVERVIEW_ROWS, OVERVIEW_COLUMNS = 20_000, 4  # of the whole record, for its figu
 LISTED_FAULTS = 100  # in the metrics; the arrays hold them all
 
 
-def add_record(run: Run, results: Results) -> None:
-    """Add the length of the `run`'s data, their bad rows and any drift to the `results`."""
-    sampler: Any = run.sampler
+def add_record(context: Context, results: Results) -> None:
+    """Add the length of the data, their bad rows and any drift to the `results`."""
+    sampler: Any = context.run.sampler
     if not hasattr(sampler, "screened"):  # a user's own sampler may not look for bad rows
         return
     faults, drift, names = sampler.screened.faults, sampler.drift, sampler.system.column_names
     pieces = [x[:, : len(names)] for x in sampler.screened.pieces]
-    results.add("data/", rows=sum(map(len, pieces)), correlation_rows=memory_of(pieces))
-    results.add("data/", drift=drift and drift.sentence(names))
-    results.add("data/", bad_rows=sum(x.count for x in faults))
     listed = [f"{x.kind}, rows {x.first} to {x.first + x.count - 1}" for x in faults]
-    results.add("data/", faults=listed[:LISTED_FAULTS])
+    results.add(
+        "data/",
+        rows=sum(map(len, pieces)),
+        correlation_rows=memory_of(pieces),
+        drift=drift and drift.sentence(names),
+        bad_rows=sum(x.count for x in faults),
+        faults=listed[:LISTED_FAULTS],
+        columns=np.array(names + sampler.system.input_names),
+    )
     if faults or drift:
         bad = [(x.first + i, x.column, KINDS.index(x.kind)) for x in faults for i in range(x.count)]
         table, rows = np.array(bad, int).reshape(-1, 3), sampler.as_read
         places = np.union1d(np.arange(0, len(rows), 1 + len(rows) // OVERVIEW_ROWS), table[:, 0])
         shown = rows[places, : min(len(names), OVERVIEW_COLUMNS)]
         results.add("data/", record=shown, record_rows=places, bad=table)
-    results.add("data/", columns=np.array(names + sampler.system.input_names))
 
 
 def refitted(context: Context) -> MultipleShooting:
@@ -60,16 +63,27 @@ def start_from_fitted_states(context: Context, fit: MultipleShooting) -> None:
     context.settled_states = torch.from_numpy(np.concatenate(embed(pieces, fit.delays)))
 
 
-def add_fit(context: Context, results: Results, fit: MultipleShooting) -> None:
+def fit_states(context: Context, results: Results) -> None:
+    """Give the `context` its fit, and the states to start from. The `results` get nothing."""
+    context.fit = context.fit or refitted(context)
+    start_from_fitted_states(context, context.fit)
+
+
+def add_fit(context: Context, results: Results, fit: MultipleShooting | None = None) -> None:
     """Add the noise levels of the `fit`, and widen the exponents' errors by its uncertainty."""
+    fit = fit or context.fit or refitted(context)
     own = fit.network is context.model.learned.networks[0]
     longest = int(np.argmax([len(x) for x in fit.pieces]))
     rows = {"measured": fit.pieces[longest], "fitted": fit.fitted_states()[longest]}
-    results.add("data/", {key: x[:SHOWN_ROWS, : len(fit.noise)] for key, x in rows.items()})
-    shares = (fit.noise / fit.scale).tolist()
-    results.add("data/", noise=fit.noise.tolist(), noise_share=shares, delays=fit.delays)
     heldout = context.run.rows(context.run.validation)
-    results.add("data/", error_buildup=error_buildup(fit, heldout))
+    results.add(
+        "data/",
+        {key: x[:SHOWN_ROWS, : len(fit.noise)] for key, x in rows.items()},
+        noise=fit.noise.tolist(),
+        noise_share=(fit.noise / fit.scale).tolist(),
+        delays=fit.delays,
+        error_buildup=error_buildup(fit, heldout),
+    )
     if not (learned := results.metrics.get("lyapunov/learned")):
         return
     seed, progress = context.run.settings.seed, context.workers.progress
@@ -90,5 +104,9 @@ def add_fit(context: Context, results: Results, fit: MultipleShooting) -> None:
     )
     if np.isfinite((record := found.along_record).half_width):
         results.add("data/", lambda1=record.value, lambda1_half_width=record.half_width)
-    results.add("data/", chaotic=evidence.chaotic, chaos_evidence=evidence.reason)
-    results.add("data/", linear_error_ratio=evidence.error_ratio)
+    results.add(
+        "data/",
+        chaotic=evidence.chaotic,
+        chaos_evidence=evidence.reason,
+        linear_error_ratio=evidence.error_ratio,
+    )

@@ -16,6 +16,7 @@ TIMED_SECONDS = 0.05
 ROLLOUT_SHARE = 0.3  # of the time, for the model's first rollouts. The other evidence gets the rest
 
 
+@torch.no_grad()
 def _step_seconds(flow: Flow, starts: torch.Tensor, k: int) -> float:
     orbits, steps = Orbits(flow, starts, k), 0
     orbits.run(1)  # may have to compile its kernels

@@ -23,8 +23,13 @@ SHOWN = 64  # coordinates whose arrays are kept for the figures
 def on_attractor(context: Context, results: Results) -> None:
     """Roll out from the attractor. Outliers are counted, and left out of the means."""
     system = context.system
-    results.add("reference/", recorded=system.recorded, measured=context.measured)
-    results.add("reference/", forced=context.space.forced, discrete=system.whole_times)
+    results.add(
+        "reference/",
+        recorded=system.recorded,
+        measured=context.measured,
+        forced=context.space.forced,
+        discrete=system.whole_times,
+    )
     if not system.recorded:
         _sample_and_settle(context, results)
     evidence.weigh(context, results, context.watched, context.all_reference)
@@ -89,8 +94,12 @@ def _describe(context: Context, results: Results, everyone: Ensemble, all_true: 
     sides = ("learned", learned, _shown(context)), ("reference", reference, reference.finite)
     for name, x, kept in sides:
         results.add("marginals/", {name: mean(x.histogram[kept, :n])})
-        results.add(f"{name}/", trace=x.trace[0, :, :n], samples=x.samples[0, :, :n])
-        results.add(f"{name}/", times=x.times[0])
+        results.add(
+            f"{name}/",
+            trace=x.trace[0, :, :n],
+            samples=x.samples[0, :, :n],
+            times=x.times[0],
+        )
         if context.space.lattice and kept.any():
             waves = np.fft.rfft(x.settled(kept)[::7].astype(float), norm="forward")
             results.add(f"{name}/", spatial_power=np.square(abs(waves)).mean(0))

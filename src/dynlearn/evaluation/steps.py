@@ -46,9 +46,10 @@ def noise(context: Context, results: Results) -> None:
     paths = [context.stacked(x) for x in runs if len(x) >= max(map(len, runs)) / BLOCKS]
     residual = Residual.along(model, paths, context.columns)
     shown = slice(None, None, 1 + len(residual.states) // SHOWN_RESIDUALS)
-    results.add("noise/", share=residual.share, misfit=residual.misfit)
     results.add(
         "noise/",
+        share=residual.share,
+        misfit=residual.misfit,
         states=residual.states[shown, : context.columns],
         residuals=residual.forcing[shown],
     )
@@ -114,8 +115,11 @@ def steps(context: Context, results: Results) -> None:
     judged = _undetermined(context, results, shares, moves)
     results.add("closure/", step_error=shares.max(), determined=not judged.any())
     if not judged.any():
-        results.add("closure/", step_error_limit=STEP_TOLERANCE)
-        results.add("closure/", held_out_steps=len(held.places(len(held.rows), 1)))
+        results.add(
+            "closure/",
+            step_error_limit=STEP_TOLERANCE,
+            held_out_steps=len(held.places(len(held.rows), 1)),
+        )
     if context.space.grid is not None:
         _add_places(context, results, errors.mean(1), moves)
         return

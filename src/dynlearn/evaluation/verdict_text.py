@@ -1,6 +1,4 @@
-"""The verdict in words."""
-
-import math
+"""The verdict in words. Each table pairs a sentence with the condition on which it is said."""
 
 from dynlearn.diagnostics.correlation import GOOD
 from dynlearn.evaluation.checks import (
@@ -13,8 +11,11 @@ from dynlearn.evaluation.checks import (
     has_long_reference,
     has_own_rollouts,
     has_true_rollouts,
+    with_nan,
 )
 from dynlearn.measurements.determinism import CLEARLY_BETTER
+
+Sentences = list[tuple[object, str]]
 
 
 def _findings(checks: list[Check]) -> str:
@@ -33,147 +34,131 @@ def _rollouts(metrics: Metrics) -> str:
 def _what_agrees(metrics: Metrics) -> str:
     if has_true_rollouts(metrics):
         return "its spectrum, distributions, pace and local errors agree with the reference"
-    if metrics.get("reference/recorded"):
-        what = (
-            "distributions, time scales and short forecasts"
-            if has_own_rollouts(metrics)
-            else "statistics"
-        )
-        return f"its {what} agree with the data"
     if has_own_rollouts(metrics) and not has_long_reference(metrics):
         return (
             f"it matches {metrics['fresh/states']} held-out samples, taken along those rollouts "
             "and along the simulator's own trajectory"
         )
-    truth = "long run" if has_long_reference(metrics) else "path"
-    return f"its statistics agree with the simulator's {truth}"
+    run = "the simulator's long run" if has_long_reference(metrics) else "the simulator's path"
+    return f"its statistics agree with {'the data' if metrics.get('reference/recorded') else run}"
 
 
-def _passed(outcome: str, checks: list[Check], metrics: Metrics) -> str:
-    truth = "the data" if metrics.get("reference/recorded") else "the simulator"
-    opening = "kept the attractor" if outcome == "kept" else f"is consistent with {truth}"
-    blunt = [x.name for x in checks if x.result == OPEN and x.shows == CLIMATE]
-    text = f"The model {opening}: {_rollouts(metrics)}, and {_what_agrees(metrics)}"
-    text += (
-        f" as far as can be told. Too unsure to count: the {'; the '.join(blunt)}."
-        if blunt
-        else "."
-    )
-    if metrics.get("stability/shift") is not None:
-        text += " Its long run stays the same when it is disturbed."
-    if rarest := metrics.get("failures/rarest"):
-        text += f" A failure in fewer than {rarest:.1%} of rollouts could have been missed."
-    return text
-
-
-def _headline(outcome: str, checks: list[Check], metrics: Metrics) -> str:
+def _outcome(outcome: str, checks: list[Check], metrics: Metrics) -> Sentences:
     failed = [x for x in checks if x.result == FAIL]
     unsure = [x for x in checks if x.result == OPEN]
-    if not checks:
-        return "No rollouts from the attractor were evaluated."
-    if outcome == "lost":
-        return f"Warning: the model lost the attractor. {failed[0].finding}."
-    if outcome == "differs":
-        return f"Warning: no rollout failed outright, but {_findings(failed)}."
-    if outcome == "unknown":
-        findings = _findings([x for x in unsure if x.required] or unsure)
-        return f"There is too little evidence for a verdict: {findings}."
-    return _passed(outcome, checks, metrics)
+    missing = _findings([x for x in unsure if x.required] or unsure)
+    no_pass = {
+        "lost": f"Warning: the model lost the attractor. {_findings(failed[:1])}.",
+        "differs": f"Warning: no rollout failed outright, but {_findings(failed)}.",
+        "unknown": f"There is too little evidence for a verdict: {missing}.",
+    }
+    if outcome in no_pass:
+        return [
+            (checks, no_pass[outcome]),
+            (not checks, "No rollouts from the attractor were evaluated."),
+        ]
+    truth = "the data" if metrics.get("reference/recorded") else "the simulator"
+    passed = "kept the attractor" if outcome == "kept" else f"is consistent with {truth}"
+    blunt = "; the ".join(x.name for x in unsure if x.shows == CLIMATE)
+    reserve, rarest = " as far as can be told" if blunt else "", metrics.get("failures/rarest") or 0
+    return [
+        (True, f"The model {passed}: {_rollouts(metrics)}, and {_what_agrees(metrics)}{reserve}."),
+        (blunt, f"Too unsure to count: the {blunt}."),
+        ("stability/shift" in metrics, "Its long run stays the same when it is disturbed."),
+        (rarest, f"A failure in fewer than {rarest:.1%} of rollouts could have been missed."),
+    ]
 
 
-def _closeness(metrics: Metrics) -> str:
-    def of(name: str, form: str) -> str:
-        value, floor = (metrics[f"closure/{name}{end}"] for end in ("", "_floor"))
-        return f"{value:{form}} (floor {floor:{form}})"
-
-    text, names = "", ("w1", "spectrum", "autocorrelation")
-    if all(metrics.get(f"closure/{x}{end}") is not None for x in names for end in ("", "_floor")):
-        text = (
-            f" Its distributions are off by {of('w1', '.2g')} standard deviations, its spectrum by "
-            f"{of('spectrum', '.1%')}, and its autocorrelation by {of('autocorrelation', '.2g')}."
-        )
-    if metrics.get("closure/determined") and metrics["closure/step_error"] is not None:
-        text += f" A step misses by {100 * metrics['closure/step_error']:.2g}% of its motion."
-    elif metrics.get("closure/error") and metrics.get("closure/spread") is not None:
-        text += (
-            f" At a lead of {metrics['closure/lead']:.3g}, its ensembles have a CRPS of "
-            f"{metrics['closure/crps']:.2g} standard deviations, and a spread of "
-            f"{metrics['closure/spread'] / metrics['closure/error']:.2f} times their error."
-        )
-    if follows_inputs(metrics) and metrics["driven/error"] is not None:
-        text += (
-            " From the held-out inputs alone, it follows the held-out rows to within "
-            f"{metrics['driven/error']:.1%} of their spread."
-        )
-    return text
-
-
-def _correction(metrics: Metrics) -> str:
-    if "baseline/helps" not in metrics:
-        return ""
-    text = f" The correction {'helps' if metrics['baseline/helps'] else 'does not help'}."
-    if (ratio := metrics["baseline/step_ratio"]) is not None:
-        text += f" A step misses by {ratio:.2g} of what the baseline alone does."
-    ours, theirs = (metrics[f"skill/{side}_time"] for side in ("learned", "baseline"))
-    least = "at least " * metrics["skill/learned_outlasted"]
-    text += f" Forecasts stay correlated above {GOOD} for {least}{ours:.3g}, against {theirs:.3g}."
-    if metrics.get("baseline/failures"):
-        return f"{text} The baseline's own long run fails."
-    spectrum = metrics.get("baseline/spectrum")
-    return (
-        text
-        if spectrum is None
-        else f"{text} The baseline's own spectrum is off by {spectrum:.0%}."
+def _closeness(metrics: Metrics) -> Sentences:
+    found, determined = with_nan(metrics), metrics.get("closure/determined")
+    forms = {"w1": ".2g", "spectrum": ".1%", "autocorrelation": ".2g"}
+    w1, spectrum, correlation = (
+        f"{found[f'closure/{name}']:{form}} (floor {found[f'closure/{name}_floor']:{form}})"
+        for name, form in forms.items()
     )
+    error, spread = found["closure/step_error"], found["closure/spread"]
+    return [
+        (
+            all(found[f"closure/{name}"] >= 0 for name in forms),
+            f"Its distributions are off by {w1} standard deviations, its spectrum by {spectrum}, "
+            f"and its autocorrelation by {correlation}.",
+        ),
+        (determined and error >= 0, f"A step misses by {100 * error:.2g}% of its motion."),
+        (
+            not determined and spread > 0,
+            f"At a lead of {found['closure/lead']:.3g}, its ensembles have a CRPS of "
+            f"{found['closure/crps']:.2g} standard deviations, and a spread of "
+            f"{spread / (found['closure/error'] or 1):.2f} times their error.",
+        ),
+        (
+            follows_inputs(metrics) and found["driven/error"] >= 0,
+            "From the held-out inputs alone, it follows the held-out rows to within "
+            f"{found['driven/error']:.1%} of their spread.",
+        ),
+    ]
 
 
-def _exponents_from_data(metrics: Metrics) -> str:
+def _correction(metrics: Metrics) -> Sentences:
+    found, compared = with_nan(metrics), "baseline/helps" in metrics
+    ratio, spectrum, fails = (
+        found[f"baseline/{x}"] for x in ("step_ratio", "spectrum", "failures")
+    )
+    ours, theirs = (found[f"skill/{side}_time"] for side in ("learned", "baseline"))
+    lasts = f"at least {ours:.3g}" if metrics.get("skill/learned_outlasted") else f"{ours:.3g}"
+    return [
+        (compared, f"The correction {'helps' if found['baseline/helps'] else 'does not help'}."),
+        (ratio >= 0, f"A step misses by {ratio:.2g} of what the baseline alone does."),
+        (compared, f"Forecasts stay correlated above {GOOD} for {lasts}, against {theirs:.3g}."),
+        (fails > 0, "The baseline's own long run fails."),
+        (fails == 0 and spectrum >= 0, f"The baseline's own spectrum is off by {spectrum:.0%}."),
+    ]
+
+
+def _exponents_from_data(metrics: Metrics) -> Sentences:
+    if not has_own_rollouts(metrics):
+        return [
+            (
+                metrics["lyapunov/learned"],
+                "The exponents say how two states part under the same drive.",
+            )
+        ]
+    own = "The exponents are the model's own, and their ±"
     if (fixed := metrics.get("lyapunov/learned_fixed")) is None:
-        return (
-            " The exponents are the model's own, and their ± is sampling error only: the data may "
-            "fix them far less well."
-        )
-    text = " The exponents are the model's own, and their ± includes what the data leave open."
-    if loose := [str(i + 1) for i, x in enumerate(fixed) if not x]:
-        text += f" The data do not fix exponent{'s' * (len(loose) > 1)} {', '.join(loose)}."
-    value, doubt = metrics.get("data/lambda1"), metrics.get("data/lambda1_half_width")
-    predictable = (metrics.get("data/linear_error_ratio") or math.inf) < CLEARLY_BETTER
-    if grows := predictable and value is not None and value > doubt:
-        text += f" Along the measured rows, λ₁ is {value:.3g} ± {doubt:.2g} (95% interval)."
-    if not metrics["data/chaotic"]:
-        claim = "The model does not confirm it." if grows else "There is no evidence of chaos."
-        text += f" {claim} {metrics['data/chaos_evidence']}"
-    elif grows and abs(gap := metrics["lyapunov/learned"][0] - value) > doubt:
-        text += f" The model's own long run is {'less' if gap < 0 else 'more'} chaotic."
-    return text
-
-
-def _whose_exponents(metrics: Metrics) -> str:
-    if metrics["lyapunov/rollouts"] is None:
-        return ""
-    if metrics.get("reference/recorded"):
-        driven = " The exponents say how two states part under the same drive."
-        return _exponents_from_data(metrics) if has_own_rollouts(metrics) else driven
-    if has_long_reference(metrics):
-        return ""
-    own = ", so the exponents are the model's" * (not metrics["lyapunov/reference"])
-    return f" The simulator's own long run was not measured{own}."
-
-
-def _cold_starts(metrics: Metrics) -> str:
-    count, total = (metrics.get(f"off_attractor/lyapunov/{x}") for x in ("outliers", "rollouts"))
-    text = f" From starts off the attractor, {count} of {total} rollouts are outliers."
-    return text if count else ""
+        return [(True, f"{own} is sampling error only: the data may fix them far less well.")]
+    found, chaotic = with_nan(metrics), metrics["data/chaotic"]
+    loose = [str(i + 1) for i, x in enumerate(fixed) if not x]
+    value, doubt = found["data/lambda1"], found["data/lambda1_half_width"]
+    grows = found["data/linear_error_ratio"] < CLEARLY_BETTER and value > doubt
+    claim = "The model does not confirm it." if grows else "There is no evidence of chaos."
+    gap = (metrics["lyapunov/learned"][0] or 0) - value
+    return [
+        (True, f"{own} includes what the data leave open."),
+        (loose, f"The data do not fix exponent{'s' * (len(loose) > 1)} {', '.join(loose)}."),
+        (grows, f"Along the measured rows, λ₁ is {value:.3g} ± {doubt:.2g} (95% interval)."),
+        (not chaotic, f"{claim} {metrics['data/chaos_evidence']}"),
+        (
+            chaotic and grows and abs(gap) > doubt,
+            f"The model's own long run is {'less' if gap < 0 else 'more'} chaotic.",
+        ),
+    ]
 
 
 def describe_verdict(
     outcome: str, checks: list[Check], metrics: Metrics, regime: str | None
 ) -> str:
     """Return the evidence for an `outcome`, from its `checks`, the `metrics` and any `regime`."""
-    text = _headline(outcome, checks, metrics)
-    if regime:
-        text += f" The {'system' if has_true_rollouts(metrics) else 'model'} has {regime}."
-    text += _closeness(metrics) + _correction(metrics) + _whose_exponents(metrics)
-    if metrics.get("evaluation/cut_short"):
-        text += " evaluation.max_time shortened the evaluation."
-    return text + _cold_starts(metrics)
+    unmeasured = metrics["lyapunov/rollouts"] and not has_long_reference(metrics)
+    only_ours = metrics["lyapunov/learned"] and not metrics["lyapunov/reference"]
+    whose = ", so the exponents are the model's" if only_ours else ""
+    cold, total = (metrics.get(f"off_attractor/lyapunov/{x}") for x in ("outliers", "rollouts"))
+    sentences = [
+        *_outcome(outcome, checks, metrics),
+        (regime, f"The {'system' if has_true_rollouts(metrics) else 'model'} has {regime}."),
+        *_closeness(metrics),
+        *_correction(metrics),
+        *(_exponents_from_data(metrics) if metrics.get("reference/recorded") else ()),
+        (unmeasured, f"The simulator's own long run was not measured{whose}."),
+        (metrics.get("evaluation/cut_short"), "evaluation.max_time shortened the evaluation."),
+        (cold, f"From starts off the attractor, {cold} of {total} rollouts are outliers."),
+    ]
+    return " ".join(sentence for holds, sentence in sentences if holds)
