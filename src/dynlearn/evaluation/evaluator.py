@@ -55,7 +55,7 @@ DIAGNOSTICS = {
     "skill": Diagnostic(fields.forecasts, "grid", "rollouts"),
     "baseline_long_run": Diagnostic(baseline_long_run, "baseline", "rollouts"),
     "baseline": Diagnostic(beside_baseline, "baseline", "rollouts"),
-    "wasserstein": Diagnostic(rollouts.wasserstein, "exact", "rollouts"),
+    "wasserstein": Diagnostic(rollouts.wasserstein, "exact w1", "rollouts"),
     "hessian_norm": Diagnostic(rollouts.hessian_norm, "exact hessians", "rollouts"),
     "heldout": Diagnostic(local.heldout, "exact true_paths"),
     "derivatives": Diagnostic(local.derivatives, "many_calls"),
@@ -88,7 +88,8 @@ def traits(context: Context) -> set[str]:
         "many_calls": context.measured,
         "true_paths": context.has_statistics,
         "field": not context.discrete,
-        "hessians": context.has_hessians,
+        "hessians": context.has_hessians and settings.callbacks.hessian_norm is not None,
+        "w1": settings.callbacks.wasserstein is not None,
     }
     return {name for name, offered in found.items() if offered}
 

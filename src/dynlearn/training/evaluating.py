@@ -1,15 +1,20 @@
-"""The callbacks that evaluate a model."""
+"""The callbacks that evaluate a model: the paper's three measures, and the verdict."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from lightning import Callback, Trainer
 
+from dynlearn.config.schema import Settings
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.evaluation import evaluate, local
+from dynlearn.evaluation import Evaluator, local
 from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.monitor import Monitor
 from dynlearn.evaluation.results import Results
+from dynlearn.progress import silent
 from dynlearn.runs.folder import RunFolder
 from dynlearn.runs.weights import write_model
 from dynlearn.serving.speed import measure_speed
@@ -22,14 +27,15 @@ MANY_TIMING_CALLS, FEW_TIMING_CALLS = 3000, 20
 
 
 class Evaluation(Callback):
-    """At the end of training: keeps the chosen weights, stores them, and runs the diagnostics.
+    """Holds what the three measuring callbacks share, and reaches the verdict after them.
 
-    Those include the Lyapunov spectrum, W¹ and the Hessian's norm. `results` then holds them.
+    At the end of training it keeps the chosen weights and stores them. `results` then holds every
+    diagnostic.
 
     Args:
         folder: Where the model is stored, or None.
         workers: Share out the diagnostics' rollouts.
-        before: Is called first, to close the progress bar.
+        before: Is called when training has ended, to close the progress bar.
     """
 
     def __init__(
@@ -37,9 +43,37 @@ class Evaluation(Callback):
     ) -> None:
         self.folder, self.workers, self.before = folder, workers, before
         self.results: Results | None = None
+        self._evaluator: Evaluator | None = None
+        self._monitors: dict[int, Monitor] = {}
+
+    def with_measures(self, settings: Settings) -> list[Callback]:
+        """The measuring callbacks that these `settings` list, and then this one."""
+        sections = {kind: getattr(settings.callbacks, name) for name, kind in MEASURES.items()}
+        return [*(kind(self, x.every) for kind, x in sections.items() if x is not None), self]
+
+    def monitor(self, module: NeuralODE) -> Monitor:
+        """The rollouts of the `module`'s model at this step of its training."""
+        if (step := module.state.step) not in self._monitors:
+            quiet = replace(self.workers, progress=silent)
+            self._monitors = {step: Monitor(module.run, module.model, quiet)}
+        return self._monitors[step]
+
+    def evaluator(self, module: NeuralODE) -> Evaluator:
+        """The rollouts of the `module`'s finished model."""
+        if self._evaluator is None:
+            self.before()
+            self._training = self._finish_training(module)
+            self._evaluator = Evaluator(module.run, module.model, self.workers, module.shooting)
+        return self._evaluator
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        self.before()
+        self.results = self.evaluator(module).finish()
+        self.results.metrics |= self._training.metrics
+        self.results.add("history/", module.state.curves())
+        if module.run.system.simulator is not None and module.settings.evaluation.diagnostics:
+            _add_speed(self.results, module)
+
+    def _finish_training(self, module: NeuralODE) -> Results:
         run, state, system = module.run, module.state, module.run.system
         training = Results(list(system.space.names), system.space.lattice, metrics={})
         if system.simulator is not None:
@@ -62,11 +96,59 @@ class Evaluation(Callback):
             training.add("training/", {"steps": state.step})
         if state.perturbed:
             training.add("perturbations/", {"drawn": state.perturbed, "dropped": state.dropped})
-        self.results = evaluate(run, module.model, self.workers, module.shooting)
-        self.results.metrics |= training.metrics
-        self.results.add("history/", state.curves())
-        if system.simulator is not None and run.settings.evaluation.diagnostics:
-            _add_speed(self.results, module)
+        return training
+
+
+class _Measure(Callback):
+    """One of the paper's measures: at the end of training, and if asked also during it.
+
+    Args:
+        evaluation: Has the rollouts, which all three share.
+        every: Steps between two measurements during training, or None for none.
+    """
+
+    metric: ClassVar[str]  # what is logged under `val/`, and the `Monitor`'s method that gives it
+    diagnostic: ClassVar[str]  # the last of `DIAGNOSTICS` that it runs at the end
+
+    def __init__(self, evaluation: Evaluation, every: int | None = None) -> None:
+        self.evaluation, self.every = evaluation, every
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
+        if not self.every or module.state.step % self.every:
+            return
+        # A user's network may draw random numbers, or keep statistics of what it is shown.
+        module.model.eval()
+        with torch.no_grad(), torch.random.fork_rng([]), np.errstate(all="ignore"):
+            monitor = self.evaluation.monitor(module)
+            found = {f"val/{x}": float(getattr(monitor, x)()) for x in (self.metric, "failed")}
+        module.model.train()
+        trainer.callback_metrics.update({key: torch.tensor(x) for key, x in found.items()})
+        for logger in trainer.loggers:
+            logger.log_metrics(found, module.state.step)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self.evaluation.evaluator(module).measure(self.diagnostic)
+
+
+class Lyapunov(_Measure):
+    """The Lyapunov spectrum, and the long rollouts that it is taken along."""
+
+    metric, diagnostic = "lambda1", "exponents"
+
+
+class Wasserstein(_Measure):
+    """W¹ between the model's distribution and the reference's."""
+
+    metric, diagnostic = "w1", "wasserstein"
+
+
+class HessianNorm(_Measure):
+    """The norm of the model's Hessian along its rollouts."""
+
+    metric, diagnostic = "hessian_norm", "hessian_norm"
+
+
+MEASURES = {"lyapunov": Lyapunov, "wasserstein": Wasserstein, "hessian_norm": HessianNorm}
 
 
 def _add_speed(results: Results, module: NeuralODE) -> None:
@@ -76,13 +158,8 @@ def _add_speed(results: Results, module: NeuralODE) -> None:
     call_count, workers = system.simulator.call_count, module.settings.system.workers
     lavish = metrics.get("reference/measured") and not call_count.reused
     # Calls that were kept away from this process, in case they crash or hang, stay away.
-    allowed = (
-        0
-        if system.simulator.called_elsewhere
-        else MANY_TIMING_CALLS
-        if lavish
-        else FEW_TIMING_CALLS
-    )
+    affordable = MANY_TIMING_CALLS if lavish else FEW_TIMING_CALLS
+    allowed = 0 if system.simulator.called_elsewhere else affordable
     states, start = module.run.validation.states, None
     if isinstance(system, Observed):
         if not system.full.is_map:  # the model says nothing of the pace of a solver of all of it

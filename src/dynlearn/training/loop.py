@@ -94,7 +94,7 @@ def train(
         evaluation = Evaluation(folder, workers, before=stack.close)
         trainer = make_trainer(
             module.settings,
-            [bar, resumable, *callbacks, evaluation],
+            [bar, resumable, *callbacks, *evaluation.with_measures(module.settings)],
             logger=logger or False,
             default_root_dir=root,
             log_every_n_steps=module.log_every,
