@@ -93,6 +93,7 @@ def test_a_plugin_that_cannot_be_found():
     command("train", "plugins=terms.py").is_refused("give a list")
 
 
+@pytest.mark.slow
 def test_a_plugin_that_fails_as_it_runs_is_shown_without_a_traceback():
     Path("net.py").write_text(MODEL.replace("u @ self", "u @ slef"))
     outcome = command("train", *TINY, "plugins=[net.py]", "model.name=linear")
@@ -116,6 +117,7 @@ def test_an_experiment_may_choose_a_system_that_its_plugin_registers():
     assert found["recipe"]["name"] == "precise"
 
 
+@pytest.mark.slow
 def test_a_plugin_that_only_trains_is_needed_to_resume_and_for_nothing_else():
     Path("own.py").write_text(OPTIMISER)
     mine = experiment("plugins: [own.py]\noptimizer: {name: own}\ndata: {sampler: own}")
@@ -134,6 +136,7 @@ def test_a_plugin_that_only_trains_is_needed_to_resume_and_for_nothing_else():
     assert config("again")["plugins"] == ["own.py"]
 
 
+@pytest.mark.slow
 def test_a_model_from_a_plugin_is_asked_for_again():
     Path("net.py").write_text(MODEL)
     train("plugins=[net.py]", "model.name=linear")

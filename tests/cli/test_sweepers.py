@@ -41,6 +41,7 @@ def test_a_search_goes_on_after_a_failed_trial(studies):
     assert best["best_value"] == min(scores.values()) and "best_value" in outcome.out
 
 
+@pytest.mark.slow
 def test_an_experiment_may_hold_the_search_and_a_repeat_meets_the_same_trials():
     Path("conf/experiment").mkdir(parents=True)
     Path("conf/experiment/tune.yaml").write_text(
@@ -55,6 +56,7 @@ def test_an_experiment_may_hold_the_search_and_a_repeat_meets_the_same_trials():
     assert [1 < float(row["method.eta"]) < 3 for row in summary()] == [True, True]
 
 
+@pytest.mark.slow
 def test_a_value_that_is_missing_is_no_score(studies, monkeypatch):
     line = (*SEARCH, JAC, "seed=1", "hydra.sweeper.n_trials=1", "method.eta=choice(2)")
     command("train", *line).succeeds()
@@ -65,6 +67,7 @@ def test_a_value_that_is_missing_is_no_score(studies, monkeypatch):
     assert [trial.state.name for trial in studies[1].trials] == ["FAIL"]
 
 
+@pytest.mark.slow
 def test_a_name_that_only_a_run_can_refute_ends_the_search_at_once():
     line = ("optimized_metric=time/trian", "seed=range(0,99)", "hydra.sweeper.n_jobs=1")
     outcome = command("train", *SEARCH, *line)
