@@ -42,6 +42,7 @@ nav:
           - configuration.md
           - sweeps.md
           - tracking.md
+          - follow-up.md
   - Explanations:
       - method.md
       - verdict.md

@@ -68,7 +68,8 @@ def markdown(name: str, page: Path) -> str:
 def fenced(script: Path) -> str:
     """A script as a block of code, without the docstring that the page's own words replace."""
     code = re.sub(r'\A""".*?"""\s*', "", script.read_text("utf-8"), flags=re.DOTALL)
-    return f"```{'python' if script.suffix == '.py' else 'sh'}\n{code}```\n"
+    language = {".py": "python", ".yaml": "yaml"}.get(script.suffix, "sh")
+    return f"```{language}\n{code}```\n"
 
 
 def regenerated(page: Path) -> str:

@@ -96,7 +96,7 @@ def test_no_command_of_a_page_is_overlooked(page):
     [
         pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.name in LONG_PAGES))
         for x in PAGES
-        if commands(x) or snippets(x)
+        if (commands(x) or snippets(x)) and x.name != "follow-up.md"  # see test_follow_up.py
     ],
 )
 def test_commands_and_snippets_run(page, monkeypatch, brief_pilot, own_registries):

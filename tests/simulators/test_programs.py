@@ -21,7 +21,8 @@ from scipy.integrate import solve_ivp
 
 import dynlearn
 from dynlearn.config.checks import validate
-from dynlearn.config.compose import compose, parse
+from dynlearn.config.compose import compose
+from dynlearn.config.overrides import parse
 from dynlearn.config.stored import code_overrides, require_code
 from dynlearn.pipeline.build import build_system
 from dynlearn.pipeline.connection import connected

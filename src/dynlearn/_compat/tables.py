@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 
 from omegaconf import DictConfig, OmegaConf
 
-from dynlearn.config.compose import parse
 from dynlearn.config.implied import BLACK_BOXES
+from dynlearn.config.overrides import parse
 from dynlearn.config.tree import Config, flatten, matches
 from dynlearn.errors import notice
 

@@ -7,7 +7,9 @@ from typing import Any
 from torch import nn
 
 from dynlearn.config.checks import notice_unused, validate
-from dynlearn.config.compose import Request, choices, compose, naming_files, with_values
+from dynlearn.config.compose import choices, compose
+from dynlearn.config.overrides import with_values
+from dynlearn.config.request import Request, naming_files
 from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_room
 from dynlearn.config.stored import CODE_KEYS
