@@ -123,6 +123,11 @@ def test_a_bad_callback_is_refused_before_any_work(entry, words):
     assert not Path("run").exists()
 
 
+def test_gauss_newton_has_no_rate_to_monitor():
+    monitor = f"+callbacks.c._target_={THEIRS}.LearningRateMonitor"
+    command("train", "recipe=precise", "logger=csv", monitor).is_refused("callbacks.c", "has none")
+
+
 def test_an_error_in_a_hook_names_the_key_and_the_line():
     outcome = command("train", *TINY, "+callbacks.c={_target_:mine.Counter,fails:true}")
     outcome.is_refused("callbacks.c failed", "mine.py, line 18", "KeyError")

@@ -72,7 +72,7 @@ def test_one_logger_or_several_are_chosen(overrides, names):
 
 
 def test_each_logger_gets_the_curves_the_settings_and_the_results(mlflow_runs):
-    chosen = ("logger=[csv,tensorboard,mlflow]", "logger.tags=[first]")
+    chosen = ("logger=[csv,tensorboard,mlflow]", "logger.tags=[first,'m=2']")
     folder = train(*OFTEN, *BRIEF_ROLLOUTS, *chosen)
     assert "MLFLOW_TRACKING_URI" not in os.environ and not Path("mlruns").exists()
     found, verdict = record(folder)["metrics"], record(folder)["verdict"]
@@ -98,7 +98,8 @@ def test_each_logger_gets_the_curves_the_settings_and_the_results(mlflow_runs):
         x.step: x.value for x in client.get_metric_history(run.info.run_id, "val/loss")
     } == curve
     assert {key: run.data.metrics[key] for key in final} == final
-    assert run.data.params["method.name"] == "mcjac" and "first" in run.data.tags
+    assert run.data.params["method.name"] == "mcjac" and run.data.tags["first"] == "first"
+    assert run.data.tags["m_2"] == "m=2"
     assert run.data.tags["outcome"] == verdict["outcome"]
     assert {Path(x.path).name for x in client.list_artifacts(run.info.run_id, "figures")} == figures
 

@@ -9,6 +9,8 @@ from lightning.pytorch import callbacks as lightnings
 
 from dynlearn.config.schema import Settings
 from dynlearn.errors import RunFailed, UserError
+from dynlearn.optimizers.least_squares import LeastSquares
+from dynlearn.pipeline.optimizers import Shooting, optimizer_class
 from dynlearn.simulators.code import describe
 from dynlearn.training.targets import built, users_file
 
@@ -34,9 +36,21 @@ def _made(key: str, entry: object, settings: Settings) -> Callback:
     for kind, reason in UNFIT.items():
         if isinstance(callback, kind):
             raise UserError(f"{named} cannot work here: {reason}.")
-    if isinstance(callback, lightnings.LearningRateMonitor) and not settings.logger.names:
-        raise UserError(f"{named} needs a logger. Add logger=csv, or leave it out.")
+    if isinstance(callback, lightnings.LearningRateMonitor):
+        _require_rate(named, settings)
     return callback
+
+
+def _require_rate(named: str, settings: Settings) -> None:
+    """Refuse a run that has no learning rate to log, or no logger for it."""
+    if not settings.logger.names:
+        raise UserError(f"{named} needs a logger. Add logger=csv, or leave it out.")
+    solves = issubclass(optimizer_class(settings), LeastSquares | Shooting)
+    if solves or "optimizer.name" in settings.automatic:
+        raise UserError(
+            f"{named} needs a learning rate, and Gauss–Newton, which this run would choose, has "
+            "none. Leave it out, or use recipe=fast."
+        )
 
 
 def _require_logged(key: str, monitor: str | None, settings: Settings) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -85,7 +86,9 @@ class MLflow(MLFlowLogger):
         home = folder.path.resolve().parent if settings.group else folder.path.resolve()
         given = _given_address(settings)
         address = given or (home / "mlruns").as_uri()
-        tags = dict.fromkeys(settings.tags, "true") | {"dynlearn.id": str(settings.id)}
+        # MLflow's tags are pairs, whose keys take few signs.
+        tags = {re.sub(r"[^\w-]", "_", tag): tag for tag in settings.tags}
+        tags["dynlearn.id"] = str(settings.id)
         tags |= {"group": settings.group} if settings.group else {}
         with _configured():
             client, experiment = _experiment(address, settings.project)
