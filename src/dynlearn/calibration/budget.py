@@ -1,10 +1,13 @@
 """What each part of a run costs in simulator calls, and what the cap leaves for it."""
 
 import math
+from dataclasses import replace
 
 from dynlearn.config.schema import Settings
 from dynlearn.errors import UserError
 from dynlearn.losses import Method
+from dynlearn.losses.method import Weighted
+from dynlearn.losses.registry import make_term
 from dynlearn.models import model_class
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.systems.problem import Problem
@@ -22,6 +25,17 @@ MOST_RESIDUALS = 14_000  # for Gauss–Newton, whose step takes time in proporti
 def method_of(settings: Settings) -> Method:
     """The paper's weights, and the perturbations, under these `settings`."""
     return Method(**settings.method.model_dump(exclude={"name", "terms"}))
+
+
+def added_terms(settings: Settings) -> dict[str, Weighted]:
+    """The terms that these `settings` add, by name. None is looked up unless the run trains."""
+    sections = {name: settings.method.terms[name] for name in settings.added_terms}
+    return {name: Weighted(x.weight, make_term(name, x.fields)[0]) for name, x in sections.items()}
+
+
+def whole_method(settings: Settings) -> Method:
+    """As `method_of`, with the terms that these `settings` add."""
+    return replace(method_of(settings), terms=added_terms(settings))
 
 
 def too_few(problem: Problem, needed: float) -> str:
@@ -94,7 +108,8 @@ def derivative_calls(problem: Problem, settings: Settings, order: int) -> float:
     """What the derivatives at one state cost, up to this `order`."""
     d = problem.space.perturbed
     k = d if order == 2 else settings.method.directions or d
-    return (order > 0) * calls_per_jvp(problem, settings, k) * (2 * d + 1 if order == 2 else 1)
+    jacobians = (0, 1, 2 * d + 1)[max(order, 0)]  # a Hessian is a central difference of them
+    return jacobians * calls_per_jvp(problem, settings, k)
 
 
 def calls_per_sample(problem: Problem, settings: Settings, order: int) -> float:
@@ -144,7 +159,8 @@ def evaluation_calls(problem: Problem, settings: Settings) -> float:
     calls += 1.35 * long_run_calls(problem, settings, evaluation.members, 0)
     rollout = calls_per_step(problem, settings) * settings.system.substeps * settings.m
     local = (settings.m + 3) * calls_per_jvp(problem, settings, d) + 2
-    local += derivative_calls(problem, settings, 2) / 4 * (d <= 16 or not problem.stepping.discrete)
+    takes_hessians = d <= 16 or not problem.stepping.discrete
+    local += derivative_calls(problem, settings, 2) / 4 if takes_hessians else 0
     calls += evaluation.heldout * (rollout + local) + heldout_calls(problem, settings.system.stiff)
     return len(problem.space.trial_values()) * calls
 

@@ -6,10 +6,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from dynlearn._compat.config import upgraded
+from dynlearn.config.implied import path_key
 from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_within_limits
 from dynlearn.config.trainer_arguments import REFUSED
-from dynlearn.config.tree import AUTO, CONF, Config, flatten, is_open, matches, updated
+from dynlearn.config.tree import AUTO, CONF, TARGET, Config, flatten, is_open, matches, updated
 from dynlearn.config.unused import WEIGHTS, unused_keys
 from dynlearn.errors import UserError, notice
 
@@ -93,6 +94,10 @@ def validate(config: Config) -> Settings:
     for key, value in flatten(config).items():
         if isinstance(value, float) and not math.isfinite(value):
             raise UserError(f"{key}={value}: use a finite number.")
+        if matches(key, ("model", "system")) and TARGET in f"{key}{value}":
+            raise UserError(
+                f"{key} holds a {TARGET}, which is never built here. Give plain values."
+            )
     settings._tree, settings._automatic = config, automatic
     require_within_limits(settings, automatic)
     _require_consistent(settings)
@@ -101,9 +106,17 @@ def validate(config: Config) -> Settings:
 
 def _require_consistent(settings: Settings) -> None:
     method, model, recorded = settings.method, settings.model, settings.data.sampler == "recorded"
+    if recorded and (key := path_key(flatten(settings.tree))):
+        raise UserError(
+            f"{key} needs a simulator, and system=data has trajectories alone. Leave it out; "
+            "system.columns picks from the data."
+        )
+    built_in = [file.stem for file in CONF.glob("model/*.yaml")]
     # A model from outside the package may have keys of its own.
-    if model.model_extra and model.name in (x.stem for x in CONF.glob("model/*.yaml")):
+    if model.model_extra and model.name in built_in:
         raise UserError(f"model.{min(model.model_extra)} is not a setting of model={model.name}.")
+    if model.args and model.name != "custom" and model.name in built_in:
+        raise UserError(f"model.args is for model.factory, and not for model={model.name}.")
     if recorded and any(getattr(method, key) for key in WEIGHTS):
         raise UserError(
             f"method={method.name} asks a simulator for Jacobians or for runs from perturbed "
@@ -119,7 +132,9 @@ def _require_consistent(settings: Settings) -> None:
     if settings.system.variables is not None and settings.system.reference is None:
         raise UserError("system.variables picks from system.reference. Give that, or leave it out.")
     if settings.system.delays and model.name != DELAYS_NEED:
-        raise UserError(f"system.delays needs model={DELAYS_NEED}, not model={model.name}.")
+        raise UserError(
+            f"system.delays cannot be used with model={model.name}. It needs model={DELAYS_NEED}."
+        )
     if recorded and settings.system.parameters.get("inputs") not in (None, []):
         if not settings.shoots:
             raise UserError("system.inputs needs method=shooting. Leave method= out.")

@@ -70,12 +70,6 @@ class SystemSettings(Section):
     shape: list[Count] | None = None  # of the model's state, where a grid or a baseline needs it
 
     @property
-    def partial(self) -> bool:
-        """Whether it is learned along a path: it is seen in part, or is too large to probe."""
-        seen = (self.observe, self.grid, self.coarsen, self.baseline)
-        return self.stochastic or any(x is not None for x in seen)
-
-    @property
     def parameters(self) -> dict[str, Any]:
         """The arguments of the system's class."""
         return dict(self.model_extra or {})
@@ -131,6 +125,7 @@ class ModelSettings(Section):
     forcing: bool = False
     noise: Literal["auto", "none", "white", "red"] = "none"
     factory: str | None = None
+    args: dict[str, Any] | None = None  # further arguments of the factory
     reason: str | None = None  # why it was chosen, if the user named none
 
 
@@ -230,6 +225,7 @@ class EvaluationSettings(Section):
     limits: LimitSettings
     capture: CaptureSettings
     objectives: dict[str, Weights]
+    max_time: Positive | None = None  # seconds
 
 
 LoggerName = Literal["wandb", "csv", "tensorboard", "mlflow", "none"]
@@ -282,6 +278,8 @@ class Settings(Section):
     callbacks: CallbackSettings
     evaluation: EvaluationSettings
     logger: LoggerSettings
+    plugins: list[str] | None = None  # only a record: `compose` has imported them
+    optimized_metric: str | list[str] | None = None
     source: Source | None = None
     judged: str | None = None  # the name of a model from elsewhere, which the run only judges
 

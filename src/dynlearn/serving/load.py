@@ -10,7 +10,11 @@ import numpy as np
 from torch import Tensor, nn
 
 from dynlearn.config.checks import resolved, validate
+from dynlearn.config.implied import path_key
+from dynlearn.config.plugins import import_plugins
 from dynlearn.config.schema import SystemSettings
+from dynlearn.config.stored import lacks_plugins
+from dynlearn.config.tree import flatten
 from dynlearn.errors import UserError
 from dynlearn.models import model_class
 from dynlearn.numerics.corrected import Corrected
@@ -43,7 +47,9 @@ def _stored_part(section: SystemSettings) -> System:
     else:
         columns = dim // (section.delays or 1)
         space = observed_space(section.parameters, section.observe, columns, section.delays)
-    return System(Absent(), dim, space=space)
+    system = System(Absent(), dim, space=space)
+    system.along_path = True
+    return system
 
 
 def _baseline(step: Any, model: Surrogate, section: SystemSettings) -> System:
@@ -57,6 +63,7 @@ def load(
     *,
     factory: Callable[[int], nn.Module] | nn.Module | str | None = None,
     baseline: Callable[..., Any] | str | None = None,
+    plugins: list[str] | None = None,
     **parameters: Any,
 ) -> Surrogate:
     """A run's model, in physical units. Nothing in the folder is ever imported.
@@ -66,6 +73,7 @@ def load(
         known: Your own known part, for a run that had one.
         factory: What builds your own network, for `model=custom`.
         baseline: Your own cheap step, for a run that had one. Without it only `correct` works.
+        plugins: Files or modules to import, for a run whose system or model they register.
         **parameters: Values of varied parameters, as `rho=35`, or of the known physics, as `F=20`.
 
     Returns:
@@ -78,9 +86,16 @@ def load(
     """
     run = RunFolder(folder)
     settings = validate(run.stored_config())
+    import_plugins(plugins)
+    if lacks_plugins(settings.tree):
+        raise UserError(
+            f"{run.path} needs a system or a model of your own, which a run folder may not import. "
+            f"If you trust it, use load(folder, plugins={settings.plugins})."
+        )
     kind = system_class(settings.system.kind)
     varied = ranges_of(settings.system.parameters.get("vary"))
-    free = [] if settings.system.partial else [*kind.known_parameters, *varied]
+    along_path = kind.along_path or path_key(flatten(settings.tree))
+    free = [*(() if along_path else kind.known_parameters), *varied]
     for key in parameters:
         if key not in free:
             allowed = ", ".join(free) or "none"
@@ -109,16 +124,16 @@ def load(
     if settings.automatic:
         raise UserError(f"{run.path} holds a run that failed before training, and no model.")
     section = settings.system
-    if section.partial:
+    if along_path:
         system = _stored_part(section)
     else:
         system = kind.for_stored_model(section.parameters, section.dim or 0, known)
-    model = as_served(restore(system, settings, run, factory))
-    if section.baseline is not None:
-        model = Corrected(None if baseline is None else _baseline(baseline, model, section), model)
+    model = restore(system, settings, run, factory)
     for name, value in fixed.items():
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
             raise UserError(f"{name}={value!r}: use a finite number.")
         model.space.notice_beyond(name, float(value), float(value))
     model.fixed = {name: float(value) for name, value in fixed.items()}
-    return model
+    if section.baseline is not None:
+        model = Corrected(None if baseline is None else _baseline(baseline, model, section), model)
+    return as_served(model)

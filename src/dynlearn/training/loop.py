@@ -94,10 +94,10 @@ def train(
         evaluation = Evaluation(folder, workers, before=stack.close)
         trainer = make_trainer(
             module.settings,
-            [bar, resumable, *callbacks, evaluation],
+            [bar, resumable, *callbacks, *evaluation.with_measures(module.settings)],
             logger=logger or False,
             default_root_dir=root,
-            log_every_n_steps=module.settings.trainer.validate_every,
+            log_every_n_steps=module.log_every,
         )
         move_to(module, trainer.strategy.root_device)
         try:
