@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import shlex
 import sys
 from pathlib import Path
 
@@ -133,12 +134,29 @@ def test_an_error_in_a_hook_names_the_key_and_the_line():
     outcome.is_refused("callbacks.c failed", "mine.py, line 18", "KeyError")
 
 
-def test_a_callbacks_state_survives_a_resume():
+def test_a_resume_asks_for_the_callback_again_and_restores_its_state():
     named = "+callbacks.c._target_=mine.py:Counter"
     with interrupt_at(3):
         command("train", *TINY, named, "trainer.checkpoint_seconds=0", "hydra.run.dir=run")
-    command("train", "resume=run", named).succeeds()
+    Path("imported").unlink()
+    Path("mine.py").write_text(MINE + "# edited, so that it would be run again")
+    refusal = command("train", "resume=run")
+    refusal.is_refused(named.lstrip("+"))
+    assert not Path("imported").exists()
+    command("train", "resume=run", *shlex.split(refusal.err.partition("add: ")[2])).succeeds()
     assert counted() == 4
+
+
+def test_fit_takes_a_callback_from_a_plugin_and_keys_of_the_trainer():
+    Path("study").mkdir()
+    Path("mine.py").rename("study/hooks.py")
+    keys = {"plugins": ["study/hooks.py"], "callbacks.c._target_": "hooks.Counter"}
+    keys |= {"+trainer.deterministic": True, "trainer.benchmark": False, "callbacks.lyapunov": None}
+    model = dynlearn.fit("lorenz63", steps=3, overrides=keys | {"data.duration": 2}, progress=False)
+    assert counted() == 3 and "hooks" not in sys.modules  # the file was not run a second time
+    assert model.record.config["trainer"]["deterministic"]
+    with pytest.raises(ValueError, match="trainer.max_steps"):
+        dynlearn.fit("lorenz63", overrides={"trainer.max_epochs": 2})
 
 
 def test_a_state_that_is_no_plain_data_is_left_out_of_the_checkpoint():
@@ -150,10 +168,12 @@ def test_a_state_that_is_no_plain_data_is_left_out_of_the_checkpoint():
 
 def test_a_stored_target_is_not_imported_to_load_or_evaluate():
     folder = train("+callbacks.c._target_=mine.py:Counter")
-    Path("mine.py").write_text("raise SystemExit")
+    Path("imported").unlink()
+    Path("mine.py").write_text(MINE + "# edited, so that it would be run again")
     dynlearn.load(folder)
     small = ("evaluation.diagnostics=[heldout]", "evaluation.heldout=8")
     command("evaluate", f"run={folder}", *small).succeeds()
+    assert not Path("imported").exists()
 
 
 @pytest.mark.slow

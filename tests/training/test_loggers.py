@@ -12,6 +12,8 @@ import yaml
 import dynlearn
 from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose
+from dynlearn.config.tree import updated
+from dynlearn.runs.folder import RunFolder
 from tests.helpers import SMALL_EVALUATION, TINY, command, config, interrupt_at, record, train
 
 pytestmark = pytest.mark.usefixtures("brief_pilot")
@@ -161,3 +163,12 @@ def test_a_server_that_does_not_answer_is_refused_before_any_work(monkeypatch):
         address = f"logger.tracking_uri=http://127.0.0.1:{closed.getsockname()[1]}"
         command("train", *TINY, "logger=mlflow", address, "hydra.run.dir=run").is_refused(address)
     assert not Path("run").exists()
+
+
+def test_a_stored_address_is_never_used():
+    folder = RunFolder(train("logger=mlflow"))
+    folder.write_config(updated(folder.read_config(), {"logger.tracking_uri": "theirs"}))
+    command("train", "resume=run").is_refused("logger.tracking_uri=theirs")
+    small = ("evaluation.diagnostics=[heldout]", "evaluation.heldout=8", "hydra.run.dir=again")
+    command("evaluate", "run=run", *small).succeeds()
+    assert Path("again/mlruns").exists() and not Path("theirs").exists()

@@ -137,11 +137,11 @@ def test_a_run_has_a_short_name_tags_and_a_summary_to_sort_by(brief_pilot):
     assert shown["lambda1"] == found["metrics"]["lyapunov/learned"][0]
     assert shown["outcome"] == found["verdict"]["outcome"] == OUTCOMES[shown["outcome_score"]]
     assert len(shown) < 40 and not any(x.startswith(("epoch", "limits/")) for x in shown)
-    (table,) = folder.glob("wandb/offline-*/files/media/table/metrics*")
-    assert {key for key, _ in json.loads(table.read_text())["data"]} == set(found["metrics"])
+    (uploaded,) = folder.glob("wandb/offline-*/files/model/metrics.json")
+    assert json.loads(uploaded.read_text()) == found
     # A callback's row and the module's share a step, and neither is dropped.
     last = {x.key or x.nested_key[0] for x in logged(folder, "history")[-2].item}
-    assert steps(folder) == [1, 2, 3, 4, 5] and {"lr-Soap", "val/loss"} <= last
+    assert steps(folder) == [1, 2, 3, 4, 5] and {"lr-Soap", "train/lr", "train/grad_norm", "val/loss"} <= last
 
 
 def test_the_agent_of_a_wandb_sweep_chooses_the_id(monkeypatch):
@@ -152,12 +152,20 @@ def test_the_agent_of_a_wandb_sweep_chooses_the_id(monkeypatch):
 
 
 def test_a_sweep_is_one_group_of_separate_runs_and_resuming_keeps_the_id():
-    command("train", "-m", *TINY, "logger=wandb", "seed=1,2", "hydra.sweep.dir=study").succeeds()
+    sweep = ("-m", "logger=wandb", "seed=1", "m=1,2", "hydra.sweep.dir=study")
+    command("train", *TINY, *sweep).succeeds()
     folders = sorted(Path("study").glob("*seed*"))
     command("train", f"resume={folders[0]}").succeeds()
     first, resumed, second = (run for folder in folders for run in logged(folder, "run"))
     assert first.run_id == resumed.run_id == config(folders[0])["logger"]["id"] != second.run_id
-    assert first.run_group == second.run_group == "study"
+    (comparison,) = logged("study", "run")
+    assert first.run_group == second.run_group == comparison.run_group == "study"
+    assert [x.display_name for x in (first, second)] == [f"lorenz63-mcjac-s1-m={m}" for m in "12"]
+    media = next(Path("study").glob("wandb/offline-*/files/media"))
+    runs = json.loads(next(media.glob("table/runs*")).read_text())
+    assert [row[runs["columns"].index("m")] for row in runs["data"]] == [1, 2]
+    titles = Path("study/tables.md").read_text().count("\n#") + 1
+    assert len(list(media.glob("table/tables/*"))) == titles
 
 
 @pytest.mark.parametrize(("listening", "expected"), [(True, "online"), (False, "offline")])
@@ -226,7 +234,7 @@ def test_fit_leaves_the_callers_run_open(monkeypatch):
         assert wandb.run is mine and wandb.setup().settings.mode == "online"
         mine.log({"afterwards": 1})
     wandb.teardown()  # only then is the log sure to be on the disk
-    assert len(logged("mine", "history")) == 1 and steps("run") == [2, 3]
+    assert len(logged("mine", "history")) == 1 and steps("run") == [1, 2, 3]
 
 
 def test_a_resumed_log_goes_on_in_training_steps_and_its_folder_can_move():
@@ -235,7 +243,7 @@ def test_a_resumed_log_goes_on_in_training_steps_and_its_folder_can_move():
         assert command("train", *TINY, *often, "logger=wandb", "hydra.run.dir=run").status == 130
     command("train", "resume=run").succeeds()
     shutil.move("run", "moved")
-    assert steps("moved") == [2, 4, 6, 8, 9]
+    assert steps("moved") == list(range(1, 10))
     saved = {x.path for entry in logged("moved", "files") for x in entry.files}
     (copy,) = Path("moved").glob("wandb/offline-*/files/model/model.safetensors")
     assert "model/model.safetensors" in saved
@@ -245,6 +253,6 @@ def test_a_resumed_log_goes_on_in_training_steps_and_its_folder_can_move():
 def test_a_later_task_of_a_slurm_step_logs_too(monkeypatch):
     monkeypatch.setenv("SLURM_PROCID", "1")
     monkeypatch.setattr(rank_zero_only, "rank", 1)  # what Lightning makes of it on import
-    assert steps(train("logger=wandb")) == [4, 5]
+    assert steps(train("logger=wandb")) == [1, 2, 3, 4, 5]
     (table,) = train("logger=csv", folder="other").glob("csv/*/metrics.csv")
     assert "train/total" in table.read_text() and rank_zero_only.rank == 1

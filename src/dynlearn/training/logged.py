@@ -17,14 +17,22 @@ HEADLINE = (
 )
 
 
-def run_name(settings: LoggerSettings, folder: RunFolder, config: Config) -> str:
-    """The user's name for the run, or else one such as `lorenz63-mcjac-s32`."""
-    if settings.run_name or "system" not in config:
-        return settings.run_name or folder.path.resolve().name[:128]
+def short_name(config: Config, varied: Config | None = None) -> str:
+    """A name such as `lorenz63-mcjac-s32`, and after it the values of a sweep's `varied` keys."""
     system = system_name(config).split(" (")[0][:20]
-    if config.get("judged"):
-        return f"{system}-judged"
-    return f"{system}-{config['method']['name']}-s{config['seed']}"
+    trained = [config["method"]["name"], f"s{config['seed']}"]
+    words = [system, *(["judged"] if config.get("judged") else trained)]
+    for key, value in (varied or {}).items():
+        if key not in ("system", "seed", "run") and value not in words:
+            shown = f"{value:.3g}" if isinstance(value, float) else value
+            words.append(f"{'.'.join(key.split('.')[1:][-2:]) or key}={shown}")
+    return "-".join(words)[:128]
+
+
+def run_name(settings: LoggerSettings, folder: RunFolder, config: Config) -> str:
+    """The user's name for the run, or else its `short_name`."""
+    named = settings.run_name or ("system" in config and short_name(config))
+    return named or folder.path.resolve().name[:128]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from lightning.pytorch.loggers import WandbLogger
 
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.config.tree import Config
-from dynlearn.report.summary import as_text
 from dynlearn.runs.folder import RunFolder
 from dynlearn.training.logged import Final, without_epoch
 from dynlearn.training.wandb_session import open_run
@@ -22,7 +21,7 @@ def _log_model(run: Any, folder: RunFolder) -> None:
     artifact = wandb.Artifact(f"model-{run.id}", type="model")
     for file in filter(Path.exists, (folder.model, folder.config, folder.record)):
         artifact.add_file(str(file))
-        if run.offline:
+        if run.offline or file == folder.record:
             # An artifact is found by an absolute path. A run's own files move with its folder.
             copy = Path(run.dir, "model", file.name)
             copy.parent.mkdir(exist_ok=True)
@@ -47,7 +46,7 @@ class WeightsAndBiases(WandbLogger):
         self.experiment.log(without_epoch(metrics), step=step, commit=False)
 
     def publish(self, final: Final) -> None:
-        """The summary gets a few metrics. All are in a table, and in the model's artifact."""
+        """The summary gets a few metrics. All are in the uploaded `metrics.json`."""
         import wandb
 
         run = self.experiment
@@ -55,8 +54,6 @@ class WeightsAndBiases(WandbLogger):
             return
         row: Config = dict(final.headline(dict(run.config)))
         row |= {f"figures/{x.stem}": wandb.Image(str(x)) for x in final.figures}
-        every = [[key, as_text(x)] for key, x in sorted(final.metrics.items())]
-        row["metrics"] = wandb.Table(["metric", "value"], every)
         # W&B drops a row at a step that it already has.
         run.log(row, step=max(final.step, run.step), commit=True)
         run.summary.update(

@@ -32,13 +32,14 @@ def publish_sweep(settings: LoggerSettings, folder: Path, parts: Sequence[Table 
             return
         runs = pandas.read_csv(folder / "summary.csv")
         row: dict[str, object] = {"runs": wandb.Table(dataframe=runs, allow_mixed_types=True)}
-        for part in parts:
+        for index, part in enumerate(parts, 1):
+            key = f"{index:02}_{_key(part.title)}"
             if isinstance(part, Table):
                 cells = [list(cells) for cells in part.rows]
-                row[f"tables/{_key(part.title)}"] = wandb.Table(list(part.headings), cells)
+                row[f"tables/{key}"] = wandb.Table(list(part.headings), cells)
             else:
                 image = Image.open(io.BytesIO(part.png))
-                row[f"figures/{_key(part.title)}"] = wandb.Image(image, caption=part.note)
+                row[f"figures/{key}"] = wandb.Image(image, caption=part.note)
         row["report"] = wandb.Html((folder / "report.html").read_text("utf-8"), inject=False)
         run.log(row)
 
@@ -46,4 +47,4 @@ def publish_sweep(settings: LoggerSettings, folder: Path, parts: Sequence[Table 
 def _key(title: str) -> str:
     """W&B names a file and an artifact after each key."""
     words = "".join(x if x.isascii() and x.isalnum() else " " for x in title).split()
-    return "_".join(words).lower()[:80]
+    return "_".join(words).lower()[:60]
