@@ -12,6 +12,8 @@ import yaml
 import dynlearn
 from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose
+from dynlearn.config.tree import updated
+from dynlearn.runs.folder import RunFolder
 from tests.helpers import SMALL_EVALUATION, TINY, command, config, interrupt_at, record, train
 
 pytestmark = pytest.mark.usefixtures("brief_pilot")
@@ -72,7 +74,7 @@ def test_one_logger_or_several_are_chosen(overrides, names):
 
 
 def test_each_logger_gets_the_curves_the_settings_and_the_results(mlflow_runs):
-    chosen = ("logger=[csv,tensorboard,mlflow]", "logger.tags=[first]")
+    chosen = ("logger=[csv,tensorboard,mlflow]", "logger.tags=[first,'m=2']")
     folder = train(*OFTEN, *BRIEF_ROLLOUTS, *chosen)
     assert "MLFLOW_TRACKING_URI" not in os.environ and not Path("mlruns").exists()
     found, verdict = record(folder)["metrics"], record(folder)["verdict"]
@@ -98,7 +100,8 @@ def test_each_logger_gets_the_curves_the_settings_and_the_results(mlflow_runs):
         x.step: x.value for x in client.get_metric_history(run.info.run_id, "val/loss")
     } == curve
     assert {key: run.data.metrics[key] for key in final} == final
-    assert run.data.params["method.name"] == "mcjac" and "first" in run.data.tags
+    assert run.data.params["method.name"] == "mcjac" and run.data.tags["first"] == "first"
+    assert run.data.tags["m_2"] == "m=2"
     assert run.data.tags["outcome"] == verdict["outcome"]
     assert {Path(x.path).name for x in client.list_artifacts(run.info.run_id, "figures")} == figures
 
@@ -160,3 +163,12 @@ def test_a_server_that_does_not_answer_is_refused_before_any_work(monkeypatch):
         address = f"logger.tracking_uri=http://127.0.0.1:{closed.getsockname()[1]}"
         command("train", *TINY, "logger=mlflow", address, "hydra.run.dir=run").is_refused(address)
     assert not Path("run").exists()
+
+
+def test_a_stored_address_is_never_used():
+    folder = RunFolder(train("logger=mlflow"))
+    folder.write_config(updated(folder.read_config(), {"logger.tracking_uri": "theirs"}))
+    command("train", "resume=run").is_refused("logger.tracking_uri=theirs")
+    small = ("evaluation.diagnostics=[heldout]", "evaluation.heldout=8", "hydra.run.dir=again")
+    command("evaluate", "run=run", *small).succeeds()
+    assert Path("again/mlruns").exists() and not Path("theirs").exists()
