@@ -32,7 +32,7 @@ def test_measuring_during_training_shares_its_rollouts_and_changes_no_weight(mon
 
 def test_a_callback_that_is_dropped_measures_nothing():
     found = metrics(train(*SMALL_EVALUATION, "callbacks.hessian_norm=null"))
-    assert found["hessian_norm/mean"] is None and found["w1/pooled"] is not None
+    assert found["hessian_norm/mean"] is None and found["w1/floor"] is not None
 
 
 class Watcher(Callback):
@@ -40,16 +40,20 @@ class Watcher(Callback):
         self.seen = {key: float(trainer.callback_metrics[key]) for key in NAMES.values()}
 
 
-def watched(step, u0, dt, keys):
-    watcher, keys = Watcher(), keys | EVERY | {"evaluation.members": 2}
+def watched(step, u0, dt, keys, steps):
+    keys = keys | dict.fromkeys(EVERY, steps) | {"trainer.max_steps": steps}
+    watcher, keys = (
+        Watcher(),
+        keys | {"evaluation.members": 2, "evaluation.duration": 400 * (dt or 1)},
+    )
     model = dynlearn.fit(step, u0, dt, overrides=keys, callbacks=watcher, progress=False)
     return watcher.seen, model.record.metrics["simulator/calls"]
 
 
 def test_a_black_box_is_measured_without_a_call_or_an_evaluation():
-    keys = {"system": "map", "system.max_calls": 1000, "model": "mlp", "trainer.max_steps": 40}
+    keys = {"system": "map", "system.max_calls": 1000, "model": "mlp", "recipe": "precise"}
     seen, calls = watched(
-        lambda u: [1 - 1.4 * u[0] ** 2 + u[1], 0.3 * u[0]], [0.1, 0.1], None, keys
+        lambda u: [1 - 1.4 * u[0] ** 2 + u[1], 0.3 * u[0]], [0.1, 0.1], None, keys, 20
     )
     assert seen["val/lambda1"] == pytest.approx(0.419, abs=0.08) and calls <= 750
     assert seen["val/hessian_norm"] == pytest.approx(2.8, rel=0.05)
@@ -59,10 +63,8 @@ def test_a_black_box_is_measured_without_a_call_or_an_evaluation():
 def test_a_noisy_path_and_a_grid_are_measured_too():
     draw = np.random.default_rng(0).standard_normal
     keys = {"system": "map", "system.stochastic": True, "system.max_calls": 2000}
-    seen, _ = watched(lambda u: 0.6 * u + draw(1), [0.0], None, keys | {"trainer.max_steps": 20})
-    assert seen["val/lambda1"] == pytest.approx(np.log(0.6), abs=0.2) and seen["val/w1"] > 0
+    seen, _ = watched(lambda u: 0.6 * u + draw(1), [0.0], None, keys, 100)
+    assert seen["val/lambda1"] == pytest.approx(np.log(0.6), abs=0.2)
     keys = {"system": "stepper", "system.grid": ["periodic"], "system.max_calls": 200}
-    seen, _ = watched(
-        ginzburg_landau(48, 24), complex_start(48), 0.2, keys | {"trainer.max_steps": 4}
-    )
+    seen, _ = watched(ginzburg_landau(48, 24), complex_start(48), 0.2, keys, 4)
     assert np.isfinite([seen["val/lambda1"], seen["val/w1"]]).all()

@@ -141,7 +141,10 @@ def test_a_run_has_a_short_name_tags_and_a_summary_to_sort_by(brief_pilot):
     assert json.loads(uploaded.read_text()) == found
     # A callback's row and the module's share a step, and neither is dropped.
     last = {x.key or x.nested_key[0] for x in logged(folder, "history")[-2].item}
-    assert steps(folder) == [1, 2, 3, 4, 5] and {"lr-Soap", "train/lr", "train/grad_norm", "val/loss"} <= last
+    assert (
+        steps(folder) == [1, 2, 3, 4, 5]
+        and {"lr-Soap", "train/lr", "train/grad_norm", "val/loss"} <= last
+    )
 
 
 def test_the_agent_of_a_wandb_sweep_chooses_the_id(monkeypatch):

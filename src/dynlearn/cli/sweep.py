@@ -14,10 +14,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from dynlearn.cli.application import Arguments, literal, take
 from dynlearn.cli.launchers import launch, sweep_config
-from dynlearn.cli.plans import chosen_study
+from dynlearn.cli.plans import chosen_study, configure
 from dynlearn.cli.scores import score
 from dynlearn.cli.sweep_jobs import SweepJob, folder_name
 from dynlearn.cli.sweeper import drive
+from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose_raw
 from dynlearn.config.overrides import only, parse, written
 from dynlearn.config.project import SEARCHPATH
@@ -92,12 +93,13 @@ class Sweep:
     jobs: dict[Path, SweepJob] = field(default_factory=dict)
     failures: dict[Path, str] = field(default_factory=dict)
     has_scored: bool = False
+    varied: tuple[str, ...] = ()
 
     def job(self, overrides: list[str], below: str = "") -> SweepJob:
         """The job of these overrides. With `below`, it evaluates the job of that name."""
         parent = self.folder / "evaluations" / below if below else self.folder
         folder = RunFolder(parent / folder_name(overrides))
-        job = SweepJob(overrides, folder, self.folder.resolve().name)
+        job = SweepJob(overrides, folder, self.folder.resolve().name, self.varied)
         if not below:
             return job
         # The user's code is known from the overrides of the training, and never from its folder.
@@ -151,9 +153,11 @@ class Sweep:
     def report(self) -> None:
         """Compare the runs, and list the failures."""
         from dynlearn.comparison import compare
+        from dynlearn.training.wandb_sweep import publish_sweep
 
-        if self.jobs:
-            compare(self.folder)
+        parts = compare(self.folder) if self.jobs else []
+        if finished := [job for path, job in self.jobs.items() if path not in self.failures]:
+            publish_sweep(validate(configure(finished[0].overrides)).logger, self.folder, parts)
         if not self.failures:
             return
         print(f"\n{len(self.failures)} of {len(self.jobs)} jobs failed:", file=sys.stderr)
@@ -204,6 +208,9 @@ def run_sweep(application: str, arguments: Arguments) -> int:
     training, after = study_overrides(arguments.overrides)
     params = _as_overrides(hydra.sweeper.get("params") or {})
     overrides = [x.input_line or "" for x in _latest(params + training)]
+    sweep.varied = tuple(
+        x.key_or_group for x in _latest(overrides + after) if x.is_sweep_override()
+    )
     _require_possible(sweep, overrides)
     count = 0 if searches else len(set(map(folder_name, expand(overrides))))
     title = "Search" if searches else f"Sweep of {count} job{'s' * (count > 1)}"

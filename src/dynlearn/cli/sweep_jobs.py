@@ -21,6 +21,7 @@ from dynlearn.config.tree import Config, flatten, matches, updated
 from dynlearn.errors import RunFailed, UserError
 from dynlearn.progress import bars, silent
 from dynlearn.runs.folder import RunFolder
+from dynlearn.training.logged import short_name
 
 LONGEST_NAME = 180  # file systems allow 255 bytes
 
@@ -51,6 +52,7 @@ class SweepJob:
     overrides: list[str]
     folder: RunFolder
     group: str
+    varied: tuple[str, ...] = ()  # the keys that tell the sweep's jobs apart
 
     def plan(self) -> JobPlan | None:
         """Whether to start the job or to resume it. None if its folder holds it finished."""
@@ -59,6 +61,10 @@ class SweepJob:
         given = named(self.overrides)
         if "group" in config["logger"] and "logger.group" not in given:
             config = updated(config, {"logger.group": self.group[:128]})
+        if config["logger"].get("run_name", "") is None:
+            values = flatten(config) | {x.key_or_group: x.value() for x in parse(self.overrides)}
+            varied = {key: values[key] for key in self.varied if key in values}
+            config = updated(config, {"logger.run_name": short_name(config, varied)})
         if config["system"].get("answers", "") is None and not config.get("source"):
             config = updated(config, {"system.answers": str(self._shared_store(config))})
         if not folder.config.exists():

@@ -26,8 +26,8 @@ OUTCOMES = {
 LEGEND = "Cells are the mean ± standard deviation over seeds; a/b/c lists the seeds in order."
 
 
-def compare(folder: Path) -> None:
-    """Print the tables, and write them, `summary.csv` and `report.html` in the folder."""
+def compare(folder: Path) -> list[Table | Picture]:
+    """Print the tables, write them, `summary.csv` and `report.html`, and return its parts."""
     if not folder.is_dir():
         raise UserError(f"runs={folder} is not a folder. Name the one that holds the runs.")
     if RunFolder(folder).record.exists():
@@ -71,3 +71,4 @@ def compare(folder: Path) -> None:
         print_table(table)
     print(f"{LEGEND}\n{verdict}\n\nSummary: {folder / 'summary.csv'}")
     print(f"Report:  {folder / 'report.html'}")
+    return parts

@@ -13,6 +13,7 @@ from hydra.errors import HydraException
 
 from dynlearn.config.project import SEARCHPATH
 from dynlearn.config.schema import LightningSettings
+from dynlearn.config.trainer_arguments import REFUSED
 from dynlearn.config.tree import Config, flatten, matches, updated
 from dynlearn.errors import UserError
 
@@ -79,6 +80,8 @@ def written(value: Any) -> str:
 
 def unknown_key(key: str, config: Config) -> UserError:
     """The error for a key that `config` lacks, with the nearest key that it has."""
+    if key in REFUSED:
+        return UserError(f"{key} cannot work here: {REFUSED[key]}.")
     close = difflib.get_close_matches(key, [*flatten(config), *GROUPS], n=1, cutoff=0.75)
     hint = f"Did you mean {close[0]}?" if close else "See the keys with --cfg job."
     return UserError(f"{key} is not a setting of this run. {hint}")

@@ -71,7 +71,7 @@ class Monitor:
         return compare_measures(ours, context.reference, ours.finite, bounds, context.scale).paired
 
     def hessian_norm(self) -> float:
-        """Its mean along the model's rollouts. Along a path it is a step's, at the path's states."""
+        """Its mean along the model's rollouts. Along a path it is a step's, at true states."""
         context = self.context
         if not context.has_hessians:
             return math.nan
