@@ -46,7 +46,9 @@ class AngleWatch:
             return
         angles = self._angles(state, list(range(space.dim)))
         listed = ",".join(map(str, sorted({*angles, *space.angles})))
-        caution = f" {CONSERVATIVE}" if _seems_conservative(problem, trajectory) else ""
+        jacobians = affordable_jacobians(problem, 4)
+        conserved = conserves_volume(problem.reference, trajectory, jacobians)
+        caution = f" {CONSERVATIVE}" if conserved else ""
         raise UserError(
             f"{problem.simulator.key} has angles that wind: it repeats after 2π in them, and they "
             f"keep turning. Add system.angles=[{listed}].{caution}"
@@ -56,19 +58,6 @@ class AngleWatch:
         turned = self.problem.reference.turned
         periodic = list(compress(coordinates, ~turned(state, coordinates)))
         return periodic and list(compress(periodic, turned(state, periodic, by=1.0)))
-
-
-def _seems_conservative(problem: Problem, trajectory: Trajectory) -> bool:
-    """Only a message depends on it, so an accurate path is paid for where that is quick."""
-    simulator, reference = problem.simulator, problem.reference
-    assert simulator is not None
-    calls = 500 * (8 + simulator.calls_per_jvp(reference.dim))
-    if calls * (simulator.call_count.seconds_a_call or 0) >= 10 or calls >= problem.calls_left:
-        return conserves_volume(reference, trajectory, affordable_jacobians(problem, 4))
-    accurate = Trajectory(reference, trajectory.path[-1])
-    accurate.size = trajectory.size
-    accurate.extend(500)
-    return conserves_volume(reference, accurate, 500)
 
 
 def affordable_jacobians(problem: Problem, wanted: int) -> int:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import t as student
 
-from dynlearn.measurements.paths import step_slopes
+from dynlearn.measurements.paths import steps_along
 from dynlearn.measurements.shooting import MultipleShooting
 from dynlearn.numerics.jit import jit
 
@@ -44,7 +44,8 @@ class RecordGrowth:
 
     def rates(self) -> np.ndarray:
         """The rate of growth in each step, `[steps]`."""
-        growth = [_log_growth(step_slopes(self.flow, x, self.scale)[0]) for x in self.pieces]
+        stepped = (steps_along(self.flow, x, self.scale) for x in self.pieces)
+        growth = [_log_growth(slopes[0]) for _, slopes in stepped]
         return np.concatenate([[], *(x[len(x) // ALIGNING :] for x in growth)]) / self.flow.dt
 
     def exponent(self, refits: list[np.ndarray]) -> RecordExponent:

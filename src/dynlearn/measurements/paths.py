@@ -99,10 +99,19 @@ def long_orbits(
     return Orbits(flow, starts, tangents, scale, _schedule(flow, inputs))
 
 
-def _steps_along(
+def steps_along(
     flow: Flow, paths: np.ndarray, units: np.ndarray
 ) -> tuple[torch.Tensor, np.ndarray]:
-    """The row that follows each state of the paths, with its graph, and `step_slopes`."""
+    """The row that follows each state of some paths, and its derivative in that state.
+
+    Args:
+        flow: The model's.
+        paths: `[n, delays + steps, columns]`. Inputs do not count among a state's `dim` numbers.
+        units: `[predicted columns]`, by which the paths are divided.
+
+    Returns:
+        `[n * steps, predicted columns]`, with its graph; and `[n, steps, predicted columns, dim]`.
+    """
     (count, span, columns), own = paths.shape, len(units)
     lead = flow.space.full // columns
     with torch.enable_grad():
@@ -112,17 +121,6 @@ def _steps_along(
         slopes = [torch.autograd.grad(x.sum(), states, retain_graph=True)[0] for x in new.T]
     by_state = torch.cat(slopes, 1).numpy().reshape(count, span - lead, own, lead, columns)
     return new, (by_state[..., :own] * units).reshape(count, span - lead, own, lead * own)
-
-
-def step_slopes(flow: Flow, paths: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Each new row's derivative in the state before it: `[n, steps, predicted columns, dim]`.
-
-    Args:
-        flow: The model's.
-        paths: `[n, delays + steps, columns]`. Inputs do not count among the `dim` numbers.
-        units: `[predicted columns]`, by which the paths are divided.
-    """
-    return _steps_along(flow, paths, units)[1]
 
 
 def prediction_jacobians(
@@ -142,7 +140,7 @@ def prediction_jacobians(
     Returns:
         `[n, predicted numbers, a start's numbers]` and `[n, predicted numbers, weights]`.
     """
-    new, by_state = _steps_along(flow, paths, units)
+    new, by_state = steps_along(flow, paths, units)
     count, steps, own, dim = by_state.shape
     by_start = np.zeros((count, steps, own, dim))
     for t in range(min(steps, dim // own)):  # while the state still holds rows of the start

@@ -142,8 +142,7 @@ class _Search:
             dt /= math.ceil(dt * STEPS_A_TURN / self.turn)
         self.unit = _steps_in_a_period(space.period, dt)  # of which each period is a multiple
         self.shooter = Shooter(model, dt, free, scale)
-        self.cycles: list[Cycle] = []
-        self.curves: list[Curve] = []
+        self.found: list[tuple[Cycle, Curve]] = []
 
         longest = max_period / dt * (1 + 1e-9)
         last_lag = int(1.05 * longest + 3 if free else longest)
@@ -183,13 +182,13 @@ class _Search:
             max(SAME, 10 * self.shooter.interpolation_error(cycle)) if self.shooter.free else 1e-5
         )
 
-    def is_among(self, cycle: Cycle, cycles: Iterable[Cycle], curves: Iterable[Curve]) -> bool:
-        """Whether it is one of these `cycles`, with their `curves`, from another start."""
+    def is_among(self, cycle: Cycle, known: Iterable[tuple[Cycle, Curve]]) -> bool:
+        """Whether it is one of the `known` cycles, from another start."""
         nodes, tolerance = self.metric(cycle.nodes), self._tolerance(cycle)
         return any(
             abs(other.period / cycle.period - 1) < tolerance / 10
             and curve.distances(nodes).max() < tolerance
-            for other, curve in zip(cycles, curves, strict=True)
+            for other, curve in known
         )
 
     def _prime(self, cycle: Cycle) -> Cycle | None:
@@ -216,10 +215,10 @@ class _Search:
 
     def extend(self, runs: np.ndarray, progress: Progress) -> bool:
         """Add the orbits that these `runs` come close to. Returns whether there were any."""
-        shooter, known = self.shooter, len(self.cycles)
+        shooter, known = self.shooter, len(self.found)
         returns = Returns(runs, self.metric, self.lags, self.stride, shooter.free)
         attractor, fruitless = Attractor(returns.placed), 0
-        for cycle, curve in zip(self.cycles, self.curves, strict=True):
+        for cycle, curve in self.found:
             returns.drop(curve, cycle.period / shooter.dt)
         left = int(returns.open.sum())
         with progress("Periodic orbits", AtMost(left)) as tick:
@@ -230,17 +229,16 @@ class _Search:
                 closed, gap = shooter.close(self._guess(piece), EXACT)
                 returns.drop(Curve(self.metric(piece[:-1]), shooter.free), len(piece) - 1)
                 prime = self._prime(closed) if gap < CLOSED else None
-                if prime is not None and not self.is_among(prime, self.cycles, self.curves):
+                if prime is not None and not self.is_among(prime, self.found):
                     curve = self.curve(prime)
                     returns.drop(curve, prime.period / shooter.dt)
                     wanted = prime.period <= self.max_period * (1 + 1e-9)
                     if wanted and attractor.holds(curve.points):
-                        self.cycles.append(prime)
-                        self.curves.append(curve)
+                        self.found.append((prime, curve))
                         fruitless = 0
                 before, left = left, int(returns.open.sum())
                 tick(before - left)
-        return len(self.cycles) > known
+        return len(self.found) > known
 
     def orbit(self, cycle: Cycle, true: Cycle | None = None, calls: int = 0) -> Orbit:
         """The model's `cycle` as the user gets it, with the `true` one if that has been found."""
@@ -279,18 +277,15 @@ def _alive(ensemble: Members, steps: int) -> np.ndarray:
 
 def _polished(search: _Search, reference: Reference, progress: Progress) -> list[Orbit]:
     """Each orbit as the reference has it, or else as the model has it."""
-    orbits, cycles, curves = [], list[Cycle](), list[Curve]()
-    with progress("Polishing", len(search.cycles)) as tick:
-        for cycle, curve in zip(search.cycles, search.curves, strict=True):
+    orbits, polished = [], list[tuple[Cycle, Curve]]()
+    with progress("Polishing", len(search.found)) as tick:
+        for cycle, curve in search.found:
             before, true = reference.calls, reference.polish(cycle)
-            if true is not None and (
-                curve.distances(search.metric(true.nodes)).max() > MOVED
-                or search.is_among(true, cycles, curves)
-            ):
+            near = true is not None and curve.distances(search.metric(true.nodes)).max() <= MOVED
+            if true is not None and near and not search.is_among(true, polished):
+                polished.append((true, search.curve(true)))
+            else:
                 true = None
-            if true is not None:
-                cycles.append(true)
-                curves.append(search.curve(true))
             orbits.append(search.orbit(cycle, true, reference.calls - before))
             tick(1)
     if missed := sorted(x.period for x in orbits if not x.verified):
@@ -370,15 +365,16 @@ def periodic_orbits(
     ensemble.report()
     if not complete:
         notice(
-            f"Each of {MOST_SEARCHES} searches found new orbits, so the {len(search.cycles)} are "
+            f"Each of {MOST_SEARCHES} searches found new orbits, so the {len(search.found)} are "
             "probably not all. Give a shorter max_period."
         )
-    if not search.cycles:
+    if not search.found:
         notice(
             f"No periodic orbit up to max_period={max_period:g} was found on the attractor, where "
             f"a typical oscillation takes {length:.3g}."
         )
-    orbits = _polished(search, simulator, shown) if simulator else map(search.orbit, search.cycles)
+    unpolished = (search.orbit(cycle) for cycle, _ in search.found)
+    orbits = _polished(search, simulator, shown) if simulator else unpolished
     own = (..., slice(-model.dim, None))  # without any memory
     orbits = [replace(x, state=x.state[own], path=x.path[own]) for x in orbits]
     return PeriodicOrbits(orbits, complete, runs[:4, :5000][own].copy(), model.space, search.joined)

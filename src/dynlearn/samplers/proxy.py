@@ -14,7 +14,7 @@ from dynlearn.calibration.scales import Scales
 from dynlearn.calibration.scaling import fit_scaling
 from dynlearn.calibration.sizes import one_layer_width
 from dynlearn.calibration.trajectory import Trajectory
-from dynlearn.diagnostics.statistics import standard_error
+from dynlearn.diagnostics.statistics import mean, standard_error
 from dynlearn.errors import UserError
 from dynlearn.losses import Batch, Method, Objective, Units
 from dynlearn.losses.samples import as_segments, rates_of, residual_count, select
@@ -114,10 +114,10 @@ def step_for_exponent(model: Dynamics, known: Scales) -> float:
     coarse = exponents(0)
     for halvings in range(MOST_HALVINGS):
         fine = exponents(halvings + 1)
-        if min(len(coarse), len(fine)) < len(starts) / 2:
-            return flow.dt / 2**halvings
+        too_few = min(len(coarse), len(fine)) < len(starts) / 2
         chance = SURE * math.hypot(standard_error(coarse), standard_error(fine))
-        if abs(coarse.mean() - fine.mean()) <= max(chance, SLIGHT * fine.mean(), 1 / duration):
+        allowed = max(chance, SLIGHT * float(mean(fine)), 1 / duration)
+        if too_few or abs(mean(coarse) - mean(fine)) <= allowed:
             return flow.dt / 2**halvings
         coarse = fine
     return flow.dt / 2**MOST_HALVINGS
