@@ -1,6 +1,7 @@
 """Give each column of a table its role: trajectory id, clock, coordinate or none."""
 
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from dynlearn.errors import UserError, notice
 from dynlearn.readers import names
 from dynlearn.readers.cells import holds_words, to_numbers
 from dynlearn.readers.clock import Clock, find_clock
-from dynlearn.readers.options import Options
+from dynlearn.readers.options import Key, Options
 from dynlearn.readers.table import Floats, Ints, Sheet, listing
 
 # Shares of the steps on which a column keeps its value: alone, and where another keeps moving.
@@ -27,12 +28,8 @@ class Roles:
 
 def assign_roles(table: Sheet, options: Options) -> Roles:
     """Find a table's ids, clock and coordinates, with a notice for each column left out."""
-    chosen = [table.find(key, "columns") for key in options.columns or []]
-    if len(set(chosen)) < len(chosen):
-        raise UserError(f"`columns` is {options.columns}, with a repeat. List each column once.")
-    inputs = [table.find(key, "inputs") for key in options.inputs or []]
-    if len(set(inputs)) < len(inputs):
-        raise UserError(f"`inputs` is {options.inputs}, with a repeat. List each column once.")
+    chosen = _listed(table, "columns", options.columns)
+    inputs = _listed(table, "inputs", options.inputs)
     filled = [i for i, values in enumerate(table.columns) if pd.notna(values).any()]
     free = [i for i in filled if i not in chosen + inputs]
 
@@ -54,6 +51,13 @@ def assign_roles(table: Sheet, options: Options) -> Roles:
     if options.columns is None:
         _report_labels(table, chosen, states[:, : len(chosen)])
     return Roles(runs, clock, chosen + inputs, states)
+
+
+def _listed(table: Sheet, option: str, keys: Iterable[Key] | None) -> list[int]:
+    columns = [table.find(key, option) for key in keys or []]
+    if len(set(columns)) < len(columns):
+        raise UserError(f"`{option}` is {keys}, with a repeat. List each column once.")
+    return columns
 
 
 def _id_column(table: Sheet, free: list[int], options: Options) -> int | None:

@@ -64,9 +64,10 @@ def analyse(times: Floats, joined: Mask) -> Sampling:
         if interval and not _too_many(sure, joined):
             return Sampling(interval, sure, restarts, coarse=True)
 
-    interval = None if _too_many(gaps, joined) else fit_interval(times, joined & ~gaps, unit)
+    step_changes = _too_many(gaps, joined)
+    interval = None if step_changes else fit_interval(times, joined & ~gaps, unit)
     if interval is None:
-        suspects = joined if _too_many(gaps, joined) else joined & ~gaps
+        suspects = joined if step_changes else joined & ~gaps
         off = np.where(suspects, np.abs(steps - usual), 0)
         row = int(np.argmax(off >= off.max() / 2))
         raise Uneven(

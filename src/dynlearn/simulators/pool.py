@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -305,24 +305,23 @@ def open_pool(
 ) -> Iterator[Pool]:
     """The user's `executor` or Dask client, else a Dask cluster, else so many local processes."""
     task = Task(simulator)
-    if hasattr(executor, "get_executor"):
-        with _on_dask(executor, task, timeout) as pool:
-            yield pool
-    elif executor is not None:
-        if not hasattr(executor, "submit"):
+    with ExitStack() as stack:
+        if executor is None and dask is not None:
+            executor = stack.enter_context(_dask_client(dask))
+        if executor is None:
+            threads, processes = ThreadPoolExecutor(workers), Processes()
+            stack.callback(processes.close)
+            stack.callback(threads.shutdown, wait=False, cancel_futures=True)
+            pool = Pool(threads, task, timeout, True, workers, processes.evaluate)
+        elif hasattr(executor, "get_executor"):
+            pool = stack.enter_context(_on_dask(executor, task, timeout))
+        elif hasattr(executor, "submit"):
+            # Dask never says that a call has started, so its workers time their calls themselves.
+            is_dask = type(executor).__module__.startswith("distributed.")
+            pool = Pool(executor, task, timeout, isolates=is_dask)
+        else:
             raise UserError(
                 f"executor must be a concurrent.futures.Executor or a Dask Client: {executor!r} is "
                 "neither."
             )
-        # Dask never says that a call has started, so its workers time their calls themselves.
-        yield Pool(executor, task, timeout, type(executor).__module__.startswith("distributed."))
-    elif dask is not None:
-        with _dask_client(dask) as client, _on_dask(client, task, timeout) as pool:
-            yield pool
-    else:
-        threads, processes = ThreadPoolExecutor(workers), Processes()
-        try:
-            yield Pool(threads, task, timeout, True, workers, processes.evaluate)
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)
-            processes.close()
+        yield pool

@@ -238,7 +238,7 @@ class NetCDF(Format):
         if not classic and not data.startswith((b"CDF\x05", b"\x89")):
             raise Unreadable(f"is not NetCDF: it starts with {data[:20]!r}")
         try:
-            arrays = _classic_variables(data) if classic else _netcdf4_variables(data)
+            arrays = _variables(data, classic)
         except ImportError:
             raise Unreadable(
                 'is NetCDF-4, which needs an optional extra. In the checkout, run: pip install ".['
@@ -260,24 +260,21 @@ class NetCDF(Format):
 _UNWRITTEN = 9.969209968386869e36  # NetCDF's default fill value
 
 
-def _variables(file: Any) -> dict[str, np.ndarray]:
-    """Those that are not the coordinates of an axis."""
-    named = {name: np.ma.array(x[...], copy=True) for name, x in file.variables.items()}
-    return {name: x for name, x in named.items() if name == VARIABLE or name not in file.dimensions}
+def _variables(data: bytes, classic: bool) -> dict[str, np.ndarray]:
+    """Those of a NetCDF file that are not the coordinates of an axis."""
+    file: Any
+    if classic:
+        from scipy.io import netcdf_file
 
+        file = netcdf_file(io.BytesIO(data), maskandscale=True)
+    else:
+        from netCDF4 import Dataset
 
-def _classic_variables(data: bytes) -> dict[str, np.ndarray]:
-    from scipy.io import netcdf_file
-
-    with netcdf_file(io.BytesIO(data), maskandscale=True) as file:
-        return _variables(file)
-
-
-def _netcdf4_variables(data: bytes) -> dict[str, np.ndarray]:
-    from netCDF4 import Dataset
-
-    with Dataset("output", memory=data) as file:
-        return _variables(file)
+        file = Dataset("output", memory=data)
+    with file:
+        named = {name: np.ma.array(x[...], copy=True) for name, x in file.variables.items()}
+        axes = set(file.dimensions) - {VARIABLE}
+    return {name: x for name, x in named.items() if name not in axes}
 
 
 FORMATS: dict[str, type[Format]] = {"text": Text, "raw": Raw, "npy": Npy, "netcdf": NetCDF}
