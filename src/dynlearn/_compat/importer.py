@@ -4,7 +4,7 @@ import inspect
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache, wraps
+from functools import wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
@@ -17,17 +17,16 @@ from dynlearn._compat.moved import MODULES, MOVED, SIGNATURES
 PREFIX = "dynlearn."
 
 
-def warn(old: str, new: str, stacklevel: int = 3) -> None:
+def warn(old: str, new: str) -> None:
     """Tell the caller that a name is an old one.
 
     Args:
         old: The name that was used, as `module:name`.
         new: What serves it now. An adapter is not named, since it is no replacement.
-        stacklevel: As for `warnings.warn`.
     """
     advice = "" if new.startswith("_compat") else f" It is now {new.replace(':', '.')}."
     text = f"{PREFIX}{old.replace(':', '.')} is kept for earlier programs.{advice}"
-    warnings.warn(text, DeprecationWarning, stacklevel)
+    warnings.warn(text, DeprecationWarning, stacklevel=3)
 
 
 def _find(path: str) -> Any:
@@ -86,10 +85,8 @@ def _adapted(function: Callable[..., Any], adapter: str | dict[str, str]) -> Cal
     return call
 
 
-@cache
-def _entries(module: str, table: str) -> dict[str, Any]:
-    rows: dict[str, Any] = MOVED if table == "moved" else SIGNATURES
-    return {key.split(":")[1]: x for key, x in rows.items() if key.startswith(f"{module}:")}
+def _entries(module: str, table: dict[str, Any]) -> dict[str, Any]:
+    return {key.split(":")[1]: x for key, x in table.items() if key.startswith(f"{module}:")}
 
 
 def _within(module: str, name: str) -> str | None:
@@ -99,7 +96,7 @@ def _within(module: str, name: str) -> str | None:
 
 def _equip(module: ModuleType) -> None:
     name, members = module.__name__.removeprefix(PREFIX), dict[str, dict[str, str]]()
-    moved, own_lookup = _entries(name, "moved"), vars(module).get("__getattr__")
+    moved, own_lookup = _entries(name, MOVED), vars(module).get("__getattr__")
 
     def lookup(attribute: str) -> Any:
         homes = [] if attribute.startswith("__") else MODULES.get(name, "").split()
@@ -119,7 +116,7 @@ def _equip(module: ModuleType) -> None:
     for owner, renamed in members.items():
         if renamed:
             _follow_overrides(getattr(module, owner), renamed)
-    for path, adapter in _entries(name, "signatures").items():
+    for path, adapter in _entries(name, SIGNATURES).items():
         owner, _, attribute = path.rpartition(".")
         holder = getattr(module, owner) if owner else module
         setattr(holder, attribute, _adapted(getattr(holder, attribute), adapter))
@@ -134,8 +131,7 @@ class _Vacated(Loader):
 
 
 class _Finder(MetaPathFinder):
-    def __init__(self) -> None:
-        self.modules = {PREFIX + key.partition(":")[0] for key in (*MODULES, *MOVED, *SIGNATURES)}
+    modules = frozenset(PREFIX + key.partition(":")[0] for key in (*MODULES, *MOVED, *SIGNATURES))
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None

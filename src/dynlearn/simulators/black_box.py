@@ -118,7 +118,7 @@ class BlackBox(CountedField):
                 self._inspect_rounding(state, (beside - state)[:d], here, there)
             if self.code.external:
                 self._inspect_output(state, np.stack([here, there]))
-        if self.batched:
+        if self.code.batch_axis is not None:
             self._require_rows_apart(np.stack([start, state]), self.code.layout.flat(first))
         self.check_time(state, dt)
 

@@ -78,11 +78,6 @@ class CountedField(Field):
         return min(self.rounding, SINGLE)
 
     @property
-    def batched(self) -> bool:
-        """Whether many states cost little more than one."""
-        return self.differentiable or self.code.batch_axis is not None
-
-    @property
     def called_elsewhere(self) -> bool:
         """Whether workers make the calls."""
         return self.caller.pool is not None

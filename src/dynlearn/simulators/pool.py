@@ -109,7 +109,7 @@ class Processes:
     def __init__(self) -> None:
         self._lock, self._closed = threading.Lock(), False
         self._all: dict[Any, bytes] = {}  # the simulator of each
-        self._idle: dict[Any, tuple[bytes, float]] = {}  # the simulator of each, and since when
+        self._idle: dict[Any, float] = {}  # since when
 
     def evaluate(
         self, packed: Packed, question: str, rows: np.ndarray, timeout: float, anew: bool = False
@@ -127,14 +127,15 @@ class Processes:
             late = f"no reply within system.timeout={timeout:.3g} s"
             return None, late if isinstance(error, TimeoutError) else "it crashed"
         with self._lock:
-            self._idle[process] = packed[1], time.monotonic()
+            self._idle[process] = time.monotonic()
         return reply
 
     def _take_idle(self, content: bytes) -> Any:
         with self._lock:
-            idle, now = self._idle.items(), time.monotonic()
-            retired = [x for x, (_, since) in idle if now - since > IDLE_SECONDS]
-            found = next((x for x, (own, _) in idle if own == content and x not in retired), None)
+            now = time.monotonic()
+            retired = [x for x, since in self._idle.items() if now - since > IDLE_SECONDS]
+            usable = (x for x in self._idle if self._all.get(x) == content and x not in retired)
+            found = next(usable, None)
             for process in (*retired, found):
                 self._idle.pop(process, None)
         for process in retired:
@@ -169,9 +170,8 @@ class Processes:
 
     def _end(self, process: Any) -> None:
         with self._lock:
-            if process not in self._all:
+            if self._all.pop(process, None) is None:  # another thread has ended it
                 return
-            del self._all[process]
             self._idle.pop(process, None)
         process.shutdown(kill_workers=True)
 
