@@ -59,11 +59,9 @@ class Experiment(metaclass=_AnyRun):
         return run
 
 
-def _of_the_sampler(name: str) -> property:
-    return property(lambda run: getattr(run.sampler, name))
-
-
-survey, answers, seen = map(_of_the_sampler, ("exploration", "samples", "seen"))
+survey = property(lambda run: run.sampler.exploration)
+answers = property(lambda run: run.sampler.samples)
+seen = property(lambda run: run.sampler.seen)
 
 
 def segment_rows(self: Run, states: StateSet) -> Tensor:

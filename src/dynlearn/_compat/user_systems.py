@@ -72,11 +72,9 @@ class UserFunction(Field):
         if t is None:
             return self.code.on_tensors(rows)
         call = self.code._call_for(rows)
-        at_time = Call(lambda u, *values: call(t, u, None, values), *self._slots())
+        slots = (Given.STATE, *map(Varied, range(len(self.space.parameters))))
+        at_time = Call(lambda u, *values: call(t, u, None, values), slots, {})
         return UserFunction(self.key, at_time, self.space, self.layout).raw(rows)
-
-    def _slots(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return (Given.STATE, *map(Varied, range(len(self.space.parameters)))), {}
 
     def attempt(self, function: Callable[[Tensor], Any], rows: Tensor) -> Any:
         return self.code.attempt(function, rows)

@@ -17,7 +17,7 @@ from dynlearn.simulators.fingerprint import fingerprint_of
 from dynlearn.simulators.program_formats import FORMATS, Short, Unreadable
 from dynlearn.simulators.program_pipe import FLUSH, Ended, Pipe
 from dynlearn.simulators.program_process import STDOUT, Process, ending
-from dynlearn.simulators.program_words import EXAMPLE, Words
+from dynlearn.simulators.program_words import EXAMPLE, Words, file_digest
 
 KEPT_FOLDERS = 5  # of a process's failed calls: the first and the latest. All might fill a disk
 PATIENCE = 1.0  # seconds of silence, after which a pipe is first tested for an unflushed answer
@@ -94,7 +94,8 @@ class Program(External):
         fixed = {name: name for name in self.words.places} | self.args | {"dt": self.dt}
         words = self.words.filled(fixed | {name: name for name in self.varied})[1:]
         state = self.layout.shape, self.layout.dtype.str, self.period, self.varied
-        return fingerprint_of(words, self.words.digests(), self.format, self.steps, state)
+        contents = [file_digest(path) for path in self.words.files]
+        return fingerprint_of(words, contents, self.format, self.steps, state)
 
     def call(self, u: np.ndarray, values: dict[str, Any], seconds: float) -> np.ndarray:
         data = FORMATS[self.format].write(u)

@@ -69,12 +69,9 @@ class Words:
         texts = {name: x for name, x in args.items() if isinstance(x, str | os.PathLike)}
         return {**args, **{name: self._anchored(str(x)) for name, x in texts.items()}}
 
-    def digests(self) -> list[bytes | None]:
-        """Of the content of each of the `files`; None for one that cannot be read."""
-        return [_digest(path) for path in self.files]
 
-
-def _digest(path: str) -> bytes | None:
+def file_digest(path: str) -> bytes | None:
+    """Of a file's content; None if it cannot be read."""
     try:
         with open(path, "rb") as file:
             return hashlib.file_digest(file, "sha256").digest()

@@ -93,14 +93,10 @@ def require_periodic(key: str, timed: Timed, period: float, times: np.ndarray) -
         # A rounded period shifts the phase a little in each cycle.
         slack = tolerance + np.minimum(1e-4 * late / period, 1)[:, None] * 2 * effect
         changed = _changed(timed(late), timed(late % period), slack)
-        if changed.sum() > 1 or (changed.any() and _only_smooth(values[:8], effect)):
+        smooth = len(np.unique(values[:8, effect.argmax()])) > 3  # one with jumps takes few values
+        if changed.sum() > 1 or (changed.any() and smooth):
             raise UserError(
                 f"{key} depends on t beyond its period: at t = {late[changed][0]:.4g} it differs "
                 f"from the first cycle of system.period={period:g}. Remove any pulse or ramp."
             )
     return bool(effect.any())
-
-
-def _only_smooth(values: np.ndarray, effect: np.ndarray) -> bool:
-    """A forcing with jumps takes few distinct values."""
-    return len(np.unique(values[:, effect.argmax()])) > 3
