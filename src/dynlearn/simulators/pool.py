@@ -44,11 +44,11 @@ NO_ROWS = np.empty((0, 0))  # evaluating these loads the simulator, and does not
 _starting = threading.Lock()
 
 
+@dataclass(eq=False)
 class Task:
     """`Simulator.evaluate`, which is always pickled by cloudpickle, so that closures work."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self.simulator = simulator
+    simulator: Simulator
 
     def __call__(self, question: str, rows: np.ndarray) -> Reply:
         try:

@@ -4,6 +4,7 @@ import os
 import shutil
 import time
 import weakref
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -163,13 +164,11 @@ class Program(External):
 
     def _pipe_for(self, words: list[str]) -> Pipe:
         """A running program cannot be given other words, so new values start a new one."""
-        try:
+        with suppress(IndexError):  # none is idle
             pipe = self._idle.pop()
             if pipe.words == words and pipe.is_ours:
                 return pipe
             pipe.finish()
-        except IndexError:
-            pass
         return Pipe(FORMATS[self.format](self.layout))
 
     def _failure(self, process: Process, error: BaseException) -> BaseException:

@@ -1,6 +1,8 @@
 """Finding out whether a simulator depends on t, or does so with the period that was declared."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -14,14 +16,15 @@ PERIOD_TOLERANCE = 2e-3  # of the forcing's effect; it forgives a period of five
 Timed = Callable[[np.ndarray], np.ndarray]  # the values at one state, for each of some times
 
 
+@dataclass(eq=False)
 class Spy:
     """Passed for t, it shows in one call that a function ignores the time.
 
     It can be shifted, as steppers do, and it notes what it is compared with. Any other use raises.
     """
 
-    def __init__(self, thresholds: list[float], shift: float = 0.0) -> None:
-        self.thresholds, self.shift = thresholds, shift
+    thresholds: list[float]
+    shift: float = 0.0
 
     def __add__(self, other: Any) -> "Spy":
         if not isinstance(other, Real):
@@ -46,13 +49,10 @@ class Spy:
 def suspect_times(call: Callable[[Any], object], dt: float) -> np.ndarray:
     """The times worth trying: none if `call(t)` makes no use of t."""
     thresholds: list[float] = []
-    try:
-        with np.errstate(all="ignore"):
-            call(Spy(thresholds))
+    with suppress(Exception), np.errstate(all="ignore"):  # the spy raises if t is used
+        call(Spy(thresholds))
         if not thresholds:
             return np.empty(0)
-    except Exception:
-        pass
     ends = np.unique([x for x in thresholds if np.isfinite(x)])[:8]
     times = np.concatenate([(ends[1:] + ends[:-1]) / 2, ends + dt / 100, ends, dt * LADDER])
     return times[times > 0]
