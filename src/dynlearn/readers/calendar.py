@@ -1,5 +1,7 @@
 """Dates that are written as numbers, and months, whose lengths differ."""
 
+from itertools import takewhile
+
 import numpy as np
 
 from dynlearn.readers import names
@@ -36,9 +38,8 @@ def numeric_dates(table: Sheet, free: list[int]) -> tuple[Floats, list[int]] | N
     """
     numeric = [i for i in free if _holds_numbers(table, i)]
     named = {names.calendar_field(table.name(i)): i for i in numeric}
-    present = [*(field in named for field in _FIELDS), False].index(False)
-    if present > 1:
-        columns = [named[field] for field in _FIELDS[:present]]
+    columns = [named[field] for field in takewhile(lambda field: field in named, _FIELDS)]
+    if len(columns) > 1:
         seconds = _seconds([to_numbers(table, i) for i in columns])
         return None if seconds is None else (seconds, columns)
     for column in numeric:

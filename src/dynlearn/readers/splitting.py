@@ -47,16 +47,11 @@ def split(
         try:
             joined, interval = _follow_clock(table, clock, rows, joined)
         except BadTimes as error:
-            if (
-                options
-                and options.uneven == "interpolate"
-                and isinstance(error, Uneven)
-                and clock.is_time
-            ):
+            uneven_times = isinstance(error, Uneven) and clock.is_time
+            if uneven_times and options and options.uneven == "interpolate":
                 cuts = np.split(rows, np.flatnonzero(~joined | error.restarts) + 1)
-                return _interpolated(
-                    table, [(clock.values[x], roles.states[x]) for x in cuts], options
-                )
+                stretches = [(clock.values[x], roles.states[x]) for x in cuts]
+                return _interpolated(table, stretches, options)
             escape = "" if clock.is_time else " To ignore this counter, set `time_column` to false."
             place = table.place(int(rows[error.row]), clock.column)
             raise UserError(f"{place}: {error}{escape}") from None

@@ -34,7 +34,8 @@ class BlackBox(CountedField):
         """The simulator's values, followed by the known ones of the parameters and the time."""
         if self.dim == self.space.dim:
             return values
-        change = np.multiply(self.space.known_rates, self.steps and self.code.dt or 1)
+        duration = self.code.dt if self.steps and self.code.dt else 1
+        change = np.multiply(self.space.known_rates, duration)
         return np.concatenate([values, self.steps * states[..., self.space.dim :] + change], -1)
 
     def at(self, u: np.ndarray) -> np.ndarray:
@@ -69,8 +70,10 @@ class BlackBox(CountedField):
         return self._by(given[0], u, w) if given else self.differences(u, w).to(u)
 
     def calls_per_jvp(self, k: int) -> int:
-        given, in_parameters = self.code.given, 2 * k * bool(self.space.parameters)
-        return (1 if "jac" in given else k) + in_parameters if given else 2 * k
+        by_differences = 2 * k
+        in_state = 1 if "jac" in self.code.given else k
+        in_parameters = by_differences if self.space.parameters else 0
+        return in_state + in_parameters if self.code.given else by_differences
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         found = super().derivatives(u, 1)

@@ -54,11 +54,8 @@ class Caller:
 
     def _pieces(self, index: np.ndarray) -> list[np.ndarray]:
         """Groups of rows that are small enough that a kill, a crash or a hang loses little."""
-        call_count, pool, batched = (
-            self.call_count,
-            self.pool,
-            self.simulator.batch_axis is not None,
-        )
+        call_count, pool = self.call_count, self.pool
+        batched = self.simulator.batch_axis is not None
         quick = (call_count.seconds_a_call or 0) < QUICK_CALL
         if batched or (quick and pool is not None and call_count.max_calls is None):
             size = math.ceil(len(index) / (1 if pool is None else pool.size))

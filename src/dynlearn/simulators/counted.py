@@ -48,12 +48,8 @@ class CountedField(Field):
     def __init__(self, caller: Caller, space: Space) -> None:
         super().__init__()
         self.caller, self.code, self.call_count = caller, caller.simulator, caller.call_count
-        self.key, self.steps, self.space, self.dim = (
-            self.code.key,
-            self.code.steps,
-            space,
-            space.full,
-        )
+        self.key, self.steps = self.code.key, self.code.steps
+        self.space, self.dim = space, space.full
         self.scale = space.full_scale(torch.ones(space.dim, dtype=torch.float64))
         self.rounding = DOUBLE
 
@@ -117,7 +113,8 @@ class CountedField(Field):
             sizes = np.maximum(abs(states / scale)[..., :n].max(2, keepdims=True), 1)
             lengths = np.sqrt(np.square(directions / scale).sum(2, keepdims=True))
             h = np.where(lengths > 0, np.cbrt(self.rounding * sizes) / lengths, np.nan)
-            points = [states + h * directions, states - h * directions, states][: 2 + with_values]
+            moved = [states + h * directions, states - h * directions]
+            points = [*moved, states] if with_values else moved
             found = self.forward(torch.from_numpy(np.concatenate(points, 1)).to(u.device))
             values = found.detach().cpu().numpy()
             ahead, behind = values[:, :k], values[:, k : 2 * k]

@@ -267,7 +267,8 @@ class Pool:
             blocked = not all(x.done() for x in self._given_up)
             if not started and not blocked:
                 notice("The simulator's calls are waiting for a free worker of the executor.")
-            for future in started or list(waiting) * blocked:
+            queued = list(waiting) if blocked else []
+            for future in started or queued:
                 self._given_up.extend([] if future.cancel() else [future])
                 yield waiting.pop(future), (None, f"no reply within {self.timeout:.3g} s")
 

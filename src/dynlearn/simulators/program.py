@@ -182,9 +182,8 @@ class Program(External):
             shutil.rmtree(self._kept.pop(1), ignore_errors=True)
         what = str(error)
         if isinstance(error, Unreadable):
-            what = (
-                f"gave {'a short' if isinstance(error, Short) else 'no'} state: its output {error}."
-            )
+            state = "a short state" if isinstance(error, Short) else "no state"
+            what = f"gave {state}: its output {error}."
         elif isinstance(error, OSError):
             what = f"could not be run: {error}."
         name = os.path.basename(self.words.words[0])

@@ -165,7 +165,8 @@ class Text(Format):
         text = f"has {count} number{'s' * (count != 1)}, and system.u0 calls for {wanted}"
         if count > wanted:
             raise Unreadable(f"{text}. Print the state alone, with decimal points")
-        raise Short(text + f". Passed over: {self.passed_over[:80]!r}" * bool(self.passed_over))
+        skipped = f". Passed over: {self.passed_over[:80]!r}" if self.passed_over else ""
+        raise Short(text + skipped)
 
 
 class Raw(Format):

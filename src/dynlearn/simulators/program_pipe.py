@@ -69,9 +69,8 @@ class Pipe(Process):
                 self.close_input()
             elif not found:
                 so_far = f" So far its output {short}." if short else ""
-                raise CallFailed(
-                    f"{too_late(seconds)}{so_far} {FLUSH * (not self.answers)}".strip()
-                )
+                advice = "" if self.answers else f" {FLUSH}"
+                raise CallFailed(f"{too_late(seconds)}{so_far}{advice}")
             elif self._out in found:
                 more = self._read()
                 try:

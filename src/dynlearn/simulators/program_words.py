@@ -53,7 +53,8 @@ class Words:
             return word
         self.files += [os.path.abspath(name)] * os.path.isfile(name)
         if parts[0] == os.pardir:
-            return f"{start}{'=' * bool(start)}{os.path.join(os.getcwd(), name)}"
+            absolute = os.path.join(os.getcwd(), name)
+            return f"{start}={absolute}" if start else absolute
         # It may only happen to be a file's name, so the word stays as it is.
         if not os.path.isabs(name):
             self.links[parts[0]] = os.path.abspath(parts[0])
@@ -89,6 +90,7 @@ def _find(program: str) -> str:
             f"system.command: {program} is not executable. Run chmod +x {shlex.quote(path)}, or "
             "put its interpreter before it."
         )
-    where = "" if os.path.isabs(path) else f" in {os.getcwd()}" + " or on PATH" * ("/" not in path)
+    on_path = "" if "/" in path else " or on PATH"
+    where = "" if os.path.isabs(path) else f" in {os.getcwd()}{on_path}"
     remedy = f"List each word apart, as {EXAMPLE}" if " " in path else "Build it, or check the path"
     raise UserError(f"system.command: there is no program {program}{where}. {remedy}.")

@@ -83,8 +83,8 @@ def _numbers_in(text: str) -> np.ndarray:
         "a number in brackets may be a negative one": re.search(r"\([^j)]*\)", text),
         "a cell is empty": re.search(r"(^|[,;])[ \t]*[,;]", text, re.MULTILINE),
     }
-    for doubt in filter(doubts.get, doubts):
-        raise ValueError(doubt)
+    if reasons := [reason for reason, applies in doubts.items() if applies]:
+        raise ValueError(reasons[0])
     rows = np.loadtxt(re.sub("[,;]", " ", text).splitlines(), complex, comments=None)
     return np.atleast_1d(rows if "j" in text else rows.real)
 
