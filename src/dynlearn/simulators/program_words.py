@@ -53,7 +53,8 @@ class Words:
             return word
         self.files += [os.path.abspath(name)] * os.path.isfile(name)
         if parts[0] == os.pardir:
-            return f"{start}{'=' * bool(start)}{os.path.join(os.getcwd(), name)}"
+            absolute = os.path.join(os.getcwd(), name)
+            return f"{start}={absolute}" if start else absolute
         # It may only happen to be a file's name, so the word stays as it is.
         if not os.path.isabs(name):
             self.links[parts[0]] = os.path.abspath(parts[0])
@@ -69,12 +70,9 @@ class Words:
         texts = {name: x for name, x in args.items() if isinstance(x, str | os.PathLike)}
         return {**args, **{name: self._anchored(str(x)) for name, x in texts.items()}}
 
-    def digests(self) -> list[bytes | None]:
-        """Of the content of each of the `files`; None for one that cannot be read."""
-        return [_digest(path) for path in self.files]
 
-
-def _digest(path: str) -> bytes | None:
+def file_digest(path: str) -> bytes | None:
+    """Of a file's content; None if it cannot be read."""
     try:
         with open(path, "rb") as file:
             return hashlib.file_digest(file, "sha256").digest()
@@ -92,6 +90,7 @@ def _find(program: str) -> str:
             f"system.command: {program} is not executable. Run chmod +x {shlex.quote(path)}, or "
             "put its interpreter before it."
         )
-    where = "" if os.path.isabs(path) else f" in {os.getcwd()}" + " or on PATH" * ("/" not in path)
+    on_path = "" if "/" in path else " or on PATH"
+    where = "" if os.path.isabs(path) else f" in {os.getcwd()}{on_path}"
     remedy = f"List each word apart, as {EXAMPLE}" if " " in path else "Build it, or check the path"
     raise UserError(f"system.command: there is no program {program}{where}. {remedy}.")
