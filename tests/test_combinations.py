@@ -35,6 +35,7 @@ COLUMNS = {
     "method=jac": {"method": "jac"},
 }
 DT = 0.1
+FEW_SEGMENTS = {"recipe": "fast", "data.pool": 64, "data.trajectories": 1, "data.duration": 10}
 
 
 def cells():
@@ -57,7 +58,8 @@ def simulator(keys):
     draw = np.random.default_rng(0).standard_normal
 
     def rates(xp, t, u, rho):
-        damped = xp.sin(u) if "system.angles" in keys else u
+        first = xp.sin(u[..., :1]) if "system.angles" in keys else u[..., :1]
+        damped = xp.concatenate([first, u[..., 1:]], -1)
         pull = rho / 28 * xp.sin(xp.roll(u, 1, -1)) - 0.2 * damped
         return pull + forcing * xp.cos(np.pi * t + 0 * u)
 
@@ -80,8 +82,7 @@ def train(keys):
     np.savetxt("run.csv", rows, delimiter=",", header=header, comments="")
     brief = {"evaluation": "none", "trainer.max_steps": 2, "model.noise": "none"}
     if kind != "data" and "recipe" not in keys:
-        brief["data.calls"] = 2000 if kind == "custom" and along_path else 700
-        brief |= {} if along_path else {"recipe": "precise"}
+        brief |= {"data.calls": 2000 if kind == "custom" else 700} if along_path else FEW_SEGMENTS
     named = kind in ("lorenz63", "data")
     f, u0 = (kind, None) if named else (simulator(keys), np.cos(np.arange(sites) ** 2))
     dt = DT / 5 if kind == "lorenz63" else DT

@@ -86,3 +86,16 @@ def test_a_reference_that_diverges_names_the_setting():
 def test_bad_parameters(kind, parameters):
     with pytest.raises(ValueError, match=next(iter(parameters), kind)):
         make_system(kind, **parameters)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_subclass_that_sets_partial_is_learned_along_its_path(monkeypatch):
+    class Partial(dynlearn.SYSTEMS["lorenz63"]):
+        partial = True
+
+    monkeypatch.setitem(dynlearn.SYSTEMS, "lorenz63", Partial)
+    assert Partial().along_path and not dynlearn.make_system("rossler").partial
+    keys = {"recipe": "closure", "data.calls": 400, "model.noise": "none"}
+    model = dynlearn.fit("lorenz63", steps=2, overrides=keys, progress=False)
+    assert model.record.config["system"]["delays"] is None
+    assert model.record.config["method"]["alpha_mcjac"] == 0

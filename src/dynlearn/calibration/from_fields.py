@@ -88,34 +88,6 @@ class FieldSizes:
         """`[..., dim]` changes of state, in spreads."""
         return changes / self.spread.repeat(math.prod(self.grid.points))
 
-    def unscaled(self, changes: ndarray) -> ndarray:
-        """The reverse of `scaled`."""
-        return changes * self.spread.repeat(math.prod(self.grid.points))
-
-
-def planned_conv(grid: Grid, system: Observed) -> Config:
-    """The keys of the model, its training and its evaluation that the `grid` of a `system` sets."""
-    points, corrects = math.prod(grid.points), system.baseline is not None
-    effort = CORRECTION if corrects and system.hides else CLOSURE if system.hides else EQUATIONS
-    steps = int(effort.steps * np.clip(1.2 * effort.points / points, 0.2, 1))
-    batch = max(round(effort.points / points), 1)
-    fields = "1 field" if grid.fields == 1 else f"{grid.fields} real fields"
-    return {
-        "model.name": "conv",
-        "model.reason": f"its state is {fields} on {grid.size} points ({', '.join(grid.kinds)})",
-        "model.filters": max(effort.channels // grid.fields, 2),
-        "model.width": max(effort.width, 4 * grid.fields),
-        "model.depth": effort.depth,
-        "model.input_scale": 1,
-        "m": PUSHED_STEPS if effort is CORRECTION else 1,
-        "optimizer.name": "soap",
-        "trainer.max_steps": steps,
-        "trainer.validate_every": steps // 10,
-        "data.batch_size": min(batch, MOST_PUSHED) if effort is CORRECTION else batch,
-        "evaluation.exponents": 1,
-        "evaluation.members": int(np.clip(MEMBER_POINTS // points, 2, 4 if corrects else 16)),
-    }
-
 
 def perturbations(
     path: ndarray, sizes: FieldSizes, count: int, draw: np.random.Generator
@@ -130,7 +102,8 @@ def perturbations(
     inside = tuple(slice(None) if wraps else slice(2, -2) for wraps in grid.periodic)
     white = grid.as_fields(draw.standard_normal(first.shape))[(..., *inside)]
     rough[(..., *inside)] = white - white.mean(grid.axes, keepdims=True)
-    return (first - second) / math.sqrt(2) + ROUGH * sizes.unscaled(rough.reshape(first.shape))
+    spreads = sizes.spread.repeat(math.prod(grid.points))
+    return (first - second) / math.sqrt(2) + ROUGH * (spreads * rough.reshape(first.shape))
 
 
 def _may_turn(system: Observed) -> bool:
@@ -201,18 +174,37 @@ class Fields:
         return found.astype(float)
 
     def suited_settings(self, path: ndarray, calibration: Calibration) -> Config:
-        dt, sizes, length = self.system.dt or 1, self.sizes, len(self.path)
-        measured = {
+        system, grid, sizes = self.system, self.grid, self.sizes
+        dt, length = system.dt or 1, len(self.path)
+        points, corrects = math.prod(grid.points), system.baseline is not None
+        effort = CORRECTION if corrects and system.hides else CLOSURE if system.hides else EQUATIONS
+        steps = int(effort.steps * np.clip(1.2 * effort.points / points, 0.2, 1))
+        batch = max(round(effort.points / points), 1)
+        fields = "1 field" if grid.fields == 1 else f"{grid.fields} real fields"
+        kinds = ", ".join(grid.kinds)
+        return self.pulsed | {
+            "model.name": "conv",
+            "model.reason": f"its state is {fields} on {grid.size} points ({kinds})",
+            "model.filters": max(effort.channels // grid.fields, 2),
+            "model.width": max(effort.width, 4 * grid.fields),
+            "model.depth": effort.depth,
+            "model.input_scale": 1,
+            "m": PUSHED_STEPS if effort is CORRECTION else 1,
+            "optimizer.name": "soap",
+            "trainer.max_steps": steps,
+            "trainer.validate_every": steps // 10,
+            "data.batch_size": min(batch, MOST_PUSHED) if effort is CORRECTION else batch,
+            "evaluation.exponents": 1,
+            "evaluation.members": int(np.clip(MEMBER_POINTS // points, 2, 4 if corrects else 16)),
+            "evaluation.transient": 0,
+            "evaluation.duration": LONG_RUN * length * dt,
             "data.duration": length * dt,
             "system.substeps": math.ceil(sizes.move / SOLVER_MOVE),
             "system.learn_as": "map",
             "system.lattice": False,
             "system.scale": sizes.spread.tolist(),
             "system.time_scale": dt / sizes.move,
-            "evaluation.transient": 0,
-            "evaluation.duration": LONG_RUN * length * dt,
         }
-        return planned_conv(self.grid, self.system) | self.pulsed | measured
 
     def perturbed(self, x: ndarray, eta: float, draw: np.random.Generator) -> ndarray:
         x = x + eta * perturbations(self.path, self.sizes, len(x), draw)

@@ -33,7 +33,6 @@ from dynlearn.samplers.active import Explored, Judging
 from dynlearn.samplers.exploration import Exploration
 from dynlearn.samplers.path import OwnPath
 from dynlearn.systems.base import System
-from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
 
 MOST_RECORDED = 4096  # coordinates whose learned range is written down
@@ -43,14 +42,12 @@ MEMORY_LIMIT = 8e9  # bytes that the derivatives of one batch may take
 
 def announce_calls(system: System, settings: Settings, progress: Progress) -> None:
     """Tell `progress` the calls that a run of these `settings` plans, if a `system`'s count."""
+    problem, learns = Problem.of(system), settings.source is None and settings.judged is None
     if system.simulator is not None and not system.along_path:
-        problem, learns = Problem.of(system), settings.source is None and settings.judged is None
         training = sampler_class(settings).usual_calls(problem, settings) if learns else 0
         announce(problem, settings, training, progress)
-    elif isinstance(system, Observed) and system.simulator is not None and system.full.is_map:
-        problem = Problem.of(system)
-        _, calls = OwnPath.most_calls(problem, settings)
-        announce_path(problem, calls, progress)
+    elif system.simulator is not None and system.simulator.steps:  # a solver's calls are not known
+        announce_path(problem, OwnPath.most_calls(problem, settings), progress)
 
 
 def calibrate(problem: Problem, settings: Settings, sampler: Sampler) -> Calibration:

@@ -88,14 +88,14 @@ class OwnPath(Segments):
         return ActiveLearning.usual_calls(problem, settings)  # which then takes its place
 
     @classmethod
-    def most_calls(cls, problem: Problem, settings: Settings) -> tuple[float, float]:
-        """Of a stepper under these `settings`: for the path, and for that and the long run."""
+    def most_calls(cls, problem: Problem, settings: Settings) -> float:
+        """Of a stepper under these `settings`, for the path and the long run together."""
         reading = reading_of(problem.space)
         most = reading.most_steps * (1 + len(problem.space.parameters))
         given = None if "data.calls" in settings.automatic else settings.data.calls
         path = given or (problem.max_calls if problem.max_calls <= WHOLE_CAP else most)
         both = path * (1 + reading.long_run * bool(settings.evaluation.diagnostics))
-        return min(path, problem.max_calls), min(both, problem.max_calls)
+        return min(both, problem.max_calls)
 
     def begin(self, calibration: Calibration) -> Calibration:
         """Follow the path, and settle from it all that a pilot run would."""
@@ -115,6 +115,7 @@ class OwnPath(Segments):
     def _explore(self, calibration: Calibration) -> Exploration:
         settings, system, problem = self.settings, self.system, calibration.problem
         walker, weight = Walker(system, problem, self.progress), self._perturbed_weight()
+        self.shortest = max(self.reading.fewest_steps // len(walker.starts), SHORTEST_PIECE)
         path, steps, calls = self._follow(walker, weight)
         first = self._spin_up(path)
         hidden = walker.settled(first)
@@ -148,7 +149,7 @@ class OwnPath(Segments):
         }
         samples = {key: torch.from_numpy(x) for key, x in found.items() if len(x)}
         room = max(HIDDEN_NUMBERS // hidden.shape[1], len(path))
-        states = torch.from_numpy(walker.settled(first))
+        states = torch.from_numpy(walker.settled(first) if reading.delays else hidden)
         some = spread_evenly(states, min(RESTARTS * len(path), room))
         restarts = states[-1:] if reading.large else some
         seen = torch.from_numpy(path[:, first:]).flatten(0, 1)
@@ -165,8 +166,8 @@ class OwnPath(Segments):
         share = (1 - reading.twin_share) / (1 + weight)
         own_calls = share * (calls - reading.probing_calls(self.system))
         path = walker.follow(share * steps, own_calls)
-        if len(path[0]) < (fewest := self._fewest_steps(path)):
-            needed = 1.6 * fewest * max(problem.calls_asked / len(path[0]), len(path))
+        if len(path[0]) < self.shortest:
+            needed = 1.6 * self.shortest * max(problem.calls_asked / len(path[0]), len(path))
             raise UserError(
                 f"The calls allow only {walker.taken} steps of the simulator's path. Raise "
                 f"system.max_calls, or data.calls, to {needed:,.0f} at the least; ten times as "
@@ -178,10 +179,6 @@ class OwnPath(Segments):
             path = walker.follow(share * steps, own_calls)
         return path, steps, calls
 
-    def _fewest_steps(self, path: ndarray) -> int:
-        """That each piece of a `path` must have."""
-        return max(self.reading.fewest_steps // len(path), SHORTEST_PIECE)
-
     def _spin_up(self, path: ndarray) -> int:
         """How many steps are left out at the start of each piece."""
         if "system.transient" in self.settings.automatic:
@@ -189,7 +186,7 @@ class OwnPath(Segments):
             return int(np.median([spin_up(x) for x in outlines]))
         transient = self.settings.system.transient
         first = math.ceil(transient / (self.system.dt or 1) - 1e-9)
-        if len(path[0]) - first < self._fewest_steps(path):
+        if len(path[0]) - first < self.shortest:
             raise UserError(
                 f"system.transient={transient:g} leaves too few of the path's {len(path[0])} "
                 "steps. Shorten it, or allow more calls."
@@ -295,9 +292,7 @@ class OwnPath(Segments):
     def paths(self) -> list[ndarray]:
         return [piece.numpy() for piece in self.path.states.split(self.path.lengths)]
 
-    @property
-    def fitted_paths(self) -> list[ndarray]:
-        return self.paths
+    fitted_paths = paths  # with their held-out steps, which the fit of the noise tells apart
 
     def true_runs(
         self, members: int, transient: int, steps: int, values: Tensor | None = None
@@ -314,13 +309,13 @@ class OwnPath(Segments):
         starts = system.full.space.towards(near, others, NUDGE).numpy()
         key = digest(starts, found.seen[-1].numpy(), transient, steps)
         entries = []
-        if box is not None and members * steps * system.columns <= CACHED_NUMBERS:
-            name = f"paths-{digest(key, box.caller.store.fingerprint)}"
-            entries = [CacheEntry(name, folder) for folder in box.store_folders]
-        if box is not None and (stored := next(filter(None, (x.read() for x in entries)), None)):
-            box.call_count.reuse(int(stored["calls"]))
-            return stored["paths"]
         if box is not None:
+            name = f"paths-{digest(key, box.caller.store.fingerprint)}"
+            small = members * steps * system.columns <= CACHED_NUMBERS
+            entries = [CacheEntry(name, folder) for folder in box.store_folders if small]
+            if stored := next(filter(None, (x.read() for x in entries)), None):
+                box.call_count.reuse(int(stored["calls"]))
+                return stored["paths"]
             tell(self.progress, f"The simulator's long run takes about {calls:,.0f} calls.")
         rows, before = Rows(), problem.calls_asked
         bar = self.progress("The simulator's long run", transient + steps)
