@@ -113,6 +113,16 @@ def test_a_baseline_is_given_the_parameters_that_it_takes(takes_it):
 
 
 @pytest.mark.slow
+def test_a_noisy_correction_has_the_exponent_of_its_simulator():
+    keys = STOCHASTIC | {"system.vary": {"mean": [-1, 1]}, "system.max_calls": 4000}
+    keys |= {"model.noise": "white", "system.baseline": lambda u, mean: u + DT / 2 * (mean - u)}
+    fit(relaxing(0), [1.0], DT, keys, steps=100, folder="run")
+    model = dynlearn.load("run", baseline=keys["system.baseline"], mean=0.5)
+    exponents = dynlearn.lyapunov_spectrum(model, [[0.5]] * 2, steps=200)
+    assert exponents.mean.tolist() == pytest.approx([-1], abs=0.2)
+
+
+@pytest.mark.slow
 def test_a_forced_state_with_memory_reads_its_parameter_and_the_time():
     def step(u, t, push):
         return np.array([0.5 * u[0] + u[1] + push * np.cos(np.pi * t / 4), -0.4 * u[0]])

@@ -74,11 +74,6 @@ class Residual:
         states = before[:, dim - d : driven.first]
         return cls(states, forcing, share, misfit, space.lattice, space.angles, held)
 
-    @classmethod
-    def of(cls, model: Surrogate, path: ndarray, d: int) -> "Residual":
-        """As `along`, for one `path`."""
-        return cls.along(model, [path], d)
-
     @property
     def _held(self) -> ndarray:
         return held_out(len(self.forcing)) if self.held is None else self.held

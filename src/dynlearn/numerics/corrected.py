@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from dynlearn.errors import UserError
+from dynlearn.numerics.driven import Driven
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.surrogate import Surrogate
@@ -43,6 +44,18 @@ class BothSteps(Field):
         return torch.cat([rates[..., :d] + moved, rates[..., d:]], -1)
 
 
+class DrivenSteps(Driven):
+    """Both steps with their noise. Automatic differentiation cannot pass through the baseline."""
+
+    def jvp(self, z: Tensor) -> Tensor:
+        rates, u, w = torch.zeros_like(z), z[:, :1], z[:, 1:]
+        rates[..., self.places] = self.model.jvp(z[..., self.places])
+        # The forcing is quadratic, so this difference is exact.
+        changes = (self.noise_at(u + w) - self.noise_at(u - w)) / 2
+        rates[..., : self.dim] += torch.cat([self.noise_at(u), changes], 1)
+        return rates
+
+
 class Corrected(Surrogate):
     """Steps by the `baseline`, and then by the `correction`, which is a map.
 
@@ -57,6 +70,9 @@ class Corrected(Surrogate):
         super().__init__(None, BothSteps(baseline, correction), correction.space)
         self.integrator, self.stepping = correction.integrator, correction.stepping
         self.noise, self.region, self.fixed = correction.noise, correction.region, correction.fixed
+
+    def driven(self) -> Dynamics:
+        return self if self.noise is None else DrivenSteps(self, self.noise)
 
     def correct(self, u: Any, t: float = 0.0) -> Any:
         """Take the baseline's result to the model's, without any noise.

@@ -41,7 +41,8 @@ class Driven(Dynamics):
             slopes = noise.varying[:, 1 : 1 + n]
             self.drift = -model.dt / 2 * (slopes * noise.correlation) @ noise.varying
 
-    def forward(self, u: Tensor) -> Tensor:
+    def noise_at(self, u: Tensor) -> Tensor:
+        """The forcing `[..., n]` at `[..., full]` states."""
         noise, n, d = self.forcing, len(self.forced), self.dim
         w, v, one = u[..., self.first : self.first + noise.width].tensor_split([n, 2 * n], -1)
         x = pad(u[..., d - n : d - n + len(self.sizing)], (1, 0), value=1.0)
@@ -49,10 +50,12 @@ class Driven(Dynamics):
         if len(noise.varying):
             push = push + x @ u.new_tensor(noise.varying).T * v
             push = push + x @ u.new_tensor(self.drift).T * one
-        rates = self.model.target.pushed(
-            u[..., self.places], pad(push, (d - n, len(self.places) - d))
-        )
-        still = u.new_zeros(*u.shape[:-1], noise.width)
+        return push
+
+    def forward(self, u: Tensor) -> Tensor:
+        push = pad(self.noise_at(u), (self.dim - len(self.forced), len(self.places) - self.dim))
+        rates = self.model.target.pushed(u[..., self.places], push)
+        still = u.new_zeros(*u.shape[:-1], self.forcing.width)
         return torch.cat([rates[..., : self.first], still, rates[..., self.first :]], -1)
 
     def formula(self) -> Formula | None:

@@ -114,6 +114,7 @@ class OwnPath(Segments):
 
     def _explore(self, calibration: Calibration) -> Exploration:
         settings, system, problem = self.settings, self.system, calibration.problem
+        checks = problem.calls_asked  # which a resumed run makes again
         walker, weight = Walker(system, problem, self.progress), self._perturbed_weight()
         self.shortest = max(self.reading.fewest_steps // len(walker.starts), SHORTEST_PIECE)
         path, steps, calls = self._follow(walker, weight)
@@ -153,7 +154,7 @@ class OwnPath(Segments):
         some = spread_evenly(states, min(RESTARTS * len(path), room))
         restarts = states[-1:] if reading.large else some
         seen = torch.from_numpy(path[:, first:]).flatten(0, 1)
-        return Exploration(samples, restarts, seen, problem.calls_asked, values)
+        return Exploration(samples, restarts, seen, problem.calls_asked - checks, values)
 
     def _follow(self, walker: Walker, weight: float) -> tuple[ndarray, float, float]:
         """The path, and the steps and the calls that it shares with all other samples."""
