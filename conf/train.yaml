@@ -37,8 +37,8 @@ system:
   grid: null          # the last axes of the state are space, as [periodic,bounded]
   coarsen: null       # the model's grid is this many times coarser
   baseline: null      # file.py:function, a cheap step of the model's state, which it corrects
-  reference: null     # on a grid, a stored long run for the verdict: NetCDF, HDF5 or .npy
-  variables: null     # which of that file's variables are the fields, as [u,v]
+  reference: null     # a stored long run for the verdict: a table, NetCDF, HDF5 or NumPy
+  variables: null     # which of that file's columns or variables, as [u,v]
 
 model:
   noise: auto         # none, white or red; auto is none without system.observe or stochastic

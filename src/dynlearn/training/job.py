@@ -142,7 +142,9 @@ class Job:
         if settings.source is not None:
             return own or read_exploration(RunFolder(settings.source.run))
         if own is not None and system.simulator is not None:
-            system.simulator.call_count.reuse(own.calls)
+            # Release 0.4 counted a path's first checks among them, which have just been repeated.
+            count = system.simulator.call_count
+            count.reuse(int(min(own.calls, count.left)))
         return own
 
     def _existing_model(self, run: Run, handed: Handed) -> Surrogate | None:
