@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -33,13 +34,10 @@ def solve(field: Field, u: np.ndarray, times: np.ndarray, tolerances: Tolerances
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", ODEintWarning)
-        try:
+        with suppress(ODEintWarning):
             moments = np.append(0, times)
-            return odeint(slope, u, moments, rtol=rtol, atol=atol, mxstep=MOST_STEPS, tfirst=True)[
-                1:
-            ]
-        except ODEintWarning:
-            pass
+            path = odeint(slope, u, moments, rtol=rtol, atol=atol, mxstep=MOST_STEPS, tfirst=True)
+            return path[1:]
         try:
             found = solve_ivp(slope, (0, times[-1]), u, "Radau", times, rtol=rtol, atol=atol)
         except ValueError:  # its Jacobian is not finite

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from dynlearn.numerics.fields import Field
 from dynlearn.numerics.jit import compilable
 from dynlearn.numerics.runge_kutta import TABLEAUS, Tableau
 
+Substep = Callable[[Tensor], Tensor]  # takes rows of states and tangents one solver step on
+
 UNKNOWN_STAGES = 14  # what budgets allow a solver without a tableau: dopri8's, the most of any
 NO_LINEAR_PART = (
     "solver=etdrk4 has no linear part to treat exactly here, so its steps are those of rk4, which "
@@ -20,44 +23,34 @@ NO_LINEAR_PART = (
 )
 
 
-def _explicit(own: "Integrator", field: Field, z: Tensor) -> Tensor:
+def _explicit(own: "Integrator", field: Field) -> Substep:
     assert own.tableau is not None
-    for _ in range(own.substeps):
-        z = runge_kutta.step(own.tableau, field.jvp, z, own.h)
-    return z
+    return partial(runge_kutta.step, own.tableau, field.jvp, h=own.h)
 
 
-def _exponential(own: "Integrator", field: Field, z: Tensor) -> Tensor:
+def _exponential(own: "Integrator", field: Field) -> Substep:
     if (split := field.stiff_split()) is None:
         notice(NO_LINEAR_PART)
-        return replace(own, solver="rk4").advance(field, z)
-    for _ in range(own.substeps):
-        z = exponential.step(split[0], split[1].jvp, z, own.h)
-    return z
+        return _explicit(replace(own, solver="rk4"), field)
+    linear, rest = split
+    return partial(exponential.step, linear, rest.jvp, h=own.h)
 
 
-def _adaptive(own: "Integrator", field: Field, z: Tensor) -> Tensor:
+def _adaptive(own: "Integrator", field: Field) -> Substep:
     assert not isinstance(own.atol, tuple)
-    for _ in range(own.substeps):
-        z = adaptive.step(own.solver, field.jvp, z, own.h, own.rtol, own.atol)
-    return z
+    return partial(adaptive.step, own.solver, field.jvp, h=own.h, rtol=own.rtol, atol=own.atol)
 
 
-def _implicit(own: "Integrator", field: Field, z: Tensor) -> Tensor:
-    return implicit.step(field, z, own.dt, own.substeps, (own.rtol, own.atol))
-
-
-def _iterate(own: "Integrator", field: Field, z: Tensor) -> Tensor:
-    for _ in range(own.substeps):
-        z = field.jvp(z)
-    return z
+def _iterate(own: "Integrator", field: Field) -> Substep:
+    return field.jvp
 
 
 @dataclass(frozen=True)
 class Solver:
     """A way to advance a field, and its traits, which `Integrator` explains."""
 
-    advance: Callable[["Integrator", Field, Tensor], Tensor]
+    # An implicit solver has none, since it takes a whole interval at once.
+    substep_of: Callable[["Integrator", Field], Substep] | None
     tableau: Tableau | None = None
     is_map: bool = False
     iterates: bool = False
@@ -72,11 +65,10 @@ REGISTRY = {
     **dict.fromkeys(adaptive.METHODS, Solver(_adaptive)),
     "increment": Solver(_explicit, TABLEAUS["increment"], is_map=True),
     "iterate": Solver(_iterate, is_map=True, iterates=True),
-    "lsoda": Solver(_implicit, implicit=True),
+    "lsoda": Solver(None, implicit=True),
 }
 # Those that a user may choose. The others follow from the kind of system.
 SOLVERS = tuple(name for name, x in REGISTRY.items() if not (x.is_map or x.implicit))
-BLACK_BOX_SOLVERS = tuple(name for name, x in REGISTRY.items() if x.iterates or x.implicit)
 
 
 @dataclass(frozen=True)
@@ -146,7 +138,12 @@ class Integrator:
 
     def advance(self, field: Field, z: Tensor) -> Tensor:
         """One interval for the `[batch, 1 + k, d]` rows of `Field.jvp`. Differentiable."""
-        return REGISTRY[self.solver].advance(self, field, z)
+        if (substep_of := REGISTRY[self.solver].substep_of) is None:
+            return implicit.step(field, z, self.dt, self.substeps, (self.rtol, self.atol))
+        substep = substep_of(self, field)
+        for _ in range(self.substeps):
+            z = substep(z)
+        return z
 
     def rollout(self, field: Field, u: Tensor, steps: int) -> Tensor:
         """The start and the next `steps` states, `[batch, steps + 1, d]`. Differentiable."""
