@@ -13,36 +13,31 @@ from torch import Tensor
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.jit import Kernel, jit
+from dynlearn.numerics.wrapped import Wrapped
 
 STEP = 3e-8  # in scales: about the root of float64's rounding, which balances the two errors
 AGREEMENT = 1e-5  # far below what moves an exponent; a function that rounds to float32 misses it
 TRIED = 4  # states
 
 
-class Differenced(Field):
+class Differenced(Wrapped):
     """A `field` whose kernel takes differences, with steps that suit its `scale`, `[full]`."""
 
     def __init__(self, field: Field, scale: Tensor) -> None:
-        super().__init__()
-        self.field, self.scale, self.dim = field, scale.double().numpy(), len(scale)
-
-    def forward(self, u: Tensor) -> Tensor:
-        return self.field.forward(u)
+        super().__init__(field)
+        self.scale, self.dim = scale.double().numpy(), len(scale)
 
     def kernel(self, dtype: torch.dtype) -> Kernel:
         def run(z: np.ndarray, out: np.ndarray) -> None:
             points, steps = _points(z, self.scale)
             with torch.no_grad():
-                values = self.field.forward(torch.from_numpy(points.reshape(-1, z.shape[2])))
+                values = self.inner.forward(torch.from_numpy(points.reshape(-1, z.shape[2])))
             _quotients(np.ascontiguousarray(values.numpy(), float).reshape(z.shape), steps, out)
 
         return run
 
     def compiled(self, states: Tensor) -> bool:
         return False
-
-    def project(self, w: Tensor) -> Tensor:
-        return self.field.project(w)
 
 
 @jit

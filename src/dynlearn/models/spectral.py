@@ -16,17 +16,14 @@ from dynlearn.models.stencil import StencilNetwork
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.formula import Formula
 from dynlearn.numerics.jit import array
+from dynlearn.numerics.wrapped import Wrapped
 
 MOST_POINTS = 4096
 FREEDOM = 0.3  # how far a unit of weight moves a growth rate, relative to its size
 
 
-class ZeroMean(Field):
+class ZeroMean(Wrapped):
     """A field less its mean over the sites, so that it conserves the state's mean."""
-
-    def __init__(self, inner: Field) -> None:
-        super().__init__()
-        self.inner = inner
 
     def forward(self, u: Tensor) -> Tensor:
         values = self.inner.forward(u)

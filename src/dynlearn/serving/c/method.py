@@ -13,6 +13,7 @@ from dynlearn.numerics import exponential
 from dynlearn.numerics.fields import Field
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.runge_kutta import Tableau
+from dynlearn.numerics.wrapped import Wrapped
 
 MOST_SUBSTEPS = 4096  # a field that needs more of an explicit solver is too stiff for it
 STAGE, SLOPE = "stage", "slope"
@@ -57,15 +58,8 @@ def exponential_sums(linear: Tensor, h: float, dim: int) -> Sums:
     ]
 
 
-class Plain(Field):
+class Plain(Wrapped):
     """A field by its `forward` alone, with no compiled kernel. Its rows hold no tangents."""
-
-    def __init__(self, inner: Field) -> None:
-        super().__init__()
-        self.inner = inner
-
-    def forward(self, u: Tensor) -> Tensor:
-        return self.inner.forward(u)
 
     def jvp(self, z: Tensor) -> Tensor:
         return self.forward(z[:, 0])[:, None]
