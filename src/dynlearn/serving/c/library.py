@@ -94,14 +94,10 @@ def differences(
         return integrator.advance(plain, torch.cat([x, extras], 1)[:, None])[:, 0, :d]
 
     if library.source.functions == ("correct",):
-        values = torch.from_numpy(
-            np.stack([library.correct(x[:d], *x[d:]) for x in states.numpy()])
-        )
-        return {
-            "correct": float(
-                ((values - step(u)) / spread).abs().max() / (step(u) / spread).abs().max()
-            )
-        }
+        corrected = [library.correct(x[:d], *x[d:]) for x in states.numpy()]
+        values, stepped = torch.from_numpy(np.stack(corrected)), step(u)
+        error = ((values - stepped) / spread).abs().max()
+        return {"correct": float(error / (stepped / spread).abs().max())}
     noise = torch.randn(u.shape, generator=torch.Generator().manual_seed(0), dtype=u.dtype)
     vectors = {"v": noise * spread, "w": noise / spread}
     expected = dict(zip(("step", "tangent"), jvp(step, u, vectors["v"]), strict=True))

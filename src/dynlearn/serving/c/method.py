@@ -17,6 +17,20 @@ from dynlearn.numerics.wrapped import Wrapped
 
 MOST_SUBSTEPS = 4096  # a field that needs more of an explicit solver is too stiff for it
 STAGE, SLOPE = "stage", "slope"
+HALF, FULL, KICK, FIRST, MIDDLE, LAST = range(6)  # the coefficients of `exponential.stages`
+# Each stage as a sum of terms: a factor, a coefficient, and the earlier array that they act on.
+ETDRK4 = [
+    [(1, HALF, STAGE, 0), (1, KICK, SLOPE, 0)],
+    [(1, HALF, STAGE, 0), (1, KICK, SLOPE, 1)],
+    [(1, HALF, STAGE, 1), (2, KICK, SLOPE, 2), (-1, KICK, SLOPE, 0)],
+    [
+        (1, FULL, STAGE, 0),
+        (1, FIRST, SLOPE, 0),
+        (1, MIDDLE, SLOPE, 1),
+        (1, MIDDLE, SLOPE, 2),
+        (1, LAST, SLOPE, 3),
+    ],
+]
 
 
 @dataclass(frozen=True)
@@ -42,20 +56,14 @@ def runge_kutta_sums(tableau: Tableau, h: float) -> Sums:
 def exponential_sums(linear: Tensor, h: float, dim: int) -> Sums:
     """The stages of ETDRK4, with the very coefficients that `exponential.step` uses."""
     if linear.ndim == 2:
-        matrices = exponential.matrix_coefficients(
-            linear, h, torch.float64, linear.device
-        ).mT.numpy()
+        coefficients = exponential.matrix_coefficients(linear, h, torch.float64, linear.device)
+        matrices = coefficients.mT.numpy()
     else:
         symbols = exponential.diagonal_coefficients(linear, h)
         matrices = np.stack([circulant(np.fft.irfft(x.numpy(), dim)) for x in symbols])
-    half, full, kick, first, middle, last = matrices
-    weights = first, middle, middle, last
-    return [
-        [Summand(half, STAGE, 0), Summand(kick, SLOPE, 0)],
-        [Summand(half, STAGE, 0), Summand(kick, SLOPE, 1)],
-        [Summand(half, STAGE, 1), Summand(2 * kick, SLOPE, 2), Summand(-kick, SLOPE, 0)],
-        [Summand(full, STAGE, 0), *(Summand(x, SLOPE, i) for i, x in enumerate(weights))],
-    ]
+    # Terms with the same matrix share one array, and so one table in the source.
+    scaled = {(factor, k): factor * matrices[k] for row in ETDRK4 for factor, k, _, _ in row}
+    return [[Summand(scaled[factor, k], kind, i) for factor, k, kind, i in row] for row in ETDRK4]
 
 
 class Plain(Wrapped):

@@ -179,9 +179,8 @@ def write_source(
     facts |= _scratch(facts, len(sums), full, integrator.substeps)
     functions = {key: x for key, x in FUNCTIONS.items() if key != "rhs" or not model.is_map}
     facts |= {"tables": tables, "sums": named, "full": full, "corrects": corrects}
-    return rendered(
-        model, integrator, name, "surrogate", facts | {"functions": {} if corrects else functions}
-    )
+    facts["functions"] = {} if corrects else functions
+    return rendered(model, integrator, name, "surrogate", facts)
 
 
 def rendered(
@@ -191,14 +190,18 @@ def rendered(
 
     `body` names the template of the C file, and `facts` holds what that needs.
     """
-    facts = facts | {"name": name, "version": __version__, "space": model.space}
-    facts |= {"integrator": integrator, "noise": model.noise}
-    facts |= {"delays": 1 if model.pasts is None else model.pasts.shape[1]}
+    facts = facts | {
+        "name": name,
+        "version": __version__,
+        "space": model.space,
+        "integrator": integrator,
+        "noise": model.noise,
+        "delays": 1 if model.pasts is None else model.pasts.shape[1],
+    }
     templates, stems = _templates(), {"c": body, "h": "surrogate", "f90": "surrogate"}
     files = {
         f"{name}.{kind}": templates.get_template(f"{stem}.{kind}.j2").render(facts)
         for kind, stem in stems.items()
     }
-    return Source(
-        name, files, (*facts["functions"], *["correct"] * facts["corrects"]), facts["work"]
-    )
+    functions = (*facts["functions"], *["correct"] * facts["corrects"])
+    return Source(name, files, functions, facts["work"])
