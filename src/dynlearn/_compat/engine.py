@@ -16,15 +16,11 @@ from dynlearn.numerics.space import Space
 from dynlearn.numerics.tangents import Orbits
 
 
-def _built(name: str, space: Space, features: Features | None, **keys: Any) -> Model:
-    kind = model_class(name)
-    return kind.build(space.read, space.compared, space=space, features=features, **keys)
-
-
 def stencil_for(
     space: Space, features: Features | None, width: int, depth: int, radius: int, **_: Any
 ) -> Model:
-    return _built("stencil", space, features, width=width, depth=depth, radius=radius)
+    keys = {"space": space, "features": features, "width": width, "depth": depth, "radius": radius}
+    return model_class("stencil").build(space.read, space.compared, **keys)
 
 
 def spectral_for(
@@ -36,8 +32,8 @@ def spectral_for(
     keeps_mean: bool,
     **_: Any,
 ) -> Model:
-    keys = {"width": width, "depth": depth, "radius": radius, "keeps_mean": keeps_mean}
-    return _built("spectral", space, features, **keys)
+    keys = {"space": space, "features": features, "width": width, "depth": depth, "radius": radius}
+    return model_class("spectral").build(space.read, space.compared, keeps_mean=keeps_mean, **keys)
 
 
 class InPlaceStep:

@@ -100,13 +100,11 @@ class Quadratic(Model):
         values = (x[..., None] * self._halves(x)).sum(-2)
         return values + self.rest.forward(u) if self._has_rest else values
 
-    def _jvp_of_terms(self, z: Tensor) -> Tensor:
+    def jvp(self, z: Tensor) -> Tensor:
         x = self._inputs(z[:, 0])
         tangents = torch.nn.functional.pad(2 * z[:, 1:] / self.scale.to(z), (1, 0))
-        return torch.cat([x[:, None], tangents], 1) @ self._halves(x)
-
-    def jvp(self, z: Tensor) -> Tensor:
-        return self._jvp_of_terms(z) + self.rest.jvp(z) if self._has_rest else self._jvp_of_terms(z)
+        of_terms = torch.cat([x[:, None], tangents], 1) @ self._halves(x)
+        return of_terms + self.rest.jvp(z) if self._has_rest else of_terms
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         scale = self.scale.to(u)

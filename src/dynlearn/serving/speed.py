@@ -25,6 +25,7 @@ REPEATS = 3  # of a vectorized call
 FEWEST_STEPS = 8  # of the solver, below which its start would decide the calls per unit of time
 CALLS_A_STEP = 6  # of RK45. Also what a step of dt is taken to cost, where nothing better is known
 ENOUGH_SECONDS = 0.02  # for one timing of the model
+STEPPED = "the simulator's step, called in a Python loop"  # follows the words "measured against"
 
 Function = Callable[[Any, np.ndarray], Any]
 
@@ -70,13 +71,12 @@ class _Trial:
 
 
 def _simulator_seconds(
-    model: Dynamics, system: System, state: np.ndarray, allowed: int, dt: float
+    model: Dynamics, system: System, state: np.ndarray, allowed: int, dt: float, method: str
 ) -> tuple[float, float]:
     """Per unit of time, for one trajectory and for the ensemble."""
     assert system.simulator is not None
     code, call_count = system.simulator.code, system.simulator.call_count
     t0, u, parameters = code.arguments("value", state)
-    method = _method(system)
     atol = RTOL * min(1.0, float(system.simulator.scale[: system.dim].min()))
     own_dt, axis = 1 if code.whole_times else system.dt or dt, code.batch_axis
     trial = _Trial(code.as_function(parameters), t0, allowed)
@@ -113,22 +113,9 @@ def _simulator_seconds(
     return call * pace, (call + (MEMBERS - 1) * min(further, call)) * pace
 
 
-def _method(system: System) -> str:
-    return "LSODA" if system.integrator is not None and system.integrator.implicit else "RK45"
-
-
-def _baseline(system: System) -> str:
-    """What the simulator's time is that of, in words that can follow "measured against"."""
-    assert system.simulator is not None
-    if system.simulator.steps:
-        return "the simulator's step, called in a Python loop"
-    return f"the simulator's field under SciPy's solve_ivp ({_method(system)}, rtol {RTOL:g})"
-
-
-def _model_seconds(model: Dynamics, states: Tensor) -> float:
+def _model_seconds(model: Dynamics, states: Tensor, dt: float) -> float:
     """Per unit of time: the best of a few rollouts, the first of which may compile."""
-    space, dt = model.space, model.dt
-    assert dt is not None
+    space = model.space
     given = dict(zip(space.parameters, states[:, space.dim :].T, strict=False))
     starts, steps, best = states[:, : space.dim], 1, math.inf
     for attempt in range(6):
@@ -179,12 +166,15 @@ def measure_speed(
     allowed = int(max(min(calls_allowed, box.call_count.left, MOST_CALLS), 0))
     members = min(max(MOST_NUMBERS // model.dim, 1), MEMBERS)
     states = states.detach().cpu()[torch.linspace(0, len(states) - 1, members).long()]
+    stiff = system.integrator is not None and system.integrator.implicit
+    method = "LSODA" if stiff else "RK45"
     with limit_threads(1), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         start = states[0] if start is None else start
-        one, many = _simulator_seconds(model, system, start.double().numpy(), allowed, dt)
+        one, many = _simulator_seconds(model, system, start.double().numpy(), allowed, dt, method)
         weight = next(model.parameters(), states)
-        own = [_model_seconds(model, x.to(weight)) for x in (states[:1], states)]
+        own = [_model_seconds(model, x.to(weight), dt) for x in (states[:1], states)]
     found = (one / own[0], many / own[1] * members / MEMBERS, one - own[0])
     figures = {name: x if math.isfinite(x) else None for name, x in zip(names, found, strict=True)}
-    return figures | {"against": _baseline(system)}
+    solved = f"the simulator's field under SciPy's solve_ivp ({method}, rtol {RTOL:g})"
+    return figures | {"against": STEPPED if box.steps else solved}
