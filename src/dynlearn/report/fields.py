@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from dynlearn.diagnostics.correlation import GOOD
 from dynlearn.report.findings import Animation, Findings
-from dynlearn.report.style import FAINT, REFERENCE, panels
+from dynlearn.report.style import FAINT, REFERENCE, panels, strips
 
 TITLES = {"reference": "simulator", "learned": "model", "baseline": "baseline alone"}
 BASELINE = "#8B4513"
@@ -39,13 +39,11 @@ def snapshots(run: Findings) -> Figure:
     frames, ends, dt = _sides(run, "frames"), _sides(run, "last"), run["fields/frame_time"]
     count, shown = len(frames["reference"]), {"cmap": COLOURS, "origin": "lower"} | _range(run, 0)
     if frames["reference"].ndim == 3:
-        figure, axes = panels(len(frames), 1, height=1.9)
-        figure.set_figwidth(9.6)
+        figure, axes = strips(len(frames), height=1.9)
         for panel, (side, x) in zip(axes, frames.items(), strict=True):
             extent = (0, dt * count, 0, run.config["system"]["shape"][-1])
             image = panel.imshow(x[:, 0].T, aspect="auto", extent=extent, **shown)
             panel.set(title=TITLES[side], ylabel="point")
-        axes[-1].set_xlabel("time")
         caption = "One forecast from a held-out state."
     else:
         moments = np.linspace(0, count - 1, 5).astype(int)[1:]

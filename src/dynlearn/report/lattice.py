@@ -5,14 +5,14 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from dynlearn.report.findings import Findings
-from dynlearn.report.style import SIDES, log_scale, overlay, panels
+from dynlearn.report.style import SIDES, log_scale, overlay, panels, strips
 
 SHOWN_VALID_TIMES = 3
 
 
 def _diagrams(times: np.ndarray, fields: dict[str, np.ndarray], clock: str, caption: str) -> Figure:
-    figure, axes = panels(len(fields), columns=1, height=1.7)
-    figure.set(figwidth=9.6, label=f"{caption} Black marks values that are not finite.")
+    figure, axes = strips(len(fields), height=1.7, xlabel=clock)
+    figure.set_label(f"{caption} Black marks values that are not finite.")
     centre, reach = fields["reference"].mean(), 3 * fields["reference"].std()
     for panel, (title, states) in zip(axes, fields.items(), strict=True):
         middle = centre if title in SIDES else 0
@@ -27,7 +27,6 @@ def _diagrams(times: np.ndarray, fields: dict[str, np.ndarray], clock: str, capt
         )
         panel.set(title=title, ylabel="site")
         figure.colorbar(image, ax=panel, label="value", pad=0.01, aspect=8)
-    axes[-1].set_xlabel(clock)
     return figure
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from dynlearn.calibration.pilot import count_turns
 from dynlearn.measurements.screening import KINDS
 from dynlearn.report.findings import Findings
-from dynlearn.report.style import FAINT, REFERENCE, panels, plain
+from dynlearn.report.style import FAINT, PAGE_WIDTH, REFERENCE, plain, strips
 
 MOST_COLUMNS, OSCILLATIONS, FEWEST_ROWS = 4, 10, 80
 MARKERS = "s", "v", "_", "o", "x"  # of the kinds of bad rows
@@ -21,8 +21,7 @@ def _column(run: Findings, i: int) -> str:
 def record(run: Findings) -> Figure:
     """The whole record as it was read, with its bad rows marked."""
     rows, places, bad = run["data/record"], run["data/record_rows"], run.arrays["data/bad"]
-    figure, axes = panels(rows.shape[1], 1, height=2.4 if rows.shape[1] == 1 else 1.7)
-    figure.set_figwidth(9.6)
+    figure, axes = strips(rows.shape[1], height=2.4 if rows.shape[1] == 1 else 1.7, xlabel="row")
     good = ~np.isin(places, bad[:, 0])
     for i, panel in enumerate(axes):
         panel.plot(places, np.where(good, rows[:, i], np.nan), color=REFERENCE, lw=0.3)
@@ -35,7 +34,6 @@ def record(run: Findings) -> Figure:
                 panel.plot(places[own], values[own], marker, **style)
         panel.set_ylabel(_column(run, i))
         panel.ticklabel_format(axis="x", style="plain")
-    axes[-1].set_xlabel("row")
     caption = run.metrics.get("data/drift") or ""
     if len(bad):
         axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=len(KINDS))
@@ -51,11 +49,9 @@ def driven_run(run: Findings) -> Figure:
     """Held-out rows with their inputs, and the model's run under those inputs."""
     measured, learned = run["driven/measured"], run["driven/learned"]
     columns, times = learned.shape[1], run.config["system"]["dt"] * np.arange(len(measured))
-    shown = [*range(min(columns, MOST_COLUMNS)), *range(columns, measured.shape[1])][
-        : 2 * MOST_COLUMNS
-    ]
-    figure, axes = panels(len(shown), 1, height=2.4 if len(shown) == 1 else 1.7)
-    figure.set_figwidth(9.6)
+    predicted, inputs = range(min(columns, MOST_COLUMNS)), range(columns, measured.shape[1])
+    shown = [*predicted, *inputs][: 2 * MOST_COLUMNS]
+    figure, axes = strips(len(shown), height=2.4 if len(shown) == 1 else 1.7)
     for i, panel in zip(shown, axes, strict=True):
         if i < columns:
             panel.plot(times, measured[:, i], color=FAINT, lw=2, label="measured")
@@ -66,7 +62,6 @@ def driven_run(run: Findings) -> Figure:
             panel.step(times, measured[:, i], where="post", color=REFERENCE, lw=0.8)
         panel.set_ylabel(_column(run, i) + " (input)" * (i >= columns))
     axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
-    axes[-1].set_xlabel("time")
     figure.set_label(
         "The model starts from the first held-out rows, and then sees only the inputs."
     )
@@ -79,7 +74,7 @@ def fitted_states(run: Findings) -> Figure:
     rows = max(int(OSCILLATIONS * len(fitted) / max(count_turns(fitted).max(), 1)), FEWEST_ROWS)
     times = run.config["system"]["dt"] * np.arange(len(fitted))[:rows]
     shown = min(measured.shape[1], MOST_COLUMNS)
-    figure = Figure((9.6, 0.5 + 1.9 * shown), layout="constrained")
+    figure = Figure((PAGE_WIDTH, 0.5 + 1.9 * shown), layout="constrained")
     grid = figure.subplots(shown, 2, squeeze=False, width_ratios=[4, 1])
     for i, (series, residuals) in enumerate(grid):
         series.plot(times, measured[:rows, i], ".", color=REFERENCE, ms=2.5, label="measured")

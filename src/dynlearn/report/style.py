@@ -26,6 +26,7 @@ OTHER = ("#56B4E9", "P")
 SIDES = ("reference", "learned")
 REFERENCE = "#333333"
 FAINT = "#BBBBBB"
+PAGE_WIDTH = 9.6  # inches
 SETTINGS = {
     "font.size": 9,
     "axes.titlesize": 9.5,
@@ -65,8 +66,16 @@ def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Figure, l
     """Return a new figure and its `count` axes, in rows of `columns` that are `height` inches."""
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure((min(4.6 * columns, 9.6), height * rows), layout="constrained")
+    figure = Figure((min(4.6 * columns, PAGE_WIDTH), height * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def strips(count: int, height: float, xlabel: str = "time") -> tuple[Figure, list[Any]]:
+    """Return a new figure of `count` axes as wide as the page, with `xlabel` under the last."""
+    figure = Figure((PAGE_WIDTH, height * count), layout="constrained")
+    axes = [figure.add_subplot(count, 1, i + 1) for i in range(count)]
+    axes[-1].set_xlabel(xlabel)
+    return figure, axes
 
 
 def log_scale(axes: Any) -> None:
