@@ -89,7 +89,7 @@ def joint_gap(ours: list[np.ndarray], true: list[np.ndarray]) -> ProjectionGap:
         ours: The `features` of each of the model's rollouts, `[time, n]`.
         true: The same for the reference.
     """
-    ours, true = ([x[:: -(-len(x) // MOST_SAMPLES)] for x in side] for side in (ours, true))
+    ours, true = ([x[:: math.ceil(len(x) / MOST_SAMPLES)] for x in side] for side in (ours, true))
     n, centre = true[0].shape[1], np.concatenate(true).mean(0)
     eye, pairs = np.eye(n), np.arange(min(n - 1, 8))
     directions = [np.random.default_rng(0).normal(size=(RANDOM_DIRECTIONS, n))]
@@ -105,9 +105,8 @@ def joint_gap(ours: list[np.ndarray], true: list[np.ndarray]) -> ProjectionGap:
 
     def cumulative(run: np.ndarray) -> np.ndarray:
         bins = (((run - centre) @ along + REACH) * (BINS / 2 / REACH)).clip(0, BINS - 1).astype(int)
-        counts = np.bincount(
-            (bins + BINS * np.arange(bins.shape[1])).ravel(), None, along.shape[1] * BINS
-        )
+        places = bins + BINS * np.arange(bins.shape[1])  # each projection has bins of its own
+        counts = np.bincount(places.ravel(), minlength=along.shape[1] * BINS)
         return counts.reshape(-1, BINS).cumsum(1) / len(run) * (2 * REACH / BINS)
 
     return largest_gap(*(np.array([cumulative(x) for x in side]) for side in (ours, true)))

@@ -1,5 +1,7 @@
 """Distances between clouds of states: the most unusual states, and regions never visited."""
 
+import math
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -8,8 +10,8 @@ MOST_POINTS, MOST_PATH = 20_000, 400
 
 
 def _nearest(points: np.ndarray, cloud: np.ndarray) -> np.ndarray:
-    cloud = cloud[:: -(-len(cloud) // MOST_POINTS)]
-    pieces = np.array_split(points, -(-len(points) // 200))
+    cloud = cloud[:: math.ceil(len(cloud) / MOST_POINTS)]
+    pieces = np.array_split(points, math.ceil(len(points) / 200))
     return np.concatenate([cdist(x, cloud).min(1) for x in pieces]) / np.sqrt(points.shape[1])
 
 
@@ -21,7 +23,7 @@ def most_unusual(points: np.ndarray, known: np.ndarray, count: int) -> np.ndarra
         known: `[q, n]`.
         count: How many to choose, by farthest-point sampling.
     """
-    distances, chosen = _nearest(points, known[:: -(-len(known) // 2000)]), []
+    distances, chosen = _nearest(points, known[:: math.ceil(len(known) / 2000)]), []
     for _ in range(min(count, len(points))):
         chosen.append(int(distances.argmax()))
         apart = np.sqrt(np.square(points - points[chosen[-1]]).mean(1))
@@ -41,10 +43,10 @@ def uncovered_share(seen: np.ndarray, runs: list[np.ndarray]) -> float:
     if len(runs) < 2:
         return np.nan
     others = np.concatenate(runs[1:])
-    own = _nearest(runs[0][:: -(-len(runs[0]) // 200)], others)
+    own = _nearest(runs[0][:: math.ceil(len(runs[0]) / 200)], others)
     near = max(NEAR, 1.5 * float(np.quantile(own, 0.95)))
     path = seen[len(seen) // 2 :]
-    path = path[:: -(-len(path) // MOST_PATH)]
+    path = path[:: math.ceil(len(path) / MOST_PATH)]
     close = cdist(path, path) / np.sqrt(path.shape[1]) < near / 2
     # A state was returned to if the path is beside it in two stretches of time that are apart.
     returned = np.count_nonzero(np.diff(close.astype(int), axis=1, prepend=0) > 0, axis=1) > 1

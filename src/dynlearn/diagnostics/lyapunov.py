@@ -28,7 +28,7 @@ from dynlearn.simulators.signature import TIME_NAMES, parameter_names
 from dynlearn.systems import make_system
 from dynlearn.systems.base import System
 
-BLOCKS = 20  # stretches of the run, whose scatter gives the standard errors
+ERROR_STRETCHES = 20  # of the run, whose scatter gives the standard errors
 SAMPLED_MEMBERS = 8  # that the checks follow
 SAMPLES = 2000
 USUAL_STEP = 0.01  # of a built-in system, or of a field that has no step of its own
@@ -171,7 +171,7 @@ def lyapunov_spectrum(
     flow, starts, schedule = _with_memory_and_noise(flow, starts, seed, noise)
     d, dt = flow.space.dim, flow.dt
     k = shown if k is None else whole_number("k", k, 1, d)
-    lengths = [len(part) for part in np.array_split(range(steps), min(BLOCKS, steps))]
+    lengths = [len(part) for part in np.array_split(range(steps), min(ERROR_STRETCHES, steps))]
     stride = max(steps * min(len(starts), SAMPLED_MEMBERS) // SAMPLES, 1)
     growth, samples, moments = [], [], []
     report = bars if progress else silent
@@ -192,10 +192,11 @@ def lyapunov_spectrum(
         finite = torch.stack(growth).sum(0).isfinite().all(1)
         failed = ~(orbits.z[:, 0].isfinite().all(1).cpu() & finite)
         if failed.all():
+            shorter = f"Use a smaller step than dt={dt}, start"
+            remedy = "Start" if flow.integrator.is_map else shorter
             raise UserError(
-                "Every rollout turned NaN or infinite. "
-                + ("Start" if flow.integrator.is_map else f"Use a smaller step than dt={dt}, start")
-                + " nearer the attractor, and check that f is finite there."
+                f"Every rollout turned NaN or infinite. {remedy} nearer the attractor, and check "
+                "that f is finite there."
             )
         visited = torch.from_numpy(np.concatenate(samples))[:, ~failed[:SAMPLED_MEMBERS]]
         visited = visited.to(starts.device)

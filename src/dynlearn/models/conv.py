@@ -105,9 +105,8 @@ class Conv(Model):
     def prepared(self, dtype: torch.dtype) -> dict[str, Any]:
         """What follows from the weights alone. Outside training it is kept until they change."""
         notes: dict[Any, Any] = {}
-        if self.level.is_cpu and not (
-            torch.is_grad_enabled() and self.products.inner[0].requires_grad
-        ):
+        learning = torch.is_grad_enabled() and self.products.inner[0].requires_grad
+        if self.level.is_cpu and not learning:
             with suppress(RuntimeError):  # under torch.func the weights cannot be looked at
                 if self not in SNAPSHOTS or not SNAPSHOTS[self].holds():
                     SNAPSHOTS[self] = Snapshot(self)
@@ -123,9 +122,8 @@ class Conv(Model):
         return change if prepared["source"] is None else change + prepared["source"]
 
     def forward(self, u: Tensor) -> Tensor:
-        rows = u.reshape(-1, u.shape[-1]).split(
-            max(BATCH_POINTS * self.grid.fields // u.shape[-1], 1)
-        )
+        together = max(BATCH_POINTS * self.grid.fields // u.shape[-1], 1)
+        rows = u.reshape(-1, u.shape[-1]).split(together)
         return torch.cat([self._rates(x) for x in rows]).reshape(u.shape)
 
     def _rates(self, u: Tensor) -> Tensor:
@@ -161,9 +159,8 @@ class Evolution(Conv):
         # Gershgorin's bound on each wave's rate of growth. The rest of it is left to the network.
         even = (blocks + blocks.transpose(0, 1).conj()).detach() / 2
         own = even.diagonal().movedim(-1, 0).real
-        excess = (
-            (even.abs().sum(1) - own.abs() + own).amax(0) - MOST_GROWTH * self.substeps
-        ).relu()
+        growth = (even.abs().sum(1) - own.abs() + own).amax(0)
+        excess = (growth - MOST_GROWTH * self.substeps).relu()
         blocks = blocks - torch.eye(n).to(excess).view(n, n, *[1] * excess.ndim) * excess
         found = exponential.block_coefficients(blocks, 1 / self.substeps)
         return found[:2] + [x * move for x in found[2:]]
@@ -212,12 +209,10 @@ class Correction(Conv):
         sums = torch.zeros(2, self.grid.fields, *self.waves.modes).to(self.gain)
         self.gain.fill_(1)
         for before, after in (x.to(self.gain).unbind(1) for x in pairs):
-            for total, u in zip(
-                sums, (before + self.dt * self.forward(before), after), strict=True
-            ):
-                total += len(u) * self.waves.variances(
-                    (self.as_fields(u) - self.level) / self.spread
-                )
+            predicted = before + self.dt * self.forward(before)
+            for total, u in zip(sums, (predicted, after), strict=True):
+                scaled = (self.as_fields(u) - self.level) / self.spread
+                total += len(u) * self.waves.variances(scaled)
         lost = (sums[1] / sums[0]).nan_to_num(1, 1).sqrt()
         self.gain.copy_(lost.where(lost > LEAST_GAIN, 1).clamp(max=MOST_GAIN)[:, None])
 

@@ -86,20 +86,14 @@ class Embedded(Model):
         self.inner.initialise(scheme, generator)
 
     def adapt(self, sample: ScalingData, input_scale: float) -> None:
-        states, plain, d = (
-            self.features(sample.states),
-            sum(self.features.counts[:2]),
-            self.space.dim,
-        )
-        scale = sample.scale[self.features.sources]
+        states, d = self.features(sample.states), self.space.dim
+        scale, first_wave = sample.scale[self.features.sources], sum(self.features.counts[:2])
         # A feature's own spread would magnify the cosine of an angle that stays near zero.
-        scale[plain:] = (scale[plain:] * scale.new_tensor(np.tile(self.features.rates, 2))).clamp(
-            max=0.5**0.5
-        )
+        of_phases = scale[first_wave:] * scale.new_tensor(np.tile(self.features.rates, 2))
+        scale[first_wave:] = of_phases.clamp(max=0.5**0.5)
         rates, least = sample.rates[:, :d], sample.least_rate[:d]
-        self.inner.adapt(
-            replace(sample, states=states, rates=rates, scale=scale, least_rate=least), input_scale
-        )
+        of_features = replace(sample, states=states, rates=rates, scale=scale, least_rate=least)
+        self.inner.adapt(of_features, input_scale)
 
     def extent(self) -> tuple[Tensor, Tensor]:
         middle, scale = torch.zeros(self.space.full), torch.ones(self.space.full)

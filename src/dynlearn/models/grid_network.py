@@ -1,5 +1,7 @@
 """A network that every point of a grid shares: filters, local products, and filters again."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -39,7 +41,7 @@ class GridNetwork(nn.Module):
         self.register_buffer("marks", waves.wall_marks().flatten(1), persistent=False)
         own, count = fields * (1 + filters), len(symbols)
         read = own + len(self.marks)
-        handed = fields * max(filters, -(-CHANNELS // fields))
+        handed = fields * max(filters, math.ceil(CHANNELS / fields))
         self.register_buffer("limit", torch.tensor(1e6))
 
         def zeros(*shapes: tuple[int, int]) -> nn.ParameterList:
@@ -83,9 +85,8 @@ class GridNetwork(nn.Module):
         for piece in x.split(CACHED_POINTS, 1):
             a, b, c = torch.addmm(bias, inner, piece).chunk(3)
             b = GATE * (b / GATE).tanh() if gated else b
-            pieces.append(
-                torch.addmm(outer[:, : self.width] @ (a * b), outer[:, self.width :], c.tanh())
-            )
+            of_products = outer[:, : self.width] @ (a * b)
+            pieces.append(torch.addmm(of_products, outer[:, self.width :], c.tanh()))
         return torch.cat(pieces, 1) if len(pieces) > 1 else pieces[0]
 
     def forward(self, amplitudes: Tensor, symbols: list[Tensor]) -> Tensor:
@@ -97,9 +98,8 @@ class GridNetwork(nn.Module):
         given = torch.cat([x, self.marks.to(x).repeat(1, shape[2])]) if waves.walls else x
         handed = None
         for i in range(len(self.inner)):
-            x = self._layer(
-                i, given if handed is None else torch.cat([given, handed]), bool(between)
-            )
+            inputs = given if handed is None else torch.cat([given, handed])
+            x = self._layer(i, inputs, gated=bool(between))
             if i < len(between):
                 x = waves.fields(between[i] * waves(x.view(shape))).reshape(len(x), -1)
             if i < len(self.inner) - 1:
