@@ -113,9 +113,10 @@ def _simulator_seconds(
     return call * pace, (call + (MEMBERS - 1) * min(further, call)) * pace
 
 
-def _model_seconds(model: Dynamics, states: Tensor, dt: float) -> float:
+def _model_seconds(model: Dynamics, states: Tensor) -> float:
     """Per unit of time: the best of a few rollouts, the first of which may compile."""
-    space = model.space
+    space, dt = model.space, model.dt
+    assert dt is not None
     given = dict(zip(space.parameters, states[:, space.dim :].T, strict=False))
     starts, steps, best = states[:, : space.dim], 1, math.inf
     for attempt in range(6):
@@ -173,7 +174,7 @@ def measure_speed(
         start = states[0] if start is None else start
         one, many = _simulator_seconds(model, system, start.double().numpy(), allowed, dt, method)
         weight = next(model.parameters(), states)
-        own = [_model_seconds(model, x.to(weight), dt) for x in (states[:1], states)]
+        own = [_model_seconds(model, x.to(weight)) for x in (states[:1], states)]
     found = (one / own[0], many / own[1] * members / MEMBERS, one - own[0])
     figures = {name: x if math.isfinite(x) else None for name, x in zip(names, found, strict=True)}
     solved = f"the simulator's field under SciPy's solve_ivp ({method}, rtol {RTOL:g})"
