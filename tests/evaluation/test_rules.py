@@ -74,6 +74,7 @@ def test_a_coordinate_that_rests_on_the_clamp_has_failed():
     )
     with torch.no_grad():  # the first coordinate is pushed out, and the second still moves
         model.learned.network.output_shift[0] += 30
+    del keys["system.delays"]
     found = dynlearn.judge(model, true, start, None, keys | ROLLOUTS, progress=False)
     assert found.verdict["outcome"] == "lost" and found.metrics["failures/clamped"] == 48
 

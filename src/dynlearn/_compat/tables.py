@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from omegaconf import DictConfig, OmegaConf
 
@@ -28,38 +28,41 @@ SHARED = ("exponents", "cross_exponents", "cross_members", "capture.states", "ca
 
 def _lookups(
     recipe: str, system: str, method: str, model: str, evaluation: str
-) -> Iterator[tuple[str, str]]:
+) -> list[tuple[str, str]]:
     """Each entry of the tables that this composition read, with the key that took its value.
 
     Of two entries for one key, the later wins.
     """
+    found: list[tuple[str, str]] = []
     for table in ("published", "methods") if recipe == "paper" else ("methods",):
-        yield f"{table}.{'mc' if method == 'mc' else 'mcjac'}.eta", "method.eta"
-        for key in WEIGHTS.get(method, ()):
-            yield f"{table}.{method}.{key}", f"method.{key}"
-    for name, keys in WEIGHTS.items():
-        for key in keys:
-            fixed = (recipe, key) == ("precise", "alpha_mcjac")
-            if system not in ("lorenz63", "lorenz96") and not fixed:
-                yield f"methods.{name}.{key}", f"evaluation.objectives.{name}.{key}"
-            yield f"published.{name}.{key}", f"evaluation.objectives.{name}.{key}"
-    by_model = (recipe, system) == ("fast", "lorenz96_single")
-    if by_model:
-        yield f"by_model.{model}.steps", "trainer.max_steps"
-        yield f"by_model.{model}.batch_size", "data.batch_size"
-    if method in ("jac", "mcjac"):
-        if by_model:
-            yield f"by_model.{model}.directions", "method.directions"
-        yield "directions", "method.directions"
-    if (recipe, system) == ("paper", "lorenz96"):
-        yield f"lr.{method}", "optimizer.lr"
-    if model in ("mlp", "stencil", "auto"):
-        yield "init", "model.init"
+        eta = f"{table}.{'mc' if method == 'mc' else 'mcjac'}.eta", "method.eta"
+        found += [eta, *((f"{table}.{method}.{x}", f"method.{x}") for x in WEIGHTS.get(method, ()))]
+    for name, key in ((name, key) for name, keys in WEIGHTS.items() for key in keys):
+        fixed = system in ("lorenz63", "lorenz96") or (recipe, key) == ("precise", "alpha_mcjac")
+        tables = ("published",) if fixed else ("methods", "published")
+        found += [(f"{x}.{name}.{key}", f"evaluation.objectives.{name}.{key}") for x in tables]
+    by_model, by_actions = (
+        (recipe, system) == ("fast", "lorenz96_single"),
+        method in ("jac", "mcjac"),
+    )
     size = "paper" if evaluation == "paper" else "quick"
-    yield from ((key, f"method.{key}") for key in ("noise", "mean_over"))
-    yield from ((f"models.{model}.{key}", f"model.{key}") for key in MODEL_KEYS.get(model, ()))
-    yield from ((f"evaluation.{size}.{key}", f"evaluation.{key}") for key in SIZES)
-    yield from ((f"evaluation.{key}", f"evaluation.{key}") for key in SHARED)
+    # When an entry was read, the entry, and its key.
+    sometimes = [
+        (by_model, f"by_model.{model}.steps", "trainer.max_steps"),
+        (by_model, f"by_model.{model}.batch_size", "data.batch_size"),
+        (by_model and by_actions, f"by_model.{model}.directions", "method.directions"),
+        (by_actions, "directions", "method.directions"),
+        ((recipe, system) == ("paper", "lorenz96"), f"lr.{method}", "optimizer.lr"),
+        (model in ("mlp", "stencil", "auto"), "init", "model.init"),
+    ]
+    return [
+        *found,
+        *((entry, key) for read, entry, key in sometimes if read),
+        *((key, f"method.{key}") for key in ("noise", "mean_over")),
+        *((f"models.{model}.{key}", f"model.{key}") for key in MODEL_KEYS.get(model, ())),
+        *((f"evaluation.{size}.{key}", f"evaluation.{key}") for key in SIZES),
+        *((f"evaluation.{key}", f"evaluation.{key}") for key in SHARED),
+    ]
 
 
 def compose_raw(

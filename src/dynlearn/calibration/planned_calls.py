@@ -38,15 +38,14 @@ def announce(problem: Problem, settings: Settings, training: float, progress: Pr
         training: The calls that learning is expected to take.
         progress: Is told the plan.
     """
-    parts = []
-    if training:
-        allowed = min(training, budget.spare_calls(problem))
-        parts.append(f"about {_rounded(allowed)} calls to learn from")
-    if settings.evaluation.diagnostics and math.isinf(problem.max_calls):
-        parts.append("the simulator's own long run to judge by, which may take millions of calls")
-    elif settings.evaluation.diagnostics:
-        parts.append(f"{_rounded(budget.heldout_calls(problem))} calls set aside to judge by")
-    if parts:
+    allowed, set_aside = min(training, budget.spare_calls(problem)), budget.heldout_calls(problem)
+    long_run = "the simulator's own long run to judge by, which may take millions of calls"
+    samples = f"{_rounded(set_aside)} calls set aside to judge by"
+    plans = [
+        (training, f"about {_rounded(allowed)} calls to learn from"),
+        (settings.evaluation.diagnostics, long_run if math.isinf(problem.max_calls) else samples),
+    ]
+    if parts := [plan for made, plan in plans if made]:
         _announce(problem, ", and ".join(parts), progress)
 
 

@@ -100,53 +100,69 @@ def validate(config: Config) -> Settings:
 
 
 def _require_consistent(settings: Settings) -> None:
-    method, model, recorded = settings.method, settings.model, settings.data.sampler == "recorded"
-    if recorded and (key := path_key(flatten(settings.tree))):
-        raise UserError(
-            f"{key} needs a simulator, and system=data has trajectories alone. Leave it out; "
-            "system.columns picks from the data."
-        )
+    method, model, system = settings.method, settings.model, settings.system
+    flat, recorded = flatten(settings.tree), settings.data.sampler == "recorded"
+    has_inputs = recorded and system.parameters.get("inputs") not in (None, [])
     # A model from outside the package may have keys of its own.
-    if model.model_extra and model.name in (x.stem for x in CONF.glob("model/*.yaml")):
-        raise UserError(f"model.{min(model.model_extra)} is not a setting of model={model.name}.")
-    if recorded and any(getattr(method, key) for key in WEIGHTS):
-        raise UserError(
-            f"method={method.name} asks a simulator for Jacobians or for runs from perturbed "
-            "states, and system=data has trajectories alone. Leave method= out, use "
-            "method=naive, or bring the simulator with system=scipy."
-        )
-    if settings.system.lift is not None and not (
-        settings.system.observe or settings.system.coarsen
-    ):
-        raise UserError("system.lift undoes system.observe. Give that too, or leave it out.")
-    if settings.system.coarsen is not None and settings.system.observe is not None:
-        raise UserError("system.coarsen is a case of system.observe. Give only one of them.")
-    if settings.system.variables is not None and settings.system.reference is None:
-        raise UserError("system.variables picks from system.reference. Give that, or leave it out.")
-    if settings.system.delays and model.name != DELAYS_NEED:
-        raise UserError(
-            f"system.delays cannot be used with model={model.name}. It needs model={DELAYS_NEED}."
-        )
-    if recorded and settings.system.parameters.get("inputs") not in (None, []):
-        if not settings.shoots:
-            raise UserError("system.inputs needs method=shooting. Leave method= out.")
-        if settings.noise_drives_data:
-            raise UserError(f"model.noise={model.noise} cannot go with system.inputs. Give one.")
-    if not settings.shoots:
-        return
-    if not recorded:
-        raise UserError("method=shooting fits measurements. Use it with system=data.")
-    flat = flatten(settings.tree)
+    built_in = model.name in (file.stem for file in CONF.glob("model/*.yaml"))
+    unknown = min(model.model_extra or (), default=None)
     unmet = [
         f"{key}={value}"
         for key, value in SHOOTING_NEEDS.items()
         if flat.get(key, flat.get(f"{key}.name")) not in (value, AUTO)
     ]
-    if unmet := unmet + ["model.input_scale above 0"] * (model.input_scale is None):
-        raise UserError(
-            f"Data are fitted by method=shooting, which needs {unmet[0]}. Use that, or add "
-            "method=naive to train on the rows as they are."
-        )
+    unscaled = "model.input_scale above 0" if model.input_scale is None else None
+    for_shooting = next(iter(unmet), unscaled)
+    conflicts: list[tuple[object, str]] = [
+        (
+            recorded and path_key(flat),
+            f"{path_key(flat)} needs a simulator, and system=data has trajectories alone. Leave it "
+            "out; system.columns picks from the data.",
+        ),
+        (unknown and built_in, f"model.{unknown} is not a setting of model={model.name}."),
+        (
+            recorded and any(getattr(method, key) for key in WEIGHTS),
+            f"method={method.name} asks a simulator for Jacobians or for runs from perturbed "
+            "states, and system=data has trajectories alone. Leave method= out, use "
+            "method=naive, or bring the simulator with system=scipy.",
+        ),
+        (
+            system.lift is not None and not (system.observe or system.coarsen),
+            "system.lift undoes system.observe. Give that too, or leave it out.",
+        ),
+        (
+            system.coarsen is not None and system.observe is not None,
+            "system.coarsen is a case of system.observe. Give only one of them.",
+        ),
+        (
+            system.variables is not None and system.reference is None,
+            "system.variables picks from system.reference. Give that, or leave it out.",
+        ),
+        (
+            system.delays and model.name != DELAYS_NEED,
+            f"system.delays cannot be used with model={model.name}. It needs model={DELAYS_NEED}.",
+        ),
+        (
+            has_inputs and not settings.shoots,
+            "system.inputs needs method=shooting. Leave method= out.",
+        ),
+        (
+            has_inputs and settings.noise_drives_data,
+            f"model.noise={model.noise} cannot go with system.inputs. Give one.",
+        ),
+        (
+            settings.shoots and not recorded,
+            "method=shooting fits measurements. Use it with system=data.",
+        ),
+        (
+            settings.shoots and for_shooting,
+            f"Data are fitted by method=shooting, which needs {for_shooting}. Use that, or add "
+            "method=naive to train on the rows as they are.",
+        ),
+    ]
+    for holds, message in conflicts:
+        if holds:
+            raise UserError(message)
 
 
 def resolved(settings: Settings, values: Config) -> Settings:

@@ -1,7 +1,5 @@
 """The keys that a run does not read, because of the values of others."""
 
-from collections.abc import Iterator
-
 from dynlearn.config.implied import CLOSURE, path_key
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import flatten
@@ -29,32 +27,56 @@ def derivative_key(settings: Settings) -> str | None:
     return blamed[0] if blamed else None
 
 
-def unused_keys(settings: Settings) -> Iterator[tuple[tuple[str, ...], str]]:
-    """Yield sets of keys that have no effect, each with the reason.
+def unused_keys(settings: Settings) -> list[tuple[tuple[str, ...], str]]:
+    """Return sets of keys that have no effect, each with the reason.
 
     An entry that ends in a dot stands for every key below it.
     """
-    method, model = settings.method, settings.model.name
-    if not any(getattr(method, key) for key in PERTURBED):
-        yield ("method.eta", "method.noise"), f"method={method.name} perturbs no state"
+    method, model, sampler = settings.method, settings.model.name, settings.data.sampler
+    perturbs = any(getattr(method, key) for key in PERTURBED)
     at_states = method.alpha_jac and not method.alpha_hes
     at_perturbed_states = method.alpha_mcjac and not method.alpha_mches
-    if not (at_states or at_perturbed_states):
-        yield ("method.directions",), f"method={method.name} matches no Jacobian by its actions"
-    if settings.data.sampler == "recorded":
-        yield GENERATION, "the trajectories come from the files"
-    if settings.data.sampler == "active":
-        yield ("data.pool", "m"), "recipe=precise fits single samples, not segments"
-    if path_key(flatten(settings.tree)):
-        yield ("data.trajectories", "data.stride", "data.pool"), "the samples are one path's steps"
-    elif settings.model.noise in ("white", "red") and not settings.shoots:
-        yield ("model.noise",), "it is for system.observe, system.stochastic and method=shooting"
-    if settings.shoots:
-        steps = ("m", "data.batch_size", "optimizer.lr", "trainer.keep")
-        yield steps, "method=shooting fits all the rows at once"
-    else:
-        yield ("optimizer.weight_decay",), "it is for method=shooting; see optimizer.weight_penalty"
-    if (solver := OWN_SOLVERS.get(model, settings.solver.name)) != settings.solver.name:
-        yield ("solver",), f"model={model} is stepped by {solver}, and only the reference by this"
-    if not settings.evaluation.diagnostics:
-        yield ("evaluation.",), "nothing is evaluated"
+    along_path = path_key(flatten(settings.tree))
+    solver = OWN_SOLVERS.get(model, settings.solver.name)
+    # When they are unused, the keys, and why.
+    table: list[tuple[object, tuple[str, ...], str]] = [
+        (not perturbs, ("method.eta", "method.noise"), f"method={method.name} perturbs no state"),
+        (
+            not (at_states or at_perturbed_states),
+            ("method.directions",),
+            f"method={method.name} matches no Jacobian by its actions",
+        ),
+        (sampler == "recorded", GENERATION, "the trajectories come from the files"),
+        (
+            sampler == "active",
+            ("data.pool", "m"),
+            "recipe=precise fits single samples, not segments",
+        ),
+        (
+            along_path,
+            ("data.trajectories", "data.stride", "data.pool"),
+            "the samples are one path's steps",
+        ),
+        (
+            settings.model.noise in ("white", "red") and not (along_path or settings.shoots),
+            ("model.noise",),
+            "it is for system.observe, system.stochastic and method=shooting",
+        ),
+        (
+            settings.shoots,
+            ("m", "data.batch_size", "optimizer.lr", "trainer.keep"),
+            "method=shooting fits all the rows at once",
+        ),
+        (
+            not settings.shoots,
+            ("optimizer.weight_decay",),
+            "it is for method=shooting; see optimizer.weight_penalty",
+        ),
+        (
+            solver != settings.solver.name,
+            ("solver",),
+            f"model={model} is stepped by {solver}, and only the reference by this",
+        ),
+        (not settings.evaluation.diagnostics, ("evaluation.",), "nothing is evaluated"),
+    ]
+    return [(keys, reason) for unused, keys, reason in table if unused]

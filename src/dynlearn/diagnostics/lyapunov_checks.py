@@ -69,54 +69,59 @@ def _detached(field: Field, space: Space, states: Tensor) -> bool:
     return bool(((error / size).norm(dim=1) / (expected / size).norm(dim=1)).nanmedian() > 0.1)
 
 
+def _unsettled(evidence: Evidence, typical: float) -> bool:
+    """Whether the first block's exponents, or its states, are unlike the later ones."""
+    if len(rates := evidence.rates) < 4:
+        return False
+    first, later = rates[0].mean(0), rates[1:].mean(1)
+    shift = (first - later.mean(0)).abs()
+    shifted = (shift > 6 * later.std(0)) & (shift / len(rates) > BIAS * typical)
+    return bool(shifted.any()) or _starts_outside(evidence.visited)
+
+
 def find_problems(evidence: Evidence) -> list[str]:
     """Return a warning, with its remedy, for each reason to doubt the exponents."""
-    problems = []
-    mean, error, rates = evidence.mean, evidence.mean_error, evidence.rates
+    mean, error, step_error = evidence.mean, evidence.mean_error, evidence.step_error.abs()
     # What counts as negligible, also when λ₁ is zero: it follows the spectrum's own size.
     typical = max(abs(float(mean[0])), 0.03 * float(mean.abs().max()))
-    if evidence.failed:
-        problems.append(
+    states, total = evidence.visited.flatten(0, 1), float(mean.sum())
+    divergence, sampling = evidence.divergence or (total, 0)
+    # Members beyond the sampled ones may have met other divergences.
+    allowed = 5 * (sampling + float(evidence.rates.sum(2).mean(0).std(correction=0)))
+    problems = [
+        (
+            evidence.failed,
             f"{evidence.failed} rollouts turned NaN or infinite. Their exponents are NaN, and the "
-            "mean leaves them out. Use a smaller dt, or start nearer the attractor."
-        )
-    if evidence.unresolved:
-        problems.append(
+            "mean leaves them out. Use a smaller dt, or start nearer the attractor.",
+        ),
+        (
+            evidence.unresolved,
             "One step spreads the tangents beyond the precision, so the last exponents are wrong. "
-            "Use a smaller dt, a smaller k or float64."
-        )
-    if (evidence.step_error.abs() > BIAS * mean.abs().clamp(min=typical)).any():
-        problems.append(
+            "Use a smaller dt, a smaller k or float64.",
+        ),
+        (
+            (step_error > BIAS * mean.abs().clamp(min=typical)).any(),
             "The step is too large: halving it would move an exponent by about "
-            f"{float(evidence.step_error.abs().max()):.2g}. Use a smaller dt, or more substeps."
-        )
-    if not error[0] <= SCATTER * typical:
-        problems.append(
+            f"{float(step_error.max()):.2g}. Use a smaller dt, or more substeps.",
+        ),
+        (
+            not error[0] <= SCATTER * typical,
             f"The run is too short: λ₁ = {float(mean[0]):.3g} ± {float(error[0]):.2g}. "
-            "Use more steps or more start states."
-        )
-    if len(rates) >= 4:
-        first, later = rates[0].mean(0), rates[1:].mean(1)
-        shift = (first - later.mean(0)).abs()
-        shifted = (shift > 6 * later.std(0)) & (shift / len(rates) > BIAS * typical)
-        if shifted.any() or _starts_outside(evidence.visited):
-            problems.append(
-                "The run had not settled on an attractor when measuring began. Use a longer "
-                "transient, or start on the attractor."
-            )
-    states = evidence.visited.flatten(0, 1)
-    if len(states) > 1 and _detached(evidence.field, evidence.space, states):
-        problems.append(DETACHED)
-    if evidence.divergence is not None:
-        (divergence, sampling), total = evidence.divergence, float(mean.sum())
-        # Members beyond the sampled ones may have met other divergences.
-        allowed = 5 * (sampling + float(rates.sum(2).mean(0).std(correction=0)))
-        if abs(total - divergence) > allowed + BIAS * float(mean.abs().sum()) + 1e-6:
-            problems.append(
-                f"The exponents sum to {total:.4g}, but the mean divergence is {divergence:.4g}. "
-                "Use a smaller dt, or float64."
-            )
-    return problems
+            "Use more steps or more start states.",
+        ),
+        (
+            _unsettled(evidence, typical),
+            "The run had not settled on an attractor when measuring began. Use a longer "
+            "transient, or start on the attractor.",
+        ),
+        (len(states) > 1 and _detached(evidence.field, evidence.space, states), DETACHED),
+        (
+            abs(total - divergence) > allowed + BIAS * float(mean.abs().sum()) + 1e-6,
+            f"The exponents sum to {total:.4g}, but the mean divergence is {divergence:.4g}. "
+            "Use a smaller dt, or float64.",
+        ),
+    ]
+    return [warning for holds, warning in problems if holds]
 
 
 def _starts_outside(visited: Tensor) -> bool:

@@ -5,19 +5,17 @@ Each table pairs a measurement with the advice that it calls for. The first that
 
 from dynlearn.calibration.residual import POOR_FIT
 from dynlearn.config.tree import Config, flatten
-from dynlearn.evaluation.checks import (
+from dynlearn.evaluation.checks import LOCAL_ALONE, matches_heldout_samples, oscillations
+from dynlearn.evaluation.grading import (
     FAIL,
     FEWEST_OSCILLATIONS,
-    LOCAL_ALONE,
-    OF_FORECASTS,
     OPEN,
     Check,
     Metrics,
     has_own_rollouts,
-    matches_heldout_samples,
-    oscillations,
     with_nan,
 )
+from dynlearn.evaluation.statistical_checks import OF_FORECASTS
 from dynlearn.measurements.choice import FEW_MEMORIES, FEW_STEPS
 
 ACCURATE = 0.01  # a relative Jacobian error below which more fitting is unlikely to be the cure

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from dynlearn.diagnostics.statistics import root_ratio
-from dynlearn.evaluation.checks import CLEAR, Metrics
 from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.grading import Metrics
 from dynlearn.evaluation.held_out_rows import HeldOutRows
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistical_checks import CLEAR
 
 
 def _long_run_is_worse(metrics: Metrics) -> bool:

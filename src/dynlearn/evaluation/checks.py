@@ -1,22 +1,28 @@
-"""The checks behind a verdict. Each passes, fails, or is left open for want of evidence."""
+"""The checks of rollouts and of held-out samples, and the list of all that a verdict goes by."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 from scipy.stats import fisher_exact
 
 from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
-from dynlearn.diagnostics.climate_statistics import STATISTICS
 from dynlearn.diagnostics.failures import KINDS
 from dynlearn.diagnostics.statistics import deviations
-
-Metrics = dict[str, Any]
-PASS, FAIL, OPEN = "pass", "fail", "open"
-# What a check shows if it passes. Accurate steps make good forecasts too.
-CLIMATE, STEPS, FORECASTS = "climate", "steps", "forecasts"
+from dynlearn.evaluation.grading import (
+    FAIL,
+    FEWEST_OSCILLATIONS,
+    FEWEST_SAMPLES,
+    OPEN,
+    PASS,
+    STEPS,
+    Check,
+    Metrics,
+    at_least,
+    graded,
+    has_own_rollouts,
+)
+from dynlearn.evaluation.statistical_checks import forecast_checks, statistic_checks
 
 RELATIVE = 0.05  # of an exponent or the speed: finer than that takes very large ensembles to show
 NEAR_ZERO = 0.01  # growth per oscillation that counts as none, since zero has no relative error
@@ -26,11 +32,8 @@ RARE_TRAP = 128  # rollouts of the reference, which a trap that takes one in thi
 SIGNIFICANT = 0.01  # the p-value at which the model fails more often than the reference
 CLOSE = 0.1  # a W¹, in standard deviations, that barely shows in a histogram, and always passes
 FARTHEST = 0.25  # one that is plain to see, and never passes however large the noise
-FEWEST_OSCILLATIONS = 20  # over fewer, a rollout's averages mostly reflect its start
-FEWEST_SAMPLES = 30  # fewer give too rough an RMS error
 MOST_FAILED_CALLS = 0.2  # of the held-out samples; beyond it, those left may be the easy ones
 UNCOVERED = 0.1  # of the simulator's trajectory; a missing lobe is more, and a thin tail less
-DATA_FORECAST = 0.5  # a useful forecast at least halves the error of predicting no change
 # Relative errors at held-out states: up to the first figure they pass, and beyond the second fail.
 # Beside the long-run statistics they need only catch a wrong field with the right attractor.
 LOCAL = {"error": (0.01, 0.03), "jacobian": (0.06, 0.15)}
@@ -49,53 +52,6 @@ LOCAL_NAMES = {
     "jacobian": "Jacobian error at held-out states",
     "volume": "error in the contraction of volume",
 }
-FEWEST_TIMES = 50  # correlation times of the reference; with fewer, its floors are unsure too
-SHARP = 3  # tolerances that chance may reach, in a comparison that is to show agreement
-GROSS = 10  # tolerances: so large a miss is excused by the reference's scatter alone
-CLEAR = 3  # standard errors
-USEFUL = 0.9  # of the error of standing still. The best forecast of pure noise has 0.71
-STEP_TOLERANCE = 0.05  # where the state determines a step, a fit that misses more is not its law
-TWIN_TOLERANCE = 0.2  # of λ₁, which shortens or lengthens every forecast by as much
-# For each comparison of ensemble forecasts: its name, and what is tolerated beyond its floor.
-OF_FORECASTS = {
-    # Half or twice the noise is well beyond it.
-    "spread_ratio": ("difference of spread over error from 1", 0.25),
-    # A spread that is off by the tolerance above moves about as many.
-    "ranks": ("share of ranks out of place", 0.15),
-    # It changes the noise's long-run effect by about a fifth.
-    "error_memory": ("difference in the memory of one-step errors", 0.2),
-}
-
-
-@dataclass(frozen=True)
-class Check:
-    """One measured value against its limit. The `result` is PASS, FAIL or OPEN."""
-
-    name: str
-    value: float | None
-    limit: float
-    result: str
-    finding: str  # what to say if it does not pass
-    subject: str  # what it is about, from which the advice follows
-    more_helps: bool = False  # if it does not pass, more rollouts may change that
-    shows: str | None = None  # if it passes. With None it can only stand in the way of a pass
-    required: bool = True  # or else it is set aside if it cannot tell, and other checks must do
-
-
-def with_nan(metrics: Metrics) -> Metrics:
-    """The `metrics`, in which one that is missing reads as NaN, and so meets no comparison."""
-    return defaultdict(lambda: math.nan, {key: x for key, x in metrics.items() if x is not None})
-
-
-def _graded(
-    name: str, value: float | None, passes: float, fails: float, finding: str, subject: str
-) -> Check:
-    """A value up to `passes` passes, one beyond `fails` fails, and any other is left open."""
-    result = OPEN if value is None else PASS if value <= passes else FAIL if value > fails else OPEN
-    statistical = subject in ("exponents", "distribution", "pace")
-    more_helps = statistical and result == OPEN
-    shows = CLIMATE if statistical else STEPS if subject == "local" else None
-    return Check(name, value, passes, result, finding, subject, more_helps, shows)
 
 
 def errors_of(metrics: Metrics, side: str) -> list[float]:
@@ -141,7 +97,7 @@ def _outliers(metrics: Metrics) -> Check:
     total = metrics["lyapunov/rollouts"]
     odd = max(metrics["lyapunov/outliers"] - metrics["failures/total"], 0)
     finding = f"{odd} of {total} rollouts have an outlying λ₁, and may have left the attractor"
-    return _graded("rollouts with an outlying λ₁", odd, 0, 0, finding, "outliers")
+    return graded("rollouts with an outlying λ₁", odd, 0, 0, finding, "outliers")
 
 
 def oscillations(metrics: Metrics) -> float:
@@ -154,10 +110,9 @@ def oscillations(metrics: Metrics) -> float:
 
 
 def _length(metrics: Metrics) -> Check:
-    name, count = "oscillations in a rollout, at least", min(oscillations(metrics), 1e6)
-    result = PASS if count >= FEWEST_OSCILLATIONS else OPEN
-    finding = f"the rollouts last only {count:.2g} oscillations"
-    return Check(name, count, FEWEST_OSCILLATIONS, result, finding, "length")
+    count = min(oscillations(metrics), 1e6)
+    check = at_least("oscillations in a rollout", count, FEWEST_OSCILLATIONS, "length")
+    return replace(check, finding=f"the rollouts last only {count:.2g} oscillations")
 
 
 def _allowed(metrics: Metrics, true: float) -> float:
@@ -181,7 +136,7 @@ def _exponents(metrics: Metrics) -> Iterator[Check]:
         finding = f"exponent {i + 1} is {ours or math.nan:.4g} for the reference's {true:.4g}"
         rows.append((gap, allowed, max(allowed, chance), finding))
     gap, allowed, beyond, finding = rows[0]
-    yield _graded("difference in λ₁", gap, allowed, beyond, finding, "exponents")
+    yield graded("difference in λ₁", gap, allowed, beyond, finding, "exponents")
     doubt = 2 * errors[0]
     finding = f"λ₁ is compared only to within {doubt:.2g}, and {allowed:.2g} is needed"
     sampled = (metrics.get("lyapunov/reference_rollouts") or 0) >= FEWEST_ROLLOUTS
@@ -206,7 +161,7 @@ def _distributions(metrics: Metrics, names: Sequence[str]) -> Iterator[Check]:
         value, noise = (metrics.get(f"agreement/{key}{end}") for end in ("", "_noise"))
         beyond = max(CLOSE, noise or 0)
         finding = f"{what} is {value or math.nan:.2g} standard deviations from the reference's"
-        return _graded(label, value, min(beyond, FARTHEST), beyond, finding, "distribution")
+        return graded(label, value, min(beyond, FARTHEST), beyond, finding, "distribution")
 
     worst = metrics.get("agreement/worst_coordinate")
     name = names[worst] if worst is not None and worst < len(names) else "a coordinate"
@@ -220,7 +175,7 @@ def _distributions(metrics: Metrics, names: Sequence[str]) -> Iterator[Check]:
     gap = None if ratio is None else abs(ratio - 1)
     beyond = max(allowed, PACE_DEVIATIONS * (math.inf if error is None else error))
     finding = f"the model moves {ratio or math.nan:.3g} times as far as the reference in a moment"
-    yield _graded("difference in pace", gap, allowed, beyond, finding, "pace")
+    yield graded("difference in pace", gap, allowed, beyond, finding, "pace")
 
 
 def _local(metrics: Metrics, limits: dict[str, tuple[float, float]]) -> Iterator[Check]:
@@ -228,7 +183,7 @@ def _local(metrics: Metrics, limits: dict[str, tuple[float, float]]) -> Iterator
         value, name = metrics.get(f"fresh/{key}"), LOCAL_NAMES[key]
         if value is not None or key != "volume":
             finding = f"the {name} " + ("is not known" if value is None else f"is {value:.1%}")
-            yield _graded(name, value, passes, fails, finding, "local")
+            yield graded(name, value, passes, fails, finding, "local")
 
 
 def _coverage(metrics: Metrics) -> Iterator[Check]:
@@ -239,7 +194,7 @@ def _coverage(metrics: Metrics) -> Iterator[Check]:
     yield Check("held-out samples, at least", count, FEWEST_SAMPLES, result, finding, "calls")
     name, share = "share of the simulator's trajectory not visited", metrics.get("fresh/uncovered")
     finding = "the model's long rollouts do not go everywhere that the simulator was seen to go"
-    yield _graded(name, share, UNCOVERED, math.inf, finding, "calls")
+    yield graded(name, share, UNCOVERED, math.inf, finding, "calls")
 
 
 def _stability(metrics: Metrics) -> Iterator[Check]:
@@ -252,137 +207,12 @@ def _stability(metrics: Metrics) -> Iterator[Check]:
     }.get(cause, f"it is disturbed by its own held-out error of {error:.2g}")
     finding = f"the model's long run changes when {when} ({metrics['stability/finding']})"
     name = "shift of the long run when disturbed, over what is allowed"
-    yield _graded(name, shift, 1, math.inf, finding, f"unstable {cause}")
+    yield graded(name, shift, 1, math.inf, finding, f"unstable {cause}")
 
 
 def matches_heldout_samples(metrics: Metrics) -> bool:
     """Whether the model's errors at held-out states pass the stricter limits."""
     return all(x.result == PASS for x in _local(metrics, LOCAL_ALONE))
-
-
-def _short_forecasts(metrics: Metrics) -> Check:
-    error = metrics["forecast/short_error"]
-    finding = f"short forecasts of held-out data miss by {error or math.nan:.0%} of the motion"
-    check = _graded(
-        "error of short forecasts", error, DATA_FORECAST, DATA_FORECAST, finding, "local"
-    )
-    return replace(check, shows=FORECASTS)
-
-
-def _at_most(
-    name: str, value: float | None, limit: float, subject: str, shows: str | None
-) -> Check:
-    """A value that is not finite fails."""
-    result = PASS if value is not None and value <= limit else FAIL
-    shown = "not finite" if value is None else f"{value:.2g}"
-    finding = f"the {name} is {shown}, and its limit {limit:.2g}"
-    return Check(name, value, limit, result, finding, subject, shows=shows)
-
-
-def _at_least(what: str, count: float, least: float, subject: str) -> Check:
-    """Too little evidence fails no model, and passes none."""
-    result, finding = PASS if count >= least else OPEN, f"there are only {count:.0f} {what}"
-    return Check(f"{what}, at least", count, least, result, finding, subject)
-
-
-def _standing_still(metrics: Metrics) -> Check:
-    """A step that is worse than none fails. Only a clearly better forecast is of use."""
-    kinds = [x for x in ("step", "ensemble") if metrics.get(f"skill/{x}_ratio") is not None]
-    found = {x: (metrics[f"skill/{x}_ratio"], metrics[f"skill/{x}_ratio_se"] or 0) for x in kinds}
-    ratio, error = found.get("step", (math.inf, 0))
-    name, subject = "error of a forecast, over that of standing still", "standing still"
-    if ratio - CLEAR * error > 1:
-        finding = f"a step misses by {ratio:.2g} times as much as standing still would"
-        return Check(name, metrics["skill/step_ratio"], USEFUL, FAIL, finding, subject)
-    ratio, error = min(found.values())
-    result = PASS if ratio <= USEFUL and ratio + CLEAR * error < 1 else OPEN
-    finding = "its forecasts do not clearly beat standing still"
-    return Check(name, ratio, USEFUL, result, finding, subject, shows=FORECASTS, required=False)
-
-
-def follows_inputs(metrics: Metrics) -> bool:
-    """Whether two states come together under the same inputs, which then determine a whole run."""
-    return "driven/error" in metrics and (metrics["lyapunov/learned"] or [0])[0] < 0
-
-
-def _held_out_rows(metrics: Metrics) -> Iterator[Check]:
-    if "forecast/short_error" in metrics:
-        yield _short_forecasts(metrics)
-    if "skill/step_ratio" in metrics:
-        yield _standing_still(metrics)
-    if limit := metrics.get("closure/step_error_limit"):
-        name = "error of a step, as a share of its motion"
-        yield _at_most(name, metrics["closure/step_error"], limit, "step", STEPS)
-        yield _at_least(
-            "held-out steps", metrics["closure/held_out_steps"], FEWEST_SAMPLES, "calls"
-        )
-    if "closure/rollout_times" in metrics and not (
-        follows_inputs(metrics) or has_own_rollouts(metrics)
-    ):
-        times = metrics["closure/rollout_times"] or 0
-        yield _at_least("correlation times in a rollout", times, FEWEST_OSCILLATIONS, "rollout")
-    if follows_inputs(metrics):
-        name, limit = "error of a run under the held-out inputs", metrics["driven/error_limit"]
-        yield _at_most(name, metrics["driven/error"], limit or 0, "inputs", CLIMATE)
-
-
-def _statistic(metrics: Metrics, key: str, name: str, tolerance: float) -> Check:
-    """The one rule for a statistic with a floor.
-
-    It passes within its limit, if chance has not made that blunt. It fails beyond its limit, and
-    also where only the model's own scatter would excuse a gross miss. Otherwise it cannot tell,
-    and stands in the way of a pass if the miss is plain to see.
-    """
-    limit, subject = metrics[f"{key}_limit"] or tolerance, key.partition("/")[2]
-    limit = min(limit, max(GROSS * tolerance, metrics.get(f"{key}_reference_chance") or 0))
-    check = _at_most(name, metrics[key], limit, subject, CLIMATE)
-    if check.result == FAIL or limit <= SHARP * tolerance:
-        return check
-    finding = f"the {name} is {check.value:.2g}, and chance alone could make it {limit:.2g}"
-    return replace(check, result=OPEN, finding=finding, required=metrics[key] > SHARP * tolerance)
-
-
-def _statistics(metrics: Metrics, accurate: bool) -> Iterator[Check]:
-    """Those that were measured, for a model whose steps may have been shown to be `accurate`."""
-    if "closure/correlation_times" not in metrics:
-        return
-    times = metrics["closure/correlation_times"] or 0
-    known = {x.prefix + name: (x.title or name, x.tolerance) for name, x in STATISTICS.items()}
-    known |= {f"closure/{name}": x for name, x in OF_FORECASTS.items()}
-    known["closure/lambda1"] = "relative error of λ₁", TWIN_TOLERANCE
-    follows = follows_inputs(metrics)
-    enough = follows or times >= FEWEST_TIMES
-    # Beside accurate steps, a short path can only refute: it would be no better for the truth.
-    can_show = has_long_reference(metrics) or not accurate
-    if not follows:
-        check = _at_least("correlation times in the reference", times, FEWEST_TIMES, "times")
-        yield replace(check, required=can_show or not has_own_rollouts(metrics))
-    for key, (name, tolerance) in known.items():
-        if f"{key}_limit" not in metrics or tolerance is None:
-            continue
-        check = _statistic(metrics, key, name, tolerance)
-        if not enough:
-            check = replace(check, result=OPEN, required=False)
-        # One short twin gives λ₁ only roughly, and a run that follows its inputs has shown more.
-        if follows or key == "closure/lambda1":
-            check = replace(check, shows=None, required=False)
-        yield replace(check, required=check.required and can_show)
-
-
-def has_own_rollouts(metrics: Metrics) -> bool:
-    """Whether the model's step is exact, so that it was judged by rollouts with exponents."""
-    return "lyapunov/duration" in metrics
-
-
-def has_true_rollouts(metrics: Metrics) -> bool:
-    """Whether the reference made such rollouts too."""
-    return has_own_rollouts(metrics) and bool(metrics["lyapunov/reference"])
-
-
-def has_long_reference(metrics: Metrics) -> bool:
-    """Whether the reference shows the long run, as a long run, a record or a stored file does."""
-    long = metrics.get("reference/measured") or metrics.get("reference/recorded")
-    return bool(long) or has_true_rollouts(metrics)
 
 
 def _of_rollouts(metrics: Metrics, names: Sequence[str]) -> Iterator[Check]:
@@ -405,9 +235,9 @@ def run_checks(metrics: Metrics, names: Sequence[str] = ()) -> list[Check]:
     found = [] if metrics["lyapunov/rollouts"] is None else [_failures(metrics)]
     if has_own_rollouts(metrics):
         found += _of_rollouts(metrics, names)
-    found += _held_out_rows(metrics)
+    found += forecast_checks(metrics)
     of_steps = [x.result for x in found if x.shows == STEPS]
-    found += _statistics(metrics, accurate=set(of_steps) == {PASS})
+    found += statistic_checks(metrics, accurate=set(of_steps) == {PASS})
     if metrics.get("evaluation/incomplete"):
         finding = "evaluation.max_time was up before all the evidence was in"
         found.append(Check("evidence that time left out", None, 0, OPEN, finding, "time"))

@@ -101,10 +101,14 @@ def weigh(context: Context, results: Results, learned: Ensemble, reference: Ense
         reference = _without_excused(context, reference)
     everyone, learned = len(learned.finite), _without_excused(context, learned)
     failures, count = classify(learned, context.limits), len(learned.finite)
-    results.add("failures/", failures, rarest=1 - MISSED ** (1 / count), excused=everyone - count)
-    if context.measured:
-        results.add("failures/", shared=_shared_traps(context, learned, failures.kinds))
-    results.add("failures/", not_finite=(~learned.finite).sum())
+    shared = {"shared": _shared_traps(context, learned, failures.kinds)} if context.measured else {}
+    results.add(
+        "failures/",
+        vars(failures) | shared,
+        rarest=1 - MISSED ** (1 / count),
+        excused=everyone - count,
+        not_finite=(~learned.finite).sum(),
+    )
     found = compare_exponents(context, learned, reference, with_outliers=False)
     ours, true = learned.exponents[~found["is_outlier"]], found["reference_members"]
     whole = [np.isfinite(x).all(1).sum() for x in (ours, true)]

@@ -103,12 +103,13 @@ def worst_of(whole: Context, contexts: list[Context], found: list[Results]) -> R
     def label(row: list[float]) -> str:
         return ", ".join(f"{name}={x:g}" for name, x in zip(space.parameters, row, strict=True))
 
-    results.add("vary/", values=[label(row) for row in rows], outcomes=outcomes)
+    keys = ("learned", "learned_se", "reference", "reference_se")
+    leading = {k: [(x.metrics.get(f"lyapunov/{k}") or [None])[0] for x in found] for k in keys}
+    errors = [x.metrics["jacobian_error"] for x in found]
+    results.add(
+        "vary/", leading, values=list(map(label, rows)), outcomes=outcomes, jacobian_error=errors
+    )
     results.metrics["vary/regimes"] = [x.verdict["regime"] for x in found]
-    for key in ("learned", "learned_se", "reference", "reference_se"):
-        leading = [(x.metrics.get(f"lyapunov/{key}") or [None])[0] for x in found]
-        results.add("vary/", {key: leading})
-    results.add("vary/", jacobian_error=[x.metrics["jacobian_error"] for x in found])
     if whole.exact:
         with suppress(OutOfTime):
             peaks = np.array(list(map(_true_peaks, contexts)))

@@ -8,11 +8,11 @@ from numpy import ndarray
 from dynlearn.diagnostics.climate import Gap
 from dynlearn.diagnostics.correlation import correlations
 from dynlearn.diagnostics.twins import SEPARATION, settled_rate, twin_growth
-from dynlearn.evaluation.checks import TWIN_TOLERANCE
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.held_out_rows import HeldOutRows, Step, repeated, stepper
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistical_checks import TWIN_TOLERANCE
 from dynlearn.numerics.grid import Grid
 
 TWINS, STRETCH, FEWEST_TWIN_STEPS = 5, 5, 120

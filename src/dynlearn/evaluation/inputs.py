@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from dynlearn.evaluation.checks import CLOSE, DATA_FORECAST
+from dynlearn.evaluation.checks import CLOSE
 from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.grading import DATA_FORECAST
 from dynlearn.evaluation.results import Results
 from dynlearn.measurements.paths import forecast_errors
 from dynlearn.measurements.series import some_runs

@@ -177,14 +177,14 @@ def _roll(
 
 def _add_gaps(context: Context, results: Results, blocks: _Blocks, kept: ndarray) -> None:
     climate = context.climate
-    results.add("closure/", correlation_times=climate.correlation_times)
     for name, found in blocks.gaps(kept).items():
         statistic = blocks.statistics[name]
         results.add_gap(statistic.prefix + name, found, statistic.tolerance)
         if isinstance(statistic, Spectrum):
             results.add(statistic.prefix, {f"{name}_compared": statistic.compared})
     edges = climate.mean + climate.spread * np.linspace(-climate.reach, climate.reach, BINS + 1)
-    results.add("closure/", edges=edges, lag=np.array(climate.interval or np.nan))
+    lag = np.array(climate.interval or np.nan)
+    results.add("closure/", edges=edges, lag=lag, correlation_times=climate.correlation_times)
 
 
 def _add_pictures(

@@ -15,7 +15,6 @@ from dynlearn.diagnostics.climate import BLOCKS, Gap, gap
 from dynlearn.diagnostics.ensemble_scores import score_forecasts
 from dynlearn.diagnostics.lyapunov import lyapunov_spectrum
 from dynlearn.errors import Notice
-from dynlearn.evaluation.checks import OF_FORECASTS, STEP_TOLERANCE
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.held_out_rows import (
     DRAWS,
@@ -25,6 +24,7 @@ from dynlearn.evaluation.held_out_rows import (
 )
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistical_checks import OF_FORECASTS, STEP_TOLERANCE
 from dynlearn.numerics.sampling import spread_evenly
 from dynlearn.numerics.surrogate import Surrogate
 

@@ -9,6 +9,13 @@ from dynlearn.config.tree import Config
 from dynlearn.diagnostics.shifts import BIAS
 from dynlearn.evaluation.advice import advise
 from dynlearn.evaluation.checks import (
+    errors_of,
+    matches_heldout_samples,
+    near_zero,
+    oscillations,
+    run_checks,
+)
+from dynlearn.evaluation.grading import (
     CLIMATE,
     FAIL,
     FEWEST_OSCILLATIONS,
@@ -18,14 +25,9 @@ from dynlearn.evaluation.checks import (
     STEPS,
     Check,
     Metrics,
-    errors_of,
     has_long_reference,
     has_own_rollouts,
     has_true_rollouts,
-    matches_heldout_samples,
-    near_zero,
-    oscillations,
-    run_checks,
 )
 from dynlearn.evaluation.verdict_text import describe_verdict
 
@@ -72,15 +74,14 @@ def regime(metrics: Metrics, side: str) -> str | None:
     first = 1 if metrics.get("data/chaotic") else first  # the errors hold the data's doubt too
     if resting or first is None or transient:
         return None
+    stepped = metrics.get("reference/discrete") or metrics.get("reference/forced")
     if first > 0:
         return "a chaotic attractor" if metrics.get("data/chaotic") is not False else None
-    if metrics.get("reference/discrete") or metrics.get("reference/forced"):
+    if stepped:
         return "a periodic orbit" if first < 0 else "a quasi-periodic orbit"
-    if first < 0:
-        return None  # it is still on its way to rest
-    if second == -1:
-        return "a limit cycle"
-    return "a quasi-periodic orbit" if second == 0 else "a periodic or quasi-periodic orbit"
+    orbits: dict[int | None, str] = {-1: "a limit cycle", 0: "a quasi-periodic orbit"}
+    # With a negative λ₁, a flow is still on its way to rest.
+    return None if first < 0 else orbits.get(second, "a periodic or quasi-periodic orbit")
 
 
 def _named_regime(metrics: Metrics, outcome: str) -> str | None:

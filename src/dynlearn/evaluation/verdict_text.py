@@ -1,18 +1,18 @@
 """The verdict in words. Each table pairs a sentence with the condition on which it is said."""
 
 from dynlearn.diagnostics.correlation import GOOD
-from dynlearn.evaluation.checks import (
+from dynlearn.evaluation.grading import (
     CLIMATE,
     FAIL,
     OPEN,
     Check,
     Metrics,
-    follows_inputs,
     has_long_reference,
     has_own_rollouts,
     has_true_rollouts,
     with_nan,
 )
+from dynlearn.evaluation.statistical_checks import follows_inputs
 from dynlearn.measurements.determinism import CLEARLY_BETTER
 
 Sentences = list[tuple[object, str]]

@@ -51,10 +51,9 @@ def built_in(run: Findings) -> Figure:
         spectrum.axvspan(strong[0] - 0.5, strong[-1] + 0.5, color=FAINT, alpha=0.15, linewidth=0)
         log_scale(spectrum)
         label = "wavenumber" if in_space else "octave, below the highest frequency"
-        spectrum.set(xlabel=label, ylabel="share of the variance")
+        ends = places[0] - 0.5, min(places[-1], strong[-1] + len(strong) + 3) + 0.5
+        spectrum.set(xlabel=label, ylabel="share of the variance", xlim=ends, ylim=(1e-6, 1))
         spectrum.locator_params("x", integer=True)
-        if in_space:
-            spectrum.set(xlim=(-0.5, min(len(places), 2 * strong[-1] + 4)), ylim=(1e-6, 1))
         for side, x in _sides(run, "closure/autocorrelation").items():
             correlation.plot(run["closure/lag"] * np.arange(x.shape[1]), x[i], **look_of(run, side))
         correlation.set(xlabel="lag", ylabel="autocorrelation")

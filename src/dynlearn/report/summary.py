@@ -89,70 +89,83 @@ def registered_statistics(metrics: Metrics) -> list[str]:
     return [name for name in own if f"statistics/{name}_floor" in metrics]
 
 
+def _described_rows(metrics: Metrics) -> Rows:
+    """Those of the data and the noise, which have one cell of text."""
+    along, doubt = metrics.get("data/lambda1"), metrics.get("data/lambda1_half_width") or 0
+    interval = () if along is None else (along - doubt, along + doubt)
+    sizes, memories = (metrics.get(f"noise/{key}") or [0] for key in ("size", "memory"))
+    varies = ", of varying size" if metrics.get("noise/varies") else ""
+
+    def extent(values: list[float]) -> str:
+        ends = dict.fromkeys(map(number, (min(values), max(values))))
+        return " to ".join(ends) if any(values) else ""
+
+    cells = {
+        "λ₁ along the data, 95% interval": " to ".join(map(number, interval)),
+        "noise, of each spread": ", ".join(
+            f"{x:.1%}" for x in metrics.get("data/noise_share") or ()
+        ),
+        "noise": metrics.get("noise/kind", "") + varies,
+        "its size, in du/dt": extent(sizes),
+        "its memory over a step": extent(memories),
+    }
+    return [(label, text, "", "", "") for label, text in cells.items() if text]
+
+
 def summary_rows(metrics: Metrics) -> Rows:
     """Return the rows under `HEADINGS`. The floor is the error that sampling alone would give."""
-    rows = _exponent_rows(metrics)
 
-    def add(label: str, **cells: str) -> None:
-        rows.extend(metric_row(metrics, label, *(cells.get(x, "") for x in HEADINGS[1:])))
+    def row(label: str, **cells: str) -> Rows:
+        return metric_row(metrics, label, *(cells.get(x, "") for x in HEADINGS[1:]))
 
-    if (along := metrics.get("data/lambda1")) is not None:
-        interval = (number(along + side * metrics["data/lambda1_half_width"]) for side in (-1, 1))
-        rows.append(("λ₁ along the data, 95% interval", " to ".join(interval), "", "", ""))
-    if shares := metrics.get("data/noise_share"):
-        rows.append(("noise, of each spread", ", ".join(f"{x:.1%}" for x in shares), "", "", ""))
-    if kind := metrics.get("noise/kind"):
-        rows.append(
-            ("noise", kind + ", of varying size" * bool(metrics.get("noise/varies")), *[""] * 3)
-        )
-    for key, label in (("size", "its size, in du/dt"), ("memory", "its memory over a step")):
-        if any(values := metrics.get(f"noise/{key}") or ()):
-            ends = dict.fromkeys(number(x) for x in (min(values), max(values)))
-            rows.append((label, " to ".join(ends), "", "", ""))
-    for key, label in CLOSURE_ROWS.items():
-        add(label, error=f"closure/{key}", floor=f"closure/{key}_floor")
-    for name in registered_statistics(metrics):
-        add(name, error=f"statistics/{name}", floor=f"statistics/{name}_floor")
-    if lead := metrics.get("closure/lead"):
-        add(f"CRPS at a lead of {lead:.3g}", error="closure/crps", floor="closure/crps_floor")
-    add("a step, as a share of its motion", error="skill/step_ratio")
-    add("the same, beside the walls", error="closure/wall_error")
-    for side, label in (
-        ("learned", "forecasts correlate above 0.9 for"),
-        ("baseline", "the same, for the baseline alone"),
-    ):
-        add(
-            label + " at least" * bool(metrics.get(f"skill/{side}_outlasted")),
-            learned=f"skill/{side}_time",
-        )
-    add("a step's error, over the baseline's", error="baseline/step_ratio")
-    add("baseline calls", learned="baseline/calls")
-    add("spectrum MSE", error="lyapunov/mse", floor="lyapunov/mse_floor")
-    if metrics.get("lyapunov/rollouts") is not None:
-        outliers = f"{metrics['lyapunov/outliers']} of {metrics['lyapunov/rollouts']}"
-        rows.append(("outliers", outliers, "", "", ""))
-    if metrics.get("w1/sites_floor") is not None:
-        add("W¹, mean over sites", error="w1/sites", floor="w1/sites_floor")
-    else:
-        add("W¹, paired", error="w1/paired", floor="w1/floor")
-    add("W¹, pooled", error="w1/pooled", floor="w1/pooled_floor")
-    add("W¹, joint", error="w1/joint", floor="w1/joint_floor")
-    if metrics.get("hessian_norm/mean") is not None:
-        norms = [metrics.get(f"hessian_norm/{side}mean") for side in ("", "reference_")]
-        rows.append(("Hessian norm, mean", *map(as_text, norms), "", ""))
-        add("Hessian norm, std", learned="hessian_norm/std", reference="hessian_norm/reference_std")
-    add("relative Hessian error", error="hessian_error")
-    add("relative Jacobian error", error="jacobian_error")
-    add("held-out data loss", error="heldout/data")
-    add("held-out Jacobian loss", error="heldout/jac")
-    add("simulator calls", reference="simulator/calls")
-    for key, label in (("reused", "stored samples reused"), ("failed", "calls that failed")):
-        if metrics.get(f"simulator/{key}"):
-            add(label, reference=f"simulator/{key}")
-    if metrics.get("perturbations/dropped"):
-        dropped = f"{metrics['perturbations/dropped']} of {metrics['perturbations/drawn']}"
-        rows.append(("perturbations dropped", "", dropped, "", ""))
-    return rows
+    def gap(label: str, key: str) -> Rows:
+        return row(label, error=key, floor=f"{key}_floor")
+
+    def horizon(label: str, side: str) -> Rows:
+        bound = " at least" if metrics.get(f"skill/{side}_outlasted") else ""
+        return row(label + bound, learned=f"skill/{side}_time")
+
+    def share(part: str, whole: str) -> str:
+        return f"{metrics.get(part)} of {metrics.get(whole)}"
+
+    gaps = {label: f"closure/{key}" for key, label in CLOSURE_ROWS.items()}
+    gaps |= {name: f"statistics/{name}" for name in registered_statistics(metrics)}
+    gaps[f"CRPS at a lead of {metrics.get('closure/lead') or 0:.3g}"] = "closure/crps"
+    outliers = ("outliers", share("lyapunov/outliers", "lyapunov/rollouts"), "", "", "")
+    norms = [metrics.get(f"hessian_norm/{side}mean") for side in ("", "reference_")]
+    dropped = share("perturbations/dropped", "perturbations/drawn")
+    calls = {"stored samples reused": "simulator/reused", "calls that failed": "simulator/failed"}
+    parts = [
+        _exponent_rows(metrics),
+        _described_rows(metrics),
+        *(gap(label, key) for label, key in gaps.items()),
+        row("a step, as a share of its motion", error="skill/step_ratio"),
+        row("the same, beside the walls", error="closure/wall_error"),
+        horizon("forecasts correlate above 0.9 for", "learned"),
+        horizon("the same, for the baseline alone", "baseline"),
+        row("a step's error, over the baseline's", error="baseline/step_ratio"),
+        row("baseline calls", learned="baseline/calls"),
+        gap("spectrum MSE", "lyapunov/mse"),
+        [] if metrics.get("lyapunov/rollouts") is None else [outliers],
+        gap("W¹, mean over sites", "w1/sites")
+        or row("W¹, paired", error="w1/paired", floor="w1/floor"),
+        gap("W¹, pooled", "w1/pooled"),
+        gap("W¹, joint", "w1/joint"),
+        [] if norms[0] is None else [("Hessian norm, mean", *map(as_text, norms), "", "")],
+        row(
+            "Hessian norm, std", learned="hessian_norm/std", reference="hessian_norm/reference_std"
+        ),
+        row("relative Hessian error", error="hessian_error"),
+        row("relative Jacobian error", error="jacobian_error"),
+        row("held-out data loss", error="heldout/data"),
+        row("held-out Jacobian loss", error="heldout/jac"),
+        row("simulator calls", reference="simulator/calls"),
+        *(row(label, reference=key) for label, key in calls.items() if metrics.get(key)),
+        [("perturbations dropped", "", dropped, "", "")]
+        if metrics.get("perturbations/dropped")
+        else [],
+    ]
+    return [x for part in parts for x in part]
 
 
 def meanings(rows: Rows) -> str:
