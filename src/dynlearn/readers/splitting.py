@@ -47,8 +47,12 @@ def split(
         try:
             joined, interval = _follow_clock(table, clock, rows, joined)
         except BadTimes as error:
-            uneven_times = isinstance(error, Uneven) and clock.is_time
-            if uneven_times and options and options.uneven == "interpolate":
+            if (
+                options
+                and options.uneven == "interpolate"
+                and isinstance(error, Uneven)
+                and clock.is_time
+            ):
                 cuts = np.split(rows, np.flatnonzero(~joined | error.restarts) + 1)
                 stretches = [(clock.values[x], roles.states[x]) for x in cuts]
                 return _interpolated(table, stretches, options)
