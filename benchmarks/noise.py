@@ -10,7 +10,7 @@ import torch
 from benchmarks.published import publish
 from benchmarks.training import trained
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.evaluation import evaluate
+from dynlearn.evaluation.evaluator import evaluate
 from dynlearn.numerics.jit import limit_threads
 from dynlearn.pipeline.prepare import generator_for
 from dynlearn.training.module import NeuralODE

@@ -12,7 +12,7 @@ from dynlearn.diagnostics.disturbed import Disturbed
 from dynlearn.diagnostics.ensemble import Schedule, roll_ensemble
 from dynlearn.diagnostics.shifts import largest_shift
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.evaluation import evaluate
+from dynlearn.evaluation.evaluator import evaluate
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.pipeline.candidates import as_model

@@ -10,7 +10,7 @@ from lightning import Callback, LightningDataModule, Trainer
 
 from dynlearn.config.schema import OptimizerSettings, Settings
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.evaluation import evaluate
+from dynlearn.evaluation.evaluator import evaluate
 from dynlearn.evaluation.results import Results
 from dynlearn.losses import Batch, Objective
 from dynlearn.models.base import Model

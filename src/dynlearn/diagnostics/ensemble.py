@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from dynlearn.diagnostics.workers import Workers
+from dynlearn.numerics import schedule
 from dynlearn.numerics.flow import Flow
 from dynlearn.numerics.jit import jit
-from dynlearn.numerics.schedule import Schedule
 from dynlearn.numerics.tangents import Orbits
 from dynlearn.progress import Tick
 
@@ -37,7 +37,7 @@ class RolloutPlan:
     members: int | None = None  # samples are thinned as for so many, and so alike in each ensemble
     watched: np.ndarray | None = None  # [n]: the coordinates to measure, if not the first n
     # Each is called with the numbers of some members. The first gives their noise or their inputs.
-    drive: Callable[[np.ndarray], Schedule] | None = None
+    drive: Callable[[np.ndarray], schedule.Schedule] | None = None
     # The second also gets the steps done since the transient, and the next states [time, them, d].
     listener: Callable[[np.ndarray, int, np.ndarray], None] | None = None
 

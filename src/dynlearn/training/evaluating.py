@@ -7,8 +7,9 @@ import torch
 from lightning import Callback, Trainer
 
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.evaluation import evaluate, local
+from dynlearn.evaluation import local
 from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.evaluator import evaluate
 from dynlearn.evaluation.results import Results
 from dynlearn.losses.method import TERMS
 from dynlearn.runs.folder import RunFolder

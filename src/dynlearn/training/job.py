@@ -14,7 +14,7 @@ from dynlearn.config.checks import validate
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, updated
 from dynlearn.errors import RunFailed, UserError
-from dynlearn.evaluation import evaluate
+from dynlearn.evaluation.evaluator import evaluate
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.dynamics import Dynamics
 from dynlearn.numerics.jit import limit_threads

@@ -7,7 +7,7 @@ import torch
 
 from dynlearn.calibration.from_path import DETERMINED
 from dynlearn.calibration.residual import POOR_FIT, Residual
-from dynlearn.evaluation import long_run_excess
+from dynlearn.evaluation.evaluator import long_run_excess
 from dynlearn.numerics.noise import Noise
 from dynlearn.numerics.sampling import spread_evenly
 from dynlearn.numerics.surrogate import Surrogate
