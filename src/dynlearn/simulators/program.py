@@ -4,6 +4,7 @@ import os
 import shutil
 import time
 import weakref
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from dynlearn.simulators.fingerprint import fingerprint_of
 from dynlearn.simulators.program_formats import FORMATS, Short, Unreadable
 from dynlearn.simulators.program_pipe import FLUSH, Ended, Pipe
 from dynlearn.simulators.program_process import STDOUT, Process, ending
-from dynlearn.simulators.program_words import EXAMPLE, Words
+from dynlearn.simulators.program_words import EXAMPLE, Words, file_digest
 
 KEPT_FOLDERS = 5  # of a process's failed calls: the first and the latest. All might fill a disk
 PATIENCE = 1.0  # seconds of silence, after which a pipe is first tested for an unflushed answer
@@ -94,7 +95,8 @@ class Program(External):
         fixed = {name: name for name in self.words.places} | self.args | {"dt": self.dt}
         words = self.words.filled(fixed | {name: name for name in self.varied})[1:]
         state = self.layout.shape, self.layout.dtype.str, self.period, self.varied
-        return fingerprint_of(words, self.words.digests(), self.format, self.steps, state)
+        contents = [file_digest(path) for path in self.words.files]
+        return fingerprint_of(words, contents, self.format, self.steps, state)
 
     def call(self, u: np.ndarray, values: dict[str, Any], seconds: float) -> np.ndarray:
         data = FORMATS[self.format].write(u)
@@ -162,13 +164,11 @@ class Program(External):
 
     def _pipe_for(self, words: list[str]) -> Pipe:
         """A running program cannot be given other words, so new values start a new one."""
-        try:
+        with suppress(IndexError):  # none is idle
             pipe = self._idle.pop()
             if pipe.words == words and pipe.is_ours:
                 return pipe
             pipe.finish()
-        except IndexError:
-            pass
         return Pipe(FORMATS[self.format](self.layout))
 
     def _failure(self, process: Process, error: BaseException) -> BaseException:
@@ -182,9 +182,8 @@ class Program(External):
             shutil.rmtree(self._kept.pop(1), ignore_errors=True)
         what = str(error)
         if isinstance(error, Unreadable):
-            what = (
-                f"gave {'a short' if isinstance(error, Short) else 'no'} state: its output {error}."
-            )
+            state = "a short state" if isinstance(error, Short) else "no state"
+            what = f"gave {state}: its output {error}."
         elif isinstance(error, OSError):
             what = f"could not be run: {error}."
         name = os.path.basename(self.words.words[0])

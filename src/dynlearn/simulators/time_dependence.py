@@ -1,6 +1,8 @@
 """Finding out whether a simulator depends on t, or does so with the period that was declared."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -14,14 +16,15 @@ PERIOD_TOLERANCE = 2e-3  # of the forcing's effect; it forgives a period of five
 Timed = Callable[[np.ndarray], np.ndarray]  # the values at one state, for each of some times
 
 
+@dataclass(eq=False)
 class Spy:
     """Passed for t, it shows in one call that a function ignores the time.
 
     It can be shifted, as steppers do, and it notes what it is compared with. Any other use raises.
     """
 
-    def __init__(self, thresholds: list[float], shift: float = 0.0) -> None:
-        self.thresholds, self.shift = thresholds, shift
+    thresholds: list[float]
+    shift: float = 0.0
 
     def __add__(self, other: Any) -> "Spy":
         if not isinstance(other, Real):
@@ -46,13 +49,10 @@ class Spy:
 def suspect_times(call: Callable[[Any], object], dt: float) -> np.ndarray:
     """The times worth trying: none if `call(t)` makes no use of t."""
     thresholds: list[float] = []
-    try:
-        with np.errstate(all="ignore"):
-            call(Spy(thresholds))
+    with suppress(Exception), np.errstate(all="ignore"):  # the spy raises if t is used
+        call(Spy(thresholds))
         if not thresholds:
             return np.empty(0)
-    except Exception:
-        pass
     ends = np.unique([x for x in thresholds if np.isfinite(x)])[:8]
     times = np.concatenate([(ends[1:] + ends[:-1]) / 2, ends + dt / 100, ends, dt * LADDER])
     return times[times > 0]
@@ -93,14 +93,10 @@ def require_periodic(key: str, timed: Timed, period: float, times: np.ndarray) -
         # A rounded period shifts the phase a little in each cycle.
         slack = tolerance + np.minimum(1e-4 * late / period, 1)[:, None] * 2 * effect
         changed = _changed(timed(late), timed(late % period), slack)
-        if changed.sum() > 1 or (changed.any() and _only_smooth(values[:8], effect)):
+        smooth = len(np.unique(values[:8, effect.argmax()])) > 3  # one with jumps takes few values
+        if changed.sum() > 1 or (changed.any() and smooth):
             raise UserError(
                 f"{key} depends on t beyond its period: at t = {late[changed][0]:.4g} it differs "
                 f"from the first cycle of system.period={period:g}. Remove any pulse or ramp."
             )
     return bool(effect.any())
-
-
-def _only_smooth(values: np.ndarray, effect: np.ndarray) -> bool:
-    """A forcing with jumps takes few distinct values."""
-    return len(np.unique(values[:, effect.argmax()])) > 3
