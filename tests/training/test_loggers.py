@@ -119,6 +119,7 @@ def test_a_resumed_run_continues_each_log_even_in_a_moved_folder(mlflow_runs):
     assert not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_steps_that_are_taken_again_are_not_logged_twice():
     with interrupt_at(5):
         command("train", *TINY, *OFTEN, "logger=[csv,tensorboard]", "hydra.run.dir=run")
@@ -127,6 +128,7 @@ def test_steps_that_are_taken_again_are_not_logged_twice():
     assert [x.step for x in events("run").Scalars("val/loss")] == [2, 4, 6]
 
 
+@pytest.mark.slow
 def test_a_sweeps_jobs_share_one_store(mlflow_runs):
     sweep = ("-m", "logger=[mlflow,csv]", "seed=1,2", "hydra.sweep.dir=study")
     assert "Runs: 2 finished." in command("train", *TINY, *sweep).succeeds().out
@@ -137,6 +139,7 @@ def test_a_sweeps_jobs_share_one_store(mlflow_runs):
     }
 
 
+@pytest.mark.slow
 def test_fit_takes_a_list_and_a_store(mlflow_runs):
     keys = {"logger": ["mlflow", "csv"], "logger.tracking_uri": "store", "logger.run_name": "mine"}
     keys |= {"data.duration": 2, "evaluation": "none"}
