@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from dynlearn.cli.application import Arguments, literal, take
 from dynlearn.cli.launchers import launch, sweep_config
-from dynlearn.cli.plans import chosen_study
+from dynlearn.cli.plans import chosen_study, configure
 from dynlearn.cli.scores import score
 from dynlearn.cli.sweep_jobs import SweepJob, folder_name
 from dynlearn.cli.sweeper import drive
-from dynlearn.config.compose import compose_raw, parse, written
+from dynlearn.config.checks import validate
+from dynlearn.config.compose import compose_raw
+from dynlearn.config.overrides import only, parse, written
 from dynlearn.config.project import SEARCHPATH
 from dynlearn.config.stored import CODE_KEYS, code_overrides, named
 from dynlearn.errors import RunFailed, UserError
@@ -26,7 +28,6 @@ from dynlearn.runs.folder import RunFolder, require_writable
 from dynlearn.training.signals import StopRequest
 
 STAGES = ("train", "evaluate")
-MOST_CHECKED = 100  # jobs that are looked at for a mistake that they all share
 
 
 def _values(override: Override) -> list[Any]:
@@ -46,9 +47,10 @@ def _latest(overrides: list[str]) -> list[Override]:
     return list({override.key_or_group: override for override in parse(overrides)}.values())
 
 
-def _combinations(overrides: list[str]) -> Iterator[list[str]]:
+def _combinations(overrides: list[str], only_ends: bool = False) -> Iterator[list[str]]:
     lists = [[f"{x.get_key_element()}={value}" for value in _values(x)] for x in _latest(overrides)]
-    return map(list, product(*lists))
+    ends = [dict.fromkeys((texts[0], texts[-1])) for texts in lists if texts]
+    return map(list, product(*(ends if only_ends else lists)))
 
 
 def expand(overrides: list[str]) -> list[list[str]]:
@@ -56,22 +58,21 @@ def expand(overrides: list[str]) -> list[list[str]]:
     return list(_combinations(overrides))
 
 
+def _as_overrides(values: dict[str, Any]) -> list[str]:
+    """Text is left as it is, since its commas are what sweeps."""
+    return [f"{key}={x if isinstance(x, str) else written(x)}" for key, x in values.items()]
+
+
 def study_overrides(overrides: list[str]) -> tuple[list[str], list[str]]:
     """The overrides for training, and those for evaluating each trained model afterwards."""
     name, overrides = chosen_study(overrides), take(overrides, "sweep")[1]
     if name is None:
         return overrides, []
-    searchpath = [text for text in overrides if text.startswith(SEARCHPATH)]
+    searchpath = only(overrides, (SEARCHPATH,))
     study: Any = OmegaConf.to_container(compose_raw("train", [*searchpath, f"sweep={name}"]).sweep)
     if not study or not all(x in STAGES and isinstance(study[x], dict) for x in study):
         raise UserError(f"sweep/{name}.yaml must hold train:, and may hold evaluate:, with keys.")
-    training, after = (
-        [
-            f"{key}={value if isinstance(value, str) else written(value)}"
-            for key, value in study.get(stage, {}).items()
-        ]
-        for stage in STAGES
-    )
+    training, after = (_as_overrides(study.get(stage, {})) for stage in STAGES)
     if after:
         # In a study of two stages, the command line's evaluation settings are for the second.
         second = ("evaluation", *(text.partition("=")[0] for text in after))
@@ -92,13 +93,13 @@ class Sweep:
     jobs: dict[Path, SweepJob] = field(default_factory=dict)
     failures: dict[Path, str] = field(default_factory=dict)
     has_scored: bool = False
+    varied: tuple[str, ...] = ()
 
     def job(self, overrides: list[str], below: str = "") -> SweepJob:
         """The job of these overrides. With `below`, it evaluates the job of that name."""
         parent = self.folder / "evaluations" / below if below else self.folder
-        job = SweepJob(
-            overrides, RunFolder(parent / folder_name(overrides)), self.folder.resolve().name
-        )
+        folder = RunFolder(parent / folder_name(overrides))
+        job = SweepJob(overrides, folder, self.folder.resolve().name, self.varied)
         if not below:
             return job
         # The user's code is known from the overrides of the training, and never from its folder.
@@ -128,7 +129,7 @@ class Sweep:
 
     def run_batch(self, batch: list[list[str]]) -> list[Any]:
         """Run the jobs that the sweeper asks for, and return their scores."""
-        searchpath = [text for text in self.hydra_overrides if text.startswith(SEARCHPATH)]
+        searchpath = only(self.hydra_overrides, (SEARCHPATH,))
         jobs = [self.job(searchpath + overrides) for overrides in batch]
         self.run(jobs)
         return [None if job.folder.path in self.failures else self._score(job) for job in jobs]
@@ -152,9 +153,11 @@ class Sweep:
     def report(self) -> None:
         """Compare the runs, and list the failures."""
         from dynlearn.comparison import compare
+        from dynlearn.training.wandb_sweep import publish_sweep
 
-        if self.jobs:
-            compare(self.folder)
+        parts = compare(self.folder) if self.jobs else []
+        if finished := [job for path, job in self.jobs.items() if path not in self.failures]:
+            publish_sweep(validate(configure(finished[0].overrides)).logger, self.folder, parts)
         if not self.failures:
             return
         print(f"\n{len(self.failures)} of {len(self.jobs)} jobs failed:", file=sys.stderr)
@@ -172,7 +175,7 @@ def _require_possible(sweep: Sweep, overrides: list[str]) -> None:
             f"Cannot sweep over {intervals[0]}. Add hydra/sweeper=optuna, or list values."
         )
     messages = set()
-    for job in map(sweep.job, islice(_combinations(overrides), MOST_CHECKED)):
+    for job in map(sweep.job, _combinations(overrides, only_ends=sweep.searches)):
         try:
             job.plan()
         except UserError as error:
@@ -203,8 +206,11 @@ def run_sweep(application: str, arguments: Arguments) -> int:
     searches = not hydra.sweeper._target_.endswith(".BasicSweeper")
     sweep = Sweep(_folder(hydra), arguments.hydra, searches)
     training, after = study_overrides(arguments.overrides)
-    params = [f"{key}={value}" for key, value in (hydra.sweeper.get("params") or {}).items()]
+    params = _as_overrides(hydra.sweeper.get("params") or {})
     overrides = [x.input_line or "" for x in _latest(params + training)]
+    sweep.varied = tuple(
+        x.key_or_group for x in _latest(overrides + after) if x.is_sweep_override()
+    )
     _require_possible(sweep, overrides)
     count = 0 if searches else len(set(map(folder_name, expand(overrides))))
     title = "Search" if searches else f"Sweep of {count} job{'s' * (count > 1)}"
