@@ -41,7 +41,6 @@ FEW_SEGMENTS = {"recipe": "fast", "data.pool": 64, "data.trajectories": 1, "data
 def cells():
     """Each row, column and answer of the table."""
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    page = page if HEADING in page else (ROOT / "docs/combinations.md.part").read_text("utf-8")
     section = page.partition(HEADING)[2].partition("\n## ")[0].replace("`", "")
     lines = [x.strip("|").split("|") for x in section.splitlines() if x.startswith("|")]
     header, _, *rows = ([cell.strip() for cell in line] for line in lines)

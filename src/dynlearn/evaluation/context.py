@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn import numerics
 from dynlearn.calibration.budget import affords_long_run, long_run_calls
 from dynlearn.calibration.stepping import integrator_of
 from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
@@ -47,12 +46,10 @@ WATCHED = 48  # rollouts of a model. A trap that takes one in ten gets past them
 @cache
 def _source_digest(system_file: str) -> str:
     """Of the code that computes a reference ensemble, so that editing it empties the cache."""
-    folders = [Path(numerics.__file__).parent, Path(inspect.getfile(System)).parent]
-    files = [file for folder in folders for file in sorted(folder.glob("*.py"))]
-    files += [Path(inspect.getfile(x)) for x in (Ensemble, Workers, by_differences)] + [
-        Path(system_file)
-    ]
-    return digest(*(file.read_bytes() for file in files))
+    files = sorted(Path(inspect.getfile(Flow)).parent.rglob("*.py"))
+    files += sorted(Path(inspect.getfile(System)).parent.glob("*.py"))
+    others = [system_file, *map(inspect.getfile, (Ensemble, Workers, by_differences))]
+    return digest(*(Path(file).read_bytes() for file in (*files, *others)))
 
 
 @dataclass

@@ -24,6 +24,7 @@ from dynlearn.diagnostics.statistics import mean, standard_error
 from dynlearn.errors import UserError
 from dynlearn.evaluation.context import WATCHED, Context
 from dynlearn.evaluation.fields import picture
+from dynlearn.evaluation.grading import FEWEST_SAMPLES
 from dynlearn.evaluation.reference import learned_from, settled_samples
 from dynlearn.evaluation.results import Results
 from dynlearn.numerics.dynamics import Dynamics
@@ -137,16 +138,21 @@ def _limits(context: Context, plan: RolloutPlan) -> Limits:
     """From the reference's blocks, and from windows no longer than those or than the model's."""
     climate, columns = context.climate, context.climate.probed_columns
     runs = [x[:, columns] for x in context.truth.runs]
-    window = min(climate.length, plan.steps // (context.truth.every or 1) // WINDOWS + 1)
+    window = plan.steps // (context.truth.every or 1) // WINDOWS + 1
     blocks, windows = (
         [observed_ensemble(x, plan.bounds, context.dt) for x in cut(runs, length)]
-        for length in (climate.length, min(WINDOWS * window, max(map(len, runs))))
+        for length in (
+            climate.length,
+            min(WINDOWS * min(window, climate.length), max(map(len, runs))),
+        )
     )
     scale = climate.pooled(np.std)
     tolerances = Tolerances(**LENIENT | context.settings.limits.model_dump(exclude_none=True))
     limits = Limits.derived(blocks, plan.bounds, scale, plan.steps * context.dt, tolerances)
     limits = limits.along_the_way(windows, np.empty(0), scale, tolerances)
-    return replace(limits, clamp=context.clamp(context.columns))
+    # Over a few rows, any rollout may seem to have come to rest.
+    least = limits.window_min_std if window >= FEWEST_SAMPLES else 0.0
+    return replace(limits, window_min_std=least, clamp=context.clamp(context.columns))
 
 
 def _roll(

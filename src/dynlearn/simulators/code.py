@@ -15,11 +15,12 @@ from subprocess import SubprocessError
 from types import ModuleType
 from typing import Any
 
+import dynlearn
 from dynlearn.errors import UserError
 
 MODULE_PREFIX = "dynlearn_user_"
 NOT_THE_USERS = (
-    str(Path(__file__).parents[1]),
+    str(Path(dynlearn.__file__).parent),
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     "<frozen",
 )

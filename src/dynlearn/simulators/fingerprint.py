@@ -15,6 +15,7 @@ from typing import Any
 from dynlearn.simulators.code import NOT_THE_USERS
 
 UNKNOWN = "unknown"  # of a simulator that cannot be read. It matches no store
+STORED_AS = "dynlearn" + ".simulators"
 SPECIAL_METHODS = ("__call__", "__getattr__", "__getitem__")  # which may run during a call
 
 
@@ -40,13 +41,22 @@ def _is_named(item: Any) -> bool:
     return isinstance(item, type) and _users_file(sys.modules.get(item.__module__)) is None
 
 
-class _Describer(pickle.Pickler):
+class _Describer(pickle._Pickler):
     """Pickles code by what it does, and not by its name. The result is only ever hashed."""
 
     def __init__(self, file: Any) -> None:
         super().__init__(file, protocol=4)
         self.fast = True  # no memo, so that equal strings and tuples give equal bytes
         self.seen: dict[int, tuple[int, Any]] = {}  # each is kept, so that its id is not used again
+
+    def save_global(self, item: Any, name: str | None = None) -> None:
+        """Our own classes keep the names under which stores were first written."""
+        module = (getattr(item, "__module__", None) or "").replace(__package__, STORED_AS)
+        if not module.startswith(STORED_AS):
+            return super().save_global(item, name)  # type: ignore[misc]
+        self.save(module)  # type: ignore[attr-defined]
+        self.save(name or item.__qualname__)  # type: ignore[attr-defined]
+        self.write(pickle.STACK_GLOBAL)  # type: ignore[attr-defined]
 
     def reducer_override(self, item: Any) -> Any:
         if hasattr(item, "__dict__"):
