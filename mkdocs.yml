@@ -69,7 +69,8 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
 extra_css: [assets/site.css]
 
-hooks: [manual/formulas.py, manual/keys.py, manual/repository.py]
+hooks: [docs/hooks/formulas.py, docs/hooks/keys.py, docs/hooks/repository.py]
+exclude_docs: /hooks/
 
 plugins:
   - search

@@ -24,8 +24,8 @@ from scipy.stats import wasserstein_distance
 import dynlearn
 from benchmarks.published import ROOT
 from benchmarks.rows import QUIET, Row, run_rows
-from dynlearn.numerics.jit import limit_threads
-from dynlearn.numerics.noise import Noise, square_root
+from dynlearn.dynamics._kernels.jit import limit_threads
+from dynlearn.dynamics.noise import Noise, square_root
 
 FOLDER, SEEDS = ROOT / "multirun" / "closure", range(32, 37)
 DT, CALLS, LAGS, LEAD, KICK_LEAD, MEMBERS = 0.05, 4000, 40, 20, 4, 20

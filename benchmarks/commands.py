@@ -9,7 +9,7 @@ from typing import Any
 
 from benchmarks.measure import run_command
 from benchmarks.published import ROOT, amend
-from dynlearn.comparison.records import find_runs
+from dynlearn.experiments.comparison.records import find_runs
 
 FOLDER = "multirun/commands"
 TRAININGS = {

@@ -10,8 +10,8 @@ from benchmarks.measure import interleaved, ratios
 from benchmarks.published import publish
 from benchmarks.speed import PAPER_96, describe
 from benchmarks.training import batches, build
-from dynlearn.numerics.jit import limit_threads
-from dynlearn.report.style import METHODS
+from dynlearn.analysis.figure_style import METHODS
+from dynlearn.dynamics._kernels.jit import limit_threads
 
 ROUNDS = 9
 PAPER = (*PAPER_96, "system.substeps=1")

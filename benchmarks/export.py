@@ -23,14 +23,14 @@ import dynlearn
 from benchmarks.measure import ratios
 from benchmarks.published import publish
 from benchmarks.rollouts import require_close
+from dynlearn.analysis.export.c.library import Library, differences
+from dynlearn.analysis.export.c.method import Plain
+from dynlearn.analysis.export.c.source import write_source
+from dynlearn.dynamics._kernels.jit import limit_threads
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.space import Space
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.models import make_model
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.jit import limit_threads
-from dynlearn.numerics.space import Space
-from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.serving.c.library import Library, differences
-from dynlearn.serving.c.method import Plain
-from dynlearn.serving.c.source import write_source
 
 ROUNDS, SECONDS = 7, 0.03  # how often each contestant runs, and roughly for how long
 COMPILER = ("gcc", "-O3", "-march=native")

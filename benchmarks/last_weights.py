@@ -11,8 +11,8 @@ import pandas as pd
 from safetensors.torch import save_file
 
 from benchmarks.published import ROOT, publish
-from dynlearn.runs.folder import FORMAT, RunFolder
-from dynlearn.runs.weights import read_checkpoint
+from dynlearn.config.run_folder.folder import FORMAT, RunFolder
+from dynlearn.config.run_folder.weights import read_checkpoint
 
 FOLDER = ROOT / "multirun" / "paper_last_weights"
 

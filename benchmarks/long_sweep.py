@@ -5,8 +5,8 @@ from pathlib import Path
 
 from benchmarks.measure import memory_gb
 from benchmarks.published import publish
-from dynlearn.cli.sweep_jobs import SweepJob
-from dynlearn.runs.folder import RunFolder
+from dynlearn.config.run_folder.folder import RunFolder
+from dynlearn.experiments.sweep_jobs import SweepJob
 
 SMALL = (
     *("trainer.max_steps=10", "data.duration=50"),

@@ -9,10 +9,10 @@ import torch
 
 from benchmarks.published import publish
 from benchmarks.training import trained
-from dynlearn.diagnostics.workers import Workers
+from dynlearn.dynamics._kernels.jit import limit_threads
 from dynlearn.evaluation.evaluator import evaluate
-from dynlearn.numerics.jit import limit_threads
-from dynlearn.pipeline.prepare import generator_for
+from dynlearn.evaluation.statistics.workers import Workers
+from dynlearn.sampling.pipeline.prepare import generator_for
 from dynlearn.training.module import NeuralODE
 
 KINDS = ("gaussian", "antithetic", "sobol")

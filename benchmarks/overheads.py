@@ -19,13 +19,13 @@ import dynlearn
 from benchmarks.measure import interleaved, run_command, seconds
 from benchmarks.published import amend
 from benchmarks.training import batches, build
-from dynlearn.comparison import compare
-from dynlearn.comparison.records import find_runs
 from dynlearn.config.compose import compose
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.tree import updated
-from dynlearn.numerics.jit import limit_threads
+from dynlearn.dynamics._kernels.jit import limit_threads
+from dynlearn.experiments.comparison import compare
+from dynlearn.experiments.comparison.records import find_runs
 from dynlearn.progress import bars
-from dynlearn.runs.folder import RunFolder
 from dynlearn.training.job import Job
 from dynlearn.training.signals import StopRequest
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from dynlearn.numerics.runge_kutta import TABLEAUS
+from dynlearn.dynamics.runge_kutta import TABLEAUS
 
 Function = Callable[..., Any]
 K, J = 36, 10

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.numerics.fields import Field, hessian_by_differences
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.jit import Kernel
-from dynlearn.numerics.stepping import FieldStepping, MapStepping
+from dynlearn.dynamics._kernels.jit import Kernel
+from dynlearn.dynamics.fields import Field, hessian_by_differences
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.stepping import FieldStepping, MapStepping
 from dynlearn.systems.base import System
 
 FLOW, MAP, LATTICE = range(3)

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import interleaved, ratios
-from dynlearn.numerics.jit import jit, limit_threads
-from dynlearn.numerics.product import multiply
+from dynlearn.dynamics._kernels.jit import jit, limit_threads
+from dynlearn.dynamics._kernels.product import multiply
 
 
 @jit

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 import dynlearn
 from benchmarks.published import ROOT
 from benchmarks.rows import Row, run_rows
-from dynlearn.report.style import METHODS
+from dynlearn.analysis.figure_style import METHODS
 
 START, SEEDS, QUIET = [-5.8, -8.2, 19.5], range(32, 37), {"progress": False}
 # Viswanath, Nonlinearity 16, 1035

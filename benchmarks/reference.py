@@ -4,9 +4,9 @@ import torch
 
 import dynlearn
 from benchmarks.published import publish
-from dynlearn.diagnostics.statistics import serial_estimate
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.tangents import Orbits
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.tangents import Orbits
+from dynlearn.dynamics.time_series.means import serial_estimate
 
 # System, parameters, step, time units, members, exponents.
 CASES = [

@@ -24,8 +24,8 @@ from benchmarks.small_flows import FLOWS
 # What is replaced to switch each rule off, and by what.
 SWITCHES: dict[str, tuple[str, Callable[..., Any]]] = {
     "rest": ("dynlearn.evaluation.rest.is_fading", lambda *_: False),
-    "one_layer": ("dynlearn.samplers.rounds.Rounds._try_one_layer", lambda _: None),
-    "rehearsal": ("dynlearn.samplers.recorded.first_that_keeps", lambda best, *_: best),
+    "one_layer": ("dynlearn.sampling.rounds.Rounds._try_one_layer", lambda _: None),
+    "rehearsal": ("dynlearn.sampling.recorded.first_that_keeps", lambda best, *_: best),
 }
 
 

@@ -11,9 +11,9 @@ import torch
 from benchmarks.measure import interleaved, memory_gb, ratios, reset_peak_memory
 from benchmarks.published import publish
 from benchmarks.training import batches, build, trained
-from dynlearn.diagnostics.ensemble import Schedule, roll_ensemble
-from dynlearn.diagnostics.workers import Workers
-from dynlearn.numerics.jit import limit_threads
+from dynlearn.dynamics._kernels.jit import limit_threads
+from dynlearn.evaluation.statistics.ensemble import Schedule, roll_ensemble
+from dynlearn.evaluation.statistics.workers import Workers
 
 Work = Callable[[], object]
 LORENZ96 = ("system=lorenz96", "data.duration=2")

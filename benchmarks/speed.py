@@ -23,10 +23,10 @@ from benchmarks.figures import draw_speed
 from benchmarks.measure import memory_gb, ratios, reset_peak_memory, seconds
 from benchmarks.published import COMMIT, provenance, publish, read
 from benchmarks.training import batches, build, trained
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.jit import limit_threads
-from dynlearn.numerics.lanes import AVX512
-from dynlearn.numerics.tangents import Orbits
+from dynlearn.dynamics._kernels.jit import limit_threads
+from dynlearn.dynamics._kernels.lanes import AVX512
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.tangents import Orbits
 
 ROUNDS = 5
 PAPER_96 = ("method.mean_over=state", "recipe=paper", "system=lorenz96", "data.duration=10")

@@ -14,7 +14,7 @@ from itertools import product
 import pandas as pd
 
 from benchmarks.published import COMMIT, ROOT, publish, publish_methods
-from dynlearn.report.style import METHODS
+from dynlearn.analysis.figure_style import METHODS
 
 SEEDS = range(32, 37)
 PAPER_FORCING = (

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from dynlearn.config.compose import compose
 from dynlearn.losses import Batch
-from dynlearn.pipeline.prepare import prepare
+from dynlearn.sampling.pipeline.prepare import prepare
 from dynlearn.training.module import NeuralODE
 
 

@@ -39,7 +39,7 @@ def remembered_compositions():
 @pytest.fixture
 def brief_pilot(monkeypatch):
     """For tests that need a run but not its statistics, whose time would go to the pilot."""
-    monkeypatch.setattr("dynlearn.calibration.pilot.TURNS", 8)
+    monkeypatch.setattr("dynlearn.sampling.auto.pilot.TURNS", 8)
 
 
 @pytest.fixture
@@ -61,7 +61,7 @@ def unrendered_figures(request, monkeypatch):
     """Rendering is most of a tiny run's time, so only tests marked `renders` do it."""
     if not request.node.get_closest_marker("renders"):
         blank = (ROOT / "tests/fixtures/format1/figures/losses.png").read_bytes()
-        for module in ("report.run_report", "comparison.figures"):
+        for module in ("evaluation.report.run_report", "experiments.comparison.figures"):
             monkeypatch.setattr(f"dynlearn.{module}.png", lambda figure: blank)
 
 

@@ -15,7 +15,7 @@ from unittest.mock import patch
 
 import yaml
 
-from dynlearn.cli.application import run_command
+from dynlearn.experiments.application import run_command
 
 ROOT = Path(__file__).parents[1]
 TINY = (

@@ -13,9 +13,9 @@ import dynlearn
 from dynlearn.config.compose import compose
 from dynlearn.config.stored import code_overrides
 from dynlearn.models import MODELS
-from dynlearn.pipeline.optimizers import OPTIMIZERS
-from dynlearn.samplers import SAMPLERS
-from dynlearn.systems import SYSTEMS
+from dynlearn.sampling.pipeline.optimizers import OPTIMIZERS
+from dynlearn.sampling.registry import SAMPLERS
+from dynlearn.systems.registry import SYSTEMS
 from tests import servers, zoo
 from tests.helpers import ROOT, command, config, metrics, weights
 
@@ -149,7 +149,7 @@ def test_a_model_steps_resumes_evaluates_and_exports(kind, brief_pilot):
     spectrum = dynlearn.lyapunov_spectrum(model, u, steps=20, transient=0)
     assert spectrum.exponents.shape == (1, model.dim) and spectrum.exponents.isfinite().all()
 
-    (checkpoint := dynlearn.runs.folder.RunFolder("run").checkpoint).unlink()
+    (checkpoint := dynlearn.config.run_folder.folder.RunFolder("run").checkpoint).unlink()
     command("train", "resume=run").is_refused(code[0])
     command("train", "resume=run", *code).succeeds()
     assert weights("run") == before and checkpoint.exists()
@@ -219,7 +219,7 @@ def test_each_model_sampler_and_optimiser_trains_resumes_and_steps(keys, brief_p
         losses = np.load("run/results.npz")["history/validation/total"]
         assert min(losses[1:]) < losses[0]
     before = weights("run")
-    dynlearn.runs.folder.RunFolder("run").checkpoint.unlink(missing_ok=True)
+    dynlearn.config.run_folder.folder.RunFolder("run").checkpoint.unlink(missing_ok=True)
     command("train", "resume=run", *code).succeeds()
     assert weights("run") == before
 

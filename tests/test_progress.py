@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import pytest
 
 from dynlearn import progress
-from dynlearn.cli.application import run_command
-from dynlearn.numerics.jit import jit
+from dynlearn.dynamics._kernels.jit import jit
+from dynlearn.experiments.application import run_command
 from dynlearn.progress import bars, compiling, heartbeat, say, showing_rate
 
 

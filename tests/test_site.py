@@ -2,7 +2,7 @@
 
 from types import SimpleNamespace
 
-from manual import formulas, keys, repository
+from docs.hooks import formulas, keys, repository
 from tests.helpers import ROOT
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynlearn.report.style import METHODS
-from dynlearn.report.summary import number
+from dynlearn.analysis.figure_style import METHODS
+from dynlearn.evaluation.report.summary import number
 
 Rows = list[list[Any]]  # a table's headings, then its rows
 

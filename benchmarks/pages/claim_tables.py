@@ -13,7 +13,7 @@ from benchmarks.pages.cells import (
     site_distance,
 )
 from benchmarks.published import read
-from dynlearn.report.summary import threshold
+from dynlearn.evaluation.report.summary import threshold
 
 
 def methods() -> Rows:

@@ -4,7 +4,15 @@ from pathlib import Path
 
 from benchmarks.pages.cells import by_method
 from benchmarks.published import ROOT, read
-from dynlearn.report.style import FAINT, METHODS, REFERENCE, method_look, panels, png, styled
+from dynlearn.analysis.figure_style import (
+    FAINT,
+    METHODS,
+    REFERENCE,
+    method_look,
+    panels,
+    png,
+    styled,
+)
 
 FIGURES = ROOT / "docs" / "figures"
 CONTESTANTS = {"dynlearn": METHODS["mcjac"][0], "torch.func": METHODS["mc"][0], "products": FAINT}

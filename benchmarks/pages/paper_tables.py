@@ -15,8 +15,8 @@ from benchmarks.pages.cells import (
 )
 from benchmarks.pages.performance_tables import ratio
 from benchmarks.published import read
-from dynlearn.report.style import METHODS
-from dynlearn.report.summary import threshold
+from dynlearn.analysis.figure_style import METHODS
+from dynlearn.evaluation.report.summary import threshold
 
 # Held-out data and Jacobian losses, and the mean and std of ‖Ĥ‖.
 FITS = {

@@ -8,7 +8,7 @@ import pandas as pd
 from benchmarks.catalogue import alike
 from benchmarks.pages.cells import Rows, estimate, plain
 from benchmarks.published import ROOT, read
-from dynlearn.report.style import METHODS, panels, png, styled
+from dynlearn.analysis.figure_style import METHODS, panels, png, styled
 
 OUTCOMES = ("kept", "consistent", "unknown", "differs", "lost")
 WITHIN = 1e-3

@@ -7,66 +7,66 @@ from dynlearn._compat.importer import install
 from dynlearn.errors import Notice, RunFailed, UserError
 
 if TYPE_CHECKING:
-    from dynlearn.diagnostics.climate_statistics import STATISTICS as STATISTICS
-    from dynlearn.diagnostics.climate_statistics import Statistic as Statistic
-    from dynlearn.diagnostics.lyapunov import lyapunov_spectrum as lyapunov_spectrum
-    from dynlearn.diagnostics.wasserstein import wasserstein as wasserstein
+    from dynlearn.analysis.load import load as load
+    from dynlearn.analysis.questions.averages import average as average
+    from dynlearn.analysis.questions.inversion import calibrate as calibrate
+    from dynlearn.analysis.questions.orbits import periodic_orbits as periodic_orbits
+    from dynlearn.analysis.questions.responses import response as response
+    from dynlearn.analysis.rollout import rollout as rollout
+    from dynlearn.dynamics.space import Space as Space
+    from dynlearn.evaluation.statistics.climate_statistics import STATISTICS as STATISTICS
+    from dynlearn.evaluation.statistics.climate_statistics import Statistic as Statistic
+    from dynlearn.evaluation.statistics.lyapunov import lyapunov_spectrum as lyapunov_spectrum
+    from dynlearn.evaluation.statistics.wasserstein import wasserstein as wasserstein
     from dynlearn.losses import LOSSES as LOSSES
     from dynlearn.losses import LossTerm as LossTerm
     from dynlearn.losses import mcjac_loss as mcjac_loss
     from dynlearn.models import MODELS as MODELS
     from dynlearn.models.base import Model as Model
-    from dynlearn.numerics.space import Space as Space
     from dynlearn.optimizers.base import Optimizer as Optimizer
-    from dynlearn.pipeline.optimizers import OPTIMIZERS as OPTIMIZERS
-    from dynlearn.questions.averages import average as average
-    from dynlearn.questions.inversion import calibrate as calibrate
-    from dynlearn.questions.orbits import periodic_orbits as periodic_orbits
-    from dynlearn.questions.responses import response as response
-    from dynlearn.readers import read_trajectories as read_trajectories
-    from dynlearn.samplers import SAMPLERS as SAMPLERS
-    from dynlearn.samplers.base import Sampler as Sampler
-    from dynlearn.serving.load import load as load
-    from dynlearn.serving.rollout import rollout as rollout
-    from dynlearn.simulators.base import Simulator as Simulator
-    from dynlearn.systems import SYSTEMS as SYSTEMS
-    from dynlearn.systems import make_system as make_system
+    from dynlearn.sampling.base import Sampler as Sampler
+    from dynlearn.sampling.pipeline.optimizers import OPTIMIZERS as OPTIMIZERS
+    from dynlearn.sampling.registry import SAMPLERS as SAMPLERS
     from dynlearn.systems.base import System as System
     from dynlearn.systems.problem import Problem as Problem
+    from dynlearn.systems.records import read_trajectories as read_trajectories
+    from dynlearn.systems.registry import SYSTEMS as SYSTEMS
+    from dynlearn.systems.registry import make_system as make_system
+    from dynlearn.systems.simulators.base import Simulator as Simulator
     from dynlearn.training.fit import fit as fit
     from dynlearn.training.fit import judge as judge
 
 # Imported on first use, so that the commands can answer without loading PyTorch.
 _HOMES = {
-    "average": "questions.averages",
-    "calibrate": "questions.inversion",
+    "average": "analysis.questions.averages",
+    "calibrate": "analysis.questions.inversion",
     "fit": "training.fit",
     "judge": "training.fit",
-    "load": "serving.load",
-    "lyapunov_spectrum": "diagnostics.lyapunov",
-    "make_system": "systems",
+    "load": "analysis.load",
+    "lyapunov_spectrum": "evaluation.statistics.lyapunov",
+    "make_system": "systems.registry",
     "mcjac_loss": "losses",
-    "periodic_orbits": "questions.orbits",
-    "read_trajectories": "readers",
-    "response": "questions.responses",
-    "rollout": "serving.rollout",
-    "wasserstein": "diagnostics.wasserstein",
+    "periodic_orbits": "analysis.questions.orbits",
+    "read_trajectories": "systems.records",
+    "response": "analysis.questions.responses",
+    "rollout": "analysis.rollout",
+    "wasserstein": "evaluation.statistics.wasserstein",
     # What an extension subclasses or is handed, and the registries in which it is entered.
     "LossTerm": "losses",
     "Model": "models.base",
     "Optimizer": "optimizers.base",
     "Problem": "systems.problem",
-    "Sampler": "samplers.base",
-    "Simulator": "simulators.base",
-    "Space": "numerics.space",
-    "Statistic": "diagnostics.climate_statistics",
+    "Sampler": "sampling.base",
+    "Simulator": "systems.simulators.base",
+    "Space": "dynamics.space",
+    "Statistic": "evaluation.statistics.climate_statistics",
     "System": "systems.base",
     "LOSSES": "losses",
     "MODELS": "models",
-    "OPTIMIZERS": "pipeline.optimizers",
-    "SAMPLERS": "samplers",
-    "STATISTICS": "diagnostics.climate_statistics",
-    "SYSTEMS": "systems",
+    "OPTIMIZERS": "sampling.pipeline.optimizers",
+    "SAMPLERS": "sampling.registry",
+    "STATISTICS": "evaluation.statistics.climate_statistics",
+    "SYSTEMS": "systems.registry",
 }
 __all__ = ["Notice", "RunFailed", "UserError", *_HOMES]
 __version__ = "0.4.0"

@@ -29,7 +29,7 @@ def main() -> None:
     name = parser.parse_args(sys.argv[1:2] or ["--help"]).command
     del sys.argv[1]
     sys.path.append(os.getcwd())  # as under `python -m`, so that system.field=sim:rhs is found
-    from dynlearn.cli.application import run_command
+    from dynlearn.experiments.application import run_command
 
     run_command(name, import_module(f"dynlearn.{name}").main)
 

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from dynlearn.cli.application import Arguments, required_folder, run_command
+from dynlearn.experiments.application import Arguments, required_folder, run_command
 
 
 def main(arguments: Arguments) -> int:
     """Run the command, and return its exit status."""
     folder, _ = required_folder("compare", "runs", arguments)
-    from dynlearn.comparison import compare
+    from dynlearn.experiments.comparison import compare
 
     compare(Path(folder).expanduser())
     return 0

@@ -1,8 +1,8 @@
 """`dynlearn evaluate run=DIR`: evaluate a stored model into a new run folder."""
 
-from dynlearn.cli.application import Arguments, run_command, show_config, take
-from dynlearn.cli.plans import evaluation_config
-from dynlearn.cli.single import new_plan, run_single
+from dynlearn.experiments.application import Arguments, run_command, show_config, take
+from dynlearn.experiments.plans import evaluation_config
+from dynlearn.experiments.single import new_plan, run_single
 
 
 def main(arguments: Arguments) -> int:
@@ -12,7 +12,7 @@ def main(arguments: Arguments) -> int:
         show_config(evaluation_config(arguments.overrides) if names_run else {"run": None})
         return 0
     if arguments.multirun and names_run:
-        from dynlearn.cli.sweep import run_sweep
+        from dynlearn.experiments.sweep import run_sweep
 
         return run_sweep("train", arguments)
     config = evaluation_config(arguments.overrides)

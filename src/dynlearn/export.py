@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from dynlearn.cli.application import Arguments, required_folder, run_command, take
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.stored import CODE_KEYS, named, require_code
 from dynlearn.config.tree import flatten
 from dynlearn.errors import UserError
-from dynlearn.runs.folder import RunFolder
+from dynlearn.experiments.application import Arguments, required_folder, run_command, take
 
 OWN_KEYS = ("format", "to", "name", "precision")
 MODEL_CODE = ("system.known", "model.factory")  # the user's code that is part of a model
@@ -20,7 +20,7 @@ def _as_onnx(folder: RunFolder, to: Path, own: dict[str, str], overrides: list[s
         raise UserError(f"name={own['name']} is for format=c. Add that, or leave name out.")
     require_code(folder.stored_config(), overrides, MODEL_CODE)
     folder.require_model()
-    from dynlearn.serving.onnx import export_onnx
+    from dynlearn.analysis.export.onnx import export_onnx
 
     file = to if to.suffix == ".onnx" else to / folder.onnx.name
     known, factory = map(named(overrides).get, MODEL_CODE)
@@ -40,7 +40,7 @@ def _as_c(folder: RunFolder, to: Path, own: dict[str, str], overrides: list[str]
             )
     require_code(folder.stored_config(), overrides, ())
     folder.require_model()
-    from dynlearn.serving.c.export import export_c
+    from dynlearn.analysis.export.c.export import export_c
 
     name = own.get("name", "surrogate")
     error = export_c(folder, to, name)

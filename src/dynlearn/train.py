@@ -1,9 +1,9 @@
 """`dynlearn train`: train and evaluate one model, resume one, or run a sweep."""
 
-from dynlearn.cli.application import Arguments, run_command, show_config, take
-from dynlearn.cli.plans import chosen_study, resume_plan, training_config
-from dynlearn.cli.single import new_plan, run_single
 from dynlearn.errors import UserError
+from dynlearn.experiments.application import Arguments, run_command, show_config, take
+from dynlearn.experiments.plans import chosen_study, resume_plan, training_config
+from dynlearn.experiments.single import new_plan, run_single
 
 
 def main(arguments: Arguments) -> int:
@@ -12,7 +12,7 @@ def main(arguments: Arguments) -> int:
     if arguments.multirun and not arguments.show_config:
         if resumed:
             raise UserError("To resume a sweep, repeat its command with the same hydra.sweep.dir.")
-        from dynlearn.cli.sweep import run_sweep
+        from dynlearn.experiments.sweep import run_sweep
 
         return run_sweep("train", arguments)
     if not (resumed or arguments.show_config) and (study := chosen_study(overrides)):

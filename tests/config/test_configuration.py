@@ -3,10 +3,10 @@ from pathlib import Path
 import pytest
 
 from benchmarks.training import batches, build
-from dynlearn.cli.sweep import expand, study_overrides
 from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose
 from dynlearn.config.registered import options
+from dynlearn.experiments.sweep import expand, study_overrides
 from tests.helpers import TINY, command, config, record, train
 
 METHODS = ("naive", "mc", "jac", "hes", "mcjac")

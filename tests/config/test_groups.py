@@ -11,7 +11,7 @@ from dynlearn.config.implied import implied_groups
 from dynlearn.config.stored import overlay
 from dynlearn.config.tree import CONF
 from dynlearn.errors import Notice, UserError
-from dynlearn.systems import SYSTEMS
+from dynlearn.systems.registry import SYSTEMS
 from dynlearn.systems.rossler import Rossler
 
 

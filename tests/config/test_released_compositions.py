@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from dynlearn.cli.sweep import expand
 from dynlearn.config.compose import choices, compose
 from dynlearn.config.tree import flatten
+from dynlearn.experiments.sweep import expand
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::dynlearn.Notice")
 RELEASED = json.loads(Path(__file__).with_name("compositions.json").read_text())

@@ -10,9 +10,9 @@ from safetensors.torch import load_file, save_file
 
 import dynlearn
 from dynlearn.config.compose import compose
-from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import context
-from dynlearn.pipeline.prepare import prepare
+from dynlearn.evaluation.statistics.workers import Workers
+from dynlearn.sampling.pipeline.prepare import prepare
 from tests.helpers import SMALL_EVALUATION, command, config, contents, metrics, record, train
 
 

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 import dynlearn
-from dynlearn.diagnostics.differenced import by_differences
-from dynlearn.numerics.fields import FunctionField
-from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.integrator import Integrator
+from dynlearn.dynamics.fields import FunctionField
+from dynlearn.dynamics.flow import Flow
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.evaluation.statistics.differenced import by_differences
 from tests.helpers import command, metrics, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")

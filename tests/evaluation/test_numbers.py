@@ -1,6 +1,6 @@
 import pytest
 
-from dynlearn.report.summary import number
+from dynlearn.evaluation.report.summary import number
 
 
 @pytest.mark.parametrize(

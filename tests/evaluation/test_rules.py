@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import dynlearn
+from dynlearn.evaluation.report.opening import opening
 from dynlearn.evaluation.verdict import reach_verdict
-from dynlearn.report.opening import opening
 from tests.evaluation.test_routes import GRID, MAP, PATH, ROLLOUTS, henon, relaxing
 from tests.grids.pdes import complex_start, ginzburg_landau
 

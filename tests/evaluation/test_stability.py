@@ -8,16 +8,16 @@ import torch
 
 import dynlearn
 from dynlearn.config.compose import compose
-from dynlearn.diagnostics.disturbed import Disturbed
-from dynlearn.diagnostics.ensemble import Schedule, roll_ensemble
-from dynlearn.diagnostics.shifts import largest_shift
-from dynlearn.diagnostics.workers import Workers
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.tangents import Orbits
 from dynlearn.evaluation.evaluator import evaluate
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.tangents import Orbits
-from dynlearn.pipeline.candidates import as_model
-from dynlearn.pipeline.prepare import prepare
-from dynlearn.samplers.trajectories import StateSet
+from dynlearn.evaluation.statistics.disturbed import Disturbed
+from dynlearn.evaluation.statistics.ensemble import Schedule, roll_ensemble
+from dynlearn.evaluation.statistics.shifts import largest_shift
+from dynlearn.evaluation.statistics.workers import Workers
+from dynlearn.sampling.pipeline.candidates import as_model
+from dynlearn.sampling.pipeline.prepare import prepare
+from dynlearn.sampling.trajectories import StateSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 CAPPED = {"system.max_calls": 1500, "system.vectorized": True, "evaluation.heldout": 16}

@@ -10,9 +10,9 @@ import pytest
 import torch
 
 import dynlearn
+from dynlearn.analysis.export.c.export import export_c
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.errors import UserError
-from dynlearn.runs.folder import RunFolder
-from dynlearn.serving.c.export import export_c
 from tests.grids import pdes
 from tests.grids.pdes import complex_start, ginzburg_landau, noise, populations, predator_prey
 from tests.helpers import ROOT, config, record
@@ -58,7 +58,7 @@ def waves_run(tmp_path_factory):
     keys |= {"system.max_calls": 500, "trainer.max_steps": 250, "data.batch_size": 8}
     keys |= {"evaluation": "quick", "evaluation.members": 4}
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr("dynlearn.report.run_report.png", lambda figure: b"")
+        patched.setattr("dynlearn.evaluation.report.run_report.png", lambda figure: b"")
         return fit(WAVES, complex_start(48), 0.2, keys, folder=folder), folder
 
 

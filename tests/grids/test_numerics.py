@@ -4,21 +4,21 @@ import scipy.linalg
 import torch
 
 import dynlearn
-from dynlearn.calibration import from_pulses
-from dynlearn.calibration.from_fields import FieldSizes, perturbations
-from dynlearn.calibration.symmetries import find_symmetries
-from dynlearn.diagnostics.blocks import Climate
-from dynlearn.diagnostics.climate_statistics import Spectrum
-from dynlearn.diagnostics.correlation import forecast_skill
-from dynlearn.diagnostics.twins import settled_rate, twin_growth
+from dynlearn.config.run_folder import arrays
+from dynlearn.dynamics import exponential
+from dynlearn.dynamics.grid import Grid
+from dynlearn.dynamics.space import Space
+from dynlearn.dynamics.time_series.twins import settled_rate, twin_growth
+from dynlearn.dynamics.waves import Waves
 from dynlearn.errors import UserError
-from dynlearn.numerics import exponential
-from dynlearn.numerics.grid import Grid
-from dynlearn.numerics.space import Space
-from dynlearn.numerics.waves import Waves
-from dynlearn.runs import arrays
-from dynlearn.simulators import store
+from dynlearn.evaluation.statistics.blocks import Climate
+from dynlearn.evaluation.statistics.climate_statistics import Spectrum
+from dynlearn.evaluation.statistics.correlation import forecast_skill
+from dynlearn.sampling.auto import from_pulses
+from dynlearn.sampling.auto.from_fields import FieldSizes, perturbations
+from dynlearn.sampling.auto.symmetries import find_symmetries
 from dynlearn.systems.find_grid import find_grid, likely_grid
+from dynlearn.systems.simulators import store
 from tests.grids.pdes import diffusion, noise, second_difference
 
 WALLS = ["cell:+", "cell:-", "node:+", "node:-", "ghost:-", "copy:+"]

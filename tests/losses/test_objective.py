@@ -6,12 +6,12 @@ from torch.func import hessian, jacfwd, vmap
 
 import dynlearn
 from dynlearn import make_system
+from dynlearn.dynamics.fields import FunctionField
+from dynlearn.dynamics.integrator import Integrator
 from dynlearn.losses import Method, Objective
 from dynlearn.losses.method import draw_noise
 from dynlearn.models.mlp import MLP
 from dynlearn.models.stencil import StencilNetwork
-from dynlearn.numerics.fields import FunctionField
-from dynlearn.numerics.integrator import Integrator
 from dynlearn.systems.base import System
 
 EVERY_TERM = Method(0.3, alpha_mc=2, alpha_mcjac=3, alpha_jac=5, alpha_hes=7, alpha_mches=11)

@@ -9,15 +9,15 @@ import torch
 from benchmarks.published import provenance, read
 from benchmarks.studies import commands
 from dynlearn import make_system
-from dynlearn.calibration.budget import method_of
 from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose
 from dynlearn.config.stored import differences, overlay
+from dynlearn.dynamics.integrator import Integrator
 from dynlearn.errors import UserError
 from dynlearn.losses import Method, Objective
 from dynlearn.models.mlp import MLP
 from dynlearn.models.stencil import StencilNetwork
-from dynlearn.numerics.integrator import Integrator
+from dynlearn.sampling.auto.budget import method_of
 
 PAPER = ["recipe=paper", "system=lorenz96"]
 ALPHAS = ("alpha_mc", "alpha_mcjac", "alpha_jac", "alpha_hes")

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from dynlearn import make_system
+from dynlearn.dynamics.formula import COSINE, DISTANCE, SINE
+from dynlearn.dynamics.space import Space
 from dynlearn.models import Model, make_model
-from dynlearn.numerics.formula import COSINE, DISTANCE, SINE
-from dynlearn.numerics.space import Space
-from tests.serving.test_rollout import COMPILED, RHO, model_of, random
+from tests.analysis.test_rollout import COMPILED, RHO, model_of, random
 
 
 def evaluate(formula, u):

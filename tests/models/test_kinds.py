@@ -7,9 +7,9 @@ import torch
 
 import dynlearn
 from benchmarks.training import batches, build
-from dynlearn.calibration.structure import examine
-from dynlearn.numerics.fields import FunctionField
-from dynlearn.numerics.integrator import Integrator
+from dynlearn.dynamics.fields import FunctionField
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.sampling.auto.structure import examine
 from dynlearn.systems.problem import Problem
 from tests import zoo
 from tests.helpers import SMALL_EVALUATION, TINY, command, train, weights

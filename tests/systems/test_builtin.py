@@ -4,7 +4,7 @@ import torch
 
 import dynlearn
 from dynlearn import make_system
-from dynlearn.numerics.integrator import Integrator
+from dynlearn.dynamics.integrator import Integrator
 from tests.helpers import command, train
 
 

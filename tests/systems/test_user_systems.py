@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import dynlearn
 from benchmarks.training import build, trained
-from dynlearn.simulators.code import load_function
+from dynlearn.systems.simulators.code import load_function
 from tests.helpers import SMALL_EVALUATION, TINY, command, config, metrics, record, train, weights
 
 SOURCE = """

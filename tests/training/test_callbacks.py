@@ -13,10 +13,10 @@ from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelChec
 
 import dynlearn
 from benchmarks.measured import henon
-from dynlearn.diagnostics.workers import Workers
-from dynlearn.measurements.uncertainty import exponent_uncertainty
-from dynlearn.pipeline.prepare import prepare
-from dynlearn.runs.folder import RunFolder
+from dynlearn.config.run_folder.folder import RunFolder
+from dynlearn.evaluation.statistics.workers import Workers
+from dynlearn.optimizers.shooting.uncertainty import exponent_uncertainty
+from dynlearn.sampling.pipeline.prepare import prepare
 from dynlearn.training import loop
 from tests.helpers import TINY, command, config, interrupt_at, record, weights
 

@@ -7,9 +7,9 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.tree import updated
-from dynlearn.pipeline.prepare import prepare
-from dynlearn.runs.folder import RunFolder
+from dynlearn.sampling.pipeline.prepare import prepare
 from dynlearn.training.loop import move_to, resumed_module
 from tests.helpers import TINY, command, config, train, weights
 

@@ -12,7 +12,7 @@ from benchmarks.measured import henon
 from benchmarks.training import batches, build
 from dynlearn.optimizers.first_order import FirstOrder
 from dynlearn.optimizers.levenberg_marquardt import levenberg_marquardt
-from dynlearn.pipeline.optimizers import OPTIMIZERS
+from dynlearn.sampling.pipeline.optimizers import OPTIMIZERS
 from tests.helpers import TINY, command, config, metrics
 
 pytestmark = [

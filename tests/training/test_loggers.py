@@ -12,8 +12,8 @@ import yaml
 import dynlearn
 from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.tree import updated
-from dynlearn.runs.folder import RunFolder
 from tests.helpers import SMALL_EVALUATION, TINY, command, config, interrupt_at, record, train
 
 pytestmark = pytest.mark.usefixtures("brief_pilot")

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from dynlearn.runs.folder import RunFolder
+from dynlearn.config.run_folder.folder import RunFolder
 from tests.helpers import (
     TINY,
     command,

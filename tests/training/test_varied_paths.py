@@ -8,8 +8,8 @@ import scipy.io
 import torch
 
 import dynlearn
-from dynlearn.pipeline.prepare import prepare
-from dynlearn.pipeline.reference import read_reference, require_reference
+from dynlearn.sampling.pipeline.prepare import prepare
+from dynlearn.sampling.pipeline.reference import read_reference, require_reference
 from dynlearn.training.arguments import configure
 from tests.helpers import command, metrics
 

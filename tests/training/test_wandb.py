@@ -13,8 +13,8 @@ from lightning.pytorch.utilities import rank_zero_only
 from wandb.proto.wandb_internal_pb2 import Record
 
 import dynlearn
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import LoggerSettings
-from dynlearn.runs.folder import RunFolder
 from dynlearn.training.logged import OUTCOMES
 from dynlearn.training.loggers import new_run_id, open_logger
 from dynlearn.training.wandb_session import FINISH_SECONDS, choose_mode

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from dynlearn._compat.systems import adopt
-from dynlearn.calibration import (
+from dynlearn.config.checks import resolved
+from dynlearn.config.schema import Settings
+from dynlearn.config.tree import Config
+from dynlearn.models import model_class
+from dynlearn.progress import Progress, silent
+from dynlearn.sampling import rounds as active_rounds
+from dynlearn.sampling.active import ActiveLearning, Judging
+from dynlearn.sampling.auto import (
     budget,
     diagnoses,
     direct,
@@ -18,18 +25,11 @@ from dynlearn.calibration import (
     stepping,
     structure,
 )
-from dynlearn.calibration import pilot as pilots
-from dynlearn.calibration.trajectory import Trajectory
-from dynlearn.config.checks import resolved
-from dynlearn.config.schema import Settings
-from dynlearn.config.tree import Config
-from dynlearn.models import model_class
-from dynlearn.pipeline import prepare
-from dynlearn.progress import Progress, silent
-from dynlearn.samplers import RecordedRows, Segments, sampler_class
-from dynlearn.samplers import rounds as active_rounds
-from dynlearn.samplers.active import ActiveLearning, Judging
-from dynlearn.samplers.trajectories import start_states
+from dynlearn.sampling.auto import pilot as pilots
+from dynlearn.sampling.auto.trajectory import Trajectory
+from dynlearn.sampling.pipeline import prepare
+from dynlearn.sampling.registry import RecordedRows, Segments, sampler_class
+from dynlearn.sampling.trajectories import start_states
 from dynlearn.systems.base import System
 from dynlearn.systems.problem import Problem
 

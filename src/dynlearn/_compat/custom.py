@@ -1,4 +1,4 @@
-"""Release 0.1's names for what is in `dynlearn.simulators.torch_code` and `systems`."""
+"""Release 0.1's names for what is in `dynlearn.systems.simulators.torch_code` and `systems`."""
 
 from typing import Any
 
@@ -6,12 +6,12 @@ from torch import Tensor
 
 from dynlearn._compat import user_systems
 from dynlearn._compat.user_code import load_function
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.space import Space
-from dynlearn.simulators import torch_code
-from dynlearn.simulators.call_count import CallCount
-from dynlearn.simulators.caller import Caller
-from dynlearn.simulators.signature import Call, Given
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.space import Space
+from dynlearn.systems.simulators import torch_code
+from dynlearn.systems.simulators.call_count import CallCount
+from dynlearn.systems.simulators.caller import Caller
+from dynlearn.systems.simulators.signature import Call, Given
 from dynlearn.systems.user_defined import Custom
 
 __all__ = ["Custom", "TorchSimulator", "UserFunction", "known_part"]

@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from dynlearn.diagnostics.capture import CaptureScan, scan_captures
-from dynlearn.diagnostics.ensemble import Ensemble, RolloutPlan, roll_ensemble, thinned_paths
-from dynlearn.diagnostics.lyapunov_checks import volume_growth
-from dynlearn.diagnostics.workers import Workers
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.space import Space
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.flow import Flow
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.space import Space
+from dynlearn.evaluation.statistics.capture import CaptureScan, scan_captures
+from dynlearn.evaluation.statistics.ensemble import (
+    Ensemble,
+    RolloutPlan,
+    roll_ensemble,
+    thinned_paths,
+)
+from dynlearn.evaluation.statistics.lyapunov_checks import volume_growth
+from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.progress import Tick
 
 

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from dynlearn.dynamics._kernels.jit import Kernel
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.flow import Flow
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.runge_kutta import Tableau, in_place
+from dynlearn.dynamics.space import Space
+from dynlearn.dynamics.tangents import Orbits
 from dynlearn.models import Model, model_class
 from dynlearn.models.embedded import Features
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.jit import Kernel
-from dynlearn.numerics.runge_kutta import Tableau, in_place
-from dynlearn.numerics.space import Space
-from dynlearn.numerics.tangents import Orbits
 
 
 def stencil_for(

@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 
 from dynlearn._compat.systems import adopt, embed
-from dynlearn.calibration.state import Calibration
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
+from dynlearn.dynamics.flow import Flow
+from dynlearn.dynamics.integrator import Integrator
 from dynlearn.losses import Batch, Objective
-from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.pipeline.candidates import comparable_with
-from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, silent
-from dynlearn.samplers import RecordedRows, Sampler, sampler_class
-from dynlearn.samplers.active import Explored
-from dynlearn.samplers.pool import FixedPool
-from dynlearn.samplers.trajectories import StateSet, state_sets
+from dynlearn.sampling.active import Explored
+from dynlearn.sampling.auto.state import Calibration
+from dynlearn.sampling.pipeline.candidates import comparable_with
+from dynlearn.sampling.pipeline.run import Run
+from dynlearn.sampling.pool import FixedPool
+from dynlearn.sampling.registry import RecordedRows, Sampler, sampler_class
+from dynlearn.sampling.trajectories import StateSet, state_sets
 from dynlearn.systems.base import System
 from dynlearn.systems.problem import Problem
 

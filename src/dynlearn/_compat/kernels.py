@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from dynlearn.numerics import jets, layers
-from dynlearn.numerics.jets import Net
-from dynlearn.numerics.jit import Kernel
+from dynlearn.dynamics._kernels import jets, layers
+from dynlearn.dynamics._kernels.jets import Net
+from dynlearn.dynamics._kernels.jit import Kernel
 
 
 def _padded(block: ndarray) -> ndarray:

@@ -1,16 +1,16 @@
-"""Release 0.1's names for what is in `dynlearn.simulators.black_box`."""
+"""Release 0.1's names for what is in `dynlearn.systems.simulators.black_box`."""
 
 from typing import Any
 
 import numpy as np
 
 from dynlearn._compat.user_systems import Code
-from dynlearn.numerics.space import Space
-from dynlearn.simulators import black_box
-from dynlearn.simulators.call_count import CallCount
-from dynlearn.simulators.caller import Caller
-from dynlearn.simulators.signature import Arguments
-from dynlearn.simulators.states import Layout
+from dynlearn.dynamics.space import Space
+from dynlearn.systems.simulators import black_box
+from dynlearn.systems.simulators.call_count import CallCount
+from dynlearn.systems.simulators.caller import Caller
+from dynlearn.systems.simulators.signature import Arguments
+from dynlearn.systems.simulators.states import Layout
 from dynlearn.systems.user_defined import Scipy
 
 __all__ = ["BlackBox", "Scipy"]

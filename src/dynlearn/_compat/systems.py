@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.stepping import FieldStepping, MapStepping
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.stepping import FieldStepping, MapStepping
 from dynlearn.systems.problem import Problem
 
 

@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from lightning import Callback, LightningDataModule, Trainer
 
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import OptimizerSettings, Settings
-from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation.evaluator import evaluate
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.losses import Batch, Objective
 from dynlearn.models.base import Model
 from dynlearn.optimizers.first_order import Adam, Soap
 from dynlearn.optimizers.least_squares import LeastSquares
-from dynlearn.pipeline.optimizers import optimizer_class
-from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, Tick, silent
-from dynlearn.runs.folder import RunFolder
+from dynlearn.sampling.pipeline.optimizers import optimizer_class
+from dynlearn.sampling.pipeline.run import Run
 from dynlearn.training.callbacks import Resumable
 from dynlearn.training.loop import stored_model
 from dynlearn.training.module import NeuralODE

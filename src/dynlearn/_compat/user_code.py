@@ -1,12 +1,12 @@
-"""Release 0.1's names for what is in `dynlearn.simulators.code`."""
+"""Release 0.1's names for what is in `dynlearn.systems.simulators.code`."""
 
 from collections.abc import Callable
 from typing import Any
 
 from dynlearn.errors import UserError
-from dynlearn.simulators import code
-from dynlearn.simulators.code import describe
-from dynlearn.simulators.signature import accepts
+from dynlearn.systems.simulators import code
+from dynlearn.systems.simulators.code import describe
+from dynlearn.systems.simulators.signature import accepts
 
 __all__ = ["count_matches", "describe", "load_function"]
 

@@ -1,4 +1,4 @@
-"""The constructors and helpers that `dynlearn.simulators` and `systems.user` had in release 0.2."""
+"""The constructors and helpers that `simulators` and `systems.user` had in release 0.2."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -11,18 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.space import Space
-from dynlearn.simulators import pool, states, store
-from dynlearn.simulators.base import Simulator
-from dynlearn.simulators.call_count import CallCount
-from dynlearn.simulators.caller import Caller
-from dynlearn.simulators.code import load_function
-from dynlearn.simulators.counted import CountedField
-from dynlearn.simulators.numpy_code import NumPyFunction
-from dynlearn.simulators.signature import Arguments, Call, Given, Varied
-from dynlearn.simulators.states import Layout
-from dynlearn.simulators.torch_code import TorchField, TorchFunction
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.space import Space
+from dynlearn.systems.simulators import pool, states, store
+from dynlearn.systems.simulators.base import Simulator
+from dynlearn.systems.simulators.call_count import CallCount
+from dynlearn.systems.simulators.caller import Caller
+from dynlearn.systems.simulators.code import load_function
+from dynlearn.systems.simulators.counted import CountedField
+from dynlearn.systems.simulators.numpy_code import NumPyFunction
+from dynlearn.systems.simulators.signature import Arguments, Call, Given, Varied
+from dynlearn.systems.simulators.states import Layout
+from dynlearn.systems.simulators.torch_code import TorchField, TorchFunction
 from dynlearn.systems.user import UserSystem, user_space
 
 # The order in which each kind of system took its keys.

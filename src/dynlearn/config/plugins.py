@@ -16,7 +16,7 @@ import cloudpickle
 
 import dynlearn
 from dynlearn.errors import UserError, notice
-from dynlearn.simulators.code import MODULE_PREFIX, describe, import_file, search_last
+from dynlearn.systems.simulators.code import MODULE_PREFIX, describe, import_file, search_last
 
 ENTRY_POINTS = "dynlearn.plugins"
 _imported: dict[str, Path] = {}  # each plug-in of this process by name, with its file or folder

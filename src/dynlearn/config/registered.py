@@ -22,7 +22,7 @@ def options(group: str, folders: tuple[Path, ...] = ()) -> list[str]:
 def registered_systems() -> dict[str, type]:
     """The classes in `SYSTEMS` that are no option of the `system` group, by name."""
     # Whoever has registered a system has imported this. A typo is refused without PyTorch.
-    systems, known = sys.modules.get("dynlearn.systems"), options("system")
+    systems, known = sys.modules.get("dynlearn.systems.registry"), options("system")
     names = [name for name in getattr(systems, "SYSTEMS", ()) if name not in known]
     return {name: systems.system_class(name) for name in names}  # type: ignore[union-attr]
 
@@ -34,7 +34,7 @@ def is_registered_simulator(name: str) -> bool:
 
 def store_option(name: str) -> str:
     """Make an option from a registered system's arguments, and return the override for it."""
-    from dynlearn.systems import keys_of
+    from dynlearn.systems.registry import keys_of
 
     arguments = keys_of(registered_systems()[name])
     keys = {key: None if x.default is x.empty else x.default for key, x in arguments.items()}

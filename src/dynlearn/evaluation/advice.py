@@ -3,7 +3,6 @@
 Each table pairs a measurement with the advice that it calls for. The first that holds is given.
 """
 
-from dynlearn.calibration.residual import POOR_FIT
 from dynlearn.config.tree import Config, flatten
 from dynlearn.evaluation.checks import LOCAL_ALONE, matches_heldout_samples, oscillations
 from dynlearn.evaluation.grading import (
@@ -16,7 +15,8 @@ from dynlearn.evaluation.grading import (
     with_nan,
 )
 from dynlearn.evaluation.statistical_checks import OF_FORECASTS
-from dynlearn.measurements.choice import FEW_MEMORIES, FEW_STEPS
+from dynlearn.optimizers.shooting.choice import FEW_MEMORIES, FEW_STEPS
+from dynlearn.sampling.auto.residual import POOR_FIT
 
 ACCURATE = 0.01  # a relative Jacobian error below which more fitting is unlikely to be the cure
 OVERFITS = 3  # held-out over training error, up to which new samples are missed as its own are

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dynlearn.diagnostics.statistics import root_ratio
+from dynlearn.dynamics.time_series.means import root_ratio
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.grading import Metrics
 from dynlearn.evaluation.held_out_rows import HeldOutRows

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 from scipy.stats import fisher_exact
 
-from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
-from dynlearn.diagnostics.failures import KINDS
-from dynlearn.diagnostics.statistics import deviations
+from dynlearn.dynamics.time_series.agreement import FEWEST_ROLLOUTS
+from dynlearn.dynamics.time_series.means import deviations
 from dynlearn.evaluation.grading import (
     FAIL,
     FEWEST_OSCILLATIONS,
@@ -23,6 +22,7 @@ from dynlearn.evaluation.grading import (
     has_own_rollouts,
 )
 from dynlearn.evaluation.statistical_checks import forecast_checks, statistic_checks
+from dynlearn.evaluation.statistics.failures import KINDS
 
 RELATIVE = 0.05  # of an exponent or the speed: finer than that takes very large ensembles to show
 NEAR_ZERO = 0.01  # growth per oscillation that counts as none, since zero has no relative error

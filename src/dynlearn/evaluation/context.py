@@ -13,29 +13,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.calibration.budget import affords_long_run, long_run_calls
-from dynlearn.calibration.stepping import integrator_of
-from dynlearn.diagnostics.agreement import FEWEST_ROLLOUTS
-from dynlearn.diagnostics.blocks import Climate
-from dynlearn.diagnostics.differenced import by_differences
-from dynlearn.diagnostics.ensemble import Ensemble, RolloutPlan, observed_ensemble, roll_ensemble
-from dynlearn.diagnostics.failures import Limits, Tolerances, typical_half
-from dynlearn.diagnostics.workers import Workers
+from dynlearn.config.run_folder.arrays import Arrays
+from dynlearn.config.run_folder.cache import CacheEntry, digest
+from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.flow import Flow
+from dynlearn.dynamics.probe import Probe
+from dynlearn.dynamics.sampling import generator_for, stacked
+from dynlearn.dynamics.surrogate import Surrogate
+from dynlearn.dynamics.time_series.agreement import FEWEST_ROLLOUTS
 from dynlearn.evaluation.deadline import Deadline
 from dynlearn.evaluation.reference import Reference, reference_for
-from dynlearn.measurements.noise import estimate_noise
-from dynlearn.measurements.shooting import MultipleShooting
+from dynlearn.evaluation.statistics.blocks import Climate
+from dynlearn.evaluation.statistics.differenced import by_differences
+from dynlearn.evaluation.statistics.ensemble import (
+    Ensemble,
+    RolloutPlan,
+    observed_ensemble,
+    roll_ensemble,
+)
+from dynlearn.evaluation.statistics.failures import Limits, Tolerances, typical_half
+from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.models.delayed import Delayed
-from dynlearn.numerics.dynamics import Dynamics
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.probe import Probe
-from dynlearn.numerics.sampling import generator_for, stacked
-from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.pipeline.run import Run
-from dynlearn.runs.arrays import Arrays
-from dynlearn.runs.cache import CacheEntry, digest
-from dynlearn.samplers.trajectories import reference_diverged
+from dynlearn.optimizers.shooting.noise import estimate_noise
+from dynlearn.optimizers.shooting.shooting import MultipleShooting
+from dynlearn.sampling.auto.budget import affords_long_run, long_run_calls
+from dynlearn.sampling.auto.stepping import integrator_of
+from dynlearn.sampling.pipeline.run import Run
+from dynlearn.sampling.trajectories import reference_diverged
 from dynlearn.systems.base import System
 
 STARTS, COLD_STARTS, NOISE, CAPTURE, HELDOUT, DISTURBANCE = range(10, 16)  # separate random streams

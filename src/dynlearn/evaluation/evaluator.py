@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from dynlearn.diagnostics.workers import Workers
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import BudgetSpent, notice
 from dynlearn.evaluation import fields, forecasts, local, measured, robustness, rollouts, steps
 from dynlearn.evaluation.baseline import beside_baseline
@@ -21,10 +21,10 @@ from dynlearn.evaluation.long_run import baseline_long_run, long_run, registered
 from dynlearn.evaluation.pace import within_time
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.evaluation.verdict import reach_verdict
-from dynlearn.measurements.shooting import MultipleShooting
-from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.pipeline.run import Run
+from dynlearn.optimizers.shooting.shooting import MultipleShooting
+from dynlearn.sampling.pipeline.run import Run
 
 
 class Diagnostic(NamedTuple):

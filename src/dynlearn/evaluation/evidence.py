@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dynlearn.calibration.pilot import count_turns
-from dynlearn.diagnostics import agreement
-from dynlearn.diagnostics.ensemble import Ensemble, observed_ensemble
-from dynlearn.diagnostics.failures import KINDS, classify, find_outliers
-from dynlearn.diagnostics.spectrum import compare_spectra
+from dynlearn.dynamics.time_series import agreement
 from dynlearn.evaluation.context import NUDGE, Context
 from dynlearn.evaluation.rest import at_rest
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistics.ensemble import Ensemble, observed_ensemble
+from dynlearn.evaluation.statistics.failures import KINDS, classify, find_outliers
+from dynlearn.evaluation.statistics.spectrum import compare_spectra
+from dynlearn.sampling.auto.pilot import count_turns
 
 MISSED = 0.01  # the chance of missing a failure that is as rare as the verdict states
 DATA_BLOCKS = 10

@@ -9,12 +9,12 @@ import torch
 from scipy.signal import argrelmax
 from torch import Tensor
 
-from dynlearn.diagnostics.ensemble import thinned_paths
+from dynlearn.dynamics.flow import Flow
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.deadline import OutOfTime
 from dynlearn.evaluation.results import Results
-from dynlearn.numerics.flow import Flow
-from dynlearn.pipeline.run import Run
+from dynlearn.evaluation.statistics.ensemble import thinned_paths
+from dynlearn.sampling.pipeline.run import Run
 
 WORST_FIRST = ("lost", "differs", "unknown", "consistent", "kept")
 SWEPT, PEAKS, PEAK_STEPS = 120, 60, 4000

@@ -5,15 +5,15 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from dynlearn.diagnostics.climate import Gap
-from dynlearn.diagnostics.correlation import correlations
-from dynlearn.diagnostics.twins import SEPARATION, settled_rate, twin_growth
+from dynlearn.dynamics.grid import Grid
+from dynlearn.dynamics.time_series.climate import Gap
+from dynlearn.dynamics.time_series.twins import SEPARATION, settled_rate, twin_growth
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.held_out_rows import HeldOutRows, Step, repeated, stepper
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.statistical_checks import TWIN_TOLERANCE
-from dynlearn.numerics.grid import Grid
+from dynlearn.evaluation.statistics.correlation import correlations
 
 TWINS, STRETCH, FEWEST_TWIN_STEPS = 5, 5, 120
 SELDOM = 4.6  # floors that a λ₁ passes once in a hundred times, if five twins have set the floor

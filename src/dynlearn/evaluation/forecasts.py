@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 import torch
 
-from dynlearn.diagnostics.ensemble import thinned_paths
-from dynlearn.diagnostics.forecast import power_spectra, valid_prediction_time
-from dynlearn.diagnostics.statistics import root_ratio
+from dynlearn.dynamics.flow import Flow
+from dynlearn.dynamics.sampling import spread_evenly
+from dynlearn.dynamics.time_series.means import root_ratio
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
-from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.sampling import spread_evenly
-from dynlearn.samplers.trajectories import StateSet
+from dynlearn.evaluation.statistics.ensemble import thinned_paths
+from dynlearn.evaluation.statistics.forecast import power_spectra, valid_prediction_time
+from dynlearn.sampling.trajectories import StateSet
 
 SHORT_FORECASTS = 400
 

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from dynlearn.calibration.from_path import held_out
-from dynlearn.diagnostics.correlation import Skill, forecast_skill
-from dynlearn.diagnostics.statistics import root_ratio
+from dynlearn.analysis.rollout import advanced
+from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.time_series.means import root_ratio
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.reference import learned_from
-from dynlearn.numerics.dynamics import Dynamics
-from dynlearn.serving.rollout import advanced
+from dynlearn.evaluation.statistics.correlation import Skill, forecast_skill
+from dynlearn.sampling.auto.from_path import held_out
 
 Step = Callable[[ndarray], ndarray]
 STEP_NUMBERS, MOST_STEPS = 1_000_000, 2000  # of the states at which single steps are compared

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.calibration.budget import calls_per_jvp, calls_per_sample, heldout_calls
-from dynlearn.diagnostics.agreement import features
-from dynlearn.diagnostics.coverage import most_unusual, uncovered_share
-from dynlearn.diagnostics.derivatives import squares, value_errors
-from dynlearn.diagnostics.ensemble import Ensemble
-from dynlearn.diagnostics.statistics import root_ratio
+from dynlearn.dynamics.sampling import spread_evenly
+from dynlearn.dynamics.time_series.agreement import features
+from dynlearn.dynamics.time_series.coverage import most_unusual, uncovered_share
+from dynlearn.dynamics.time_series.means import root_ratio
 from dynlearn.evaluation.context import HELDOUT, Context
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistics.derivatives import squares, value_errors
+from dynlearn.evaluation.statistics.ensemble import Ensemble
 from dynlearn.losses import samples
 from dynlearn.losses.method import draw_directions
-from dynlearn.numerics.sampling import spread_evenly
+from dynlearn.sampling.auto.budget import calls_per_jvp, calls_per_sample, heldout_calls
 
 WHOLE_JACOBIANS_UP_TO = 8  # dimensions
 SHARES = {"usual": 0.2, "unusual": 0.14, "seen": 0.08, "derivatives": 0.54}  # of the calls

@@ -6,8 +6,8 @@ from dynlearn.evaluation.checks import CLOSE
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.grading import DATA_FORECAST
 from dynlearn.evaluation.results import Results
-from dynlearn.measurements.paths import forecast_errors
-from dynlearn.measurements.series import some_runs
+from dynlearn.optimizers.shooting.paths import forecast_errors
+from dynlearn.optimizers.shooting.series import some_runs
 
 NEAR_THE_NOISE = 2  # noise levels by which a run under the held-out inputs may miss
 FORECASTS = 400

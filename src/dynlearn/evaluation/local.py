@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.diagnostics import derivatives as errors
-from dynlearn.diagnostics.small_dt import small_dt_ratio
-from dynlearn.diagnostics.statistics import GROUPS, standard_error
+from dynlearn.dynamics.sampling import spread_evenly
+from dynlearn.dynamics.time_series.means import GROUPS, standard_error
 from dynlearn.errors import RunFailed, notice
 from dynlearn.evaluation.context import NOISE, Context
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistics import derivatives as errors
+from dynlearn.evaluation.statistics.small_dt import small_dt_ratio
 from dynlearn.losses import Method, Objective
-from dynlearn.numerics.sampling import spread_evenly
 
 
 def _rows(context: Context, most: int | None = None) -> Tensor:

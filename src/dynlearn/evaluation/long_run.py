@@ -8,10 +8,20 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from dynlearn.diagnostics.blocks import cut
-from dynlearn.diagnostics.climate import Gap
-from dynlearn.diagnostics.climate_statistics import BINS, STATISTICS, Spectrum, Statistic
-from dynlearn.diagnostics.ensemble import (
+from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.noise import Draws
+from dynlearn.dynamics.schedule import Schedule
+from dynlearn.dynamics.time_series.climate import Gap
+from dynlearn.dynamics.time_series.means import mean, standard_error
+from dynlearn.errors import UserError
+from dynlearn.evaluation.context import WATCHED, Context
+from dynlearn.evaluation.fields import picture
+from dynlearn.evaluation.grading import FEWEST_SAMPLES
+from dynlearn.evaluation.reference import learned_from, settled_samples
+from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistics.blocks import cut
+from dynlearn.evaluation.statistics.climate_statistics import BINS, STATISTICS, Spectrum, Statistic
+from dynlearn.evaluation.statistics.ensemble import (
     WINDOWS,
     Ensemble,
     RolloutPlan,
@@ -19,18 +29,8 @@ from dynlearn.diagnostics.ensemble import (
     roll_ensemble,
     thinned,
 )
-from dynlearn.diagnostics.failures import KINDS, Failures, Limits, Tolerances, classify
-from dynlearn.diagnostics.statistics import mean, standard_error
-from dynlearn.errors import UserError
-from dynlearn.evaluation.context import WATCHED, Context
-from dynlearn.evaluation.fields import picture
-from dynlearn.evaluation.grading import FEWEST_SAMPLES
-from dynlearn.evaluation.reference import learned_from, settled_samples
-from dynlearn.evaluation.results import Results
-from dynlearn.numerics.dynamics import Dynamics
-from dynlearn.numerics.noise import Draws
-from dynlearn.numerics.schedule import Schedule
-from dynlearn.simulators.code import describe
+from dynlearn.evaluation.statistics.failures import KINDS, Failures, Limits, Tolerances, classify
+from dynlearn.systems.simulators.code import describe
 
 MOST_NUMBERS = 20_000_000  # of the states of all rollouts, where members are added to catch a trap
 SHOWN_MEMORIES, FEWEST_SHOWN = 25, 200  # of one path in the report

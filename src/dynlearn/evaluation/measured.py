@@ -8,12 +8,12 @@ import torch
 
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
-from dynlearn.measurements.determinism import chaos_evidence, error_buildup
-from dynlearn.measurements.long_run import memory_of
-from dynlearn.measurements.screening import KINDS
-from dynlearn.measurements.series import embed
-from dynlearn.measurements.shooting import MultipleShooting
-from dynlearn.measurements.uncertainty import exponent_uncertainty
+from dynlearn.optimizers.shooting.determinism import chaos_evidence, error_buildup
+from dynlearn.optimizers.shooting.long_run import memory_of
+from dynlearn.optimizers.shooting.screening import KINDS
+from dynlearn.optimizers.shooting.series import embed
+from dynlearn.optimizers.shooting.shooting import MultipleShooting
+from dynlearn.optimizers.shooting.uncertainty import exponent_uncertainty
 from dynlearn.progress import AtMost
 
 SHOWN_ROWS = 2000

@@ -5,20 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from dynlearn.diagnostics.curvature import hessian_norms
-from dynlearn.diagnostics.statistics import mean
-from dynlearn.diagnostics.wasserstein import compare_measures
-from dynlearn.diagnostics.workers import Workers
+from dynlearn.dynamics.flow import Step
+from dynlearn.dynamics.probe import Probe
+from dynlearn.dynamics.surrogate import Surrogate
+from dynlearn.dynamics.time_series.means import mean
 from dynlearn.evaluation import fields, steps
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.family import at_values
 from dynlearn.evaluation.long_run import long_run
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
-from dynlearn.numerics.flow import Step
-from dynlearn.numerics.probe import Probe
-from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.pipeline.run import Run
+from dynlearn.evaluation.statistics.curvature import hessian_norms
+from dynlearn.evaluation.statistics.wasserstein import compare_measures
+from dynlearn.evaluation.statistics.workers import Workers
+from dynlearn.sampling.pipeline.run import Run
 
 HESSIAN_STATES = 256
 

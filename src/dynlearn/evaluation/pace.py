@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import torch
 
-from dynlearn.calibration.budget import evaluation_calls
 from dynlearn.config.checks import resolved
+from dynlearn.dynamics.flow import Flow
+from dynlearn.dynamics.tangents import Orbits
 from dynlearn.evaluation.context import WATCHED, Context
 from dynlearn.evaluation.reference import TRUTH_SHARE, learned_from
-from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.tangents import Orbits
+from dynlearn.sampling.auto.budget import evaluation_calls
 
 TIMED_SECONDS = 0.05
 ROLLOUT_SHARE = 0.3  # of the time, for the model's first rollouts. The other evidence gets the rest

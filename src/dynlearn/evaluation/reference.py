@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy import ndarray
 
-from dynlearn.diagnostics.climate import BLOCKS
-from dynlearn.diagnostics.ensemble import Ensemble
+from dynlearn.dynamics.time_series.climate import BLOCKS
 from dynlearn.evaluation.deadline import OutOfTime
-from dynlearn.pipeline.reference import read_reference
+from dynlearn.evaluation.statistics.ensemble import Ensemble
+from dynlearn.sampling.pipeline.reference import read_reference
 
 if TYPE_CHECKING:
     from dynlearn.evaluation.context import Context

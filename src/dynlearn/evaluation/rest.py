@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.diagnostics.ensemble import Ensemble
+from dynlearn.dynamics.flow import Flow
+from dynlearn.dynamics.tangents import Orbits
 from dynlearn.evaluation.context import Context
-from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.tangents import Orbits
+from dynlearn.evaluation.statistics.ensemble import Ensemble
 from dynlearn.progress import AtMost
 
 STILL = 1e-3  # in scales: less motion than this would not show in a figure

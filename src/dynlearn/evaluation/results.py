@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dynlearn.diagnostics.climate import Gap
+from dynlearn.dynamics.time_series.climate import Gap
 
 # These are always present, as None where they were not or could not be computed.
 ALWAYS = (

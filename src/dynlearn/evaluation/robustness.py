@@ -9,13 +9,13 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dynlearn.diagnostics.capture import CaptureRule, scan_captures
-from dynlearn.diagnostics.curvature import curvature_lengths, median_estimate
-from dynlearn.diagnostics.ensemble import roll_ensemble
-from dynlearn.diagnostics.statistics import mean, standard_error
+from dynlearn.dynamics.sampling import spread_evenly
+from dynlearn.dynamics.time_series.means import mean, standard_error
 from dynlearn.evaluation.context import CAPTURE, Context
 from dynlearn.evaluation.results import Results
-from dynlearn.numerics.sampling import spread_evenly
+from dynlearn.evaluation.statistics.capture import CaptureRule, scan_captures
+from dynlearn.evaluation.statistics.curvature import curvature_lengths, median_estimate
+from dynlearn.evaluation.statistics.ensemble import roll_ensemble
 from dynlearn.systems.base import normal
 
 

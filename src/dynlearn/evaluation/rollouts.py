@@ -3,17 +3,17 @@
 import numpy as np
 from torch import Tensor
 
-from dynlearn.diagnostics.curvature import hessian_norms, summarise_norms
-from dynlearn.diagnostics.ensemble import Ensemble
-from dynlearn.diagnostics.failures import classify, find_outliers
-from dynlearn.diagnostics.moments import lobe_bias, moments
-from dynlearn.diagnostics.spectrum import compare_spectra
-from dynlearn.diagnostics.statistics import mean
-from dynlearn.diagnostics.wasserstein import compare_measures, noise_floor
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.time_series.means import mean
 from dynlearn.evaluation import checks, evidence, forecasts, heldout, rest, stability
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
-from dynlearn.numerics.fields import Field
+from dynlearn.evaluation.statistics.curvature import hessian_norms, summarise_norms
+from dynlearn.evaluation.statistics.ensemble import Ensemble
+from dynlearn.evaluation.statistics.failures import classify, find_outliers
+from dynlearn.evaluation.statistics.moments import lobe_bias, moments
+from dynlearn.evaluation.statistics.spectrum import compare_spectra
+from dynlearn.evaluation.statistics.wasserstein import compare_measures, noise_floor
 
 Sides = tuple[Ensemble, Ensemble, Ensemble]  # the model's, the reference's, and its second
 HESSIAN_STATES = 100_000

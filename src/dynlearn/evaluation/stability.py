@@ -10,16 +10,16 @@ from dataclasses import replace
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dynlearn.diagnostics.derivatives import change_at
-from dynlearn.diagnostics.disturbed import Disturbed
-from dynlearn.diagnostics.ensemble import roll_ensemble
-from dynlearn.diagnostics.shifts import Shift, largest_shift
+from dynlearn.dynamics.flow import Flow
+from dynlearn.dynamics.sampling import spread_evenly
 from dynlearn.evaluation.context import DISTURBANCE, Context
 from dynlearn.evaluation.rest import at_rest
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistics.derivatives import change_at
+from dynlearn.evaluation.statistics.disturbed import Disturbed
+from dynlearn.evaluation.statistics.ensemble import roll_ensemble
+from dynlearn.evaluation.statistics.shifts import Shift, largest_shift
 from dynlearn.losses.method import draw_directions
-from dynlearn.numerics.flow import Flow
-from dynlearn.numerics.sampling import spread_evenly
 
 MEMBERS = 16  # of a trial; with fewer, their scatter would excuse any shift
 PROBES = 256  # states at which the model's values are sized

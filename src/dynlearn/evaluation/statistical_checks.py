@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from dynlearn.diagnostics.climate_statistics import STATISTICS
 from dynlearn.evaluation.grading import (
     CLIMATE,
     DATA_FORECAST,
@@ -23,6 +22,7 @@ from dynlearn.evaluation.grading import (
     has_long_reference,
     has_own_rollouts,
 )
+from dynlearn.evaluation.statistics.climate_statistics import STATISTICS
 
 FEWEST_TIMES = 50  # correlation times of the reference; with fewer, its floors are unsure too
 SHARP = 3  # tolerances that chance may reach, in a comparison that is to show agreement

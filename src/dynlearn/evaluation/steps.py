@@ -8,12 +8,9 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from dynlearn.calibration.from_path import DETERMINED
-from dynlearn.calibration.residual import Residual, error_shares
-from dynlearn.diagnostics.blocks import cut
-from dynlearn.diagnostics.climate import BLOCKS, Gap, gap
-from dynlearn.diagnostics.ensemble_scores import score_forecasts
-from dynlearn.diagnostics.lyapunov import lyapunov_spectrum
+from dynlearn.dynamics.sampling import spread_evenly
+from dynlearn.dynamics.surrogate import Surrogate
+from dynlearn.dynamics.time_series.climate import BLOCKS, Gap, gap
 from dynlearn.errors import Notice
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.held_out_rows import (
@@ -25,8 +22,11 @@ from dynlearn.evaluation.held_out_rows import (
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.statistical_checks import OF_FORECASTS, STEP_TOLERANCE
-from dynlearn.numerics.sampling import spread_evenly
-from dynlearn.numerics.surrogate import Surrogate
+from dynlearn.evaluation.statistics.blocks import cut
+from dynlearn.evaluation.statistics.ensemble_scores import score_forecasts
+from dynlearn.evaluation.statistics.lyapunov import lyapunov_spectrum
+from dynlearn.sampling.auto.from_path import DETERMINED
+from dynlearn.sampling.auto.residual import Residual, error_shares
 
 FORECASTS, MEMBERS = 512, 20
 LEADS, MOST_LEADS = 5, 100  # correlation times, and steps at most

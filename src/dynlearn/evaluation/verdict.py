@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 from dynlearn.config.tree import Config
-from dynlearn.diagnostics.shifts import BIAS
 from dynlearn.evaluation.advice import advise
 from dynlearn.evaluation.checks import (
     errors_of,
@@ -29,6 +28,7 @@ from dynlearn.evaluation.grading import (
     has_own_rollouts,
     has_true_rollouts,
 )
+from dynlearn.evaluation.statistics.shifts import BIAS
 from dynlearn.evaluation.verdict_text import describe_verdict
 
 PASSES = ("kept", "consistent")

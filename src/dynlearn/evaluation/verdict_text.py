@@ -1,6 +1,5 @@
 """The verdict in words. Each table pairs a sentence with the condition on which it is said."""
 
-from dynlearn.diagnostics.correlation import GOOD
 from dynlearn.evaluation.grading import (
     CLIMATE,
     FAIL,
@@ -13,7 +12,8 @@ from dynlearn.evaluation.grading import (
     with_nan,
 )
 from dynlearn.evaluation.statistical_checks import follows_inputs
-from dynlearn.measurements.determinism import CLEARLY_BETTER
+from dynlearn.evaluation.statistics.correlation import GOOD
+from dynlearn.optimizers.shooting.determinism import CLEARLY_BETTER
 
 Sentences = list[tuple[object, str]]
 

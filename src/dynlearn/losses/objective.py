@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.probe import Probe
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import RunFailed, UserError
 from dynlearn.losses.method import TERMS, Method, Weighted, draw_directions, draw_noise
 from dynlearn.losses.term import BRANCHES, Batch, Draw, Residual, TermBatch, as_residual
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.probe import Probe
-from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.systems.base import System
 
 # A perturbed segment that moves this many times farther than any nominal one has blown up.

@@ -9,7 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 from dynlearn.errors import UserError
 from dynlearn.losses.paper import PAPER
 from dynlearn.losses.term import BRANCHES, ORDERS, LossTerm, named
-from dynlearn.simulators.code import describe
+from dynlearn.systems.simulators.code import describe
 
 # By the NAME in `method.terms.NAME`.
 LOSSES: dict[str, type[LossTerm]] = dict(PAPER)

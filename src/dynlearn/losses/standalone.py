@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.fields import as_field, as_states
 from dynlearn.errors import UserError
 from dynlearn.losses.method import draw_directions
-from dynlearn.numerics.dynamics import Dynamics
-from dynlearn.numerics.fields import as_field, as_states
 
 
 def mcjac_loss(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from dynlearn.numerics.sampling import generator_for
+from dynlearn.dynamics.sampling import generator_for
 
 # One row a segment. "nominal" and "perturbed" hold reference states [rows, m + 1, d]; keys such
 # as "perturbed/jacobian" hold the reference's derivatives there; "dropped" marks replaced rows.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dynlearn.dynamics.space import Space
 from dynlearn.errors import UserError
 from dynlearn.models.base import Model
 from dynlearn.models.conv import Conv
@@ -11,7 +12,6 @@ from dynlearn.models.mlp import MLP
 from dynlearn.models.quadratic import Quadratic, Semilinear
 from dynlearn.models.spectral import Spectral
 from dynlearn.models.stencil import StencilNetwork
-from dynlearn.numerics.space import Space
 
 MODELS: dict[str, type[Model]] = {
     "mlp": MLP,

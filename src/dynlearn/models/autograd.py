@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from dynlearn.numerics import jets
-from dynlearn.numerics.jets import Net
-from dynlearn.numerics.jit import array
+from dynlearn.dynamics._kernels import jets
+from dynlearn.dynamics._kernels.jets import Net
+from dynlearn.dynamics._kernels.jit import array
 
 
 class Sensitivities:

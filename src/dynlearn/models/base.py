@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.dynamics._kernels.jets import Net
+from dynlearn.dynamics._kernels.jit import Kernel, compilable
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.formula import Formula
+from dynlearn.dynamics.loop import Loop
 from dynlearn.models.network import Network
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.formula import Formula
-from dynlearn.numerics.jets import Net
-from dynlearn.numerics.jit import Kernel, compilable
-from dynlearn.numerics.loop import Loop
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from dynlearn.numerics.waves import Waves
+from dynlearn.dynamics.waves import Waves
 
 UNCHANGED = 3e-5  # of the fields' change in a step; a simulator in float32 stays within it
 EMPTY = 1e-10  # of the variance of a step's change, in all the waves that count as absent

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dynlearn.dynamics import exponential
+from dynlearn.dynamics.snapshot import SNAPSHOTS, Snapshot
+from dynlearn.dynamics.waves import Waves
 from dynlearn.errors import UserError
 from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.conservation import Conservation
 from dynlearn.models.filters import Symbols, derivative_symbols
 from dynlearn.models.grid_network import GridNetwork
-from dynlearn.numerics import exponential
-from dynlearn.numerics.snapshot import SNAPSHOTS, Snapshot
-from dynlearn.numerics.waves import Waves
 
 LINEAR_FLOOR = 1e-4  # of the variance, spread over all waves, at which derivatives are compared
 MOST_GROWTH = 2.0  # of a wave's logarithm in one substep, so that no early guess overflows

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dynlearn.dynamics.grid import Grid
 from dynlearn.errors import UserError
 from dynlearn.models.base import Model, ScalingData
-from dynlearn.numerics.grid import Grid
-from dynlearn.simulators.code import describe, load_function
+from dynlearn.systems.simulators.code import describe, load_function
 
 KEY = "model.factory"
 

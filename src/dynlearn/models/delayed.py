@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from dynlearn.dynamics._kernels.jit import array, compilable
+from dynlearn.dynamics.formula import LIMIT, ONE, TERM, Formula, plain_inputs
 from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.network import Network
-from dynlearn.numerics.formula import LIMIT, ONE, TERM, Formula, plain_inputs
-from dynlearn.numerics.jit import array, compilable
 
 MARGIN = 0.02  # of the data's range, on each side
 LEAK = 0.05  # the slope beyond it; at zero, tangents would vanish and fits lose their gradient

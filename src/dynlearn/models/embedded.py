@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from dynlearn.dynamics.formula import COSINE, DISTANCE, ONE, PLAIN, SINE, Formula
+from dynlearn.dynamics.space import Space
 from dynlearn.models.base import Model, ScalingData
-from dynlearn.numerics.formula import COSINE, DISTANCE, ONE, PLAIN, SINE, Formula
-from dynlearn.numerics.space import Space
 
 
 class Features(nn.Module):

@@ -5,7 +5,7 @@ from itertools import combinations, combinations_with_replacement
 import torch
 from torch import Tensor, nn
 
-from dynlearn.numerics.waves import Waves
+from dynlearn.dynamics.waves import Waves
 
 
 def derivative_symbols(waves: Waves) -> Tensor:

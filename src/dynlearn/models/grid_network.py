@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
+from dynlearn.dynamics.waves import Waves
 from dynlearn.models.filters import Symbols, filter_symbols
-from dynlearn.numerics.waves import Waves
 
 CHANNELS = 8  # that one layer hands to the next, at the least
 CACHED_POINTS = 8192  # that a layer takes at once, so that its units stay in the processor's cache

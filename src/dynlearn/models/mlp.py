@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dynlearn.dynamics._kernels.jit import compilable
+from dynlearn.dynamics.fields import unpack_symmetric
 from dynlearn.models.base import Model, NetworkModel
 from dynlearn.models.delayed import Delayed
 from dynlearn.models.network import Network
-from dynlearn.numerics.fields import unpack_symmetric
-from dynlearn.numerics.jit import compilable
 
 
 class MLP(NetworkModel):

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dynlearn.dynamics._kernels.jets import NO_PAIRS, Net
+from dynlearn.dynamics._kernels.jit import array, compilable
+from dynlearn.dynamics._kernels.product import panels_beat_blas
+from dynlearn.dynamics.formula import Formula, Layers, plain_inputs
 from dynlearn.errors import UserError
 from dynlearn.models.autograd import Bands, Jet, Sensitivities
-from dynlearn.numerics.formula import Formula, Layers, plain_inputs
-from dynlearn.numerics.jets import NO_PAIRS, Net
-from dynlearn.numerics.jit import array, compilable
-from dynlearn.numerics.product import panels_beat_blas
 
 
 def _upper_triangle(inputs: int) -> np.ndarray:

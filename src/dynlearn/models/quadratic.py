@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.dynamics._kernels.jit import array, compilable
+from dynlearn.dynamics.formula import TERM, Formula, plain_inputs
 from dynlearn.errors import UserError
 from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.mlp import MLP
-from dynlearn.numerics.formula import TERM, Formula, plain_inputs
-from dynlearn.numerics.jit import array, compilable
 
 MOST_INPUTS = 80  # 3,321 terms for each output
 NEGLIGIBLE = 1e-6  # a remainder below this share of the rates is rounding, and gets no network

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dynlearn.dynamics._kernels.jit import array
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.formula import Formula
+from dynlearn.dynamics.wrapped import Wrapped
 from dynlearn.errors import UserError
 from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.stencil import StencilNetwork
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.formula import Formula
-from dynlearn.numerics.jit import array
-from dynlearn.numerics.wrapped import Wrapped
 
 MOST_POINTS = 4096
 FREEDOM = 0.3  # how far a unit of weight moves a growth rate, relative to its size

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.func import grad, hessian, vmap
 
+from dynlearn.dynamics._kernels.jit import compilable
+from dynlearn.dynamics.space import Space
+from dynlearn.dynamics.stencil import StencilField, as_dense, window_index
 from dynlearn.errors import UserError
 from dynlearn.models.base import Model, NetworkModel, ScalingData
 from dynlearn.models.embedded import Features
 from dynlearn.models.mlp import split_jet
 from dynlearn.models.network import Network
-from dynlearn.numerics.jit import compilable
-from dynlearn.numerics.space import Space
-from dynlearn.numerics.stencil import StencilField, as_dense, window_index
 
 
 class StencilNetwork(StencilField, NetworkModel):

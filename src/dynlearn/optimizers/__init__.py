@@ -1,4 +1,4 @@
 """Optimisers, and the contract between them and the training loop.
 
-The registry is `dynlearn.pipeline.optimizers.OPTIMIZERS`.
+The registry is `dynlearn.OPTIMIZERS`.
 """

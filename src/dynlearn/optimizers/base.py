@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import RunFailed
 from dynlearn.losses import Batch, Objective
 from dynlearn.losses.paper import PAPER
 from dynlearn.losses.term import Draw, named
 from dynlearn.models import model_class
 from dynlearn.models.base import Model
-from dynlearn.numerics.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from dynlearn.config.schema import Settings

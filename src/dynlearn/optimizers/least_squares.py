@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
+from dynlearn.dynamics._kernels import jit
 from dynlearn.losses import Batch
 from dynlearn.losses.samples import residual_count, select
 from dynlearn.models import model_class
 from dynlearn.models.base import Model
-from dynlearn.numerics import jit
 from dynlearn.optimizers.base import Backward, Optimizer, Task
 from dynlearn.optimizers.gauss_newton import GaussNewton, Residuals
-from dynlearn.systems import system_class
+from dynlearn.systems.registry import system_class
 
 if TYPE_CHECKING:
     from dynlearn.config.schema import Settings

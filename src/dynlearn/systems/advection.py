@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.numerics.formula import ONE, Formula
-from dynlearn.numerics.jit import Kernel, jit
-from dynlearn.numerics.stencil import StencilField
+from dynlearn.dynamics._kernels.jit import Kernel, jit
+from dynlearn.dynamics.formula import ONE, Formula
+from dynlearn.dynamics.stencil import StencilField
 
 
 class Advection(StencilField):

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.dynamics._kernels.jit import Kernel
+from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.composite import Hybrid
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.formula import Formula
+from dynlearn.dynamics.space import TURN, Space
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import UserError
-from dynlearn.numerics.composite import Hybrid
-from dynlearn.numerics.dynamics import Dynamics
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.formula import Formula
-from dynlearn.numerics.jit import Kernel
-from dynlearn.numerics.space import TURN, Space
-from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.simulators.counted import CountedField
-from dynlearn.simulators.states import Layout
+from dynlearn.systems.simulators.counted import CountedField
+from dynlearn.systems.simulators.states import Layout
 from dynlearn.systems.view import View
 
 
@@ -105,7 +105,7 @@ class System(Dynamics):
     @classmethod
     def for_stored_model(cls, parameters: Mapping[str, Any], dim: int, known: Any) -> "System":
         """As much of the system as a stored model needs, made without any code of the user's."""
-        from dynlearn.systems import build
+        from dynlearn.systems.registry import build
 
         return build(cls, dict(parameters))
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.sampling import stacked
+from dynlearn.dynamics.space import Space
 from dynlearn.errors import UserError, notice
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.sampling import stacked
-from dynlearn.numerics.space import Space
 from dynlearn.systems.base import Absent, System
 from dynlearn.systems.family import MOST_VARIED, ranges_of
 
@@ -45,7 +45,7 @@ class Recorded(System):
         screen: Any = False,
         vary: Any = None,
     ) -> None:
-        from dynlearn.readers import read_trajectories  # pandas is slow to import
+        from dynlearn.systems.records import read_trajectories  # pandas is slow to import
 
         if path is None:
             raise UserError("system.path is missing. Name your file, as system.path=run.csv.")
@@ -128,7 +128,7 @@ class Recorded(System):
 
 def _independent(pieces: list[np.ndarray], names: list[str], may_drop: bool) -> list[int]:
     """The columns to keep. A redundant one gets a notice, and is kept only if the user named it."""
-    from dynlearn.readers.redundancy import redundant_columns
+    from dynlearn.systems.records.redundancy import redundant_columns
 
     varying = np.ptp(np.concatenate(pieces), axis=0).all()  # if not, the run is refused
     found = redundant_columns(pieces) if varying and len(names) <= MOST_COMPARED else []

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dynlearn.errors import UserError
-from dynlearn.simulators.states import start_state
 from dynlearn.systems.family import ranges_of
+from dynlearn.systems.simulators.states import start_state
 from dynlearn.systems.user_defined import Scipy
 
 UNSUITABLE = {

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from dynlearn.dynamics._kernels.jit import Kernel, jit
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.formula import ONE, Formula
 from dynlearn.errors import UserError
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.formula import ONE, Formula
-from dynlearn.numerics.jit import Kernel, jit
 from dynlearn.systems.base import System
 
 MOST_VARIED = 6

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from dynlearn.numerics.grid import MOST_AXES, MOST_FIELDS, Grid
+from dynlearn.dynamics.grid import MOST_AXES, MOST_FIELDS, Grid
 
 SHORTEST_AXIS = 8  # points. A shorter first axis counts fields
 PULSE = 1e-2  # of the state's size: small, but far above the rounding of float32

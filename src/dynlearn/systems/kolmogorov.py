@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from dynlearn.dynamics import exponential
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.grid import Grid
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.space import Space
+from dynlearn.dynamics.stepping import MapStepping
 from dynlearn.errors import UserError
-from dynlearn.numerics import exponential
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.grid import Grid
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.space import Space
-from dynlearn.numerics.stepping import MapStepping
 from dynlearn.systems.base import System, normal, require_count
 
 COURANT = 2.0  # radians that the shortest wave may travel in a substep; RK4 is stable to 2.8

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from dynlearn.dynamics.composite import Filtered, Hybrid, Linear
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.space import Space
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import UserError
-from dynlearn.numerics.composite import Filtered, Hybrid, Linear
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.space import Space
-from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.systems.base import System, normal, require_count
 from dynlearn.systems.family import Family, Ranges
 

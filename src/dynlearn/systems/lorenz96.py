@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from dynlearn.dynamics._kernels.jit import Kernel, array, compilable, jit
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.formula import ONE, Formula
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.space import Space
 from dynlearn.errors import UserError
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.formula import ONE, Formula
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.jit import Kernel, array, compilable, jit
-from dynlearn.numerics.space import Space
 from dynlearn.systems.advection import Advection
 from dynlearn.systems.base import System, normal, require_count
 

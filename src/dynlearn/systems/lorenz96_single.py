@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.space import Space
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.space import Space
 from dynlearn.systems.advection import Advection
 from dynlearn.systems.base import System, normal, require_count
 

@@ -11,15 +11,15 @@ import torch
 from scipy.integrate import LSODA, RK45
 from torch import Tensor
 
+from dynlearn.dynamics.grid import Grid
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.space import Space
+from dynlearn.dynamics.stepping import MapStepping
 from dynlearn.errors import UserError
-from dynlearn.numerics.grid import Grid
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.space import Space
-from dynlearn.numerics.stepping import MapStepping
-from dynlearn.simulators.numpy_code import NumPyStep
-from dynlearn.simulators.signature import Arguments, Call, signature_of
 from dynlearn.systems.base import Absent, System
 from dynlearn.systems.family import ranges_of
+from dynlearn.systems.simulators.numpy_code import NumPyStep
+from dynlearn.systems.simulators.signature import Arguments, Call, signature_of
 from dynlearn.systems.user_defined import Stepper
 from dynlearn.systems.view import Coarsened, View
 

@@ -7,13 +7,13 @@ from functools import cached_property
 
 from torch import Tensor
 
-from dynlearn.numerics.composite import Difference
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.space import Space
-from dynlearn.numerics.stepping import MapStepping, Stepping
-from dynlearn.simulators.counted import DOUBLE, CountedField
+from dynlearn.dynamics.composite import Difference
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.space import Space
+from dynlearn.dynamics.stepping import MapStepping, Stepping
 from dynlearn.systems.base import System
+from dynlearn.systems.simulators.counted import DOUBLE, CountedField
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.numerics.fields import Field
-from dynlearn.numerics.formula import ONE, Formula
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.jit import Kernel, jit
-from dynlearn.numerics.space import Space
+from dynlearn.dynamics._kernels.jit import Kernel, jit
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.formula import ONE, Formula
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.space import Space
 from dynlearn.systems.base import System, normal
 
 

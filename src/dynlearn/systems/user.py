@@ -9,21 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.dynamics.composite import Difference
+from dynlearn.dynamics.given import positive_number
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.space import TURN, Space
+from dynlearn.dynamics.stepping import MapStepping
 from dynlearn.errors import UserError
-from dynlearn.numerics.composite import Difference
-from dynlearn.numerics.given import positive_number
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.space import TURN, Space
-from dynlearn.numerics.stepping import MapStepping
-from dynlearn.simulators import states
-from dynlearn.simulators.base import Simulator
-from dynlearn.simulators.black_box import BlackBox
-from dynlearn.simulators.call_count import CallCount
-from dynlearn.simulators.caller import Caller
-from dynlearn.simulators.counted import DOUBLE, CountedField, generic_state
-from dynlearn.simulators.torch_code import known_part
 from dynlearn.systems.base import Absent, System, normal
 from dynlearn.systems.family import ranges_of
+from dynlearn.systems.simulators import states
+from dynlearn.systems.simulators.base import Simulator
+from dynlearn.systems.simulators.black_box import BlackBox
+from dynlearn.systems.simulators.call_count import CallCount
+from dynlearn.systems.simulators.caller import Caller
+from dynlearn.systems.simulators.counted import DOUBLE, CountedField, generic_state
+from dynlearn.systems.simulators.torch_code import known_part
 
 STIFF_STEPS = 50  # explicit steps in one interval, beyond which an implicit solver is the quicker
 ASSUMED_STEP = 0.01  # sets the times that the first calls try, where no step is given

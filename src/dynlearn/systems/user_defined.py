@@ -1,7 +1,7 @@
 """Systems of users' Python functions. Each takes `UserSystem`'s keys and its simulator's."""
 
-from dynlearn.simulators.numpy_code import NumPyField, NumPyMap, NumPyStep
-from dynlearn.simulators.torch_code import TorchField, TorchFunction
+from dynlearn.systems.simulators.numpy_code import NumPyField, NumPyMap, NumPyStep
+from dynlearn.systems.simulators.torch_code import TorchField, TorchFunction
 from dynlearn.systems.user import UserSystem
 
 

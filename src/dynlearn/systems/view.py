@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from dynlearn.dynamics.grid import Grid
 from dynlearn.errors import UserError
-from dynlearn.numerics.grid import Grid
-from dynlearn.simulators.code import describe, load_function
-from dynlearn.simulators.states import Layout
+from dynlearn.systems.simulators.code import describe, load_function
+from dynlearn.systems.simulators.states import Layout
 
 LIFT_TOLERANCE = 0.05  # of the move that a lift is asked for
 

@@ -10,8 +10,8 @@ from lightning.pytorch import callbacks as lightnings
 from dynlearn.config.schema import Settings
 from dynlearn.errors import RunFailed, UserError
 from dynlearn.optimizers.least_squares import LeastSquares
-from dynlearn.pipeline.optimizers import Shooting, optimizer_class
-from dynlearn.simulators.code import describe
+from dynlearn.sampling.pipeline.optimizers import Shooting, optimizer_class
+from dynlearn.systems.simulators.code import describe
 from dynlearn.training.targets import built, users_file
 
 UNFIT = {

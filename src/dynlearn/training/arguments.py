@@ -14,14 +14,14 @@ from dynlearn.config.schema import Settings
 from dynlearn.config.sizes import require_room
 from dynlearn.config.stored import CODE_KEYS
 from dynlearn.config.tree import Config
+from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.fields import Field
 from dynlearn.errors import UserError
-from dynlearn.numerics.dynamics import Dynamics
-from dynlearn.numerics.fields import Field
-from dynlearn.pipeline.build import build_system
-from dynlearn.simulators.signature import TIME_NAMES, accepts, parameter_names
-from dynlearn.simulators.states import as_plain, start_state
-from dynlearn.systems import SYSTEMS, system_class
+from dynlearn.sampling.pipeline.build import build_system
 from dynlearn.systems.base import System
+from dynlearn.systems.registry import SYSTEMS, system_class
+from dynlearn.systems.simulators.signature import TIME_NAMES, accepts, parameter_names
+from dynlearn.systems.simulators.states import as_plain, start_state
 from dynlearn.training.devices import usable_accelerator
 
 

@@ -11,10 +11,10 @@ import torch
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.apply_func import apply_to_collection
 
+from dynlearn.config.run_folder.folder import RunFolder
+from dynlearn.config.run_folder.weights import write_checkpoint
 from dynlearn.errors import notice
 from dynlearn.progress import Tick
-from dynlearn.runs.folder import RunFolder
-from dynlearn.runs.weights import write_checkpoint
 from dynlearn.training.signals import StopRequest, install
 
 

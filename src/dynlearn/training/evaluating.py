@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from lightning import Callback, Trainer
 
+from dynlearn.analysis.speed import measure_speed
+from dynlearn.config.run_folder.folder import RunFolder
+from dynlearn.config.run_folder.weights import write_model
 from dynlearn.config.schema import Settings
-from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation import local
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.evaluator import Evaluator
 from dynlearn.evaluation.monitor import Monitor
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.progress import silent
-from dynlearn.runs.folder import RunFolder
-from dynlearn.runs.weights import write_model
-from dynlearn.serving.speed import measure_speed
 from dynlearn.systems.observed import Observed
 from dynlearn.training.module import NeuralODE
 from dynlearn.training.stages import complete

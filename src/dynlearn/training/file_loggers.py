@@ -11,9 +11,9 @@ import numpy as np
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from PIL import Image
 
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.config.tree import Config
-from dynlearn.runs.folder import RunFolder
 from dynlearn.training.logged import Final, without_epoch
 
 

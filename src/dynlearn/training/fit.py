@@ -12,16 +12,16 @@ from lightning import Callback
 from torch import nn
 
 from dynlearn.config.implied import CLOSURE, GRID_KEYS, ON_GRIDS, path_key
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
+from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import UserError
-from dynlearn.numerics.dynamics import Dynamics
-from dynlearn.numerics.surrogate import Surrogate
 from dynlearn.progress import bars, heartbeat, silent
-from dynlearn.runs.folder import RunFolder
-from dynlearn.systems import keys_of, make_system, system_class
 from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
+from dynlearn.systems.registry import keys_of, make_system, system_class
 from dynlearn.training.arguments import configure, kinds_of, named_system, plain
 from dynlearn.training.job import Handed, Job
 from dynlearn.training.signals import StopRequest

@@ -10,30 +10,30 @@ import numpy as np
 from lightning import Callback
 from lightning.pytorch.loggers.logger import DummyLogger
 
-from dynlearn.calibration.planned_calls import announce_long_run
 from dynlearn.config.checks import validate
+from dynlearn.config.run_folder.arrays import write_arrays
+from dynlearn.config.run_folder.folder import RunFolder
+from dynlearn.config.run_folder.weights import read_checkpoint, write_model
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, updated
+from dynlearn.dynamics._kernels.jit import limit_threads
+from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.memory import as_served
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import RunFailed, UserError
 from dynlearn.evaluation.evaluator import evaluate
+from dynlearn.evaluation.report.findings import Findings
+from dynlearn.evaluation.report.run_report import write_report
 from dynlearn.evaluation.results import Results
-from dynlearn.numerics.dynamics import Dynamics
-from dynlearn.numerics.jit import limit_threads
-from dynlearn.numerics.memory import as_served
-from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.pipeline.build import build_system
-from dynlearn.pipeline.candidates import as_model
-from dynlearn.pipeline.connection import connected
-from dynlearn.pipeline.optimizers import optimizer_class
-from dynlearn.pipeline.prepare import announce_calls, prepare
-from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, silent
-from dynlearn.report.findings import Findings
-from dynlearn.report.run_report import write_report
-from dynlearn.runs.arrays import write_arrays
-from dynlearn.runs.folder import RunFolder
-from dynlearn.runs.weights import read_checkpoint, write_model
-from dynlearn.samplers.exploration import Exploration, read_exploration, write_exploration
+from dynlearn.sampling.auto.planned_calls import announce_long_run
+from dynlearn.sampling.exploration import Exploration, read_exploration, write_exploration
+from dynlearn.sampling.pipeline.build import build_system
+from dynlearn.sampling.pipeline.candidates import as_model
+from dynlearn.sampling.pipeline.connection import connected
+from dynlearn.sampling.pipeline.optimizers import optimizer_class
+from dynlearn.sampling.pipeline.prepare import announce_calls, prepare
+from dynlearn.sampling.pipeline.run import Run
 from dynlearn.systems.base import System
 from dynlearn.training.added_callbacks import added_callbacks, blaming
 from dynlearn.training.loggers import check_loggers, new_run_id, open_loggers, publish

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.config.tree import Config, system_name
-from dynlearn.runs.folder import RunFolder
 
 OUTCOMES = ("lost", "differs", "unknown", "consistent", "kept")  # by their `outcome_score`
 # The metrics by which runs are compared at a glance. A run has some of them.

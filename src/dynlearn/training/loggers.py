@@ -10,10 +10,10 @@ from typing import Any
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.config.tree import Config
 from dynlearn.errors import UserError
-from dynlearn.runs.folder import RunFolder
 from dynlearn.training.file_loggers import Csv, TensorBoard
 from dynlearn.training.logged import Final
 from dynlearn.training.mlflow_logger import MLflow, require_address

@@ -9,15 +9,15 @@ from lightning import Callback
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import Logger
 
+from dynlearn.config.run_folder.folder import RunFolder
+from dynlearn.config.run_folder.weights import bad_checkpoint, read_checkpoint
 from dynlearn.config.schema import Settings
-from dynlearn.diagnostics.workers import Workers
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.evaluation.results import Results
-from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.pipeline.build import restore
-from dynlearn.pipeline.run import Run
+from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.progress import Progress, silent
-from dynlearn.runs.folder import RunFolder
-from dynlearn.runs.weights import bad_checkpoint, read_checkpoint
+from dynlearn.sampling.pipeline.build import restore
+from dynlearn.sampling.pipeline.run import Run
 from dynlearn.training.callbacks import Bar, Resumable
 from dynlearn.training.evaluating import Evaluation
 from dynlearn.training.module import NeuralODE

@@ -11,11 +11,11 @@ from typing import Any
 from filelock import FileLock
 from lightning.pytorch.loggers import MLFlowLogger
 
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.config.tree import Config, flatten
 from dynlearn.environment import environment
 from dynlearn.errors import UserError, notice
-from dynlearn.runs.folder import RunFolder
 from dynlearn.training.logged import Final, run_name, without_epoch
 
 # A store of plain files needs no database, and MLflow wants to be told that one is meant.

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from dynlearn.config.run_folder.cache import digest
 from dynlearn.errors import notice
 from dynlearn.losses import Batch
 from dynlearn.losses.term import Draw
 from dynlearn.optimizers.base import Backward, Task, TrainingState
-from dynlearn.pipeline.optimizers import optimizer_class
-from dynlearn.pipeline.run import Run
-from dynlearn.pipeline.terms import training_objective
-from dynlearn.runs.cache import digest
+from dynlearn.sampling.pipeline.optimizers import optimizer_class
+from dynlearn.sampling.pipeline.run import Run
+from dynlearn.sampling.pipeline.terms import training_objective
 
 CURVE_POINTS = 100  # a run logs this many of its steps, or up to twice as many
 

@@ -5,14 +5,14 @@ import copy
 import numpy as np
 import torch
 
-from dynlearn.calibration.from_path import DETERMINED
-from dynlearn.calibration.residual import POOR_FIT, Residual
+from dynlearn.dynamics.noise import Noise
+from dynlearn.dynamics.sampling import spread_evenly
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.evaluation.evaluator import long_run_excess
-from dynlearn.numerics.noise import Noise
-from dynlearn.numerics.sampling import spread_evenly
-from dynlearn.numerics.surrogate import Surrogate
-from dynlearn.pipeline.run import Run
 from dynlearn.progress import Progress, tell
+from dynlearn.sampling.auto.from_path import DETERMINED
+from dynlearn.sampling.auto.residual import POOR_FIT, Residual
+from dynlearn.sampling.pipeline.run import Run
 
 PIECE = 32  # states of a grid that are stepped at once
 SHORTEST_SHARE = 1 / 16  # of the longest piece. Shorter ones would hide the noise's memory

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dynlearn.errors import UserError
-from dynlearn.simulators.code import NOT_THE_USERS, describe, load_function, search_last
+from dynlearn.systems.simulators.code import NOT_THE_USERS, describe, load_function, search_last
 
 
 def _found(key: str, target: str, plugins: Sequence[str]) -> Any:

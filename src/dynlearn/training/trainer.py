@@ -16,7 +16,7 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from dynlearn.config.schema import LightningSettings, Settings
 from dynlearn.errors import UserError
-from dynlearn.pipeline.optimizers import optimizer_class
+from dynlearn.sampling.pipeline.optimizers import optimizer_class
 from dynlearn.training.devices import usable_accelerator
 from dynlearn.training.targets import built
 

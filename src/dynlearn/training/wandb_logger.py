@@ -8,9 +8,9 @@ from typing import Any
 
 from lightning.pytorch.loggers import WandbLogger
 
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.config.tree import Config
-from dynlearn.runs.folder import RunFolder
 from dynlearn.training.logged import Final, without_epoch
 from dynlearn.training.wandb_session import open_run
 

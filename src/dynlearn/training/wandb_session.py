@@ -8,11 +8,11 @@ from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import getproxies, proxy_bypass
 
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import LoggerSettings
 from dynlearn.config.tree import Config
 from dynlearn.environment import environment
 from dynlearn.errors import notice
-from dynlearn.runs.folder import RunFolder
 from dynlearn.training.logged import run_name
 
 CONNECT_SECONDS = 3

@@ -7,9 +7,9 @@ from pathlib import Path
 import pandas
 from PIL import Image
 
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import LoggerSettings
-from dynlearn.report.page import Picture, Table
-from dynlearn.runs.folder import RunFolder
+from dynlearn.evaluation.report.page import Picture, Table
 from dynlearn.training.wandb_session import open_run
 
 

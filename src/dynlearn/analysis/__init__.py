@@ -1,0 +1,1 @@
+"""A model at work: loading it, rollouts, questions and export."""

@@ -1,0 +1,1 @@
+"""A model as C and Fortran, or as ONNX."""

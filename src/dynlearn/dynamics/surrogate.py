@@ -1,0 +1,54 @@
+"""A system with a learned part."""
+
+from torch import Tensor
+
+from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.composite import Hybrid
+from dynlearn.dynamics.driven import Driven
+from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.noise import Noise
+from dynlearn.dynamics.space import Space
+
+CLOSURE = "closure/"  # begins the names of the stored tensors that are no weights
+
+
+class Surrogate(Dynamics, Hybrid):
+    """A trained or untrained model of a system: its known part plus a learned one.
+
+    Args:
+        known: The part of the field that is not learned, or None.
+        part: The learned part, which reads the first `space.read` coordinates.
+        space: The system's.
+    """
+
+    def __init__(self, known: Field | None, part: Field, space: Space) -> None:
+        super().__init__(known, part, space.full, space.read)
+        self.space, self.dim = space, space.dim
+
+    @property
+    def target(self) -> Field:  # type: ignore[override]
+        return self.part
+
+    def driven(self) -> Dynamics:
+        return self if self.noise is None else Driven(self, self.noise)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """All that a run folder stores of it: the weights, and any noise and pasts."""
+        own = {} if self.noise is None else self.noise.tensors()
+        own |= {} if self.pasts is None else {"pasts": self.pasts}
+        return self.learned.tensors() | {CLOSURE + key: x for key, x in own.items()}
+
+    def load_tensors(self, tensors: dict[str, Tensor], delays: int = 1) -> None:
+        """Take back what `tensors` gave. Raises a `RuntimeError` if they are another model's.
+
+        Args:
+            tensors: By name.
+            delays: How many steps its state holds.
+        """
+        own = {k.removeprefix(CLOSURE): x for k, x in tensors.items() if k.startswith(CLOSURE)}
+        self.learned.load_tensors({k: x for k, x in tensors.items() if not k.startswith(CLOSURE)})
+        pasts, d = own.pop("pasts", None), self.dim // delays
+        if pasts is not None and (pasts.shape[1:] != (delays, d) or len(pasts) < 2):
+            raise RuntimeError("the pasts are another model's")
+        noise = Noise.of_tensors(own, d, len(self.space.parameters)) if own else None
+        self.pasts, self.noise = pasts, noise

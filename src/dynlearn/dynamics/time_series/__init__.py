@@ -1,0 +1,1 @@
+"""Means, correlations and distributions of any series of states, with their sampling errors."""

@@ -1,0 +1,204 @@
+"""Statistics of the long run: the contract, the built-in ones and their registry."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+from typing import ClassVar
+
+import numpy as np
+from numpy import ndarray
+from scipy.signal import periodogram
+
+from dynlearn.dynamics.time_series.climate import Gap, gap, lagged_products
+from dynlearn.evaluation.statistics.blocks import Climate
+
+BINS = 512
+PAIRED_UP_TO = 6  # coordinates
+HELD = 0.99  # of a series' variance, in the waves or the bands that are compared
+BANDS = 8
+NARROWEST = 8  # frequencies in a band; with 4, chance alone moves its variance by up to a half
+LAGS = 10  # correlation times over which the autocorrelation is compared
+FEWEST_MEMBERS = 4  # whose scatter says anything about the floor
+SELDOM = 1.5  # times the farthest of a few members: about what one run in a hundred exceeds
+
+
+class Statistic(ABC):
+    """A measure of the long run, by which a model is compared with its reference.
+
+    A subclass needs `of_block` and a `tolerance`. `STATISTICS["mine"] = Mine` then gives every run
+    the metric `statistics/mine`, with its floor, a check in the verdict and a figure in the report.
+    Both sides' runs are cut into blocks of one length, whose scatter gives the floor.
+
+    Args:
+        climate: The reference's long run. It has the `space`, the `interval` between rows, and
+            `scaled(states)`, which gives states in the reference's spreads.
+
+    Attributes:
+        title: What the report calls the difference; by default the statistic's name.
+        tolerance: The `distance` that is harmless. With None it is reported, and not judged.
+    """
+
+    title: ClassVar[str] = ""
+    tolerance: ClassVar[float | None] = None
+    prefix: ClassVar[str] = "statistics/"  # of its metrics
+
+    def __init__(self, climate: Climate) -> None:
+        self.climate = climate
+
+    def applies(self) -> bool:
+        """Whether it means anything for this `climate`."""
+        return True
+
+    @abstractmethod
+    def of_block(self, states: ndarray) -> ndarray | float:
+        """A number or an array, of one block of finite `states`, `[time, dim]`, in their units."""
+
+    def of_run(self, mean: ndarray) -> ndarray:
+        """The statistic of a whole run, from the `mean` of what its blocks gave."""
+        return mean
+
+    def distance(self, difference: ndarray) -> float:
+        """The size of a `difference` between two results of `of_run`; by default the largest."""
+        return float(np.abs(difference).max())
+
+    @cached_property
+    def reference(self) -> ndarray:
+        """What each of the reference's blocks gives, `[blocks, ...]`."""
+        return np.array([self.of_block(x) for x in self.climate.blocks], float)
+
+    def compare(self, ours: ndarray) -> Gap:
+        """Compare what the blocks of a model's rollouts gave, `[members, blocks, ...]`."""
+        found = gap(self.reference, np.concatenate(ours), self.distance, self.of_run)
+        if len(ours) < FEWEST_MEMBERS or ours.shape[1] < len(self.reference):
+            return found
+        # Blocks miss slow changes. Members that are as long as the reference do not.
+        means = ours.mean(1)
+        apart = [
+            self.distance(self.of_run(np.delete(means, i, 0).mean(0)) - self.of_run(x))
+            for i, x in enumerate(means)
+        ]
+        floor = max(found.floor, float(np.mean(apart)))
+        return replace(found, floor=floor, chance=max(found.chance, SELDOM * max(apart)))
+
+
+class _BuiltIn(Statistic):
+    prefix = "closure/"
+
+    def applies(self) -> bool:
+        return not self.climate.exact
+
+
+class Distribution(_BuiltIn):
+    """Each series' histogram, `[series, BINS]`. The distance is W¹, in spreads."""
+
+    title, tolerance = "W¹ of the worst coordinate", 0.05  # it barely shows in a histogram
+
+    def values(self, scaled: ndarray) -> list[ndarray]:
+        """What is counted of `[time, series, sites]` states."""
+        return list(scaled.swapaxes(0, 1))
+
+    def of_block(self, states: ndarray) -> ndarray:
+        values = np.array(self.values(self.climate.scaled(self.climate.thinned(states))))
+        bins = ((values / self.climate.reach + 1) * BINS / 2).clip(0, BINS - 1).astype(int)
+        return np.array([np.bincount(x.ravel(), minlength=BINS) / x.size for x in bins])
+
+    def distance(self, difference: ndarray) -> float:
+        return float(abs(difference.cumsum(1)).sum(1).max() * 2 * self.climate.reach / BINS)
+
+
+class Joint(Distribution):
+    """The same of the sums and differences of two coordinates; on a ring, of near neighbours."""
+
+    title = "W¹ of the worst pair of coordinates"
+
+    def applies(self) -> bool:
+        several = self.climate.mean.size > 1 or self.climate.grid is not None
+        return super().applies() and several and self.climate.space.grid is None
+
+    def values(self, scaled: ndarray) -> list[ndarray]:
+        pairs = list(combinations(scaled.swapaxes(0, 1)[:PAIRED_UP_TO], 2))
+        if self.climate.grid is not None:
+            pairs = [(scaled, np.roll(scaled, shift, 2)) for shift in (1, 2)]
+        return [(a + sign * b) / np.sqrt(2) for a, b in pairs for sign in (1, -1)]
+
+
+class Spectrum(_BuiltIn):
+    """The logarithm of the variance in each wave in space, or else in each octave of time."""
+
+    title = "error in the variance of a wave or a band"
+    tolerance: ClassVar[float | None] = 0.15  # 7% in amplitude
+
+    def of_block(self, states: ndarray) -> ndarray:
+        if self.climate.grid is not None:
+            return self.climate.waves(states)
+        series = self.climate.scaled(states)[..., 0].T
+        power = periodogram(series, window="hann", detrend=False)[1] / len(states)
+        firsts = [x for x in power.shape[1] // 2 ** np.arange(BANDS - 1, 0, -1) if x >= NARROWEST]
+        return np.add.reduceat(power, [0, *firsts], 1)
+
+    def of_run(self, mean: ndarray) -> ndarray:
+        return np.log(mean + 1e-300)
+
+    @cached_property
+    def compared(self) -> ndarray:
+        """Which of the `[series, waves]` are the strongest, and hold nearly all the variance."""
+        power = self.reference.mean(0)
+        in_stronger = np.sum(power[:, None] * (power[:, None] > power[..., None]), 2)
+        return in_stronger <= HELD * power.sum(1, keepdims=True)
+
+    def distance(self, difference: ndarray) -> float:
+        return float(abs(np.expm1(difference[self.compared])).max())
+
+
+class LogSpectrum(Spectrum):
+    """The root mean square of the differences of the same logarithms."""
+
+    title = "spectrum, RMS of the logarithm"
+    tolerance = None
+
+    def applies(self) -> bool:
+        return self.climate.space.grid is not None
+
+    def distance(self, difference: ndarray) -> float:
+        return float(np.mean(difference[self.compared] ** 2) ** 0.5)
+
+
+class Variance(Spectrum):
+    """The logarithm of each field's whole variance."""
+
+    title, tolerance = "error in the variance of a field", 0.1  # 5% in amplitude
+
+    def applies(self) -> bool:
+        return self.climate.space.grid is not None
+
+    def of_block(self, states: ndarray) -> ndarray:
+        return self.climate.waves(states).sum(1, keepdims=True)
+
+
+class Autocorrelation(_BuiltIn):
+    """Each series' correlation with its own past, `[series, 1 + lags]`."""
+
+    title, tolerance = "difference in autocorrelation", 0.1
+
+    def applies(self) -> bool:
+        return super().applies() and self.climate.interval is not None
+
+    def of_block(self, states: ndarray) -> ndarray:
+        lags = max(min(LAGS * max(self.climate.memory, 2), len(states) // 3), 1)
+        series = self.climate.probed(states).swapaxes(0, 1)
+        return np.c_[series.mean((1, 2)), lagged_products(series, lags).mean(2)]
+
+    def of_run(self, mean: ndarray) -> ndarray:
+        covariance = mean[:, 1:] - mean[:, :1] ** 2
+        return covariance / covariance[:, :1].clip(1e-12)
+
+
+STATISTICS: dict[str, type[Statistic]] = {
+    "w1": Distribution,
+    "joint": Joint,
+    "spectrum": Spectrum,
+    "log_spectrum": LogSpectrum,
+    "variance": Variance,
+    "autocorrelation": Autocorrelation,
+}

@@ -1,0 +1,1 @@
+"""The commands, sweeps and comparisons. PyTorch is imported late."""

@@ -1,0 +1,1 @@
+"""Where the simulator is called, the settings that follow from that, and the prepared run."""

@@ -1,1 +1,0 @@
-"""Stored models, put to work."""

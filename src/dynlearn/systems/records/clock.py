@@ -1,0 +1,158 @@
+"""Find the column that orders the rows: a time or, failing that, a row counter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dynlearn.errors import UserError, notice
+from dynlearn.systems.records import names
+from dynlearn.systems.records.calendar import DAY, in_even_months, numeric_dates
+from dynlearn.systems.records.cells import holds_moments, holds_words, some_text, to_numbers
+from dynlearn.systems.records.options import Options
+from dynlearn.systems.records.sampling import RESAMPLE, BadTimes, Uneven, analyse
+from dynlearn.systems.records.table import Floats, Ints, Sheet, listing
+from dynlearn.systems.records.timestamps import on_calendar, to_seconds
+
+# Rows of steady but uneven rise: a coordinate often manages the first, and seldom the second.
+_SHORT_RISE, _LONG_RISE = 10, 50
+# Shares of the steps that go up. A coordinate has about half; a clock falls only at restarts.
+_MOSTLY, _NEARLY_ALWAYS, _ALWAYS = 0.75, 0.9, 0.98
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The times of a table's rows, or their numbers."""
+
+    values: Floats
+    column: int | None  # None for a vector stored beside the states
+    is_time: bool = True  # a counter shows gaps, but says nothing about dt
+
+
+def find_clock(
+    table: Sheet, free: list[int], runs: Ints, options: Options
+) -> tuple[Clock | None, list[int]]:
+    """Return the clock, and the columns that are times or counters and so not coordinates.
+
+    Args:
+        table: The file's columns.
+        free: Those that have no role yet.
+        runs: The number of each row's trajectory, `[rows]`.
+        options: The caller's, of which `time_column` overrides the search.
+    """
+    moments = [i for i in free if holds_moments(table.columns[i])]
+    seconds, dated = numeric_dates(table, free) or (None, [])
+    named = [
+        i
+        for i in free
+        if names.is_time(table.name(i)) and i not in moments + dated
+        if not names.may_be_temperature(table.name(i)) or _rising(table, i, runs) > _NEARLY_ALWAYS
+    ]
+    counters = [i for i in free if i not in moments + dated and _is_counter(table, i, runs)]
+    taken = moments + named + counters + dated
+    if options.time_column is False:
+        return None, taken
+    if table.times is not None:
+        times = table.times
+        plain = times.dtype.kind in "biuf"
+        return Clock(times.astype(float) if plain else to_seconds(table, times, None), None), taken
+    column = None if options.time_column is None else table.find(options.time_column, "time_column")
+    if seconds is not None and (column in dated or (column is None and not named + moments)):
+        return Clock(on_calendar(table, seconds), dated[0]), taken
+    if column is not None:
+        return _read(table, column), [*taken, column]
+    if named or moments:
+        return _choose(table, named, moments), taken
+
+    rest = [i for i in free if i not in taken]
+    for column in rest[:2] if len(rest) > 1 else []:  # the first may count the rows
+        clock = _guess(table, column, runs, options.uneven == "interpolate")
+        if clock is None:
+            break
+        taken.append(column)
+        if clock.is_time:
+            return clock, taken
+        counters.append(column)
+    if counters and not holds_words(table.columns[counters[0]]):
+        values = to_numbers(table, counters[0])
+        # An index of fractions is a data frame's time.
+        return Clock(values, counters[0], is_time=not _whole(values)), taken
+    return None, taken
+
+
+def _read(table: Sheet, column: int) -> Clock:
+    if holds_moments(table.columns[column]):
+        return Clock(to_seconds(table, table.columns[column], column), column)
+    values = to_numbers(table, column)
+    dated = any(word in table.name(column).lower() for word in ("date", "stamp"))
+    if dated and 20_000 < values[0] < 80_000:
+        if in_even_months(seconds := DAY * (values - values[0])) is not None:
+            return Clock(on_calendar(table, seconds), column)
+        notice(f"{table.source}: {table.label(column)} looks like day numbers, so dt is in days.")
+    return Clock(values, column)
+
+
+def _choose(table: Sheet, named: list[int], moments: list[int]) -> Clock:
+    if len(named) == 1 or len(named + moments) == 1:
+        return _read(table, (named + moments)[0])
+    if not named and len(moments) == 2:
+        dates = [i for i in moments if not any(":" in cell for cell in some_text(table.columns[i]))]
+        if len(dates) == 1:  # the date in one column and the time of day in the other
+            hours = sum(moments) - dates[0]
+            day, hour = (pd.Series(table.columns[i]).astype("string") for i in (dates[0], hours))
+            both = (day.str.strip() + " " + hour.str.strip()).to_numpy(object, na_value=np.nan)
+            return Clock(to_seconds(table, both, hours), hours)
+    choices = [table.name(i) or i for i in named or moments]
+    raise UserError(f"{table.source}: each of {listing(choices)} may be time. Set `time_column`.")
+
+
+def _guess(table: Sheet, column: int, runs: Ints, may_be_uneven: bool) -> Clock | None:
+    """Judge by its values whether a leading column without a known name is a clock."""
+    if names.is_state(table.name(column)) or _rising(table, column, runs) <= _MOSTLY:
+        return None
+    values = to_numbers(table, column)
+    times, joined = _in_order(values, runs)
+    what = f"{table.source}: {table.label(column)}"
+    keep = "If it is a coordinate, set `time_column` to false."
+    try:
+        sampling = analyse(times, joined)
+    except BadTimes as error:
+        if len(times) < _SHORT_RISE or _rising(table, column, runs) < _ALWAYS:
+            return None
+        if len(times) >= _LONG_RISE and not table.name(column):
+            if may_be_uneven and isinstance(error, Uneven):
+                notice(f"{what} rises throughout and was read as time. {keep}")
+                return Clock(values, column)
+            raise UserError(f"{what} looks like time, but {error} {keep}") from None
+        notice(f"{what} rises unevenly and was read as a coordinate. Is it time? {RESAMPLE}")
+        return None
+    if _whole(values) and sampling.interval.value == 1:
+        notice(f"{what} counts the rows and was left out. If it is time, set `time_column` to it.")
+        return Clock(values, column, is_time=False)
+    notice(f"{what} rises evenly and was read as time. {keep}")
+    return Clock(values, column)
+
+
+def _is_counter(table: Sheet, column: int, runs: Ints) -> bool:
+    name = table.name(column)
+    if not table.header or not (names.is_counter(name) or names.is_id(name)):
+        return False
+    return (column == 0 and not name) or _rising(table, column, runs) > _MOSTLY
+
+
+def _in_order(values: Floats, runs: Ints) -> tuple[Floats, np.ndarray]:
+    order = np.argsort(runs, kind="stable")
+    order = order[np.isfinite(values[order])]
+    return values[order], np.diff(runs[order]) == 0
+
+
+def _rising(table: Sheet, column: int, runs: Ints) -> float:
+    """Return the share of steps on which a column goes up."""
+    if holds_words(table.columns[column]):
+        return 0.0
+    values, joined = _in_order(to_numbers(table, column), runs)
+    return float(np.mean(np.diff(values)[joined] > 0)) if joined.sum() > 1 else 0.0
+
+
+def _whole(values: Floats) -> bool:
+    return bool(np.array_equal(values, np.round(values), equal_nan=True))

@@ -1,0 +1,279 @@
+"""A simulator that can only be called, as a field."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from dynlearn.dynamics.fields import hessian_by_differences
+from dynlearn.errors import UserError, notice
+from dynlearn.systems.simulators.code import describe
+from dynlearn.systems.simulators.counted import (
+    AGREEMENT,
+    DOUBLE,
+    SINGLE,
+    CountedField,
+    generic_state,
+)
+from dynlearn.systems.simulators.printing import HELPFUL_DIGITS, Printing
+from dynlearn.systems.simulators.states import dense
+
+# A solver that only remembers a step size or a first guess changes a step by less than this share.
+MEMORY_SHARE = 1e-4
+FINE_INTEGERS = 1e5  # values beyond this lose too little by being whole numbers to matter
+
+
+def _is_single(values: np.ndarray) -> bool:
+    return bool((values == values.astype(np.float32)).all())
+
+
+class BlackBox(CountedField):
+    """Its derivatives are the simulator's own where it gives them, and else central differences."""
+
+    differentiable = False
+
+    def _ask(self, question: str, rows: Tensor) -> Tensor:
+        values = self.caller.ask(question, np.asarray(rows.detach().cpu(), float))
+        return torch.from_numpy(values).to(rows)
+
+    def _completed(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The simulator's values, followed by the known ones of the parameters and the time."""
+        if self.dim == self.space.dim:
+            return values
+        duration = self.code.dt if self.steps and self.code.dt else 1
+        change = np.multiply(self.space.known_rates, duration)
+        return np.concatenate([values, self.steps * states[..., self.space.dim :] + change], -1)
+
+    def at(self, u: np.ndarray) -> np.ndarray:
+        return self._completed(u, self.caller.value(u, self.serial))
+
+    def forward(self, u: Tensor) -> Tensor:
+        rows = np.asarray(u.detach().cpu(), float).reshape(-1, u.shape[-1])
+        values = self._completed(rows, self.caller.ask("value", rows))
+        return torch.from_numpy(values).to(u).reshape(u.shape)
+
+    def jvp(self, z: Tensor) -> Tensor:
+        if z.shape[1] > 1 and not self.code.given:
+            return self.differences(z[:, 0], z[:, 1:], with_values=True).to(z)
+        u, w, values = z[:, 0], z[:, 1:], self.forward(z[:, :1])
+        return torch.cat([values, self.actions(u, w)], 1) if w.shape[1] else values
+
+    def _by(self, given: str, u: Tensor, w: Tensor) -> Tensor:
+        """J·w from the simulator's own `"jac"` or `"tangent"`."""
+        d = self.space.dim
+        if given == "jac":
+            actions = w[..., :d] @ self._ask("jac", u).unflatten(1, (d, d)).mT
+        else:
+            rows = torch.cat([u[:, None].expand_as(w), w[..., :d]], 2)
+            actions = self._ask("tangent", rows.flatten(0, 1)).unflatten(0, w.shape[:2])
+        actions = pad(actions, (0, w.shape[2] - d))
+        if self.space.parameters:  # the user's derivatives are in the state alone
+            actions = actions + self.differences(u, pad(w[..., d:], (d, 0))).to(u)
+        return actions
+
+    def actions(self, u: Tensor, w: Tensor) -> Tensor:
+        given = self.code.given
+        return self._by(given[0], u, w) if given else self.differences(u, w).to(u)
+
+    def calls_per_jvp(self, k: int) -> int:
+        by_differences = 2 * k
+        in_state = 1 if "jac" in self.code.given else k
+        in_parameters = by_differences if self.space.parameters else 0
+        return in_state + in_parameters if self.code.given else by_differences
+
+    def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
+        found = super().derivatives(u, 1)
+        if order == 2:
+            share = 1e-3 if self.rounding == DOUBLE else 0.05
+            found.append(hessian_by_differences(self, u, share * self.scale.to(u.device)))
+        return found
+
+    def check_derivatives(self, u: Tensor, w: Tensor) -> None:
+        for given in self.code.given:
+            error = self.disagreement(u, w, self._by(given, u, w))
+            if not error <= AGREEMENT * (1 if self.rounding == DOUBLE else 20):
+                raise UserError(
+                    f"system.{given} differs from finite differences of {self.key} by {error:.2g} "
+                    f"(relative). Row i must hold the derivatives of component i. Mend it, or "
+                    f"leave system.{given} out."
+                )
+
+    def inspect(self, start: np.ndarray, dt: float) -> None:
+        """Make the first few calls: whether they work, how they round, and whether t matters.
+
+        Args:
+            start: The user's start, as a full state.
+            dt: The length of a step, which sets the times that are tried.
+        """
+        first, d = self._first_value(start), self.space.dim
+        if self.code.stochastic:
+            return self._inspect_noise(start)
+        for given in self.code.given:
+            row = np.append(start, np.ones(d)) if given == "tangent" else start
+            self._try(f"system.{given}", given, row)
+        state = generic_state(start, self.space)
+        state[:d] = state[:d].astype(np.float32)
+        beside = state * (1 + 1e-10 * (np.arange(len(state)) < d))
+        with self.timing():
+            here, there = self.caller.ask("value", np.stack([state, beside]))
+        if not np.isfinite(here + there).all():
+            state = start
+        else:
+            self._require_no_memory(self._completed(beside, there))
+            self._require_fractions(state, here)
+            if first.dtype.kind in "fc" and np.finfo(first.dtype).eps > DOUBLE:
+                self.rounding = SINGLE
+            else:
+                self._inspect_rounding(state, (beside - state)[:d], here, there)
+            if self.code.external:
+                self._inspect_output(state, np.stack([here, there]))
+        if self.code.batch_axis is not None:
+            self._require_rows_apart(np.stack([start, state]), self.code.layout.flat(first))
+        self.check_time(state, dt)
+
+    def _require_no_memory(self, latest: np.ndarray) -> None:
+        """A multistep method goes on from its `latest` result, and restarts from any other state.
+
+        So the second of two calls at that state gives another value, and a third repeats this.
+        """
+        if not self.steps:
+            return
+        going_on, restarted = self.caller.check("value", np.stack([latest, latest]))
+        motion = abs(restarted - latest[: self.space.dim]).max()
+        slack = MEMORY_SHARE * motion + 100 * SINGLE * abs(restarted) * _is_single(restarted)
+        if not (abs(going_on - restarted) > slack).any():
+            return
+        if (abs(self.caller.check("value", latest[None])[0] - restarted) <= slack).all():
+            raise UserError(
+                f"{self.key} has memory: it gives one value when it goes on from its last result, "
+                "as a multistep method does, and another for the same state when it does not. A "
+                "surrogate needs a deterministic step. Restart the method at each call, or put its "
+                "history into the state."
+            )
+
+    def _require_fractions(self, state: np.ndarray, here: np.ndarray) -> None:
+        """Values that were put into an array of integers form a staircase, which has no slope."""
+        if (here % 1).any() or abs(here).max() > FINE_INTEGERS:
+            return
+        moves = np.outer([0.37, 1.13, -2.71], 1 + abs(state))
+        moves[:, self.space.dim :] = 0
+        values = np.vstack([here, self.caller.check("value", state + moves)])
+        values = values[np.isfinite(values).all(1)]
+        if not (values % 1).any() and len(np.unique(values, axis=0)) > 2:
+            raise UserError(
+                f"{self.key} returns whole numbers at every state that was tried, as "
+                f"{here[:4].astype(int).tolist()}. Its result is probably put into an array of "
+                "integers, as np.array([0, 0, 0]) is. Make that an array of floats."
+            )
+
+    def _inspect_noise(self, start: np.ndarray) -> None:
+        """The other checks compare values, which a stochastic simulator never repeats."""
+        with self.timing():
+            values = self.caller.ask("value", np.stack([generic_state(start, self.space)] * 2))
+        if (values[0] == values[1]).all():
+            notice(
+                f"{self.key} gave the same value twice, so it seems to draw no noise. If it seeds "
+                "its generator at each call, seed it once instead."
+            )
+
+    def _inspect_rounding(
+        self, state: np.ndarray, move: np.ndarray, here: np.ndarray, there: np.ndarray
+    ) -> None:
+        """A function that rounds to float32 somewhere does not feel a move of 1e-10."""
+        change = abs(there - here - self.steps * move)
+        if (change <= 4 * DOUBLE * abs(here)).all() or _is_single(here):
+            self.rounding = SINGLE
+        elif (change > 1e-7 * abs(here)).any():
+            again = self.caller.value(state)
+            if (abs(again - here) > 1e-9 * abs(here)).any():
+                raise UserError(
+                    f"{self.key} gives different values for one state, and a surrogate needs a "
+                    "deterministic simulator. Switch off its noise, and any memory of past calls. "
+                    "To learn the noise of a stepper too, add system.stochastic=true."
+                )
+
+    def _inspect_output(self, state: np.ndarray, near: np.ndarray) -> None:
+        """Whether a program's output follows its input, and how many digits it has.
+
+        Args:
+            state: A full state.
+            near: The values there, and just beside it.
+        """
+        d = self.space.dim
+        unchanged = self.steps and np.allclose(near[0], state[:d], rtol=1e-5, atol=0)
+        if not unchanged and (near[0] != near[1]).any() and Printing.of(near) is None:
+            return
+        # A start may be small or round, so states of other sizes are tried too.
+        moves = np.outer([0.0137, 0.0291, 0.371], np.where(abs(state) < 1, 1, state))
+        moves[:, d:] = 0
+        values = self.caller.ask("value", state + moves)
+        if (values == near[0]).all():
+            raise UserError(
+                f"{self.key} gives the same output, {near[0, :4].tolist()}, for every state, so "
+                "that is stale. It must read each state anew, and write its answer anew."
+            )
+        if unchanged and np.allclose(values, (state + moves)[:, :d], rtol=1e-5, atol=0):
+            raise UserError(
+                f"{self.key} gives each state back unchanged, so its output is stale. It must "
+                "write the state one system.dt later."
+            )
+        self.printing = Printing.of(np.vstack([near, values]))
+        if self.printing is not None:
+            self.rounding = max(self.printing.rounding(), SINGLE)
+            if self.printing.digits < HELPFUL_DIGITS:
+                notice(self.printing.advice(self.key))
+
+    def _require_rows_apart(self, states: np.ndarray, first: np.ndarray) -> None:
+        """A batch must give its first state the value that this had alone."""
+        self.call_count.spend(2)
+        try:
+            together, cause = self.code.layout.flat(self.code.raw("value", states), (2,))[0], ""
+        except Exception as error:
+            together, cause = np.nan * first, f"\n{describe(error)}"
+        if not np.allclose(together, first, rtol=1e-4, atol=1e-6 * abs(first).max()):
+            form = "a column, [..., n]" if self.code.batch_axis else "a row, [n, ...]"
+            raise UserError(
+                f"With system.vectorized=true, {self.key} must take one state {form}, and treat "
+                f"each on its own. It does not: use system.vectorized=false.{cause}"
+            )
+
+    def _try(self, key: str, question: str, row: np.ndarray) -> np.ndarray:
+        """What one of the user's functions returns, which must be numbers in the right shape."""
+        self.call_count.spend(1)
+        try:
+            with np.errstate(all="ignore"):
+                value = dense(self.code.raw(question, row))
+        except Exception as error:
+            message = f"{key} failed at system.u0.{self.code.hint()}\n{describe(error)}"
+            raise UserError(message) from None
+        shape = self.code.layout.shape
+        size = int(np.prod(shape))
+        wanted = (size, size) if question == "jac" else shape
+        if value.dtype.kind not in "biufc":
+            raise UserError(f"{key} returned {value!s:.60}, not numbers. Return an array.")
+        flat = value.ndim <= 1 and value.size == np.prod(wanted) and question != "jac"
+        if value.shape not in (wanted, shape + shape) and not flat and not value.size == 1 == size:
+            raise UserError(
+                f"{key} returned shape {list(value.shape)}, and system.u0 calls for "
+                f"{list(wanted)}. Check system.u0 and what the function returns.{self.code.hint()}"
+            )
+        return value
+
+    def _first_value(self, start: np.ndarray) -> np.ndarray:
+        try:
+            value = self._try(self.key, "value", start)
+        except UserError as failure:
+            if self.code.external:
+                raise
+            # Compiled code may take nothing but float32.
+            self.code.layout = self.code.layout.in_single_precision()
+            try:
+                value = self._try(self.key, "value", start)
+            except UserError:
+                raise failure from None
+        if value.dtype.kind == "c" and np.isnan(self.code.layout.flat(value)).any():
+            raise UserError(
+                f"{self.key} returned complex values for a real system.u0. If the state is "
+                'complex, start it so, as system.u0=["0.5+0j"].'
+            )
+        return value

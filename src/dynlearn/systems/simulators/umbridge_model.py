@@ -1,0 +1,130 @@
+"""A simulator that is a model on a UM-Bridge server."""
+
+import json
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dynlearn.errors import UserError
+from dynlearn.systems.simulators.code import CallFailed
+from dynlearn.systems.simulators.external import External, too_late
+from dynlearn.systems.simulators.fingerprint import UNKNOWN
+from dynlearn.systems.simulators.program_formats import from_numbers, to_numbers
+
+CONNECT_SECONDS = 10
+
+
+@dataclass(eq=False)
+class UMBridgeModel(External):
+    """Its inputs, joined, are the state, which the varied parameters may follow.
+
+    Its outputs, joined, are the value. Its `config` holds `args`, the varied parameters, `dt`, and
+    `t` if there is a period. If it offers `ApplyJacobian`, that gives its derivatives.
+
+    Attributes:
+        url: The server's address.
+        name: The model's name there.
+    """
+
+    url: Any = None
+    name: str = "forward"
+
+    key = "system.url"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.url, str) and self.url.startswith(("http://", "https://"))):
+            what = " is missing" if self.url is None else f"={self.url} is no address"
+            raise UserError(
+                f"system.url{what}. Give the server's, as system.url=http://127.0.0.1:4242."
+            )
+        try:
+            self.args = json.loads(json.dumps(self.args, default=lambda x: x.tolist()))
+        except (AttributeError, TypeError):
+            raise UserError(f"system.args={self.args}: a server takes only JSON.") from None
+        self.url, self.name = self.url.rstrip("/"), str(self.name)
+        self.takes_time = self.period is not None
+        self._model, self._inputs, outputs = self._connect()
+        d, total = self.layout.dim, sum(self._inputs)
+        if total not in (d, d + len(self.varied)) or sum(outputs) != d:
+            raise UserError(
+                f"system.name={self.name} takes inputs of sizes {self._inputs} and gives outputs "
+                f"of sizes {outputs}, and system.u0 has {d} numbers. It must map a state to the "
+                "next. Further inputs are the parameters in system.vary."
+            )
+        whole = self._inputs[0] == outputs[0] == d
+        self.given = ("tangent",) if whole and self._model.supports_apply_jacobian() else ()
+
+    def _connect(self) -> tuple[Any, list[int], list[int]]:
+        try:
+            import umbridge
+        except ImportError:
+            raise UserError(
+                'system=umbridge needs an optional extra. In the checkout, run: pip install ".['
+                'umbridge]"'
+            ) from None
+
+        def connect() -> tuple[Any, list[int], list[int]]:
+            if self.name not in (names := umbridge.supported_models(self.url)):
+                raise UserError(
+                    f"system.name={self.name}: the server has no such model. Choose from: "
+                    f"{', '.join(map(str, names))}."
+                )
+            model = umbridge.HTTPModel(self.url, self.name)
+            return model, model.get_input_sizes(self.args), model.get_output_sizes(self.args)
+
+        try:
+            return _within(self.timeout or CONNECT_SECONDS, connect)
+        except CallFailed as error:
+            raise UserError(
+                f"system.url={self.url}: no UM-Bridge server answers there. Start it, or check "
+                f"the address.\n{error}"
+            ) from None
+
+    def _config(self, values: dict[str, Any]) -> dict[str, Any]:
+        return {name: x for name, x in values.items() if name != "t" or self.takes_time}
+
+    def _vectors(self, u: np.ndarray, values: dict[str, Any]) -> list[list[float]]:
+        numbers = np.append(to_numbers(u), [values[name] for name in self.varied])
+        return [x.tolist() for x in np.split(numbers, np.cumsum(self._inputs))[:-1]]
+
+    def call(self, u: np.ndarray, values: dict[str, Any], seconds: float) -> np.ndarray:
+        outputs = _within(seconds, self._model, self._vectors(u, values), self._config(values))
+        return from_numbers(np.concatenate(outputs), self.layout)
+
+    def jvp(self, t: float, u: np.ndarray, w: np.ndarray, parameters: list[float]) -> np.ndarray:
+        values = self.named(t, parameters)
+        asked = 0, 0, self._vectors(u, values), to_numbers(w).tolist(), self._config(values)
+        product = self.in_time(lambda seconds: _within(seconds, self._model.apply_jacobian, *asked))
+        return from_numbers(product, self.layout)
+
+    def fingerprint(self) -> str:
+        return UNKNOWN  # a server does not show its code, so a store is always checked widely
+
+
+def _within(seconds: float, request: Callable[..., Any], *arguments: Any) -> Any:
+    """The `umbridge` package has no timeout, so a thread waits, and is left behind if it hangs."""
+    reply: Future[Any] = Future()
+
+    def ask() -> None:
+        try:
+            reply.set_result(request(*arguments))
+        except Exception as error:
+            reply.set_exception(error)
+
+    threading.Thread(target=ask, daemon=True).start()
+    try:
+        error = reply.exception(min(seconds, threading.TIMEOUT_MAX))
+    except TimeoutError:
+        raise CallFailed(f"The server {too_late(seconds)}") from None
+    if error is None or isinstance(error, UserError):
+        return reply.result()
+    if hasattr(error, "doc"):  # the reply is no JSON, as when the model raised or gave NaN
+        raise CallFailed(f"The server replied {error.doc[:200]!r}. Its own log may say why.")
+    while (cause := error.__cause__ or error.__context__) is not None:
+        error = cause
+    raise CallFailed(f"The request failed: {str(error)[:300]}")
