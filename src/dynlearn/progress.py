@@ -224,6 +224,11 @@ def compiling(begins: bool) -> None:
         _display.compilers = max(_display.compilers + (1 if begins else -1), 0)
 
 
+def printable(text: str) -> str:
+    """Return the text without line ends and the control characters that a terminal would obey."""
+    return "".join(x if x.isprintable() else " " for x in text)
+
+
 def tell(progress: Progress, text: str) -> None:
     """`say`, unless the work is to be silent.
 

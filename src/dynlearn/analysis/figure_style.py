@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, fontManager, get_font
 
 from dynlearn.errors import notice
-from dynlearn.evaluation.report.terminal import printable
+from dynlearn.progress import printable
 
 # Okabe and Ito's palette. Markers repeat the distinction for readers who print in grey.
 METHODS = {

@@ -5,11 +5,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 
 from dynlearn.evaluation.report.page import Table
-
-
-def printable(text: str) -> str:
-    """Return the text without line ends and the control characters that a terminal would obey."""
-    return "".join(x if x.isprintable() else " " for x in text)
+from dynlearn.progress import printable
 
 
 def print_table(table: Table) -> None:
