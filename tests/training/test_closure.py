@@ -11,6 +11,7 @@ import torch
 from lightning import Callback
 
 import dynlearn
+from dynlearn.config.stored import code_overrides
 from tests.helpers import ROOT, command, config, metrics, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
@@ -279,3 +280,13 @@ def test_an_observed_built_in_system_gets_a_verdict():
     keys = {"system.K": 8, "system.J": 4, "system.observe": range(8), "data.calls": 400}
     keys |= {"evaluation": "quick", "evaluation.duration": 10}
     assert dynlearn.fit("lorenz96", None, 0.1, steps=5, overrides=keys).record.verdict["checks"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["closure", "correction", "noise"])
+def test_a_path_of_release_0_4_is_trained_on_without_new_calls(name):
+    shutil.copytree(ROOT / "tests/fixtures/format4_routes", ".", dirs_exist_ok=True)
+    for lost in ("model.safetensors", "checkpoints/last.ckpt"):
+        Path(name, lost).unlink()
+    command("train", f"resume={name}", *code_overrides(config(name)), "evaluation=none").succeeds()
+    assert record(name)["status"] == "finished" and metrics(name)["simulator/calls"] < 20
