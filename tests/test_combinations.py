@@ -84,6 +84,8 @@ def train(keys):
     if kind != "data" and "recipe" not in keys:
         brief |= {"data.calls": 2000 if kind == "custom" else 700} if along_path else FEW_SEGMENTS
     named = kind in ("lorenz63", "data")
+    if not (named or along_path):
+        brief["system.max_calls"] = 10_000  # which keeps the pilot run short
     f, u0 = (kind, None) if named else (simulator(keys), np.cos(np.arange(sites) ** 2))
     dt = DT / 5 if kind == "lorenz63" else DT
     return dynlearn.fit(f, u0, dt, overrides=brief | keys, progress=False)
