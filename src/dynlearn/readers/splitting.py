@@ -54,9 +54,8 @@ def split(
                 and clock.is_time
             ):
                 cuts = np.split(rows, np.flatnonzero(~joined | error.restarts) + 1)
-                return _interpolated(
-                    table, [(clock.values[x], roles.states[x]) for x in cuts], options
-                )
+                stretches = [(clock.values[x], roles.states[x]) for x in cuts]
+                return _interpolated(table, stretches, options)
             escape = "" if clock.is_time else " To ignore this counter, set `time_column` to false."
             place = table.place(int(rows[error.row]), clock.column)
             raise UserError(f"{place}: {error}{escape}") from None

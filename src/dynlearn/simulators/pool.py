@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -44,11 +44,11 @@ NO_ROWS = np.empty((0, 0))  # evaluating these loads the simulator, and does not
 _starting = threading.Lock()
 
 
+@dataclass(eq=False)
 class Task:
     """`Simulator.evaluate`, which is always pickled by cloudpickle, so that closures work."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self.simulator = simulator
+    simulator: Simulator
 
     def __call__(self, question: str, rows: np.ndarray) -> Reply:
         try:
@@ -109,7 +109,7 @@ class Processes:
     def __init__(self) -> None:
         self._lock, self._closed = threading.Lock(), False
         self._all: dict[Any, bytes] = {}  # the simulator of each
-        self._idle: dict[Any, tuple[bytes, float]] = {}  # the simulator of each, and since when
+        self._idle: dict[Any, float] = {}  # since when
 
     def evaluate(
         self, packed: Packed, question: str, rows: np.ndarray, timeout: float, anew: bool = False
@@ -127,14 +127,15 @@ class Processes:
             late = f"no reply within system.timeout={timeout:.3g} s"
             return None, late if isinstance(error, TimeoutError) else "it crashed"
         with self._lock:
-            self._idle[process] = packed[1], time.monotonic()
+            self._idle[process] = time.monotonic()
         return reply
 
     def _take_idle(self, content: bytes) -> Any:
         with self._lock:
-            idle, now = self._idle.items(), time.monotonic()
-            retired = [x for x, (_, since) in idle if now - since > IDLE_SECONDS]
-            found = next((x for x, (own, _) in idle if own == content and x not in retired), None)
+            now = time.monotonic()
+            retired = [x for x, since in self._idle.items() if now - since > IDLE_SECONDS]
+            usable = (x for x in self._idle if self._all.get(x) == content and x not in retired)
+            found = next(usable, None)
             for process in (*retired, found):
                 self._idle.pop(process, None)
         for process in retired:
@@ -169,9 +170,8 @@ class Processes:
 
     def _end(self, process: Any) -> None:
         with self._lock:
-            if process not in self._all:
+            if self._all.pop(process, None) is None:  # another thread has ended it
                 return
-            del self._all[process]
             self._idle.pop(process, None)
         process.shutdown(kill_workers=True)
 
@@ -267,7 +267,8 @@ class Pool:
             blocked = not all(x.done() for x in self._given_up)
             if not started and not blocked:
                 notice("The simulator's calls are waiting for a free worker of the executor.")
-            for future in started or list(waiting) * blocked:
+            queued = list(waiting) if blocked else []
+            for future in started or queued:
                 self._given_up.extend([] if future.cancel() else [future])
                 yield waiting.pop(future), (None, f"no reply within {self.timeout:.3g} s")
 
@@ -305,24 +306,23 @@ def open_pool(
 ) -> Iterator[Pool]:
     """The user's `executor` or Dask client, else a Dask cluster, else so many local processes."""
     task = Task(simulator)
-    if hasattr(executor, "get_executor"):
-        with _on_dask(executor, task, timeout) as pool:
-            yield pool
-    elif executor is not None:
-        if not hasattr(executor, "submit"):
+    with ExitStack() as stack:
+        if executor is None and dask is not None:
+            executor = stack.enter_context(_dask_client(dask))
+        if executor is None:
+            threads, processes = ThreadPoolExecutor(workers), Processes()
+            stack.callback(processes.close)
+            stack.callback(threads.shutdown, wait=False, cancel_futures=True)
+            pool = Pool(threads, task, timeout, True, workers, processes.evaluate)
+        elif hasattr(executor, "get_executor"):
+            pool = stack.enter_context(_on_dask(executor, task, timeout))
+        elif hasattr(executor, "submit"):
+            # Dask never says that a call has started, so its workers time their calls themselves.
+            is_dask = type(executor).__module__.startswith("distributed.")
+            pool = Pool(executor, task, timeout, isolates=is_dask)
+        else:
             raise UserError(
                 f"executor must be a concurrent.futures.Executor or a Dask Client: {executor!r} is "
                 "neither."
             )
-        # Dask never says that a call has started, so its workers time their calls themselves.
-        yield Pool(executor, task, timeout, type(executor).__module__.startswith("distributed."))
-    elif dask is not None:
-        with _dask_client(dask) as client, _on_dask(client, task, timeout) as pool:
-            yield pool
-    else:
-        threads, processes = ThreadPoolExecutor(workers), Processes()
-        try:
-            yield Pool(threads, task, timeout, True, workers, processes.evaluate)
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)
-            processes.close()
+        yield pool
