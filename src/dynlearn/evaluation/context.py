@@ -53,8 +53,8 @@ def _source_digest(system_file: str) -> str:
     """Of the code that computes a reference ensemble, so that editing it empties the cache."""
     files = sorted(Path(inspect.getfile(Flow)).parent.rglob("*.py"))
     files += sorted(Path(inspect.getfile(System)).parent.glob("*.py"))
-    others = [system_file, *map(inspect.getfile, (Ensemble, Workers, by_differences))]
-    return digest(*(Path(file).read_bytes() for file in (*files, *others)))
+    files += [Path(inspect.getfile(x)) for x in (Ensemble, Workers, by_differences)]
+    return digest(*(file.read_bytes() for file in (*files, Path(system_file))))
 
 
 @dataclass

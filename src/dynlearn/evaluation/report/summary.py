@@ -135,7 +135,7 @@ def summary_rows(metrics: Metrics) -> Rows:
     norms = [metrics.get(f"hessian_norm/{side}mean") for side in ("", "reference_")]
     dropped = share("perturbations/dropped", "perturbations/drawn")
     calls = {"stored samples reused": "simulator/reused", "calls that failed": "simulator/failed"}
-    parts = [
+    parts: list[Rows] = [
         _exponent_rows(metrics),
         _described_rows(metrics),
         *(gap(label, key) for label, key in gaps.items()),
