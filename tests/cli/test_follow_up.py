@@ -14,7 +14,7 @@ import dynlearn
 from tests.helpers import ROOT, config, metrics
 from tests.test_docs import commands
 
-BRIEF = ("trainer.max_steps=20", "trainer.validate_every=10", "evaluation.max_time=5")
+BRIEF = ("trainer.max_steps=100", "evaluation.duration=2")
 # Each process says which copy of the package it runs.
 WITNESS = "\nimport os\nopen(f'imported-{os.getpid()}.txt', 'w').write(dynlearn.__file__)\n"
 

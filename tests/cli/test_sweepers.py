@@ -94,7 +94,7 @@ def test_a_search_that_cannot_work_is_refused_and_leaves_nothing(more, word):
 
 @pytest.mark.slow
 def test_the_command_line_of_the_manuals_wandb_sweep(monkeypatch):
-    from wandb.wandb_agent import create_sweep_command_args
+    from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
 
     page = (ROOT / "docs/sweeps.md").read_text("utf-8")
     sweep = yaml.safe_load(re.search(r"```yaml\n(# sweep.yaml.*?)```", page, re.DOTALL)[1])

@@ -39,6 +39,7 @@ def store_option(name: str) -> str:
     arguments = keys_of(registered_systems()[name])
     keys = {key: None if x.default is x.empty else x.default for key, x in arguments.items()}
     keys = {key: value for key, value in keys.items() if isinstance(value, PLAIN)}
+    keys |= {"dt": 1} if registered_systems()[name].whole_times else {}  # as in system/map.yaml
     shared = ["/system/shared/black_box"] * is_registered_simulator(name)
     node = {"defaults": [*shared, "_self_"], "system": {"kind": name, **keys}}
     ConfigStore.instance().store(name, node, GROUP, package="_global_")
