@@ -10,8 +10,9 @@ from lightning import Callback, Trainer
 
 from dynlearn.config.schema import Settings
 from dynlearn.diagnostics.workers import Workers
-from dynlearn.evaluation import Evaluator, local
+from dynlearn.evaluation import local
 from dynlearn.evaluation.context import Context
+from dynlearn.evaluation.evaluator import Evaluator
 from dynlearn.evaluation.monitor import Monitor
 from dynlearn.evaluation.results import Results
 from dynlearn.progress import silent
