@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import dynlearn
-from dynlearn.cli.plans import JobPlan
+from dynlearn.cli.plans import JobPlan, resume_plan
 from dynlearn.cli.single import resume_command
 from dynlearn.config.compose import compose
 from dynlearn.config.stored import disarmed, training_code
@@ -199,3 +199,19 @@ def test_a_launchers_processes_know_plugins_and_what_a_script_has_registered(lau
     line += [f"hydra/launcher={launcher[0]}", *launcher[1:]]
     done = subprocess.run(line, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0 and "2 finished" in done.stdout, done.stderr
+
+
+def test_a_stored_callback_is_built_only_when_it_is_named_again():
+    timer = "callbacks.timer._target_=lightning.pytorch.callbacks.Timer"
+    sweep = ("-m", *TINY, "seed=1", "hydra.sweep.dir=study")
+    with interrupt_at(2):
+        command("train", *sweep)
+    run = RunFolder(next(Path("study").glob("*/config.yaml")).parent)
+    stored = run.read_config()
+    stored["callbacks"]["timer"] = {"_target_": "builtins.open", "_args_": ["built", "w"]}
+    run.write_config(stored)
+    command("train", f"resume={run.path}").is_refused("add: callbacks.timer._target_=builtins.open")
+    assert resume_plan(str(run.path), [timer]).config["callbacks"]["timer"]["_target_"] in timer
+    assert resume_plan(str(run.path), ["~callbacks.timer"]).config["callbacks"]["timer"] is None
+    command("train", *sweep).succeeds()
+    assert record(run.path)["status"] == "finished" and not Path("built").exists()
