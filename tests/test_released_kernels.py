@@ -5,10 +5,10 @@ from importlib import import_module
 import numpy as np
 import pytest
 import torch
+from dynlearn.numerics.space import Space
 
 from dynlearn.models.embedded import Features
-from dynlearn.numerics.space import Space
-from tests.serving.test_rollout import COMPILED, close, random
+from tests.analysis.test_rollout import COMPILED, close, random
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 

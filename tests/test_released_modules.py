@@ -3,7 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from dynlearn.calibration.budget import calls_per_answer
 from dynlearn.calibration.survey import survey
+from dynlearn.diagnostics.ensemble import Ensemble, observed_ensemble, record
+from dynlearn.diagnostics.failures import Failures, Limits, classify
+from dynlearn.diagnostics.lyapunov_checks import Evidence, find_problems, mean_divergence
+from dynlearn.diagnostics.workers import Workers
 from dynlearn.experiment.build import load, network_of
 from dynlearn.experiment.calibration import calibrate, given_scale
 from dynlearn.experiment.limits import method_of, validation_size
@@ -11,24 +16,19 @@ from dynlearn.experiment.onnx import export_onnx
 from dynlearn.experiment.pilot import Pilot, explore
 from dynlearn.experiment.setup import Experiment, build_system, prepare
 from dynlearn.experiment.trajectories import reference_diverged, simulate, spread_evenly
+from dynlearn.numerics.integrator import Integrator
+from dynlearn.runs.folder import RunFolder
+from dynlearn.runs.weights import write_model
 from dynlearn.systems.custom import Custom, TorchSimulator, UserFunction, known_part
 from dynlearn.systems.simulator import BlackBox, Scipy
 from dynlearn.systems.user_code import count_matches, describe, load_function
 
-from dynlearn.calibration.budget import calls_per_answer
 from dynlearn.config.checks import automatic_keys, validate
 from dynlearn.config.compose import compose
-from dynlearn.diagnostics.ensemble import Ensemble, observed_ensemble, record
-from dynlearn.diagnostics.failures import Failures, Limits, classify
-from dynlearn.diagnostics.lyapunov_checks import Evidence, find_problems, mean_divergence
-from dynlearn.diagnostics.workers import Workers
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.rollouts import forecast, power
-from dynlearn.numerics.integrator import Integrator
 from dynlearn.progress import silent
-from dynlearn.runs.folder import RunFolder
-from dynlearn.runs.weights import write_model
 from dynlearn.systems.user import CallLog, CountedField, UserSystem, start_state
 from tests import zoo
 from tests.helpers import SMALL_EVALUATION, TINY, train

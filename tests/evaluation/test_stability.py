@@ -12,7 +12,7 @@ from dynlearn.dynamics.integrator import Integrator
 from dynlearn.dynamics.tangents import Orbits
 from dynlearn.evaluation.evaluator import evaluate
 from dynlearn.evaluation.statistics.disturbed import Disturbed
-from dynlearn.evaluation.statistics.ensemble import Schedule, roll_ensemble
+from dynlearn.evaluation.statistics.ensemble import RolloutPlan, roll_ensemble
 from dynlearn.evaluation.statistics.shifts import largest_shift
 from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.sampling.pipeline.candidates import as_model
@@ -48,7 +48,7 @@ def test_an_error_that_decides_the_long_run_is_no_pass(ours, true, outcome):
 def test_a_few_rollouts_that_run_far_off_are_not_excused_by_their_own_scatter():
     flow = dynlearn.make_system("lorenz63").flow(Integrator("rk4", 0.01))
     starts = torch.tensor([-5.8, -8.2, 19.5]) + torch.linspace(0, 1, 32).double()[:, None]
-    plan = Schedule(1000, 5000, 1, np.array([[-30.0, -30, 0], [30, 30, 50]]))
+    plan = RolloutPlan(1000, 5000, 1, np.array([[-30.0, -30, 0], [30, 30, 50]]))
     usual, trial = (roll_ensemble(flow, x, plan, Workers()) for x in starts.chunk(2))
     assert largest_shift(usual, trial, np.full(3, 8.0), 50, "xyz").size < 1
     trial.std[:2] *= 1000

@@ -8,12 +8,10 @@ import pytest
 import torch
 
 import dynlearn
-from dynlearn.cli.plans import JobPlan, resume_plan
-from dynlearn.cli.single import resume_command
 from dynlearn.config.compose import compose
 from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.stored import disarmed, training_code
-from dynlearn.experiments.plans import JobPlan
+from dynlearn.experiments.plans import JobPlan, resume_plan
 from dynlearn.experiments.single import resume_command
 from tests.helpers import TINY, command, config, interrupt_at, process, record, train, weights
 

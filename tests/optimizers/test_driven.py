@@ -64,7 +64,7 @@ def test_one_driven_column_is_judged_and_exported():
 def test_noise_that_drives_whole_states_becomes_a_fields_diffusion():
     """A damped rotation, sampled exactly: du = A u dt + 0.3 dW."""
     step, size = np.exp((-0.5 + 2j) * 0.05), 0.3 * (1 - np.exp(-0.05)) ** 0.5
-    kicks = size * np.random.default_rng(0).standard_normal((4000, 2)) @ [1, 1j]
+    kicks = size * np.random.default_rng(0).standard_normal((16_000, 2)) @ [1, 1j]
     save(lfilter([1], [1, -step], kicks).view(float).reshape(-1, 2), "x,y", 0.05)
     folder = train(*DATA, "model.noise=white", "trainer.max_steps=15", "evaluation=quick")
     assert record(folder)["verdict"]["outcome"] == "kept"

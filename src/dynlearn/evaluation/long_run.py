@@ -182,12 +182,13 @@ def _roll(
 
 
 def _add_gaps(context: Context, results: Results, blocks: _Blocks, kept: ndarray) -> None:
-    climate = context.climate
-    for name, found in blocks.gaps(kept).items():
-        statistic = blocks.statistics[name]
-        results.add_gap(statistic.prefix + name, found, statistic.tolerance)
-        if isinstance(statistic, Spectrum):
-            results.add(statistic.prefix, {f"{name}_compared": statistic.compared})
+    climate, gaps = context.climate, blocks.gaps(kept)
+    for name, statistic in blocks.statistics.items():
+        key, shown = statistic.prefix + name, statistic.of_run(statistic.reference.mean(0))
+        compared = {"compared": statistic.compared} if isinstance(statistic, Spectrum) else {}
+        results.add(f"{key}_", compared, reference=np.asarray(shown))
+        if name in gaps:  # or else every rollout has failed
+            results.add_gap(key, gaps[name], statistic.tolerance)
     edges = climate.mean + climate.spread * np.linspace(-climate.reach, climate.reach, BINS + 1)
     lag = np.array(climate.interval or np.nan)
     results.add("closure/", edges=edges, lag=lag, correlation_times=climate.correlation_times)

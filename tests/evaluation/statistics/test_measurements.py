@@ -24,7 +24,7 @@ from dynlearn.evaluation.statistics.derivatives import (
 )
 from dynlearn.evaluation.statistics.ensemble import (
     Ensemble,
-    Schedule,
+    RolloutPlan,
     observed_ensemble,
     roll_ensemble,
 )
@@ -89,7 +89,7 @@ def test_the_pooled_floor_is_the_expected_distance_and_not_one_draw():
 def test_ensemble_statistics_match_the_rollout_on_any_number_of_threads():
     starts, integrator = torch.tensor(normal(5, 3) + [1, 1, 20]), Integrator("rk4", 0.01)
     starts[4] = 1e8
-    flow, plan = Flow.plain(LORENZ, integrator, 3), Schedule(10, 200, k=3, bounds=BOUNDS)
+    flow, plan = Flow.plain(LORENZ, integrator, 3), RolloutPlan(10, 200, k=3, bounds=BOUNDS)
     alone, shared = (roll_ensemble(flow, starts, plan, Workers(n)) for n in (1, 2))
     states = integrator.rollout(LORENZ, starts[:4], 210)[:, 11:].numpy()
     assert alone.finite.tolist() == [True] * 4 + [False]

@@ -41,7 +41,7 @@ DRAWINGS = (
     Drawing("animation", "A forecast in motion", "fields/learned_frames", fields.animation),
     Drawing("skill", "Forecasts", "skill/learned_correlation", fields.skill),
     Drawing("paths", "Paths", "closure/learned_path", closure.paths),
-    Drawing("climate", "Long-run statistics", "closure/w1_learned", climate.built_in),
+    Drawing("climate", "Long-run statistics", "closure/w1_reference", climate.built_in),
     Drawing("statistics", "Further statistics of the long run", None, climate.registered),
     Drawing("ensembles", "Ensemble forecasts", "closure/by_lead/crps", closure.forecasts),
     Drawing("residuals", "Residuals and noise", "noise/residuals", closure.residuals),
