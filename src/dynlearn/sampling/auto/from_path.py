@@ -23,7 +23,7 @@ from dynlearn.sampling.auto.state import Calibration
 from dynlearn.sampling.auto.structure import SMALLEST_RING
 from dynlearn.systems.observed import Observed
 
-BLOCKS, HELD_OUT = 48, 6  # a path is cut into so many blocks, of which every sixth is held out
+PATH_PARTS, HELD_OUT = 48, 6  # a path is cut into so many, and every sixth is held out
 MOST_ROWS, UNITS, QUADRATIC_UP_TO = 6000, 160, 12  # the size of one regression
 RING_SLACK = 1.1  # a ring's shared regression may miss by this much more than a dense one
 SHIFT_SLACK = 1.5  # a short path is not quite alike at every site, so a shift costs a little
@@ -50,7 +50,7 @@ LONG_RUN = 10  # the evaluation's, in lengths of a piece, so that it sees what t
 
 def held_out(count: int) -> ndarray:
     """Which of `count` successive steps are held out. Blocks keep neighbours from leaking."""
-    return np.arange(count) * min(BLOCKS, count) // count % HELD_OUT == HELD_OUT // 2
+    return np.arange(count) * min(PATH_PARTS, count) // count % HELD_OUT == HELD_OUT // 2
 
 
 def memory_steps(path: ndarray, space: Space) -> int:
