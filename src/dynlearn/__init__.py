@@ -69,7 +69,7 @@ _HOMES = {
     "SYSTEMS": "systems.registry",
 }
 __all__ = ["Notice", "RunFailed", "UserError", *_HOMES]
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 install()
 
