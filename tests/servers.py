@@ -13,7 +13,7 @@ import numpy as np
 
 @cache
 def url():
-    """Of a server that lasts as long as this process."""
+    """Of a server that lasts as long as this process, and makes one call at a time."""
     with socket.create_server(("127.0.0.1", 0)) as listening:
         descriptor = listening.fileno()
         server = subprocess.Popen(
@@ -51,6 +51,8 @@ def serve(descriptor):
             self.inputs, self.outputs = list(inputs), list(outputs)
 
         def get_input_sizes(self, config):
+            if self.name == "strict":
+                assert config.keys() == {"dt", "a"} and 1 <= config["a"] <= 1.4
             return self.inputs
 
         def get_output_sizes(self, config):
@@ -76,14 +78,16 @@ def serve(descriptor):
         Model("tangent", henon, tangent=lambda u, w: [w[1] - 2.8 * u[0] * w[0], 0.3 * w[0]]),
         Model("forced", lambda u, config: [u[1], np.cos(config["t"]) - u[0]]),
         Model("raises", lambda u, config: 1 / 0),
-        Model("slow", lambda u, config: time.sleep(2) or u),
+        Model("slow", lambda u, config: time.sleep(0.8) or u),
+        Model("sleeps", lambda u, config: time.sleep(u[0] * (u[1] == 9)) or henon(u, config)),
+        Model("strict", henon),
     ]
     # The package would listen on every address.
     run = partial(
         web.run_app, sock=socket.socket(fileno=descriptor), print=partial(print, flush=True)
     )
     web.run_app = lambda app, port: run(app)
-    umbridge.serve_models(models, max_workers=2)
+    umbridge.serve_models(models, max_workers=1)
 
 
 if __name__ == "__main__":

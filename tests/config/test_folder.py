@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from safetensors.torch import load, save
 
 import dynlearn
+from dynlearn.config.run_folder.folder import RunFolder
+from dynlearn.config.run_folder.weights import read_model, write_model
 from tests.helpers import ROOT, SMALL_EVALUATION, command, config, record, weights
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -26,7 +29,7 @@ def test_format_1_opens_whole(run):
     command("evaluate", "run=run", *SMALL_EVALUATION).succeeds()
     (run / "model.safetensors").unlink()
     command("train", "resume=run").succeeds()
-    assert weights(run) == before
+    assert save(load(weights(run))) == save(load(before))  # but for the checksum
 
 
 @pytest.mark.parametrize("name", ["config.yaml", "metrics.json", "model.safetensors"])
@@ -42,6 +45,19 @@ def test_a_damaged_file_is_named(run, name, keep):
     else:
         with pytest.raises(ValueError, match=name):
             dynlearn.load(run)
+
+
+def test_damaged_weights_are_refused_with_a_remedy_that_works(run):
+    folder = RunFolder(run)
+    write_model(folder, read_model(folder))
+    whole, damage = weights(run), bytes(64)
+    start = 8 + int.from_bytes(whole[:8], "little")
+    folder.model.write_bytes((whole[:start] + damage + whole[start + len(damage) :])[: len(whole)])
+    with pytest.raises(ValueError, match="model.safetensors is damaged .*checksum.*resume=run"):
+        dynlearn.load(run)
+    folder.model.unlink()
+    command("train", "resume=run").succeeds()
+    assert weights(run) == whole
 
 
 def test_missing_folders_and_files_are_named(run):

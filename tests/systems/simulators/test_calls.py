@@ -68,7 +68,7 @@ def test_no_call_is_paid_twice_and_a_changed_simulator_is_refused(lorenz):
     command("evaluate", "run=first", CODE, "hydra.run.dir=third").succeeds()
     assert 0.8 * HELD_OUT < metrics("third")["simulator/calls"] <= 50 + HELD_OUT
     before = contents("store")
-    assert all(np.load(x, allow_pickle=False).ndim == 2 for x in before)
+    assert all(np.load(x, allow_pickle=False).ndim == 2 for x in before if x.suffix == ".npy")
     Path("sim.py").write_text(SOURCE.replace("None, 28", "None, 28.001"))
     outcome = command("train", *RUN, "system.answers=store", "hydra.run.dir=fourth")
     outcome.is_refused("store", "changed")

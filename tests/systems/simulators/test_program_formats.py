@@ -117,6 +117,41 @@ def test_netcdf_is_exchanged_with_its_own_library(kind):
         read(Path("out.nc").read_bytes(), "netcdf")
 
 
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA", "NETCDF4"])
+@pytest.mark.parametrize(
+    "dtype, attributes, stored, expected",
+    [
+        ("i2", {"scale_factor": 0.01, "add_offset": 1.0}, [50, -200], [1.5, -1, np.nan]),
+        ("i4", {}, [4, 5], [4, 5, np.nan]),
+        ("f4", {"scale_factor": 2.0}, [4, 5], [8, 10, np.nan]),
+        ("f8", {"missing_value": [-99.0, -9.0]}, [-9, 5, -99], [np.nan, 5, np.nan]),
+        ("i2", {"missing_value": np.int16(-9)}, [-9, 5], [np.nan, 5, np.nan]),
+        ("f8", {"valid_range": [0.0, 9.0]}, [-1, 5, 10], [np.nan, 5, np.nan]),
+    ],
+)
+def test_what_netcdf_marks_as_missing_is_nan(kind, dtype, attributes, stored, expected):
+    with netCDF4.Dataset("out.nc", "w", format=kind) as file:
+        file.createDimension("x", 3)
+        variable = file.createVariable("u", dtype, "x")
+        variable[: len(stored)] = stored
+        variable.setncatts(attributes)
+    np.testing.assert_allclose(read(Path("out.nc").read_bytes(), "netcdf"), expected)
+
+
+@pytest.mark.parametrize("kind", ["raw", "npy", "NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA", "NETCDF4"])
+def test_a_binary_state_that_is_cut_inside_its_numbers_is_short(kind):
+    u, format = np.array([1.1, 2.2, 3.3]), kind if kind in FORMATS else "netcdf"
+    data = FORMATS[format].write(u)
+    if kind not in FORMATS:
+        with netCDF4.Dataset("out.nc", "w", format=kind) as file:
+            file.createDimension("time", None), file.createDimension("x", 3)
+            file.createVariable("u", "d", ("time", "x"))[0] = u
+        data = Path("out.nc").read_bytes()
+    for missing in (1, 4, 8, 24):
+        with pytest.raises(Short):
+            read(data[:-missing], format)
+
+
 FORTRAN = """
 double precision :: u(4) = [1d0 / 3, -2d-120 / 3, -4d200 / 3, 0d0]
 write (*, *) u

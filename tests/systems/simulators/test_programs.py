@@ -414,3 +414,50 @@ def test_judging_a_python_step_against_a_program():
         lambda u: u + 0.25 * thomas(0, u), "program", U, 0.25, keys, progress=False
     )
     assert wrong.verdict["outcome"] != "consistent" and wrong.metrics["jacobian_error"] > 0.01
+
+
+@each_way
+@pytest.mark.parametrize("name", ["input.txt", "command.txt", "stdout.txt", "data/output.txt"])
+def test_a_named_file_is_read_as_it_is_and_never_changed(name, files):
+    Path("data").mkdir(), Path(name).write_text("5"), Path("data/beside").write_text("6")
+    answer = 'gain=$(cat "$1"); echo 0 > "$1"; [ $x = 7 ] && exit 1; echo $gain $x $(cat "$2"*)'
+    redirect = ' < "$3" > "$4"' if files else ""
+    solver = script(f"{{ read x y z; {answer}; }}{redirect}")
+    beside = "data/bes" if "/" in name else str(Path("data/bes").absolute())
+    box = program(solver, name, beside, *files).simulator
+    assert np.isnan(box.at(np.array([7.0, 0, 0]))).all() and box.at(U).tolist() == [5, 1, 6]
+    assert Path(name).read_text() == "5"
+
+
+def test_a_script_finds_its_modules_and_a_file_that_cannot_be_copied_is_watched():
+    Path("helper").write_text("read x y z; echo $y $z $x"), Path("log").touch()
+    Path("main.sh").write_text('. "$(dirname "$(realpath "$0")")/helper"; echo called >> "$1"')
+    with pytest.warns(dynlearn.Notice, match="log, which system.command names, has changed"):
+        assert program("sh", "main.sh", Path("log").absolute()).step(U).tolist() == [0.3, -2, 1]
+
+
+@pytest.mark.parametrize("last_words", ["", "echo 4 5 6"])
+def test_a_stop_with_status_0_is_told_from_a_fixed_point(last_words):
+    stop = f"if [ $x = 7 ]; then echo STOP unstable >&2\n{last_words}\nexit 0; fi"
+    solver = script(f'read x y z < "$1"; {stop}; echo $y $z $x > "$1"')
+    box = program(solver, "{input}").simulator
+    assert box.at(np.ones(3)).tolist() == [1, 1, 1]
+    assert np.isnan(box.at(np.array([7.0, 0, 0]))).all()
+    assert "STOP unstable" in box.call_count.last_error
+
+
+@pytest.mark.parametrize("death", ["exit 0", "exit 1", "kill -KILL $$"])
+@pytest.mark.parametrize("files", [FILES, ["{input}"], []], ids=["files", "printed", "pipe"])
+def test_a_program_that_dies_inside_its_last_number_has_failed(files, death):
+    cut = f"if [ $x = 7 ]; then printf '1 2 -4.38877823'; {death}; fi"
+    redirect = "".join([' < "$1"', ' > "$2"'][: len(files)])
+    solver = script(f"while read x y z; do {cut}; echo $y $z $x; done{redirect}")
+    count, values = asked(solver, *files, states=np.array([[7.0, 0, 0], U]))
+    np.testing.assert_equal(values, [[np.nan] * 3, [0.3, -2, 1]])
+    assert count.failed == 1 and len(np.load(next(Path("samples").glob("*.npy")))) == 1
+
+
+def test_a_program_that_never_ends_its_line_must_end_well():
+    solver = script("read x y z; printf '%s %s %s' $y $z $x; [ $x != 7 ]")
+    box = program(solver).simulator
+    assert box.at(U).tolist() == [0.3, -2, 1] and np.isnan(box.at(np.array([7.0, 0, 0]))).all()

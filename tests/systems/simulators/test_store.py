@@ -1,7 +1,10 @@
 """A store gives back only what this simulator said, and loses little when it is damaged."""
 
+import errno
 import os
 import subprocess
+import sys
+import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,7 +18,7 @@ from dynlearn.config.compose import compose
 from dynlearn.errors import BudgetSpent
 from dynlearn.sampling.pipeline.connection import connected
 from dynlearn.systems.simulators.store import Store, read_samples
-from tests.helpers import command, contents, metrics, record
+from tests.helpers import ROOT, command, contents, metrics, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 SOURCE = """
@@ -50,7 +53,8 @@ def filled(**keys):
 
 
 def as_earlier_releases_name_them():
-    for path in Path("store").iterdir():
+    for path in Path("store").glob("*.npy"):
+        path.with_suffix(".crc").unlink(missing_ok=True)
         question, _, token = path.name.split("-")
         path.rename(path.with_name(f"{question}-{token}"))
 
@@ -185,7 +189,7 @@ def test_a_file_cut_at_any_length_keeps_its_whole_rows(monkeypatch):
     for row in rows[:, None]:
         store.add("value", row[:, :2], row[:, 2:])
     store.close()
-    (path,) = Path("store").iterdir()
+    (path,) = Path("store").glob("*.npy")
     whole = path.read_bytes()
     assert synced[-1] == len(whole)
     header = len(whole) - rows.nbytes
@@ -195,3 +199,132 @@ def test_a_file_cut_at_any_length_keeps_its_whole_rows(monkeypatch):
         assert found == ([] if length < header else [rows[: (length - header) // 32].tolist()])
     path.write_bytes(whole[:-32] + bytes(32))
     assert read_samples(Path("store"))[0].rows.tolist() == rows[:2].tolist()
+
+
+def written(rows, checksums=True):
+    store = Store(Path("store"))
+    store.add("value", *np.hsplit(rows, 2))
+    store.close()
+    (path,) = Path("store").glob("*.npy")
+    if not checksums:
+        path.with_suffix(".crc").unlink()
+    return path
+
+
+def overwrite(path, at, data):
+    with open(path, "r+b") as file:
+        file.seek(at)
+        file.write(data[: path.stat().st_size - at])
+
+
+@pytest.mark.parametrize("checksums", [True, False])
+@pytest.mark.parametrize("width", [6, 400, 3000])
+@pytest.mark.parametrize("at", [0, 4096, 10_003, 45_056])
+def test_a_block_of_zeros_costs_only_the_rows_that_it_touches(at, width, checksums):
+    rows = np.random.default_rng(0).normal(size=(6000 // width, width))
+    path = written(rows, checksums)
+    overwrite(path, at, bytes(4096))
+    kept = (np.frombuffer(path.read_bytes()[128:]).reshape(rows.shape) == rows).all(1)
+    with pytest.warns(dynlearn.Notice, match=f"{path.name} is damaged. {(~kept).sum()} of its"):
+        (file,) = read_samples(Path("store"), lambda question: width)
+    np.testing.assert_array_equal(file.rows, rows[kept])
+
+
+def test_one_flipped_bit_costs_its_row_and_lost_checksums_cost_none():
+    rows = np.random.default_rng(0).normal(size=(50, 4))
+    path = written(rows)
+    overwrite(path.with_suffix(".crc"), 40, bytes(4096))
+    overwrite(path, 128 + 3 * 32, bytes([rows[3].tobytes()[0] ^ 1]))
+    with pytest.warns(dynlearn.Notice, match="1 of its 50 samples"):
+        np.testing.assert_array_equal(read_samples(Path("store"))[0].rows, np.delete(rows, 3, 0))
+
+
+def test_stores_without_checksums_open_whole_even_if_their_states_hold_zeros():
+    rows = np.random.default_rng(0).normal(size=(9, 4096))
+    rows[:, 1024:2048] = rows[:, 3072:] = rows[0, 1:1000] = 0
+    written(rows, checksums=False)
+    for path in [*ROOT.glob("tests/fixtures/**/answers/*.npy"), *Path("store").iterdir()]:
+        with warnings.catch_warnings(action="error"):
+            np.testing.assert_array_equal(read_samples(path.parent)[0].rows, np.load(path))
+
+
+@pytest.mark.parametrize("old_store", [False, True])
+@pytest.mark.parametrize("at, lost", [(0, 83), (4096, 86)])
+def test_damaged_rows_alone_are_asked_again(at, lost, old_store):
+    expected = filled()
+    if old_store:
+        as_earlier_releases_name_them()
+    overwrite(next(Path("store").glob("*.npy")), at, bytes(4096))
+    with stored() as field:
+        assert torch.equal(field.forward(STATES), expected)
+        assert field.call_count.reused == len(STATES) - lost
+
+
+def failing(errors):
+    """A field that raises these errors at its next calls."""
+
+    def field(t, u):
+        if errors:
+            raise errors.pop()
+        return -u
+
+    return field
+
+
+def wrapped(cause):
+    error = RuntimeError("the solver failed")
+    error.__cause__ = cause
+    return error
+
+
+@pytest.mark.parametrize("error", [OSError(errno.EIO, "lost"), EOFError(), wrapped(MemoryError())])
+@pytest.mark.parametrize("way", ["ask", "value", "check"])
+def test_a_mishap_is_tried_again_outside_the_plan_and_never_stored(way, error):
+    errors, u = [], np.array([1.0, 2, 3])
+    with stored(field=failing(errors), max_calls=500) as box:
+        caller, count = box.caller, box.call_count
+
+        def ask():
+            return caller.value(u) if way == "value" else getattr(caller, way)("value", u[None])[0]
+
+        errors += [error] * 3
+        assert np.isnan(ask()).all() and (count.retries, count.failed) == (1, 1)
+        left = count.left
+        assert ask().tolist() == [-1, -2, -3] and (count.retries, count.failed) == (2, 1)
+        assert left - count.left == (way != "check")
+    found = [row for file in read_samples(Path("store")) for row in file.rows.tolist()]
+    assert found == [[1, 2, 3, -1, -2, -3]] * (way != "check")
+
+
+def test_second_tries_end_when_they_never_help():
+    with stored(field=failing(errors := [])) as box:
+        errors += [OSError()] * 1000
+        assert box.forward(STATES[:50]).isnan().all()
+        assert (box.call_count.retries, box.call_count.failed) == (4, 50)
+
+
+def test_a_stored_failure_is_given_once_and_never_hides_a_value():
+    u, store = np.ones(1), Store(None)
+    store.learn("value", np.array([[1.0, np.nan]]), 1)
+    assert np.isnan(store.find("value", u)).all() and store.find("value", u) is None
+    store.learn("value", np.array([[1.0, 5], [1, np.nan]]), 1)
+    assert store.find("value", u) == store.find("value", u) == 5
+
+
+WITH_SETS = """
+from dynlearn.systems.simulators.fingerprint import fingerprint_of
+
+NAMES = {"wind", "rain", ("sun", None), frozenset("abc")}
+print(fingerprint_of(lambda u: u in {"x", "y", "z"} or NAMES))
+NAMES.add("snow")
+print(fingerprint_of(lambda u: u in {"x", "y", "z"} or NAMES))
+"""
+
+
+def test_a_fingerprint_follows_a_sets_members_and_not_the_hash_seed():
+    def printed(seed):
+        env = os.environ | {"PYTHONHASHSEED": seed}
+        return subprocess.check_output([sys.executable, "-c", WITH_SETS], env=env).split()
+
+    first = printed("1")
+    assert first == printed("2") and len({*first, b"unknown"}) == 3

@@ -2,7 +2,9 @@
 
 import socket
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import cloudpickle
 import numpy as np
 import pytest
 
@@ -25,6 +27,22 @@ def test_arguments_go_in_the_config_and_varied_parameters_in_further_inputs_too(
         system = served(name, vary={"a": [1, 1.4]})
         system.fixed = {"a": 1.1}
         np.testing.assert_allclose(system.step(u), [0.4, 0.3])
+
+
+def test_the_sizes_are_asked_for_with_the_config_of_a_call():
+    system = served("strict", vary={"a": [1, 1.4]})
+    system.fixed = {"a": 1.1}
+    np.testing.assert_allclose(system.step(np.array([1.0, 0.5])), [0.4, 0.3])
+
+
+def test_time_in_the_servers_queue_does_not_count():
+    code = served("sleeps").simulator.code
+    code.timeout = 0.4
+    copies = [cloudpickle.loads(cloudpickle.dumps(code)) for _ in range(5)]  # as workers have
+    assert "no answer within" in code.evaluate("value", np.array([[1.2, 9]]))[1]
+    with ThreadPoolExecutor(5) as threads:
+        values = list(threads.map(lambda x: x.value(0, np.array([0.12, 9]), []), copies))
+    np.testing.assert_allclose(values, [servers.henon([0.12, 9], {})] * 5)
 
 
 def test_a_field_gets_the_time():

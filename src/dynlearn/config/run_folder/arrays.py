@@ -5,12 +5,14 @@ import struct
 import tempfile
 import weakref
 import zipfile
+from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 import numpy as np
 
 from dynlearn.config.run_folder.atomic import write_atomically
+from dynlearn.config.run_folder.folder import damaged
 from dynlearn.errors import RunFailed
 
 Arrays = dict[str, np.ndarray]
@@ -45,8 +47,18 @@ def _mapped(file: BinaryIO, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
 
 
 def read_arrays(path: Path) -> Arrays:
-    """Read an `.npz` file, and unpickle nothing."""
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+    """Read an `.npz` file, and unpickle nothing. One that fails its checksums is refused."""
+    with path.open("rb") as file:
+        try:
+            return _read(file)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise damaged(path, error) from None
+
+
+def _read(file: BinaryIO) -> Arrays:
+    with np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
         large = {
             x.filename.removesuffix(".npy"): _mapped(file, stored.zip, x)
             for x in stored.zip.infolist()
@@ -56,13 +68,18 @@ def read_arrays(path: Path) -> Arrays:
         return {x: large[x] if x in large else stored[x] for x in stored if x != "allow_pickle"}
 
 
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # it tries a failed write again
+        file.close()
+
+
 class Rows:
     """An array that grows by rows. Once it is large, it moves to a temporary file."""
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(MAPPED_BYTES)  # noqa: SIM115
         self._count, self._shape = 0, (0,)
-        weakref.finalize(self, self._file.close)
+        weakref.finalize(self, _discard, self._file)
 
     def __len__(self) -> int:
         return self._count
@@ -72,6 +89,7 @@ class Rows:
         try:
             self._file.seek(0, os.SEEK_END)
             self._file.write(np.asarray(rows, float).tobytes())
+            self._file.flush()  # so that a full disk shows here
         except OSError as error:
             raise RunFailed(
                 f"Cannot keep the samples in {tempfile.gettempdir()}: {error.strerror}. Free some "

@@ -18,9 +18,10 @@ from dynlearn.config.checks import validate
 from dynlearn.config.run_folder.atomic import TEMPORARY, write_atomically
 from dynlearn.config.run_folder.locks import holding
 from dynlearn.config.tree import Config
-from dynlearn.errors import UserError, notice
+from dynlearn.errors import RunFailed, UserError, notice
+from dynlearn.systems.simulators.code import NO_ROOM
 
-FORMAT = 4
+FORMAT = 5
 STATUSES = ("finished", "interrupted", "failed")
 LARGEST_TEXT = 50_000_000  # bytes; real ones are a thousand times smaller
 
@@ -94,7 +95,10 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other processes from writing here, where the file system has locks."""
+        """Keep other processes from writing here, where the file system has locks.
+
+        A full disk inside the block is a `RunFailed`, even if it is a logger that meets it.
+        """
         with ExitStack() as stack:
             try:
                 held = stack.enter_context(holding(self.path / ".lock", wait=False))
@@ -113,7 +117,15 @@ class RunFolder:
                     f"{self.path} is on a file system without locks. See to it that only one "
                     "process writes there."
                 )
-            yield
+            try:
+                yield
+            except OSError as error:
+                if error.errno not in NO_ROOM:
+                    raise
+                raise RunFailed(
+                    f"Cannot write {error.filename or f'in {self.path}'}: {error.strerror}. Free "
+                    "some space, then run the command again or resume."
+                ) from None
 
     def write_config(self, config: Config) -> None:
         """Write `config.yaml`."""
@@ -194,10 +206,12 @@ class Damaged(UserError):
     """A file of a run folder is there, but does not hold what it should."""
 
 
-def damaged(file: Path, cause: object) -> UserError:
+def damaged(file: Path, cause: object, remedy: str = "train again") -> UserError:
     """The error for a damaged file, with the first line of its cause."""
+    if isinstance(cause, Damaged):
+        return cause
     reason = (str(cause).strip().splitlines() or [type(cause).__name__])[0][:200]
-    return Damaged(f"{file} is damaged ({reason}). Restore it from a copy, or train again.")
+    return Damaged(f"{file} is damaged ({reason}). Restore it from a copy, or {remedy}.")
 
 
 def require_writable(path: Path, key: str) -> None:

@@ -1,6 +1,8 @@
 """Models and checkpoints on disk."""
 
+import hashlib
 import io
+import json
 import zipfile
 from typing import Any
 
@@ -12,25 +14,42 @@ from dynlearn.config.run_folder.atomic import write_atomically
 from dynlearn.config.run_folder.folder import FORMAT, RunFolder, damaged
 from dynlearn.errors import UserError
 
-WEIGHTS_FORMAT = "1"  # the file's layout is the same in every format of the folder so far
+# The file's only metadata, since safetensors would write several in a random order.
+CHECKSUM = "sha256"
+
+
+def _checksum(tensors: dict[str, Tensor]) -> str:
+    """Of the names, types, shapes and values."""
+    total = hashlib.sha256()
+    for name, tensor in sorted(tensors.items()):
+        total.update(f"{name} {tensor.dtype} {list(tensor.shape)}\n".encode())
+        if tensor.numel():
+            total.update(tensor.flatten().view(torch.uint8).numpy().data)
+    return total.hexdigest()
 
 
 def write_model(folder: RunFolder, network: dict[str, Tensor] | nn.Module) -> None:
     """Write `model.safetensors`, from named tensors or from a module's state."""
     tensors = network.state_dict() if isinstance(network, nn.Module) else network
     tensors = {key: x.detach().cpu().clone().contiguous() for key, x in tensors.items()}
-    write_atomically(folder.model, safetensors.torch.save(tensors, {"format": WEIGHTS_FORMAT}))
+    write_atomically(folder.model, safetensors.torch.save(tensors, {CHECKSUM: _checksum(tensors)}))
 
 
 def read_model(folder: RunFolder) -> dict[str, Tensor]:
-    """The tensors of `model.safetensors`. A missing, cut or non-finite file is refused."""
+    """The tensors of `model.safetensors`. A missing, damaged or non-finite file is refused."""
     folder.require_model()
     try:
-        tensors = safetensors.torch.load(folder.model.read_bytes())
+        content = folder.model.read_bytes()
+        tensors = safetensors.torch.load(content)
+        header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+        stored = (header.get("__metadata__") or {}).get(CHECKSUM)  # formats 1 to 4 have none
+        if stored is not None and stored != _checksum(tensors):
+            raise ValueError("the weights do not match their checksum")
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise ValueError("some weights are not finite")
     except Exception as error:
-        raise damaged(folder.model, error) from None
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
-        raise damaged(folder.model, "some weights are not finite")
+        remedy = f"delete it and have it written again by dynlearn train resume={folder.path}"
+        raise damaged(folder.model, error, remedy) from None
     return tensors
 
 

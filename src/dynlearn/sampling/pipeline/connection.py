@@ -12,6 +12,7 @@ from dynlearn.progress import showing_rate
 from dynlearn.systems.base import System
 from dynlearn.systems.simulators.base import LEAST_TIMEOUT, TIMEOUT_CALLS
 from dynlearn.systems.simulators.pool import open_pool
+from dynlearn.systems.simulators.server_queue import patience
 from dynlearn.systems.simulators.store import Store
 
 
@@ -52,7 +53,8 @@ def connected(
         elif wanted:
             usual = max(LEAST_TIMEOUT, TIMEOUT_CALLS * (box.call_count.seconds_a_call or 0))
             # An external simulator gives up first, since it can say more of a call that hangs.
-            timeout = (section.timeout or usual) * (1 + external) + LEAST_TIMEOUT * external
+            timeout = section.timeout or usual
+            timeout += (timeout + patience(timeout)) * external
             workers = (section.workers, section.dask, executor, timeout)
             caller.pool = stack.enter_context(open_pool(box.code, *workers))
             stack.callback(setattr, caller, "pool", None)

@@ -5,24 +5,34 @@ import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dynlearn.systems.simulators.code import describe
+from dynlearn.systems.simulators.code import NoRoom, describe
 from dynlearn.systems.simulators.fingerprint import fingerprint_of
 from dynlearn.systems.simulators.states import Layout, dense
 
 # These may be the machine's fault, as when a disk is full or a child process was killed.
-MISHAPS = (OSError, MemoryError, subprocess.SubprocessError)
+MISHAPS = (OSError, MemoryError, EOFError, subprocess.SubprocessError, BrokenExecutor)
 # A call has hung if it takes a hundred times as long as usual, and at least half a minute.
 LEAST_TIMEOUT, TIMEOUT_CALLS = 30, 100
 
 
 class Mishap(str):
     """The text of one of the `MISHAPS`. The NaN that it left is never stored."""
+
+
+def is_mishap(error: BaseException | None) -> bool:
+    """Whether this is one of the `MISHAPS`, or was raised from one."""
+    for _ in range(10):  # the causes may form a loop
+        if error is None or isinstance(error, MISHAPS):
+            break
+        error = error.__cause__ or error.__context__
+    return isinstance(error, MISHAPS)
 
 
 @dataclass(eq=False)
@@ -38,7 +48,7 @@ class Simulator(ABC):
 
     - The same arguments give the same value, whatever was asked before.
     - Where there is no value, it raises or returns NaN. That sample is dropped. One of the
-      `MISHAPS` says that the call itself went wrong, so that a later run asks again.
+      `MISHAPS` says that the call itself went wrong, so it is tried again and never stored.
     - It can be pickled by cloudpickle, since workers get copies of it. So it opens a process or a
       connection at its first call, and leaves that out of its pickled state.
 
@@ -184,9 +194,11 @@ class Simulator(ABC):
             for i in alone:
                 try:
                     out[i] = self.one(question, rows[i])
+                except NoRoom:
+                    raise
                 except Exception as error:
-                    failure = failure if isinstance(failure, MISHAPS) else error
-        if isinstance(failure, MISHAPS):
+                    failure = failure if is_mishap(failure) else error
+        if failure is not None and is_mishap(failure):
             return out, Mishap(describe(failure))
         return out, None if failure is None else describe(failure)
 

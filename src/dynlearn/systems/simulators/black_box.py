@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from dynlearn.dynamics.fields import hessian_by_differences
 from dynlearn.errors import UserError, notice
-from dynlearn.systems.simulators.code import describe
+from dynlearn.systems.simulators.code import NoRoom, describe
 from dynlearn.systems.simulators.counted import (
     AGREEMENT,
     DOUBLE,
@@ -243,6 +243,8 @@ class BlackBox(CountedField):
         try:
             with np.errstate(all="ignore"):
                 value = dense(self.code.raw(question, row))
+        except NoRoom:
+            raise
         except Exception as error:
             message = f"{key} failed at system.u0.{self.code.hint()}\n{describe(error)}"
             raise UserError(message) from None

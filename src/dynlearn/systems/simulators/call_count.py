@@ -20,7 +20,8 @@ class CallCount:
         reused: The stored samples that were used in the place of calls.
         failed: The calls that raised, hung or crashed.
         checks: The calls that tested a store, or a stepper's memory. They are part of `calls`.
-        retries: Second attempts at calls that got no reply. They are not part of `calls`.
+        retries: Second attempts at calls that got no reply, or met a mishap. They are not part
+            of `calls`.
         last_error: What the user's code last raised.
     """
 

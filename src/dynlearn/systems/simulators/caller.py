@@ -10,14 +10,15 @@ import numpy as np
 
 from dynlearn.errors import UserError
 from dynlearn.systems.simulators import spot_check
-from dynlearn.systems.simulators.base import MISHAPS, Mishap, Simulator
+from dynlearn.systems.simulators.base import Mishap, Simulator, is_mishap
 from dynlearn.systems.simulators.call_count import CallCount
-from dynlearn.systems.simulators.code import describe
+from dynlearn.systems.simulators.code import NoRoom, describe
 from dynlearn.systems.simulators.fingerprint import UNKNOWN
 from dynlearn.systems.simulators.pool import Pool, Reply
 from dynlearn.systems.simulators.store import SampleFile, Store, read_samples, rows_where
 
 QUICK_CALL = 1e-3  # seconds. Such calls are sent to a worker many at a time
+FUTILE = 4  # second tries in a row that fail too, after which mishaps are taken to be the rule
 
 
 class Caller:
@@ -31,6 +32,7 @@ class Caller:
         self.simulator, self.call_count = simulator, call_count
         self.store = Store(None)
         self.pool: Pool | None = None
+        self._futile = 0
 
     def ask(self, question: str, rows: np.ndarray) -> np.ndarray:
         """`Simulator.evaluate`, from the store where possible.
@@ -79,7 +81,7 @@ class Caller:
         retry: bool = False,
     ) -> None:
         """Fill `out` at the pieces' indices. Only what the simulator itself gave is stored."""
-        count, lost, errors = self.call_count, {}, {}
+        count, lost, errors, unlucky = self.call_count, {}, {}, []
         for i, (values, error) in self._replies(question, [rows[x] for x in pieces], retry):
             piece = pieces[i]
             if retry:
@@ -93,9 +95,13 @@ class Caller:
             if error is not None:
                 errors[i] = error
                 count.failed += int(failed.sum())
-            kept = piece[~failed] if isinstance(error, Mishap) else piece
-            self.store.add(question, rows[kept], out[kept])
+            if isinstance(error, Mishap):
+                unlucky += piece[failed].tolist()
+                piece = piece[~failed]
+            self.store.add(question, rows[piece], out[piece])
         count.last_error = errors[max(errors)] if errors else count.last_error
+        for index in [] if retry else sorted(unlucky):
+            out[index] = self._once_more(question, rows[index])
         # One row may have cost the others of its piece their results, so each is asked alone.
         apart = [row[None] for i in sorted(lost) if len(pieces[i]) > 1 for row in pieces[i]]
         if apart and len(apart) <= count.left:
@@ -108,6 +114,15 @@ class Caller:
             self._call(question, rows, again, out, retry=True)
         elif again:
             count.failed, count.last_error = count.failed + calls, lost[max(lost)]
+
+    def _once_more(self, question: str, row: np.ndarray) -> np.ndarray:
+        """A second try after a mishap. It is no part of the plan, which so stays as it was."""
+        out = np.full((1, self.simulator.width(question)), np.nan)
+        if self._futile < FUTILE and self.call_count.spare >= 1:
+            self.call_count.failed -= 1  # it is counted again if this fails too
+            self._call(question, row[None], [np.zeros(1, int)], out, retry=True)
+            self._futile = self._futile + 1 if np.isnan(out).all() else 0
+        return out[0]
 
     def value(self, row: np.ndarray, serial: bool = False) -> np.ndarray:
         """`ask` for the value at one full state, with little overhead: solvers are made of these.
@@ -122,14 +137,24 @@ class Caller:
         self.call_count.spend(1)
         try:
             value = self.simulator.one("value", row)
+        except NoRoom:
+            raise
         except Exception as error:
             self.call_count.last_error = describe(error)
             self.call_count.failed += 1
-            value = np.full(self.simulator.layout.dim, np.nan)
-            if isinstance(error, MISHAPS):
-                return value
+            value = None if is_mishap(error) else np.full(self.simulator.layout.dim, np.nan)
+        if value is None:
+            return self._once_more("value", row)
         self.store.add("value", row[None], value[None])
         return value
+
+    def again(self, row: np.ndarray) -> np.ndarray:
+        """`value` for a call that has failed. While retries are spare, it changes no plan."""
+        out, spare = np.full((1, self.simulator.width("value")), np.nan), self.call_count.spare >= 1
+        if not spare:
+            self.call_count.require(1)
+        self._call("value", row[None], [np.arange(1)], out, retry=spare)
+        return out[0]
 
     @contextmanager
     def unrecorded(self) -> Iterator[None]:
@@ -151,8 +176,9 @@ class Caller:
         Raises:
             UserError: If it gives other values, by more than its relative `rounding` explains.
         """
-        files, simulator = read_samples(folder), self.simulator
-        files = [x for x in files if x.question in ("value", "timed", *simulator.given)]
+        files, simulator = read_samples(folder, self._length), self.simulator
+        questions = ("value", "timed", *simulator.given)
+        files = [x for x in files if x.question in questions and len(x.rows)]
         own = [x for x in files if x.fingerprint == self.store.fingerprint != UNKNOWN]
         others = [x for x in files if x not in own]
         count = spot_check.wide(sum(len(x.rows) for x in others))
@@ -166,6 +192,7 @@ class Caller:
             raise UserError(
                 f"The samples in {folder} are not this simulator's: it, its arguments or its step "
                 "have changed. They are left as they are. Name another folder in system.answers."
+                + self.call_count.explanation()
             )
         for file in files:
             rows = (
@@ -174,11 +201,13 @@ class Caller:
             self.store.learn(file.question, rows, simulator.width(file.question))
         self.store.sources += [folder] * bool(files)
 
+    def _length(self, question: str) -> int:
+        """Of this simulator's stored rows."""
+        further = {"tangent": self.simulator.layout.dim, "timed": 1}.get(question, 0)
+        return self.simulator.full + further + self.simulator.width(question)
+
     def _fits(self, file: SampleFile) -> bool:
-        """Whether its rows have the length that this simulator's would."""
-        further = {"tangent": self.simulator.layout.dim, "timed": 1}.get(file.question, 0)
-        length = self.simulator.full + further + self.simulator.width(file.question)
-        return file.rows.shape[1] == length
+        return file.rows.shape[1] == self._length(file.question)
 
     def _confirms(self, files: list[SampleFile], count: int, rounding: float) -> bool:
         """Check up to `count` samples: a sixth for each given derivative, and the rest values."""
@@ -202,6 +231,14 @@ class Caller:
         """`ask`, one row at a time and past the store, for calls that are no part of the plan."""
         out = np.full((len(rows), self.simulator.width(question)), np.nan)
         self.call_count.spend_on_checks(len(rows))
-        for i, (values, _) in self._replies(question, list(rows[:, None])):
+        unlucky = []
+        for i, (values, error) in self._replies(question, list(rows[:, None])):
             out[i] = np.nan if values is None else values[0]
+            if values is None or isinstance(error, Mishap):
+                unlucky.append(i)
+                self.call_count.failed += 1
+                self.call_count.last_error = error
+        with self.unrecorded():
+            for i in sorted(unlucky):
+                out[i] = self._once_more(question, rows[i])
         return out

@@ -1,5 +1,6 @@
 """Finding the user's functions, and showing their errors in their own terms."""
 
+import errno
 import hashlib
 import importlib
 import importlib.util
@@ -16,7 +17,7 @@ from types import ModuleType
 from typing import Any
 
 import dynlearn
-from dynlearn.errors import UserError
+from dynlearn.errors import RunFailed, UserError
 
 MODULE_PREFIX = "dynlearn_user_"
 NOT_THE_USERS = (
@@ -24,11 +25,16 @@ NOT_THE_USERS = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
     "<frozen",
 )
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _importing = threading.RLock()  # or a worker's second thread would get a file that is half run
 
 
 class CallFailed(SubprocessError):
     """A program or a server gave no value, as the message says. A later run asks again."""
+
+
+class NoRoom(RunFailed):
+    """The disk has no room for a call's files. That ends the run, since every call would fail."""
 
 
 def describe(error: BaseException) -> str:

@@ -41,6 +41,11 @@ def _is_named(item: Any) -> bool:
     return isinstance(item, type) and _users_file(sys.modules.get(item.__module__)) is None
 
 
+def _has_no_fixed_order(members: set[Any] | frozenset[Any]) -> bool:
+    """Only numbers have the same hash in every process."""
+    return len(members) > 1 and not all(isinstance(x, int | float) for x in members)
+
+
 class _Describer(pickle._Pickler):
     """Pickles code by what it does, and not by its name. The result is only ever hashed."""
 
@@ -70,6 +75,8 @@ class _Describer(pickle._Pickler):
         """What stands for a piece of code. None leaves an item to `pickle`."""
         if isinstance(item, CodeType):
             return [item.co_code, item.co_consts, item.co_names, item.co_varnames]
+        if isinstance(item, set | frozenset) and _has_no_fixed_order(item):
+            return [type(item), sorted(map(self._digest, item)), getattr(item, "__dict__", None)]
         if isinstance(item, property | staticmethod | classmethod):
             return [item.fget if isinstance(item, property) else item.__func__]
         home = sys.modules.get(getattr(item, "__module__", None) or "") if callable(item) else None
@@ -86,6 +93,14 @@ class _Describer(pickle._Pickler):
             return self._of_class(item)
         wraps = callable(item) and hasattr(item, "__wrapped__") and _is_named(type(item))
         return [item.__wrapped__] if wraps else None  # as by Numba, or by a cache
+
+    def _digest(self, member: Any) -> bytes:
+        """Of one member of a set, whichever of the others have come before it."""
+        total = hashlib.sha256()
+        describer = _Describer(SimpleNamespace(write=total.update))
+        describer.seen = dict(self.seen)
+        describer.dump(member)
+        return total.digest()
 
     def _of_class(self, kind: type) -> list[Any]:
         hidden = ("__", "_abc_")

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import tempfile
 import time
 import weakref
 from contextlib import suppress
@@ -12,17 +13,18 @@ from typing import Any
 import numpy as np
 
 from dynlearn.errors import UserError, notice
-from dynlearn.systems.simulators.code import CallFailed
+from dynlearn.systems.simulators.code import NO_ROOM, CallFailed, NoRoom
 from dynlearn.systems.simulators.external import External, too_late
 from dynlearn.systems.simulators.fingerprint import fingerprint_of
-from dynlearn.systems.simulators.program_formats import FORMATS, Short, Unreadable
+from dynlearn.systems.simulators.program_formats import FORMATS, Format, Short, Unreadable
 from dynlearn.systems.simulators.program_pipe import FLUSH, Ended, Pipe
 from dynlearn.systems.simulators.program_process import STDOUT, Process, ending
-from dynlearn.systems.simulators.program_words import EXAMPLE, Words, file_digest
+from dynlearn.systems.simulators.program_words import EXAMPLE, Words
 
 KEPT_FOLDERS = 5  # of a process's failed calls: the first and the latest. All might fill a disk
 PATIENCE = 1.0  # seconds of silence, after which a pipe is first tested for an unflushed answer
 AT_ONCE = 0.25  # an answer so soon after the end of its input was probably waiting in a buffer
+BACKDATED = 60  # seconds, by which an input file is dated back, so that rewriting it always shows
 
 
 @dataclass(eq=False)
@@ -54,6 +56,7 @@ class Program(External):
         self._check_places(self.words.places)
         self.takes_time = "t" in self.words.places
         self._patience: float | None = PATIENCE  # None once the program has been seen to flush
+        self._ends_numbers = self._rewrites = False  # its habits, as its answers so far show them
         self.__setstate__({})
 
     def _check_places(self, places: set[str]) -> None:
@@ -95,41 +98,68 @@ class Program(External):
         fixed = {name: name for name in self.words.places} | self.args | {"dt": self.dt}
         words = self.words.filled(fixed | {name: name for name in self.varied})[1:]
         state = self.layout.shape, self.layout.dtype.str, self.period, self.varied
-        contents = [file_digest(path) for path in self.words.files]
-        return fingerprint_of(words, contents, self.format, self.steps, state)
+        return fingerprint_of(words, self.words.files.digests(), self.format, self.steps, state)
 
     def call(self, u: np.ndarray, values: dict[str, Any], seconds: float) -> np.ndarray:
         data = FORMATS[self.format].write(u)
-        if "input" in self.words.places:
-            return self._by_files(data, values, seconds)
-        return self._by_pipe(data, self.words.filled(values), seconds)
+        try:
+            if "input" in self.words.places:
+                return self._by_files(data, values, seconds)
+            return self._by_pipe(data, self.words.filled(values), seconds)
+        except OSError as error:
+            if error.errno not in NO_ROOM:
+                raise
+            raise NoRoom(
+                f"Cannot write a call's files in {tempfile.tempdir or 'a temporary folder'}: "
+                f"{error.strerror}. Free some space, or name another folder in TMPDIR, then resume."
+            ) from None
+        finally:
+            self.words.files.notice_changes()
 
     def _by_files(self, data: bytes, values: dict[str, Any], seconds: float) -> np.ndarray:
-        process, kind = Process(), FORMATS[self.format]
-        paths = {name: process.folder / f"{name}{kind.suffix}" for name in ("input", "output")}
+        process, reader = Process(), FORMATS[self.format](self.layout)
+        paths = {name: process.folder / f"{name}{reader.suffix}" for name in ("input", "output")}
         try:
             paths["input"].write_bytes(data)
-            links = {k: x for k, x in self.words.links.items() if k != paths["output"].name}
-            process.start(self.words.filled(values | paths), links)
+            os.utime(paths["input"], (time.time(), time.time() - BACKDATED))
+            written = paths["input"].stat().st_mtime_ns
+            process.start(self.words.filled(values | paths), self.words.files)
             if (status := process.wait(seconds)) != 0:
                 raise CallFailed(too_late(seconds) if status is None else f"{ending(status)}.")
-            state = kind(self.layout).read(self._output(paths, data))
+            state = reader.read(self._output(paths, data, written))
+            self._require_whole(reader)
         except BaseException as error:
             raise self._failure(process, error) from None
         process.end()
         return state
 
-    def _output(self, paths: dict[str, Path], data: bytes) -> bytes:
-        """With no `{output}`, it is the input file if that was rewritten, else what was printed."""
+    def _output(self, paths: dict[str, Path], data: bytes, written: int) -> bytes:
+        """With no `{output}`, it is the input file if that was rewritten, else what was printed.
+
+        Fortran's STOP exits with 0, so only the time at which the input was `written` tells a
+        program that gave up from one that wrote the same `data` again, at a fixed point.
+        """
         if "output" in self.words.places:
             if not paths["output"].is_file():
                 raise CallFailed("wrote no output file. It must write to the path in {output}.")
             return paths["output"].read_bytes()
-        if paths["input"].exists() and (rewritten := paths["input"].read_bytes()) != data:
-            return rewritten
-        if printed := paths["input"].with_name(STDOUT).read_bytes():
+        with suppress(FileNotFoundError):
+            content = paths["input"].read_bytes()
+            if content != data or paths["input"].stat().st_mtime_ns != written:
+                self._rewrites = True
+                return content
+        if not self._rewrites and (printed := paths["input"].with_name(STDOUT).read_bytes()):
             return printed
-        return data  # a fixed point, or else the first calls will find that it is stale
+        raise CallFailed(
+            "gave its input file back unchanged, so the state there is stale. It must rewrite that "
+            "file, or always print its answer."
+        )
+
+    def _require_whole(self, reader: Format) -> None:
+        """A number that was cut is a number still, so only what usually follows it can tell."""
+        if reader.open_ended and self._ends_numbers:
+            raise Short("stops inside its last number, where its earlier answers ended their line")
+        self._ends_numbers = not reader.open_ended
 
     def _by_pipe(self, data: bytes, words: list[str], seconds: float) -> np.ndarray:
         """Until the program has been seen to flush, a long silence makes its input be closed.
@@ -142,8 +172,9 @@ class Program(External):
             pipe, began = self._pipe_for(words), time.monotonic()
             try:
                 if pipe.child is None:
-                    pipe.open(words, self.words.links)
+                    pipe.open(words, self.words.files)
                 state = pipe.ask(data, seconds, self._patience)
+                self._require_whole(pipe.reader)
                 now = time.monotonic()
                 at_once = pipe.closed_at is not None and now - pipe.closed_at < AT_ONCE
                 if at_once and held_back:
@@ -174,6 +205,7 @@ class Program(External):
     def _failure(self, process: Process, error: BaseException) -> BaseException:
         """End the process. If the call has failed, keep its folder and say what went wrong."""
         failed = isinstance(error, CallFailed | Unreadable | OSError)
+        failed &= getattr(error, "errno", None) not in NO_ROOM
         process.end(keep_folder=failed)
         if not failed:
             return error

@@ -21,9 +21,14 @@ class Short(Unreadable):
 
 
 class Format(ABC):
-    """Writes states. An instance reads one, from bytes that may come a few at a time."""
+    """Writes states. An instance reads one, from bytes that may come a few at a time.
+
+    Attributes:
+        open_ended: The output has ended with nothing after its last number, which may be cut.
+    """
 
     suffix: ClassVar[str]
+    open_ended = False
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.unread = layout, bytearray()
@@ -81,6 +86,7 @@ def from_numbers(numbers: Any, layout: Layout) -> np.ndarray:
 
 _COMMENT = re.compile(r"(?:^|(?<=[\s,;]))[#!%].*|//.*")
 _SEPARATORS = re.compile(r'[\s,;\[\]{}"\0]+')
+_AFTER_NUMBER = b' \t,;]})"'
 _BRACKETED = re.compile(r"\(([^()]*,[^()]*)\)")  # a complex number of Fortran's, or a tuple
 _NUMBER = re.compile(
     r"""(?:(?P<repeats>\d{1,7})\*)?                  # Fortran's 3*0.5
@@ -134,11 +140,13 @@ class Text(Format):
             self.unread += data
             return
         lines, self.unread = bytes(self.unread) + data[:end], bytearray(data[end:])
+        count = len(self.numbers)
         for line in lines.splitlines():
             try:
                 self.numbers += [float(word) for word in line.split()]
             except ValueError:
                 self.numbers += self._numbers_in(line.decode("utf-8-sig", "replace").strip())
+        self.open_ended = not data and len(self.numbers) > count and lines[-1] not in _AFTER_NUMBER
 
     def _numbers_in(self, line: str) -> list[float]:
         plain = _BRACKETED.sub(r" \1 ", _COMMENT.sub("", line))
@@ -239,7 +247,7 @@ class NetCDF(Format):
         if not classic and not data.startswith((b"CDF\x05", b"\x89")):
             raise Unreadable(f"is not NetCDF: it starts with {data[:20]!r}")
         try:
-            arrays = _variables(data, classic)
+            arrays = _padded(data) if data.startswith(b"CDF\x05") else _variables(data, classic)
         except ImportError:
             raise Unreadable(
                 'is NetCDF-4, which needs an optional extra. In the checkout, run: pip install ".['
@@ -258,7 +266,38 @@ class NetCDF(Format):
         return self._from_array(array)
 
 
-_UNWRITTEN = 9.969209968386869e36  # NetCDF's default fill value
+_UNWRITTEN = 9.969209968386869e36  # NetCDF's default fill value for floats
+_UNWRITTEN_INTEGERS = {"b": -127, "h": -32767, "i": -2147483647}
+
+
+def _unpacked(variable: Any) -> np.ndarray:
+    """A variable of SciPy's, masked and scaled by NetCDF's conventions. SciPy knows only some."""
+    stored = np.array(variable.data)
+    if stored.dtype.kind not in "if":
+        return stored
+
+    def attribute(name: str, default: Any) -> np.ndarray:
+        value = np.ravel(getattr(variable, name, default))
+        return value if value.dtype.kind in "if" and value.size else np.ravel(default)
+
+    fill = attribute("_FillValue", _UNWRITTEN_INTEGERS.get(stored.dtype.char, _UNWRITTEN))
+    codes = np.append(fill, attribute("missing_value", fill))
+    missing = np.isin(stored, codes.astype(stored.dtype) if stored.dtype.kind == "f" else codes)
+    limits = attribute("valid_range", [*attribute("valid_min", -np.inf), np.inf])
+    values = stored.astype(float)
+    if getattr(variable, "_Unsigned", b"") == b"true" and stored.dtype.kind == "i":
+        values, limits = values % 256**stored.itemsize, np.array([0, np.inf])
+    missing |= (values < limits[0]) | (values > attribute("valid_max", limits[-1])[0])
+    scale, offset = attribute("scale_factor", 1.0)[0], attribute("add_offset", 0.0)[0]
+    return np.where(missing, np.nan, values * scale + offset)
+
+
+def _padded(data: bytes) -> dict[str, np.ndarray]:
+    """`_variables` of a CDF-5 file, past whose end the library reads if the file is small."""
+    one, other = (_variables(data + byte * 8192, classic=False) for byte in (b"\0", b"A"))
+    if any(x.tobytes() != other[name].tobytes() for name, x in one.items()):
+        raise ValueError("it ends inside a variable")
+    return one
 
 
 def _variables(data: bytes, classic: bool) -> dict[str, np.ndarray]:
@@ -267,13 +306,14 @@ def _variables(data: bytes, classic: bool) -> dict[str, np.ndarray]:
     if classic:
         from scipy.io import netcdf_file
 
-        file = netcdf_file(io.BytesIO(data), maskandscale=True)
+        file = netcdf_file(io.BytesIO(data))
     else:
         from netCDF4 import Dataset
 
         file = Dataset("output", memory=data)
     with file:
-        named = {name: np.ma.array(x[...], copy=True) for name, x in file.variables.items()}
+        read = _unpacked if classic else lambda x: np.ma.array(x[...], copy=True)
+        named = {name: read(x) for name, x in file.variables.items()}
         axes = set(file.dimensions) - {VARIABLE}
     return {name: x for name, x in named.items() if name not in axes}
 

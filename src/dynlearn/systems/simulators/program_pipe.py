@@ -3,13 +3,13 @@
 import os
 import select
 import time
-from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
 
 from dynlearn.systems.simulators.code import CallFailed
 from dynlearn.systems.simulators.external import too_late
+from dynlearn.systems.simulators.program_files import NamedFiles
 from dynlearn.systems.simulators.program_formats import Format, Short, Unreadable
 from dynlearn.systems.simulators.program_process import Process, ending, ready
 
@@ -36,8 +36,8 @@ class Pipe(Process):
         self.reader, self.answers, self.asked = reader, 0, b""
         self.closed_at: float | None = None
 
-    def open(self, words: list[str], links: Mapping[str, str]) -> None:
-        self.start(words, links, piped=True)
+    def open(self, words: list[str], named: NamedFiles) -> None:
+        self.start(words, named, piped=True)
         assert self.child and self.child.stdin and self.child.stdout
         self._stdin = self.child.stdin
         self._in, self._out = self._stdin.fileno(), self.child.stdout.fileno()
@@ -80,6 +80,9 @@ class Pipe(Process):
                     if not more:
                         raise self._ended(error, began + seconds - time.monotonic()) from None
                 else:
+                    left = max(began + seconds - time.monotonic(), 0)
+                    if self.reader.open_ended and (status := self.wait(left)):
+                        raise CallFailed(f"{ending(status)}, before it had ended its answer.")
                     self.answers += 1
                     return state
 

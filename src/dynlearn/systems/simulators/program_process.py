@@ -13,8 +13,10 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from dynlearn.systems.simulators import program_guard as guard
+from dynlearn.systems.simulators.program_files import NamedFiles
 
 STDOUT, STDERR, COMMAND = "stdout.txt", "stderr.txt", "command.txt"
+WORK = "work"  # the program's own folder, in which no name of the user's can meet one of ours
 SHOWN_LINES, SHOWN_WIDTH = 6, 160  # of a program's error output
 
 
@@ -32,23 +34,22 @@ class Process:
         """False in a forked Python process, which must leave its parent's program alone."""
         return os.getpid() == self._owner
 
-    def start(self, words: list[str], links: Mapping[str, str], piped: bool = False) -> None:
-        """Run the words, with `links` to the user's files in the folder. No shell reads them."""
+    def start(self, words: list[str], named: NamedFiles, piped: bool = False) -> None:
+        """Run the words, in a working folder with the `named` files. No shell reads them."""
         guard.ready()
         self.words = words
         with ExitStack() as files:
             errors = files.enter_context(open(self.folder / STDERR, "wb"))
             out = None if piped else files.enter_context(open(self.folder / STDOUT, "wb"))
-            for name, target in links.items():
-                with suppress(FileExistsError):
-                    os.symlink(target, self.folder / name)
+            (self.folder / WORK).mkdir()
+            named.furnish(self.folder / WORK)
             self.child = subprocess.Popen(
                 words,
                 bufsize=0,
                 stdin=subprocess.PIPE if piped else subprocess.DEVNULL,
                 stdout=out or subprocess.PIPE,
                 stderr=errors,
-                cwd=self.folder,
+                cwd=self.folder / WORK,
                 start_new_session=True,
             )
             guard.watch(self.child.pid, str(self.folder))

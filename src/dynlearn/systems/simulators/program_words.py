@@ -1,6 +1,5 @@
 """`system.command`: its words, the values that are filled into them, and the files they name."""
 
-import hashlib
 import os
 import re
 import shlex
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dynlearn.errors import UserError
+from dynlearn.systems.simulators.program_files import NamedFiles
 
 EXAMPLE = """'system.command=[./solver,"{input}","{output}"]'"""
 _PLACE = re.compile(r"\{(\{\w+\})\}|\{([^\W\d]\w*)\}")  # {{name}} stands for the text {name}
@@ -27,7 +27,6 @@ class Words:
         words: The first is the program's absolute path.
         places: The names that stand in braces.
         files: The files that the words name, and the program's own.
-        links: What a call's folder must link to, so that relative paths work there, by name.
     """
 
     def __init__(self, command: Any) -> None:
@@ -42,8 +41,9 @@ class Words:
                 f"system.command={command}: no shell reads it, so list its words, as {EXAMPLE}."
             )
         program, *arguments = map(_text, command)
-        self.files, self.links = [_find(program)], dict[str, str]()
-        self.words = [self.files[0], *map(self._anchored, arguments)]
+        program, self.files = _find(program), NamedFiles()
+        self.files.add(program)
+        self.words = [program, *map(self._anchored, arguments)]
         self.places = {x[2] for word in self.words[1:] for x in _PLACE.finditer(word) if x[2]}
 
     def _anchored(self, word: str) -> str:
@@ -51,14 +51,11 @@ class Words:
         start, _, name = ("", "", word) if os.path.exists(word) else word.partition("=")
         if not os.path.exists(name) or not (parts := Path(name).parts):
             return word
-        self.files += [os.path.abspath(name)] * os.path.isfile(name)
+        self.files.add(name, relative=parts[0] != os.pardir and not os.path.isabs(name))
         if parts[0] == os.pardir:
             absolute = os.path.join(os.getcwd(), name)
             return f"{start}={absolute}" if start else absolute
-        # It may only happen to be a file's name, so the word stays as it is.
-        if not os.path.isabs(name):
-            self.links[parts[0]] = os.path.abspath(parts[0])
-        return word
+        return word  # it may only happen to be a file's name
 
     def filled(self, values: Mapping[str, Any]) -> list[str]:
         """The words, with these values in their places. A value is never split, or read again."""
@@ -69,15 +66,6 @@ class Words:
         """`args`, whose values may name files as words do."""
         texts = {name: x for name, x in args.items() if isinstance(x, str | os.PathLike)}
         return {**args, **{name: self._anchored(str(x)) for name, x in texts.items()}}
-
-
-def file_digest(path: str) -> bytes | None:
-    """Of a file's content; None if it cannot be read."""
-    try:
-        with open(path, "rb") as file:
-            return hashlib.file_digest(file, "sha256").digest()
-    except OSError:
-        return None
 
 
 def _find(program: str) -> str:

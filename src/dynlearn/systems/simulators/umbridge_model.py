@@ -1,19 +1,20 @@
 """A simulator that is a model on a UM-Bridge server."""
 
 import json
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
 from dynlearn.errors import UserError
+from dynlearn.systems.simulators.base import Simulator
 from dynlearn.systems.simulators.code import CallFailed
 from dynlearn.systems.simulators.external import External, too_late
 from dynlearn.systems.simulators.fingerprint import UNKNOWN
 from dynlearn.systems.simulators.program_formats import from_numbers, to_numbers
+from dynlearn.systems.simulators.server_queue import ServerQueue
 
 CONNECT_SECONDS = 10
 
@@ -34,6 +35,12 @@ class UMBridgeModel(External):
     name: str = "forward"
 
     key = "system.url"
+    ranges: ClassVar[Mapping[str, Any]] = {}  # of the varied parameters
+
+    @classmethod
+    def case(cls, keys: Mapping[str, Any]) -> type[Simulator]:
+        kind = super().case(keys)
+        return type(cls.__name__, (kind,), {"ranges": keys["vary"]}) if keys.get("vary") else kind
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -48,6 +55,7 @@ class UMBridgeModel(External):
             raise UserError(f"system.args={self.args}: a server takes only JSON.") from None
         self.url, self.name = self.url.rstrip("/"), str(self.name)
         self.takes_time = self.period is not None
+        self._queue = ServerQueue()
         self._model, self._inputs, outputs = self._connect()
         d, total = self.layout.dim, sum(self._inputs)
         if total not in (d, d + len(self.varied)) or sum(outputs) != d:
@@ -75,10 +83,12 @@ class UMBridgeModel(External):
                     f"{', '.join(map(str, names))}."
                 )
             model = umbridge.HTTPModel(self.url, self.name)
-            return model, model.get_input_sizes(self.args), model.get_output_sizes(self.args)
+            middles = [float(np.mean(self.ranges.get(name, 0))) for name in self.varied]
+            config = self._config(self.named(0, middles))  # the sizes may depend on any of it
+            return model, model.get_input_sizes(config), model.get_output_sizes(config)
 
         try:
-            return _within(self.timeout or CONNECT_SECONDS, connect)
+            return self._within(connect, self.timeout or CONNECT_SECONDS)
         except CallFailed as error:
             raise UserError(
                 f"system.url={self.url}: no UM-Bridge server answers there. Start it, or check "
@@ -93,38 +103,28 @@ class UMBridgeModel(External):
         return [x.tolist() for x in np.split(numbers, np.cumsum(self._inputs))[:-1]]
 
     def call(self, u: np.ndarray, values: dict[str, Any], seconds: float) -> np.ndarray:
-        outputs = _within(seconds, self._model, self._vectors(u, values), self._config(values))
-        return from_numbers(np.concatenate(outputs), self.layout)
+        request = partial(self._model, self._vectors(u, values), self._config(values))
+        return from_numbers(np.concatenate(self._within(request, seconds)), self.layout)
 
     def jvp(self, t: float, u: np.ndarray, w: np.ndarray, parameters: list[float]) -> np.ndarray:
         values = self.named(t, parameters)
         asked = 0, 0, self._vectors(u, values), to_numbers(w).tolist(), self._config(values)
-        product = self.in_time(lambda seconds: _within(seconds, self._model.apply_jacobian, *asked))
+        product = self.in_time(partial(self._within, partial(self._model.apply_jacobian, *asked)))
         return from_numbers(product, self.layout)
 
     def fingerprint(self) -> str:
         return UNKNOWN  # a server does not show its code, so a store is always checked widely
 
-
-def _within(seconds: float, request: Callable[..., Any], *arguments: Any) -> Any:
-    """The `umbridge` package has no timeout, so a thread waits, and is left behind if it hangs."""
-    reply: Future[Any] = Future()
-
-    def ask() -> None:
-        try:
-            reply.set_result(request(*arguments))
-        except Exception as error:
-            reply.set_exception(error)
-
-    threading.Thread(target=ask, daemon=True).start()
-    try:
-        error = reply.exception(min(seconds, threading.TIMEOUT_MAX))
-    except TimeoutError:
-        raise CallFailed(f"The server {too_late(seconds)}") from None
-    if error is None or isinstance(error, UserError):
-        return reply.result()
-    if hasattr(error, "doc"):  # the reply is no JSON, as when the model raised or gave NaN
-        raise CallFailed(f"The server replied {error.doc[:200]!r}. Its own log may say why.")
-    while (cause := error.__cause__ or error.__context__) is not None:
-        error = cause
-    raise CallFailed(f"The request failed: {str(error)[:300]}")
+    def _within(self, request: Callable[[], Any], seconds: float) -> Any:
+        """The `umbridge` package has no timeout, so a request that hangs is left behind."""
+        reply = self._queue.send(request, seconds)
+        if not reply.done():
+            raise CallFailed(f"The server {too_late(seconds)}")
+        error = reply.exception()
+        if error is None or isinstance(error, UserError):
+            return reply.result()
+        if hasattr(error, "doc"):  # the reply is no JSON, as when the model raised or gave NaN
+            raise CallFailed(f"The server replied {error.doc[:200]!r}. Its own log may say why.")
+        while (cause := error.__cause__ or error.__context__) is not None:
+            error = cause
+        raise CallFailed(f"The request failed: {str(error)[:300]}")
