@@ -50,14 +50,14 @@ def test_a_damaged_file_is_named(run, name, keep):
 def test_damaged_weights_are_refused_with_a_remedy_that_works(run):
     folder = RunFolder(run)
     write_model(folder, read_model(folder))
-    whole, damage = weights(run), bytes(64)
+    whole, damage = folder.model.read_bytes(), bytes(64)
     start = 8 + int.from_bytes(whole[:8], "little")
     folder.model.write_bytes((whole[:start] + damage + whole[start + len(damage) :])[: len(whole)])
     with pytest.raises(ValueError, match="model.safetensors is damaged .*checksum.*resume=run"):
         dynlearn.load(run)
     folder.model.unlink()
     command("train", "resume=run").succeeds()
-    assert weights(run) == whole
+    assert folder.model.read_bytes() == whole
 
 
 def test_missing_folders_and_files_are_named(run):
