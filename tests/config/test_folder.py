@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from safetensors.torch import load, save
 import dynlearn
 from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.run_folder.weights import read_model, write_model
+from dynlearn.systems.simulators.store import read_samples
 from tests.helpers import ROOT, SMALL_EVALUATION, command, config, record, weights
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -30,6 +32,37 @@ def test_format_1_opens_whole(run):
     (run / "model.safetensors").unlink()
     command("train", "resume=run").succeeds()
     assert save(load(weights(run))) == save(load(before))  # but for the checksum
+
+
+def flip_the_lowest_bit_of_the_last_number(path):
+    content = bytearray(path.read_bytes())
+    content[-8] ^= 1
+    path.write_bytes(content)
+
+
+def test_format_5_opens_whole_and_its_checksums_still_hold():
+    shutil.copytree(FIXTURES / "format5", ".", dirs_exist_ok=True)
+    folder = RunFolder("run")
+    (samples,) = folder.answers.glob("*.npy")
+    assert record("run")["format"] == 5
+    np.testing.assert_allclose(dynlearn.load("run").step([1.0, 0.2]), [-0.2, 0.3], atol=1e-9)
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_array_equal(read_samples(folder.answers)[0].rows, np.load(samples))
+    flip_the_lowest_bit_of_the_last_number(samples)
+    with pytest.warns(dynlearn.Notice, match="1 of its 288 samples"):
+        read_samples(folder.answers)
+    flip_the_lowest_bit_of_the_last_number(folder.model)
+    with pytest.raises(ValueError, match="checksum"):
+        dynlearn.load("run")
+
+
+@pytest.mark.slow
+def test_format_5_resumes_from_its_store():
+    shutil.copytree(FIXTURES / "format5", ".", dirs_exist_ok=True)
+    Path("run/model.safetensors").unlink()
+    command("train", "resume=run", "system.step=sim.py:henon").succeeds()
+    assert record("run")["metrics"]["simulator/reused"] >= 100
+    np.testing.assert_allclose(dynlearn.load("run").step([1.0, 0.2]), [-0.2, 0.3], atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["config.yaml", "metrics.json", "model.safetensors"])

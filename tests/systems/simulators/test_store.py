@@ -296,6 +296,11 @@ def test_a_mishap_is_tried_again_outside_the_plan_and_never_stored(way, error):
     assert found == [[1, 2, 3, -1, -2, -3]] * (way != "check")
 
 
+def test_a_mishap_at_the_first_call_is_not_taken_for_a_need_of_float32():
+    system = dynlearn.make_system("scipy", field=failing([OSError()]), u0=[1.0])
+    assert system.rhs(0, np.array([0.1])).tolist() == [-0.1]
+
+
 def test_second_tries_end_when_they_never_help():
     with stored(field=failing(errors := [])) as box:
         errors += [OSError()] * 1000

@@ -59,6 +59,7 @@ def read_arrays(path: Path) -> Arrays:
 
 def _read(file: BinaryIO) -> Arrays:
     with np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
+        assert stored.zip is not None
         large = {
             x.filename.removesuffix(".npy"): _mapped(file, stored.zip, x)
             for x in stored.zip.infolist()

@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 
 from dynlearn.dynamics.fields import hessian_by_differences
 from dynlearn.errors import UserError, notice
+from dynlearn.systems.simulators.base import is_mishap
 from dynlearn.systems.simulators.code import NoRoom, describe
 from dynlearn.systems.simulators.counted import (
     AGREEMENT,
@@ -267,8 +268,8 @@ class BlackBox(CountedField):
         except UserError as failure:
             if self.code.external:
                 raise
-            # Compiled code may take nothing but float32.
-            self.code.layout = self.code.layout.in_single_precision()
+            if not is_mishap(failure):  # compiled code may take nothing but float32
+                self.code.layout = self.code.layout.in_single_precision()
             try:
                 value = self._try(self.key, "value", start)
             except UserError:

@@ -136,7 +136,7 @@ class Caller:
             return self.ask("value", row[None])[0]
         self.call_count.spend(1)
         try:
-            value = self.simulator.one("value", row)
+            value: np.ndarray | None = self.simulator.one("value", row)
         except NoRoom:
             raise
         except Exception as error:

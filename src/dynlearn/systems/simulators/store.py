@@ -148,8 +148,8 @@ class Store:
                 self._synced_at = time.monotonic()
         except OSError as error:
             raise RunFailed(
-                f"Cannot store samples in {self.folder}: {error.strerror}. Those stored so far are "
-                "intact. Free some space or choose another system.answers, then resume."
+                f"Cannot store samples in {self.folder}: {error.strerror}. Free some space or "
+                "choose another system.answers, then run the command again or resume."
             ) from None
         self._written_at = time.monotonic()
 

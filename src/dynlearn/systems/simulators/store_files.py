@@ -120,7 +120,7 @@ def sound_rows(path: Path, width: int | None, most_bytes: int) -> np.ndarray:
     rows = np.ascontiguousarray(numbers.reshape((count, width), order="F" if by_column else "C"))
     sums = np.zeros(count, SUM)
     with suppress(OSError), path.with_suffix(SUMS).open("rb") as file:
-        file.readinto(memoryview(sums.view(np.uint8)))
+        file.readinto(sums.view(np.uint8).data)
     unsummed = sums == 0
     damaged = ~unsummed & (sums != _checksums(rows))
     if unsummed.any():
