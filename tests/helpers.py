@@ -14,6 +14,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import yaml
+from safetensors.numpy import load_file, save
 
 from dynlearn.experiments.application import run_command
 
@@ -115,7 +116,8 @@ def config(folder):
 
 
 def weights(folder):
-    return Path(folder, "model.safetensors").read_bytes()
+    """The file's bytes without its metadata, which differs between formats."""
+    return save(load_file(Path(folder, "model.safetensors")))
 
 
 def contents(folder):
