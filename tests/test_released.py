@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from dynlearn.diagnostics.ensemble import Plan, run_ensemble
+from dynlearn.diagnostics.workers import Workers
+from dynlearn.numerics.fields import FunctionField
+from dynlearn.numerics.integrator import Integrator
+from dynlearn.numerics.tangents import TangentFlow
 from scipy.integrate import solve_ivp
 from torchdiffeq import odeint
 
 import dynlearn
 from dynlearn.config.compose import compose
-from dynlearn.diagnostics.ensemble import Plan, run_ensemble
-from dynlearn.diagnostics.workers import Workers
 from dynlearn.losses import Method, Objective
-from dynlearn.numerics.fields import FunctionField
-from dynlearn.numerics.integrator import Integrator
-from dynlearn.numerics.tangents import TangentFlow
 from dynlearn.systems.base import System
 from tests.helpers import ROOT, SMALL_EVALUATION, command, record, weights
 

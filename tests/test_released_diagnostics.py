@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from matplotlib.figure import Figure
-from scipy.spatial import KDTree
-
 from dynlearn.diagnostics import capture, ensemble
 from dynlearn.diagnostics.workers import Workers
 from dynlearn.numerics.fields import FunctionField
 from dynlearn.numerics.integrator import Integrator
 from dynlearn.readers import options
 from dynlearn.report.findings import Drawing
+from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 DECAY, SOLVER = FunctionField(lambda u: -u), Integrator("rk4", 0.1)

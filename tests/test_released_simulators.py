@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
-
-import dynlearn
 from dynlearn.numerics.space import Space
 from dynlearn.simulators.black_box import BlackBox
 from dynlearn.simulators.signature import Arguments
 from dynlearn.simulators.states import Layout
+
+import dynlearn
 from dynlearn.systems.user import UserSystem
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -31,7 +31,6 @@ def test_a_forced_black_box_from_its_parts():
 
 def test_a_torch_simulator_from_its_parts():
     from dynlearn.simulators.ledger import Ledger
-
     from dynlearn.simulators.torch_code import TorchSimulator, torch_simulator
 
     field = torch_simulator(lambda t, u: u + t, Arguments(), Space.of(2), LAYOUT, ledger=Ledger())

@@ -2,11 +2,11 @@
 
 import pytest
 import torch
+from dynlearn.runs.folder import RunFolder
+from dynlearn.runs.weights import read_checkpoint
 from lightning import Trainer
 
 from benchmarks.training import build, trained
-from dynlearn.runs.folder import RunFolder
-from dynlearn.runs.weights import read_checkpoint
 from dynlearn.training.signals import StopRequest, current_handlers
 from tests.helpers import TINY
 

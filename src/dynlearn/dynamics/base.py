@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.dynamics.fields import Field, as_states
+from dynlearn.dynamics.fields import Field, as_states, beside
 from dynlearn.dynamics.flow import Flow, Step
 from dynlearn.dynamics.given import positive_number
 from dynlearn.dynamics.integrator import Integrator
@@ -118,7 +118,8 @@ class Dynamics(Field):
         snapshot = SNAPSHOTS.get(self)
         if snapshot is None or not snapshot.holds():
             SNAPSHOTS.pop(self, None)
-            if (formula := self.formula()) is None:
+            on_cpu = all(x.is_cpu for x in (*self.parameters(), *self.buffers()))
+            if not on_cpu or (formula := self.formula()) is None:
                 return None
             snapshot = SNAPSHOTS[self] = Snapshot(self)
             snapshot.notes["formula"] = formula
@@ -207,14 +208,15 @@ class Dynamics(Field):
             return found
         states = self.full_states(u, t).detach()
         if states.ndim == 1:
-            return self.at(states.numpy())[: self.dim]
+            return self.at(states.numpy(force=True))[: self.dim]
         with torch.no_grad():
-            return self.forward(states)[..., : self.dim].numpy()
+            return self.forward(beside(self, states))[..., : self.dim].numpy(force=True)
 
     def _derivative(self, u: Any, t: Any, order: int) -> Tensor:
         self._require_field()
         states = self.full_states(u, t)
-        found = self.derivatives(states.reshape(-1, self.space.full), order)[-1]
+        rows = beside(self, states).reshape(-1, self.space.full)
+        found = self.derivatives(rows, order)[-1].to(states.device)
         found = found[(slice(None), *[slice(self.dim)] * (order + 1))]
         return found.reshape(*states.shape[:-1], *found.shape[1:])
 
@@ -250,14 +252,14 @@ class Dynamics(Field):
 
     def _of_step(self, u: Any, t: Any, dt: float | None, jacobian: bool) -> Any:
         states = self.full_states(u, t)
-        rows = states.reshape(-1, self.space.full)
+        rows = beside(self, states).reshape(-1, self.space.full)
         with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(u, Tensor)):
             step = Step(self.flow_over(dt, rows))
             if jacobian:
                 found = step.derivatives(rows, 1)[0][:, : self.dim, : self.dim]
             else:
                 found = step.forward(rows)[:, : self.dim]
-        found = found.reshape(*states.shape[:-1], *found.shape[1:])
+        found = found.to(states.device).reshape(*states.shape[:-1], *found.shape[1:])
         return found if isinstance(u, Tensor) else found.numpy()
 
     def step(self, u: Any, t: float = 0.0, dt: float | None = None) -> Any:

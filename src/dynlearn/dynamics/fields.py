@@ -1,6 +1,7 @@
 """The vector field: a function of the state, with its derivatives."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class Field(nn.Module):
     def at(self, u: np.ndarray) -> np.ndarray:
         """`forward` at one NumPy state."""
         with torch.no_grad():
-            return self.forward(as_states(u)[None])[0].numpy()
+            return self.forward(beside(self, as_states(u))[None])[0].numpy(force=True)
 
     def jvp(self, z: Tensor) -> Tensor:
         """Map `[batch, 1 + k, d]` rows (u, w₁…w_k) to the rows (f(u), J·w₁…J·w_k)."""
@@ -134,6 +135,11 @@ def as_states(values: Any, name: str = "the state") -> Tensor:
     if tensor.is_complex():
         raise UserError(f"{name} is complex. Give real and imaginary parts as separate columns.")
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.double()
+
+
+def beside(module: nn.Module, states: Tensor) -> Tensor:
+    """States on the device of a module's tensors. One that has none works where the states are."""
+    return states.to(next(chain(module.parameters(), module.buffers()), states).device)
 
 
 def unpack_symmetric(packed: Tensor, size: int) -> Tensor:
