@@ -97,7 +97,7 @@ def pretend_device():
         trainer = make_trainer(settings, *arguments, **options)
         if not optimizer_class(settings).cpu_only:
             assert isinstance(trainer.strategy, SingleDeviceStrategy)
-            trainer.strategy.root_device = DEVICE
+            trainer.strategy._root_device = DEVICE
         return trainer
 
     with (

@@ -23,7 +23,7 @@ def forced(t, u): return [u[1], -0.5 * u[1] - np.sin(u[0]) + np.cos(t)]
 def henon(u, a=1.4): return [1 - a * u[0] ** 2 + u[1], 0.3 * u[0]]
 def rough(u): return henon(u, 1.3)
 def noisy(u, size=1.0): return 0.6 * u + size * draw(u.shape)
-def in_torch(u): return u * (1 - u.square().sum(1, keepdim=True)) + u.flip(1) * u.new_tensor([-1, 1])
+def in_torch(u): return u * (1 - u.square().sum(1)[:, None]) + u.flip(1) * u.new_tensor([-1, 1])
 """
 BRIEF = {"trainer.max_steps": 4, "evaluation": "quick", "evaluation.members": 2}
 BRIEF |= {"evaluation.most_members": 2, "evaluation.heldout": 16}
@@ -66,7 +66,7 @@ ROUTES = {
     "spectral": ("ks", SEGMENTS | {"data.duration": 5, "evaluation.duration": 3}),
     "PyTorch field": (
         "custom",
-        SEGMENTS | {"system.field": "sim.py:in_torch", "system.u0": [1, 0]},
+        SEGMENTS | {"system.field": "sim.py:in_torch", "system.u0": [1, 0], "system.dt": 0.1},
     ),
     "black box": ("scipy", FIELD | {"system.field": "sim.py:cycle"}),
     "forced": ("scipy", FIELD | {"system.field": "sim.py:forced", "system.period": 2 * np.pi}),
@@ -170,9 +170,9 @@ def test_the_questions_and_judge_take_a_model_on_the_device(device):
 
     quick = {"time": 20, "transient": 20, "progress": False}
     assert dynlearn.average(model, radius, start, **quick).value == pytest.approx(1, abs=0.01)
-    slope = dynlearn.response(model, radius, "mu", start, members=8, **quick)
+    slope = dynlearn.response(model, radius, "mu", start, members=32, **quick)
     assert slope.value == pytest.approx(1, abs=0.02)
-    quick |= {"members": 8, "target_error": 0.01}
+    quick |= {"members": 32, "target_error": 0.01}
     assert dynlearn.calibrate(model, radius, 1.2, start, **quick).parameters["mu"] == pytest.approx(
         1.2, abs=0.02
     )

@@ -81,8 +81,9 @@ def _flow(f: Any, u0: Any, dt: Any, solver: str | None, substeps: int) -> tuple[
     if field is not f and set(parameter_names(f)[:2]) & set(TIME_NAMES):
         field = make_system("custom", field=f, u0=starts[0])
     weight = next(f.parameters(), None) if isinstance(f, torch.nn.Module) else None
-    if weight is not None and not (field is f and isinstance(u0, Tensor)):
-        starts = starts.to(weight.device, weight.dtype)
+    if weight is not None:
+        keeps_precision = field is f and isinstance(u0, Tensor)
+        starts = starts.to(weight.device, starts.dtype if keeps_precision else weight.dtype)
     dt = None if dt is None else positive_number("dt", dt)
     integrator = Integrator(solver or field.solver, dt or USUAL_STEP, substeps)
     if not isinstance(field, Dynamics):
