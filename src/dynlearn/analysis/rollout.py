@@ -13,13 +13,13 @@ from torch import Tensor
 
 from dynlearn.analysis.adjoint import Differentiable
 from dynlearn.analysis.runner import Runner
+from dynlearn.config.sizes import usable_memory
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.fields import as_states
 from dynlearn.dynamics.given import whole_number
 from dynlearn.dynamics.noise import Draws, checked_seed, steps_of_noise
 from dynlearn.dynamics.schedule import Schedule
 from dynlearn.dynamics.shaped import flattened
-from dynlearn.environment import machine_memory
 from dynlearn.errors import UserError
 from dynlearn.systems.base import System
 
@@ -192,7 +192,7 @@ def _require_memory(starts: Tensor, steps: int, every: int, gradients: bool) -> 
     needed = each * (3 * (steps + 1) if gradients else steps // every + 1)
     if needed < 1e8:
         return
-    memory = torch.cuda.mem_get_info(starts.device)[1] if starts.is_cuda else machine_memory()
+    memory = torch.cuda.mem_get_info(starts.device)[1] if starts.is_cuda else usable_memory()
     if needed <= memory:
         return
     remedy = (

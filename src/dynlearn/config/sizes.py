@@ -4,7 +4,10 @@ A limit lies beyond what a machine could do, so that no stored run is refused fo
 """
 
 import math
+import mmap
 from collections.abc import Collection, Iterator
+from contextlib import suppress
+from pathlib import Path
 
 from dynlearn.config.schema import Limit, Section, Settings
 from dynlearn.config.tree import Config, flatten
@@ -115,6 +118,21 @@ def require_within_limits(settings: Settings, automatic: Collection[str] = ()) -
     _require_bytes(known_sizes, MOST_BYTES, "the limit is")
 
 
+def address_space() -> float:
+    """The bytes that this process may still map, under a limit such as that of `ulimit -v`."""
+    with suppress(ImportError, OSError):  # only Linux tells, and enforces it
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            return limit - int(Path("/proc/self/statm").read_text().split()[0]) * mmap.PAGESIZE
+    return math.inf
+
+
+def usable_memory() -> float:
+    """In bytes: the machine's, or what a limit on this process leaves of it."""
+    return min(machine_memory(), address_space())
+
+
 def require_room(settings: Settings) -> None:
     """Refuse work that is about to start, if this machine's memory cannot hold it.
 
@@ -125,4 +143,4 @@ def require_room(settings: Settings) -> None:
     if settings.source is not None:  # an evaluation trains nothing
         training = ("model.", "data.batch_size", "data.pool")
         sizes = {key: x for key, x in sizes.items() if not key.startswith(training)}
-    _require_bytes(sizes, machine_memory(), "this machine has")
+    _require_bytes(sizes, usable_memory(), "this machine has")

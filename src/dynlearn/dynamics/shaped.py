@@ -25,6 +25,8 @@ def flattened(grid: Grid | None, u: Any) -> tuple[Any, Callable[[Any], Any]]:
         u = u if isinstance(u, Tensor) else np.asarray(u)
     except ValueError as error:
         raise UserError(f"A state must be a rectangular array of numbers: {error}") from None
+    if 0 in u.shape:
+        raise UserError(f"An array of shape {list(u.shape)} holds no state. Give one or more.")
     is_complex = u.is_complex() if isinstance(u, Tensor) else np.iscomplexobj(u)
     shape = (2,) * (grid.is_complex and not is_complex) + grid.shape
     if is_complex and not grid.is_complex:

@@ -33,14 +33,15 @@ from dynlearn.sampling.auto.sizes import first_estimates
 from dynlearn.sampling.auto.state import Calibration
 from dynlearn.sampling.base import STEPS, Sampler, Segments
 from dynlearn.sampling.exploration import Exploration
+from dynlearn.sampling.path_limits import SEGMENTS, SHORTEST_PIECE, require_length, require_space
 from dynlearn.sampling.trajectories import StateSet
 from dynlearn.sampling.walker import HIDDEN_NUMBERS, Walker
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
+from dynlearn.systems.retries import CallFailed, with_retries
 
 CORRELATION_TIMES = 1000  # in a path whose length is left open: for variances within about 5%
 WHOLE_CAP = 50_000  # a cap up to this is all spent on the path, as it would not buy a long run too
-SHORTEST_PIECE = 50  # steps, of which some must be held out
 RESTARTS = 64  # hidden states of each piece that a run folder keeps
 ETA, PERTURBED_WEIGHT = 0.3, 1 / 3  # a quarter of the calls are then at perturbed states
 SINGLE_SHARE = 0.7  # of training is on single steps, which are cheaper, before segments of m
@@ -106,8 +107,14 @@ class OwnPath(Segments):
         found = calibration.with_values(self.exploration.values)
         # The simulator's stiffness is its solver's affair, and not the model's.
         settings = resolved(found.settings, {"system.stiff": False})
+        self._require_memory(settings, 0)
         problem = Problem.of(self.system.with_delays(settings.system.delays))
         return replace(found, problem=problem, settings=settings)
+
+    def _require_memory(self, settings: Settings, states: float) -> None:
+        """For the training, if there is to be any, once the path has so many more `states`."""
+        if settings.source is None and settings.judged is None:
+            self.reading.require_memory(self.system, settings, 8 * states * self.system.columns)
 
     def pilot(self, calibration: Calibration) -> None:
         return None
@@ -119,6 +126,7 @@ class OwnPath(Segments):
         self.shortest = max(self.reading.fewest_steps // len(walker.starts), SHORTEST_PIECE)
         path, steps, calls = self._follow(walker, weight)
         first = self._spin_up(path)
+        require_length(settings, len(path[0]), first, self.shortest)
         hidden = walker.settled(first)
         reading = self.reading(system, settings, path, first, hidden)
         if reading.delays:  # a perturbed state has no past
@@ -166,33 +174,45 @@ class OwnPath(Segments):
         steps = math.inf if given or cap <= WHOLE_CAP else breadth * reading.usual_steps
         share = (1 - reading.twin_share) / (1 + weight)
         own_calls = share * (calls - reading.probing_calls(self.system))
+        if self.system.simulator is None or self.system.full.is_map:  # a step is then one call
+            pieces, spent = len(walker.starts), walker.spent
+            own = min(share * steps, own_calls - spent)
+            most = min(share * max(steps, breadth * reading.most_steps), own_calls - spent)
+            self._require_steps(1 + math.ceil(max(own, 0) / pieces), pieces, pieces)
+            require_length(settings, 1 + math.ceil(most / pieces), self._transient(), self.shortest)
+            require_space(own, self.system.columns)
+            self._require_memory(settings, own)
+        else:
+            self._require_memory(settings, 0)
         path = walker.follow(share * steps, own_calls)
-        if len(path[0]) < self.shortest:
-            needed = 1.6 * self.shortest * max(problem.calls_asked / len(path[0]), len(path))
-            raise UserError(
-                f"The calls allow only {walker.taken} steps of the simulator's path. Raise "
-                f"system.max_calls, or data.calls, to {needed:,.0f} at the least; ten times as "
-                "many are better."
-            )
+        self._require_steps(len(path[0]), len(path), problem.calls_asked / len(path[0]))
         if steps < breadth * reading.most_steps:
             wanted = CORRELATION_TIMES * memory_steps(path, self.system.plain)
             steps = max(breadth * min(wanted, reading.most_steps), steps)
             path = walker.follow(share * steps, own_calls)
         return path, steps, calls
 
+    def _require_steps(self, length: int, pieces: int, calls_a_step: float) -> None:
+        """Refuse so many `pieces` of this `length`, if no model can be chosen from them."""
+        if length < self.shortest:
+            needed = 1.6 * self.shortest * max(calls_a_step, pieces)
+            raise UserError(
+                f"The calls allow only {(length - 1) * pieces} steps of the simulator's path. "
+                f"Raise system.max_calls, or data.calls, to {needed:,.0f} at the least; ten times "
+                "as many are better."
+            )
+
+    def _transient(self) -> int:
+        """The steps of `system.transient`, or none while that is `auto`."""
+        given = "system.transient" not in self.settings.automatic
+        return math.ceil(given * self.settings.system.transient / (self.system.dt or 1) - 1e-9)
+
     def _spin_up(self, path: ndarray) -> int:
         """How many steps are left out at the start of each piece."""
         if "system.transient" in self.settings.automatic:
             outlines = (self.reading.outline(piece, self.system.plain) for piece in path)
             return int(np.median([spin_up(x) for x in outlines]))
-        transient = self.settings.system.transient
-        first = math.ceil(transient / (self.system.dt or 1) - 1e-9)
-        if len(path[0]) - first < self.shortest:
-            raise UserError(
-                f"system.transient={transient:g} leaves too few of the path's {len(path[0])} "
-                "steps. Shorten it, or allow more calls."
-            )
-        return first
+        return self._transient()
 
     def _perturbed_weight(self) -> float:
         """Of the perturbed samples in the loss, which is also their number beside the path's."""
@@ -202,6 +222,8 @@ class OwnPath(Segments):
         # A coarse grid with no baseline needs them, to keep its climate.
         asked |= system.fine is not None and system.baseline is None
         usual = PERTURBED_WEIGHT * (asked or not system.hides)
+        if self.settings.system.delays:  # a perturbed state has no past
+            return 0
         weight = usual if "method.alpha_mc" in automatic else min(method.alpha_mc, 1)
         if weight and not system.view.lifts:
             notice("No perturbed states are asked, since system.observe has no system.lift.")
@@ -221,7 +243,7 @@ class OwnPath(Segments):
                 near = hidden[draw.integers(len(hidden), size=min(reading.at_once, count - tried))]
                 x = reading.perturbed(system.observed(near)[:, : system.columns], eta, draw)
                 starts = system.lifted(x, near)
-                ends = system.stepped(starts)
+                ends = system.stepped(starts, retries=False)
                 finite = np.isfinite(ends).all(1)
                 ends[~finite] = near[~finite]  # the user's function need not take such states
                 found = np.stack([system.observed(starts), system.observed(ends)], 1)
@@ -240,7 +262,7 @@ class OwnPath(Segments):
         self.dtype, large = getattr(torch, settings.precision), self.reading.large
         pieces = self._pieces(settings.system.delays)
         count, length = pieces.shape[:2]
-        if length < 4 * settings.m:
+        if length < SEGMENTS * settings.m:
             raise UserError(f"m={settings.m} is too long for a path of {length} steps. Lower it.")
         path = pieces.flatten(0, 1)
         self.path = StateSet(path, (length,) * count)
@@ -276,7 +298,8 @@ class OwnPath(Segments):
         assert baseline is not None
         with self.progress("Calling the baseline", len(states)) as tick:
             for piece in states.split(PIECE):
-                rows.append(found := baseline.forward(piece).numpy())
+                found = with_retries(baseline, piece.numpy(), baseline.forward(piece).numpy())
+                rows.append(found)
                 if not np.isfinite(found).all():
                     raise UserError(
                         "system.baseline is not finite after one step from a state of the "
@@ -318,21 +341,30 @@ class OwnPath(Segments):
                 box.call_count.reuse(int(stored["calls"]))
                 return stored["paths"]
             tell(self.progress, f"The simulator's long run takes about {calls:,.0f} calls.")
-        rows, before = Rows(), problem.calls_asked
-        bar = self.progress("The simulator's long run", transient + steps)
-        with suppress(BudgetSpent), system.unrecorded(), bar as tick:
-            for states in islice(system.paths(starts), transient + steps):
-                if not np.isfinite(states).all():
-                    notice(f"The simulator failed in its long run.{system.last_error()}")
-                    break
-                rows.append(system.observed(states)[None])
-                tick(1)
+        before = problem.calls_asked
+        rows = self._long_run(starts, transient + steps)
         if len(rows) < transient + steps:
             return None
         paths = rows.array()[transient:].swapaxes(0, 1)
         if entries:
             entries[0].write({"paths": paths, "calls": np.array(problem.calls_asked - before)})
         return paths
+
+    def _long_run(self, starts: ndarray, steps: int) -> Rows:
+        """What is observed in so many `steps` from hidden `starts`, or until one cannot be had."""
+        system, rows, ended = self.system, Rows(), "The simulator failed in its long run."
+        bar = self.progress("The simulator's long run", steps)
+        try:
+            with suppress(BudgetSpent), system.unrecorded(), bar as tick:
+                for states in islice(system.paths(starts), steps):
+                    if not np.isfinite(states).all():
+                        notice(f"{ended}{system.last_error()}")
+                        break
+                    rows.append(system.observed(states)[None])
+                    tick(1)
+        except CallFailed as failure:
+            notice(f"{ended} {failure}")
+        return rows
 
     def _restarts_at(self, values: Tensor) -> Tensor:
         """The hidden states of the piece that is nearest to these `[p]` values, moved to them."""

@@ -8,10 +8,11 @@ from numpy import ndarray
 
 from dynlearn.config.run_folder.arrays import Rows
 from dynlearn.dynamics.time_series.twins import SEPARATION, twin_growth
-from dynlearn.errors import BudgetSpent, UserError
+from dynlearn.errors import BudgetSpent, UserError, notice
 from dynlearn.progress import Progress
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
+from dynlearn.systems.retries import CallFailed
 
 HIDDEN_NUMBERS = 4_000_000  # of the hidden states that are held, to lift and to restart from
 
@@ -81,7 +82,7 @@ class Walker:
     def twin(self, steps: int) -> ndarray:
         """How fast a twin parts from the last so many `steps` of a single piece, in each of them.
 
-        It is empty if they are too few, or if the calls run out.
+        It is empty if they are too few, or if the calls run out or fail.
         """
         count, growth = steps // self.stride, np.empty(0)
         if count < 4:
@@ -98,5 +99,8 @@ class Walker:
 
         bar = self.progress("Following a twin, for λ₁", count * self.stride)
         with bar as tick, suppress(BudgetSpent):
-            growth = twin_growth(advance, hidden[:1], away, count)[0] / self.stride
+            try:
+                growth = twin_growth(advance, hidden[:1], away, count)[0] / self.stride
+            except CallFailed as failure:
+                notice(f"The simulator's λ₁ is not measured. {failure}")
         return growth.repeat(self.stride)

@@ -18,6 +18,7 @@ from dynlearn.dynamics.stepping import MapStepping
 from dynlearn.errors import UserError
 from dynlearn.systems.base import Absent, System
 from dynlearn.systems.family import ranges_of
+from dynlearn.systems.retries import with_retries
 from dynlearn.systems.simulators.numpy_code import NumPyStep
 from dynlearn.systems.simulators.signature import Arguments, Call, signature_of
 from dynlearn.systems.user_defined import Stepper
@@ -194,31 +195,39 @@ class Observed(System):
         d = self.full.dim
         return np.hstack([self.view.lifted(x, hidden[:, :d]), hidden[:, d:]])
 
-    def paths(self, hidden: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the `[n, full]` hidden states after each `dt`, from these, without end."""
+    def paths(self, hidden: np.ndarray, retries: bool = True) -> Iterator[np.ndarray]:
+        """Yield the `[n, full]` hidden states after each `dt`, from these, without end.
+
+        A call that fails is tried again, and in the end raises `CallFailed`. Without `retries`, it
+        gives NaN.
+        """
         full = self.full
         assert full.integrator is not None
         if full.simulator is not None and not full.is_map:
-            yield from self._solved(hidden, full.integrator.dt)
+            yield from self._solved(hidden, full.integrator.dt, retries)
             return
         z = torch.tensor(hidden)[:, None]
         advance = full.flow(full.integrator).stepper(z)
         while True:
             with torch.no_grad():
                 advance()
-            yield z[:, 0].numpy().copy()
+            if retries:
+                with_retries(full, hidden, z[:, 0].numpy())
+            yield (hidden := z[:, 0].numpy().copy())
 
-    def stepped(self, hidden: np.ndarray) -> np.ndarray:
-        """These `[n, full]` hidden states one step later."""
-        return next(self.paths(hidden))
+    def stepped(self, hidden: np.ndarray, retries: bool = True) -> np.ndarray:
+        """These `[n, full]` hidden states one step later, with `retries` as in `paths`."""
+        return next(self.paths(hidden, retries))
 
-    def _solved(self, hidden: np.ndarray, dt: float) -> Iterator[np.ndarray]:
+    def _solved(self, hidden: np.ndarray, dt: float, retries: bool) -> Iterator[np.ndarray]:
         """A user's field, by a solver that finds its own steps: hidden variables are often fast."""
         count, width = hidden.shape
 
         @torch.no_grad()
         def rates(t: float, y: np.ndarray) -> np.ndarray:
             values = self.full.forward(torch.tensor(y).view(count, width)).numpy()
+            if retries:
+                with_retries(self.full, y.reshape(count, width), values)
             if not np.isfinite(values).all():
                 raise FloatingPointError
             return values.ravel()

@@ -20,7 +20,7 @@ from dynlearn.dynamics._kernels.jit import limit_threads
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.memory import as_served
 from dynlearn.dynamics.surrogate import Surrogate
-from dynlearn.errors import RunFailed, UserError
+from dynlearn.errors import RunFailed, UserError, notice
 from dynlearn.evaluation.evaluator import evaluate
 from dynlearn.evaluation.report.findings import Findings
 from dynlearn.evaluation.report.run_report import write_report
@@ -41,8 +41,6 @@ from dynlearn.training.loop import make_workers, resumed_module, stored_model, t
 from dynlearn.training.ranks import joined, with_followers
 from dynlearn.training.signals import StopRequest
 from dynlearn.training.trainer import check_trainer
-
-WORTH_KEEPING = 20  # seconds of calls, for whose sake a refused run's folder stays
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ class Job:
     def run(
         self, stop: StopRequest, system: System | None = None, handed: Handed = NOTHING
     ) -> tuple[Results, Surrogate]:
-        """Do the job. A refused one leaves no new folder, unless that holds expensive samples.
+        """Do the job. A refused one leaves no new folder, unless that holds paid calls.
 
         Args:
             stop: Turns a signal into a checkpoint and a stop.
@@ -96,7 +94,7 @@ class Job:
             if not self.resume:
                 announce_calls(system, settings, self.progress)
             with (
-                self._begun(settings, system) as ready,
+                self._begun(settings) as ready,
                 blaming(added),
                 connected(system, settings, folder, handed.executor),
             ):
@@ -118,7 +116,7 @@ class Job:
         return updated(self.config, {"logger.id": new_run_id()} if needs_id else {})
 
     @contextmanager
-    def _begun(self, settings: Settings, system: System) -> Iterator[Callable[[], None]]:
+    def _begun(self, settings: Settings) -> Iterator[Callable[[], None]]:
         """Make and lock the folder before the first call, so that a kill loses no sample.
 
         Yields what is to be called once the checks have passed. An interruption needs no record,
@@ -139,9 +137,12 @@ class Job:
                             folder.write_record("failed", error=str(error) or type(error).__name__)
                     raise
         except (UserError, RunFailed, MemoryError):
-            call_count = system.simulator and system.simulator.call_count
-            spent = call_count.calls * (call_count.seconds_a_call or 0) if call_count else 0
-            if made is not None and checks and spent < WORTH_KEEPING:
+            if made is not None and any(folder.answers.glob("*.npy")):
+                notice(
+                    f"The calls so far are kept. Go on with resume={folder.path}, or give a new "
+                    f"run system.answers={folder.answers}."
+                )
+            elif made is not None and checks:
                 folder.discard(made)
             raise
 

@@ -7,15 +7,18 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy import ndarray
 
+from dynlearn.config.checks import resolved
 from dynlearn.config.schema import Settings
-from dynlearn.config.tree import Config
+from dynlearn.config.sizes import address_space, usable_memory
+from dynlearn.config.tree import Config, flatten
 from dynlearn.dynamics.grid import Grid
 from dynlearn.dynamics.space import Space
-from dynlearn.errors import UserError
+from dynlearn.errors import UserError, notice
 from dynlearn.sampling.auto import from_pulses, symmetries
 from dynlearn.sampling.auto.state import Calibration
 from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
+from dynlearn.systems.retries import CallFailed
 
 SAMPLE_NUMBERS = 2_000_000  # from which sizes are taken
 SOLVER_MOVE = 0.75  # spreads that the fields may move in one substep of the model
@@ -25,6 +28,9 @@ MEMBER_POINTS = 40_000  # of all the rollouts that are evaluated
 LONG_RUN = 2  # the simulator's, where the cap allows one, in lengths of the path
 ROUGH = 0.1  # of a perturbation is white, so that the faint short waves are seen to decay too
 BLOWN_UP = 10  # times the path's usual change: such a step has left the simulator's domain
+# Training's bytes, as measured: for each number of a batch, and each point, unit and pass.
+NUMBER_BYTES, UNIT_BYTES = 1000, 28
+STAGES = 4  # passes of the network in one substep
 
 
 class Effort(NamedTuple):
@@ -106,6 +112,11 @@ def perturbations(
     return (first - second) / math.sqrt(2) + ROUGH * (spreads * rough.reshape(first.shape))
 
 
+def _effort(system: Observed) -> Effort:
+    corrects = system.baseline is not None
+    return CORRECTION if corrects and system.hides else CLOSURE if system.hides else EQUATIONS
+
+
 def _may_turn(system: Observed) -> bool:
     """Whether the symmetries of what a baseline misses can be looked for."""
     fine, grid = cast(Grid, system.fine), cast(Grid, system.space.grid)
@@ -136,6 +147,25 @@ class Fields:
         return from_pulses.calls_for(grid) + _may_turn(system) * symmetries.calls_for(grid)
 
     @staticmethod
+    def require_memory(system: Observed, settings: Settings, mapped: float) -> None:
+        grid, effort = cast(Grid, system.space.grid), _effort(system)
+        given = {k: x for k, x in flatten(settings.tree).items() if k not in settings.automatic}
+        width = given.get("model.width", max(effort.width, 4 * grid.fields))
+        depth = given.get("model.depth", effort.depth)
+        resolved(settings, {"model.width": width, "model.depth": depth})  # checks their product
+        units = width * depth * (given.get("model.name", "conv") == "conv")
+        steps = given.get("system.substeps", 1) * given.get("m", 1)
+        passes = STAGES * steps if system.baseline is None else 1
+        points = given.get("data.batch_size", 1) * math.prod(grid.points)
+        needed = points * (NUMBER_BYTES * grid.fields + UNIT_BYTES * units * passes)
+        if needed > (room := min(usable_memory(), address_space() - mapped)):
+            raise UserError(
+                f"Training on {grid.size} points takes about {needed / 1e9:,.1f} GB of memory, and "
+                f"there are {max(room, 0) / 1e9:,.1f} GB. Use system.coarsen, or lower "
+                "model.width, model.depth, system.substeps or data.batch_size."
+            )
+
+    @staticmethod
     def outline(piece: ndarray, space: Space) -> ndarray:
         """Each field's spread over the grid, and its roughness."""
         grid = cast(Grid, space.grid)
@@ -152,13 +182,16 @@ class Fields:
             lifted = (system.lifted(x[None], still) for x in states)
             return np.concatenate([system.observed(system.stepped(x)) for x in lifted])
 
-        uniform, after = (system.observed(x)[0] for x in (still, system.stepped(still)))
-        # A baseline may have the same forcing.
-        missed = after if system.baseline is None else after - system.baseline.at(uniform)
-        walls = [f"cell:{'+' * grid.fields}"] * 2 * grid.periodic.count(False)
-        if walls and system.view.lifts and finds_walls:
-            walls = from_pulses.find_walls(grid, uniform, after, self.sizes.spread, step)
-        forced = from_pulses.is_uneven(grid, missed, self.sizes.motion)
+        walls, forced = [f"cell:{'+' * grid.fields}"] * 2 * grid.periodic.count(False), True
+        try:
+            uniform, after = (system.observed(x)[0] for x in (still, system.stepped(still)))
+            # A baseline may have the same forcing.
+            missed = after if system.baseline is None else after - system.baseline.at(uniform)
+            forced = from_pulses.is_uneven(grid, missed, self.sizes.motion)
+            if walls and system.view.lifts and finds_walls:
+                walls = from_pulses.find_walls(grid, uniform, after, self.sizes.spread, step)
+        except CallFailed as failure:  # not every simulator takes a uniform state
+            notice(f"model.walls and model.forcing are guessed, since a probe failed. {failure}")
         return {"model.walls": walls, "model.forcing": forced}
 
     def _symmetries(self, hidden: ndarray) -> ndarray:
@@ -177,7 +210,7 @@ class Fields:
         system, grid, sizes = self.system, self.grid, self.sizes
         dt, length = system.dt or 1, len(self.path)
         points, corrects = math.prod(grid.points), system.baseline is not None
-        effort = CORRECTION if corrects and system.hides else CLOSURE if system.hides else EQUATIONS
+        effort = _effort(system)
         steps = int(effort.steps * np.clip(1.2 * effort.points / points, 0.2, 1))
         batch = max(round(effort.points / points), 1)
         fields = "1 field" if grid.fields == 1 else f"{grid.fields} real fields"

@@ -263,6 +263,10 @@ class Coordinates:
         return 0
 
     @staticmethod
+    def require_memory(system: Observed, settings: Settings, mapped: float) -> None:
+        """Refuse a `system` that is too large to train on, beside a path of `mapped` bytes."""
+
+    @staticmethod
     def outline(piece: ndarray, space: Space) -> ndarray:
         """The few numbers `[time, k]` that show when a `[time, row]` piece has settled."""
         return piece[:, : space.dim]

@@ -1,5 +1,6 @@
 """The pilot run's trajectory, taken a stretch at a time by whatever solver suits it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,7 @@ from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.flow import Flow
 from dynlearn.dynamics.tangents import Orbits
 from dynlearn.errors import UserError
+from dynlearn.systems.retries import CallFailed, with_retries
 
 STIFF_GAIN = 30  # how many times longer an implicit solver's steps must be, for it to take over
 TRIAL_STEPS = 60
@@ -42,7 +44,7 @@ class Trajectory:
         self.size = np.where(u0 != 0, abs(u0), abs(u0[u0 != 0]).min(initial=1.0))
         self.iterated = self.dynamics.is_map
         self.next_look: float = TRIAL_STEPS  # the length at which stiffness is looked for
-        first = self._step(u0) - u0 if self.iterated else self.dynamics.at(u0)
+        first = self._step(u0, needed=True) - u0 if self.iterated else self._at(u0, needed=True)
         if not np.isfinite(first).all():
             raise self.blew_up(0)
         if not first.any():
@@ -50,10 +52,18 @@ class Trajectory:
                 "system.u0 is an equilibrium, so nothing moves. Start a little away from it."
             )
 
-    def _step(self, u: np.ndarray) -> np.ndarray:
+    def _at(self, u: np.ndarray, needed: bool) -> np.ndarray:
+        """A solver meets a failed call with a shorter step, unless that very value is `needed`."""
+        value = self.dynamics.at(u)
+        if needed:
+            with suppress(CallFailed):
+                with_retries(self.dynamics, u[None], value[None])
+        return value
+
+    def _step(self, u: np.ndarray, needed: bool = False) -> np.ndarray:
         integrator = self.dynamics.integrator
         assert integrator is not None
-        value = self.dynamics.at(u)
+        value = self._at(u, needed)
         return value if integrator.iterates else u + integrator.dt * value
 
     def blew_up(self, time: float) -> UserError:
@@ -96,8 +106,8 @@ class Trajectory:
         self.times += (self.times[-1] + flow.dt * np.arange(1, steps + 1)).tolist()
         self.path += list(states)
 
-    def _value(self, u: np.ndarray) -> np.ndarray:
-        value = self.dynamics.at(u)
+    def _value(self, u: np.ndarray, needed: bool) -> np.ndarray:
+        value = self._at(u, needed)
         if self.keeps_calls and self.explicit_step is None:
             self.calls.append((u, value))
         return value
@@ -109,7 +119,7 @@ class Trajectory:
             if np.isnan(after).any():  # a call may fail by chance, and costs that call alone
                 is_state = np.arange(len(after)) < self.space.dim  # no parameter, and not the time
                 self.path[-1] = self.path[-1] + 1e-7 * self.size * is_state
-                after = self._step(self.path[-1])
+                after = self._step(self.path[-1], needed=True)
             self.path.append(after)
             self.times.append(len(self.times) * self.dynamics.dt)
             if not abs(self.path[-1]).max() < 1e100:
@@ -123,7 +133,7 @@ class Trajectory:
         known = len(self.times) > 1 and not implicit
         size = np.maximum(self.size, 1e-3 * abs(self.path[-1])) if implicit else self.size
         solver = (BDF if implicit else RK45)(
-            lambda t, x: self._value(origin + x),
+            lambda t, x: self._value(origin + x, implicit or t == self.times[-1]),
             self.times[-1],
             self.path[-1] - origin,
             LATEST if implicit else np.inf,
