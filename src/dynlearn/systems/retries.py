@@ -42,7 +42,7 @@ def with_retries(system: Dynamics, states: ndarray, values: ndarray) -> ndarray:
             varied = zip(system.space.parameters, states[i, system.space.varied], strict=True)
             at = "".join(f", with {name}={x:g} of system.vary" for name, x in varied)
             raise CallFailed(
-                f"{call} failed{at}, and so did {RETRIES} more tries.{count.explanation()}"
+                f"{call} failed{at}, also when it was tried again.{count.explanation()}"
             )
         if is_first and np.isfinite(own[i]).all():
             notice(f"{call} gave no value, but did when it was tried again.{count.explanation()}")

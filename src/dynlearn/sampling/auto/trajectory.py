@@ -54,6 +54,8 @@ class Trajectory:
 
     def _at(self, u: np.ndarray, needed: bool) -> np.ndarray:
         """A solver meets a failed call with a shorter step, unless that very value is `needed`."""
+        if not np.isfinite(u).all():  # a stage after a failed call, which is not worth another
+            return np.full_like(u, np.nan)
         value = self.dynamics.at(u)
         if needed:
             with suppress(CallFailed):
