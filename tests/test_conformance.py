@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import onnxruntime
@@ -17,7 +18,7 @@ from dynlearn.sampling.pipeline.optimizers import OPTIMIZERS
 from dynlearn.sampling.registry import SAMPLERS
 from dynlearn.systems.registry import SYSTEMS
 from tests import servers, zoo
-from tests.helpers import ROOT, command, config, metrics, weights
+from tests.helpers import ROOT, command, config, metrics, record, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 SMALL = (
@@ -29,6 +30,7 @@ BRIEF = (
     *("evaluation=paper", "evaluation.members=2", "evaluation.duration=4"),
     *("evaluation.transient=1", "evaluation.heldout=16", "evaluation.capture.states=2"),
 )
+PASSES = ("kept", "consistent")
 
 
 @dataclass
@@ -116,6 +118,30 @@ def arguments_for(kind):
     return [f"system={kind.system}", *own, *code_overrides({"system": kind.code})]
 
 
+def is_stepped(kind):
+    """Whether its steps are compared, and not its field."""
+    return kind.system not in ("scipy", "custom") or kind.learned_as == "map"
+
+
+def jacobian_error(kind, folder, of_steps):
+    """As docs/metrics.md defines it, from differences of the exact equations on their attractor."""
+    model, scale = dynlearn.load(folder).double(), np.array(config(folder)["system"]["scale"])
+    u = np.array([1.0, 0] if kind is KINDS["complex"] else kind.u0, float)
+    true, errors = [], []
+    for i in range(160):
+        t, moves = i * kind.dt, 1e-5 * np.eye(len(u))
+        if i >= 100:
+            f = partial(kind.step, t=t) if of_steps else partial(kind.exact, t)
+            changes = [
+                model.space.difference(np.array(f(u + w)), np.array(f(u - w))) for w in moves
+            ]
+            ours = model.step_jacobian(u, t) if of_steps else model.jacobian(torch.tensor(u), t)
+            true.append(np.transpose(changes) / 2e-5 * scale / scale[:, None])
+            errors.append(np.asarray(ours) * scale / scale[:, None] - true[-1])
+        u = kind.step(u, t)
+    return np.linalg.norm(errors) / np.linalg.norm(true)
+
+
 def with_the_rest_slow(cases, *quick):
     marks = {name: () if name in quick else pytest.mark.slow for name in cases}
     return [pytest.param(case, id=name, marks=marks[name]) for name, case in cases.items()]
@@ -134,6 +160,19 @@ def test_the_precise_recipe_learns_the_step(kind):
     t, u = 50 * kind.dt, dynlearn.rollout(system, system.u0[: system.dim], 50).states[0, -1].numpy()
     error, change = (model.space.difference(x, kind.step(u, t)) for x in (model.step(u, t), u))
     assert np.linalg.norm(error) < 0.02 * np.linalg.norm(change)
+
+
+@pytest.mark.slow
+@each_kind
+def test_the_evaluation_passes_a_good_model_and_reports_its_true_error(kind):
+    calls = 2000
+    if kind is KINDS["stiff"]:
+        calls, kind = 150_000, replace(kind, u0=[0.8, 0, 0.64])
+    keys = ("recipe=precise", "model.width=10", "trainer.max_steps=80", f"system.max_calls={calls}")
+    command("train", *arguments_for(kind), *keys, "logger=none", "hydra.run.dir=run").succeeds()
+    true = jacobian_error(kind, "run", is_stepped(kind))
+    assert true < 0.01 and metrics("run")["jacobian_error"] == pytest.approx(true, rel=0.3)
+    assert record("run")["verdict"]["outcome"] in PASSES
 
 
 @pytest.mark.parametrize(
@@ -156,8 +195,9 @@ def test_a_model_steps_resumes_evaluates_and_exports(kind, brief_pilot):
 
     lifted = "system.max_calls=null"
     command("evaluate", "run=run", *code, *BRIEF, lifted, "hydra.run.dir=again").succeeds()
-    found, stepped = metrics("again"), kind.system not in ("scipy", "custom") or model.is_map
-    assert 0.05 < found["jacobian_error"] < 50  # three steps have taught it next to nothing
+    found, stepped = metrics("again"), is_stepped(kind)
+    assert found["jacobian_error"] == pytest.approx(jacobian_error(kind, "run", stepped), rel=0.2)
+    assert record("again")["verdict"]["outcome"] not in PASSES  # three steps teach next to nothing
     # Each of these objectives is the one before, and a further term.
     assert found["cross_loss/naive"] < found["cross_loss/jac"] < found["cross_loss/hes"]
     assert len(found["lyapunov/reference"]) == model.dim - (kind is KINDS["stiff"])
