@@ -13,7 +13,6 @@ from tests import zoo
 from tests.grids import pdes
 
 WAVES = pdes.ginzburg_landau(16, 16, substeps=1)
-NOISE = np.random.default_rng(0)
 
 
 def called():
@@ -53,7 +52,7 @@ def varied(u, a):
 
 def noisy(u):
     called()
-    return 0.8 * u + NOISE.standard_normal(1)
+    return 0.8 * u + np.random.standard_normal(1)
 
 
 def waves(a):

@@ -35,7 +35,7 @@ def plant(kind="none", first=0, last=0):
     """Count the calls anew, and make these go wrong."""
     Path("trouble").write_text(f"{kind} {first} {last}")
     Path("calls").write_text("")
-    routes.NOISE.bit_generator.state = np.random.default_rng(0).bit_generator.state
+    np.random.seed(0)
 
 
 def calls():
@@ -97,7 +97,9 @@ def test_a_failed_call_is_tried_again_or_dropped_and_never_stored(name, kind):
     route = ROUTES[name]
     plant(kind, route.middle, route.middle + route.along_path)
     train(name).succeeds()
-    assert metrics("run")["simulator/failed"] <= 2 and calls() <= config("run")["system"]["max_calls"]
+    assert (
+        metrics("run")["simulator/failed"] <= 2 and calls() <= config("run")["system"]["max_calls"]
+    )
     rows = stored()
     answered = rows[np.isfinite(rows).all(1)]
     # An error of the code's own is noted as NaN, so that a resumed run drops the same sample.
@@ -177,7 +179,9 @@ def test_a_call_beside_the_path_is_tried_again_too(stage):
         assert metrics("run")[key] == metrics("whole")[key]
     plant("mishap", call, call + 4)
     outcome = train("grid", *judged, folder="without").succeeds()
-    assert {"twin": "λ₁"}.get(stage, stage) in outcome.err and "also when it was tried again" in outcome.err
+    assert {"twin": "λ₁"}.get(
+        stage, stage
+    ) in outcome.err and "also when it was tried again" in outcome.err
 
 
 @contextmanager
