@@ -33,7 +33,8 @@ def with_retries(system: Dynamics, states: ndarray, values: ndarray) -> ndarray:
     count, own = box.call_count, values[:, : system.dim]
     before = count.asked - len(states)
     for i in np.flatnonzero(np.isnan(own).all(1) & np.isfinite(states).all(1)):
-        call, is_first = f"Call {before + i + 1:,} of {box.key}", not count.retries
+        call = f"Call {before + i + 1:,} of {box.key}"
+        is_first = count.retries <= 1  # the caller may have made one try itself
         for _ in range(RETRIES):
             failed, own[i] = count.failed, box.caller.again(states[i])
             if count.failed == failed:
