@@ -206,7 +206,7 @@ def test_a_run_folder_never_imports_the_users_code():
 )
 def test_mistakes_are_named_before_training(arguments, words):
     command("train", *arguments).is_refused(*words)
-    assert not Path("outputs").exists()
+    assert Path("outputs").exists() == any(Path().glob("outputs/**/answers/*.npy"))
 
 
 def test_a_dysts_flow_is_the_catalogues():

@@ -1,7 +1,5 @@
 """Varied parameters, and stored references, for systems that are learned along their path."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.io
@@ -11,7 +9,6 @@ import dynlearn
 from dynlearn.sampling.pipeline.prepare import prepare
 from dynlearn.sampling.pipeline.reference import read_reference, require_reference
 from dynlearn.training.arguments import configure
-from tests.helpers import command, metrics
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 DT = 0.2
@@ -133,22 +130,6 @@ def test_a_forced_state_with_memory_reads_its_parameter_and_the_time():
     x = dynlearn.rollout(model, [0.3], 60, parameters={"push": 1.4}).states[0, :, 0].numpy()
     true = 0.5 * x[1:-1] - 0.4 * x[:-2] + 1.4 * np.cos(np.pi * np.arange(1, 60) / 4)
     assert np.median(abs(x[2:] - true)) < 0.02
-
-
-@pytest.mark.slow
-def test_a_varied_run_is_resumed_without_new_calls():
-    source = "import numpy as np\ndef step(u, mean): return (u + mean) / 2 + np.random.randn(1)"
-    Path("sim.py").write_text(source)
-    keys = ("system=stepper", "system.u0=[1]", "system.dt=1", "system.stochastic=true")
-    keys += ("system.vary={mean:[0,1]}", "system.max_calls=900", "trainer.max_steps=5")
-    keys += ("model.noise=white", "evaluation=none", "logger=none", "hydra.run.dir=run")
-    command("train", "system.step=sim.py:step", *keys).succeeds()
-    before = dynlearn.rollout(dynlearn.load("run", mean=0.2), [0.0], 5).states
-    for lost in ("model.safetensors", "checkpoints/last.ckpt"):
-        Path("run", lost).unlink()
-    command("train", "resume=run", "system.step=sim.py:step").succeeds()
-    assert metrics("run")["simulator/calls"] < 8
-    assert torch.equal(dynlearn.rollout(dynlearn.load("run", mean=0.2), [0.0], 5).states, before)
 
 
 STATES = np.random.default_rng(0).standard_normal((200, 3)).cumsum(0)

@@ -50,7 +50,7 @@ class SystemSettings(Section):
     dim: Annotated[Count | None, Limit(10**10)] = None
     stiff: bool = False
     learn_as: Literal["field", "map"] = "field"
-    delays: Count | None = None
+    delays: Annotated[Count | None, Limit(10**5)] = None
     spacing: Annotated[float, Field(ge=1)] = 1.0
     held_out_fifth: Annotated[int, Field(ge=1, le=5)] = 5
     lattice: bool = False
