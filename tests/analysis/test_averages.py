@@ -86,6 +86,22 @@ def test_a_periodic_window_has_no_slope():
         assert not response(system, first, "r", [0.3], 3.83, members=64, time=300).smooth
 
 
+def hopf(u, mu):
+    """The exact step over 1 of z' = (mu + i - |z|²) z. With z real, and no turn, a pitchfork's."""
+    mu = np.reshape(mu, (-1, 1)) + 1e-300
+    grown = u * np.exp(mu) / np.sqrt(1 + np.square(u).sum(1)[:, None] * np.expm1(2 * mu) / mu)
+    return grown @ [[np.cos(1), np.sin(1)], [-np.sin(1), np.cos(1)]] if u.shape[1] > 1 else grown
+
+
+@pytest.mark.parametrize("at", [-0.16, -0.07, 0, 0.1, 0.17])
+@pytest.mark.parametrize(("u0", "power"), [([0.5, 0.0], 2), ([0.5], 1)])
+def test_the_kink_of_a_hopf_point_or_a_pitchfork_is_placed_at_zero(u0, power, at):
+    system, keys = a_map(hopf, u0, vary={"mu": [-1, 1]}), {"time": 40, "transient": 300}
+    with pytest.warns(Notice, match="turns sharply near mu="):
+        found = response(system, lambda u: u.norm(dim=1) ** power, "mu", u0, at, members=32, **keys)
+    assert not found.smooth and abs(found.place) < 0.4 / 31  # the values' spacing
+
+
 SHORT = {"time": 20, "transient": 20, "members": 64}
 
 

@@ -58,9 +58,37 @@ def test_a_forced_orbit_starts_at_time_zero():
 
 def test_an_equilibrium_is_no_orbit_and_another_system_is_no_reference():
     with pytest.warns(Notice, match="No periodic orbit"):
-        assert not periodic_orbits(make_system("lorenz63", rho=10), START, 1)
+        orbits = periodic_orbits(make_system("lorenz63", rho=10), START, 1)
+    assert not orbits and not orbits.complete
     with pytest.raises(ValueError, match="reference differs from the model"):
         periodic_orbits(make_system("lorenz63"), START, 1, "rossler")
+
+
+@pytest.mark.slow
+def test_rosslers_cycle_is_found_just_before_it_doubles():
+    orbits = periodic_orbits(make_system("rossler", a=0.2, b=0.2, c=2.828), [1, 1, 0], 13)
+    assert orbits.complete and [x.period for x in orbits] == pytest.approx([5.76956], abs=1e-5)
+    assert orbits[0].multipliers[1].real == pytest.approx(-0.997, abs=1e-3)
+
+
+def logistic(r):
+    return make_system("map", step=lambda u: r * u * (1 - u), u0=[0.3], vectorized=True)
+
+
+def test_a_stable_cycle_is_found_from_runs_that_have_not_settled_and_the_list_is_not_complete():
+    with pytest.warns(Notice, match="had not settled"):
+        orbits = periodic_orbits(logistic(2.999), [0.5], 2, transient=0)
+    assert not orbits.complete and [x.period for x in orbits] == [1]
+    assert float(orbits[0].state) == pytest.approx(1 - 1 / 2.999)
+    assert orbits[0].multipliers[0].real == pytest.approx(2 - 2.999)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("r", "period", "multiplier"), [(2.999, 1, -0.999), (3.01, 2, 0.9599)])
+def test_runs_that_settle_slowly_are_waited_for(r, period, multiplier):
+    orbits = periodic_orbits(logistic(r), [0.5], 2)
+    assert orbits.complete and [x.period for x in orbits] == [period]
+    assert orbits[0].multipliers[0].real == pytest.approx(multiplier)
 
 
 def test_multipliers_far_below_rounding_and_complex_pairs():

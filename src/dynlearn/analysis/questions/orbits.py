@@ -18,7 +18,7 @@ from dynlearn.analysis.questions.ensemble import (
 )
 from dynlearn.analysis.questions.figure import BLUE, GREY, ORANGE, Drawn
 from dynlearn.analysis.questions.reference import Reference, at_values
-from dynlearn.analysis.questions.returns import Attractor, Curve, Metric, Returns
+from dynlearn.analysis.questions.returns import Attractor, Curve, Metric, Returns, have_settled
 from dynlearn.analysis.questions.shooting import POINTS, Cycle, Shooter
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.given import positive_number
@@ -29,6 +29,7 @@ from dynlearn.progress import AtMost, Progress
 MEMBERS, OSCILLATIONS = 32, 150  # in one search
 SEARCH_NUMBERS = 2**23  # the most that its runs, or its table of gaps, may hold
 MOST_SEARCHES = 8  # they go on until one finds nothing new
+MOST_WAITS = 8  # runs of a search's length that are discarded because they have not settled
 FRUITLESS, MOST_TRIES = 25, 400  # guesses in a row that add nothing, and in all, in one search
 STEPS_A_TURN, SEGMENTS_A_TURN = 64, 6  # in the fastest coordinate's oscillation
 MOST_UNKNOWNS = 4000  # of Newton's method, whose matrix is dense
@@ -66,7 +67,7 @@ class PeriodicOrbits(list[Orbit], Drawn):
     """What `periodic_orbits` returns: a list, shortest first, that `plot()` draws on the attractor.
 
     Attributes:
-        complete: Whether the search ended because it found nothing new.
+        complete: Whether the runs had settled, and the search found orbits and then no more.
     """
 
     def __init__(
@@ -162,6 +163,16 @@ class _Search:
         ensemble.advance(skipped, skipped)
         return _alive(ensemble, steps)
 
+    def settled_runs(
+        self, ensemble: Members, oscillation: float, waits: int
+    ) -> tuple[np.ndarray, bool]:
+        """As `runs`, after discarding up to `waits` that drift; and whether these have settled."""
+        for _ in range(1 + waits):
+            runs = self.runs(ensemble, oscillation)
+            if have_settled(self.metric(runs)):
+                return runs, True
+        return runs, False
+
     def _guess(self, piece: np.ndarray) -> Cycle:
         """Nodes along `[steps + 1, d]` states that nearly close."""
         steps, shooter = len(piece) - 1, self.shooter
@@ -213,6 +224,13 @@ class _Search:
                     return once
         return cycle
 
+    def _is_approached(self, cycle: Cycle, curve: Curve, placed: np.ndarray) -> bool:
+        """Whether it is stable and draws in one of the runs, which may be far from reaching it."""
+        multipliers = self.shooter.multipliers(cycle)
+        if self.shooter.free:  # one is along the orbit
+            multipliers = np.delete(multipliers, abs(multipliers - 1).argmin())
+        return bool((abs(multipliers) < 1).all()) and any(map(curve.draws_in, placed))
+
     def extend(self, runs: np.ndarray, progress: Progress) -> bool:
         """Add the orbits that these `runs` come close to. Returns whether there were any."""
         shooter, known = self.shooter, len(self.found)
@@ -233,7 +251,10 @@ class _Search:
                     curve = self.curve(prime)
                     returns.drop(curve, prime.period / shooter.dt)
                     wanted = prime.period <= self.max_period * (1 + 1e-9)
-                    if wanted and attractor.holds(curve.points):
+                    if wanted and (
+                        attractor.holds(curve.points)
+                        or self._is_approached(prime, curve, returns.placed)
+                    ):
                         self.found.append((prime, curve))
                         fruitless = 0
                 before, left = left, int(returns.open.sum())
@@ -306,6 +327,7 @@ def periodic_orbits(
     *,
     parameters: Mapping[str, float] | None = None,
     seed: int = 0,
+    transient: float | None = None,
     dt: float | None = None,
     progress: bool = True,
 ) -> PeriodicOrbits:
@@ -322,6 +344,8 @@ def periodic_orbits(
             orbit is then polished on it by Newton's method, with the model's Jacobians.
         parameters: The values of varied parameters; by default, those that it was loaded with.
         seed: Of the runs that are searched.
+        transient: The time to discard first. By default, about fifty typical oscillations, and
+            up to 1,200 more while the runs drift.
         dt: The step's length; by default the run's `system.dt`.
         progress: Whether to show bars.
 
@@ -348,22 +372,28 @@ def periodic_orbits(
         ensemble.dt = period / (12 * math.ceil(period / ensemble.dt / 12 - 1e-9))  # many divisors
     if MEMBERS * model.dim * max_period / ensemble.dt > 4 * SEARCH_NUMBERS:
         raise UserError(f"max_period={max_period:g} is too long to search. Give a shorter one.")
+    skipped = None if transient is None else ensemble.steps("transient", transient, 0)
     oscillation = ensemble.oscillation()
-    ensemble.settle(oscillation)
+    ensemble.settle(oscillation, skipped)
     moments = max(min(20 * oscillation, SEARCH_NUMBERS // (MEMBERS * model.dim)), 16)
     fixed = at_values(ensemble.model, {**model.fixed, **values})
     search = _Search(fixed, _alive(ensemble, moments), ensemble.dt, max_period)
     length, shown = oscillation * ensemble.dt, ensemble.progress
     ensemble.dt = search.shooter.dt  # it is shorter only where the time does not matter
 
-    runs = search.runs(ensemble, length)
+    runs, settled = search.settled_runs(ensemble, length, MOST_WAITS if transient is None else 0)
     simulator = None if reference is None else Reference(reference, search.shooter, runs[:4, 0])
     search.extend(runs, shown)
-    complete = any(
+    exhausted = any(
         not search.extend(search.runs(ensemble, length), shown) for _ in range(MOST_SEARCHES - 1)
     )
     ensemble.report()
-    if not complete:
+    if not settled:
+        notice(
+            "The runs had not settled on an attractor, so orbits may be missing, or belong only to "
+            "the way there. Give a longer transient, or a u0 on the attractor."
+        )
+    if not exhausted:
         notice(
             f"Each of {MOST_SEARCHES} searches found new orbits, so the {len(search.found)} are "
             "probably not all. Give a shorter max_period."
@@ -377,4 +407,5 @@ def periodic_orbits(
     orbits = _polished(search, simulator, shown) if simulator else unpolished
     own = (..., slice(-model.dim, None))  # without any memory
     orbits = [replace(x, state=x.state[own], path=x.path[own]) for x in orbits]
+    complete = settled and exhausted and bool(orbits)
     return PeriodicOrbits(orbits, complete, runs[:4, :5000][own].copy(), model.space, search.joined)

@@ -50,6 +50,7 @@ class Response(Drawn):
         errors: `[n, k]`: their standard errors.
         curve: `[n, k]`: the fitted cubic there.
         jumps: `[n, k]`: which averages are off that curve.
+        place: The parameter's value at which the average jumps or bends; None if it is smooth.
     """
 
     value: Any
@@ -63,6 +64,7 @@ class Response(Drawn):
     errors: Tensor = field(repr=False)
     curve: Tensor = field(repr=False)
     jumps: Tensor = field(repr=False)
+    place: float | None = None
 
     def _titles(self) -> list[str]:
         slopes = zip(with_errors(self.value, self.error), self.jumps.any(0), strict=True)
@@ -116,6 +118,20 @@ def _fit(values: np.ndarray, runs: np.ndarray, at: float) -> _Fit:
     # The values near the middle weigh most, so about half count as degrees of freedom.
     error *= student(len(tried) // 2)
     return _Fit(solver[1] @ averages / span, error, tried, averages, errors, curve, jumps)
+
+
+def _break(values: np.ndarray, averages: np.ndarray) -> float:
+    """Where a parabola with one break fits `[n]` averages best, midway between two `values`."""
+
+    def misfit(place: float) -> float:
+        x = (values - place) / np.ptp(values)
+        above, below = x.clip(0), (-x).clip(0)
+        # A kink, a jump, and an amplitude that grows as a root on either side.
+        breaks = ((above, above**2), (above, x > 0), (above, above**0.5), (below, below**0.5))
+        designs = (np.column_stack([np.vander(x, 3), *terms]) for terms in breaks)
+        return min(np.square(averages - a @ np.linalg.pinv(a) @ averages).sum() for a in designs)
+
+    return float(min((values[1:] + values[:-1]) / 2, key=misfit))
 
 
 def _window(low: float, high: float, at: float, width: float) -> np.ndarray:
@@ -223,11 +239,9 @@ def response(
                 later = iter([(wide_ensemble, wide_fit)])  # in place of the narrow window's rounds
     *_, (ensemble, fit) = first, *later
     ensemble.report()
+    place = None
     if fit.jumps.any():
-        misses = fit.averages - fit.curve
-        column = fit.jumps.sum(0).argmax()
-        i = abs(np.diff(misses[:, column])).argmax()
-        place = fit.values[i : i + 2].mean()
+        place = _break(fit.values, fit.averages[:, fit.jumps.sum(0).argmax()])
         notice(
             f"The average jumps or turns sharply near {parameter}={place:.5g}"
             ", as at a periodic window or a bifurcation, or depends on the start. So no slope "
@@ -236,4 +250,4 @@ def response(
         )
     slope, error = observed.answer(fit.slope), observed.answer(fit.error)
     details = map(torch.from_numpy, (ensemble.failed, *fit[2:]))
-    return Response(slope, error, not fit.jumps.any(), parameter, at, *details)
+    return Response(slope, error, place is None, parameter, at, *details, place)

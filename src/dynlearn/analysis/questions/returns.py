@@ -12,6 +12,9 @@ from dynlearn.dynamics.space import Space
 CLOSE = 0.5  # the greatest gap of a close return, in scales
 LEAST_RADIUS, MOST_RADIUS = 0.003, 0.1  # in scales, within which a return shadows an orbit
 NEAR = 0.03  # in scales: this near to a long run, a state is on the attractor
+# Runs have not settled if a statistic changes by so many of its errors, and by this much in scales.
+DRIFT_ERRORS, LEAST_DRIFT = 6, 1e-4
+PARTS, NEARER = 8, 0.999  # a run closes in if each of its parts keeps at most this of the distance
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,12 @@ class Curve:
         """From each of `[m, features]` points."""
         nearest = self.tree.query(points)[1]
         return _beside(points - self.points[nearest], self.chords[nearest])
+
+    def draws_in(self, run: np.ndarray) -> bool:
+        """Whether a `[moments, features]` run comes steadily nearer."""
+        parts = np.array_split(self.distances(run), PARTS)
+        farthest = np.array([x.max(initial=0) for x in parts])
+        return bool((farthest[1:] < NEARER * farthest[:-1]).all())
 
 
 class Returns:
@@ -98,6 +107,19 @@ class Returns:
             radius = LEAST_RADIUS + np.minimum(2 * self.gap[chosen], MOST_RADIUS)
             chosen = chosen[curve.distances(self.placed[self.member[chosen], moments]) < radius]
         self.open[chosen] = False
+
+
+def have_settled(placed: np.ndarray) -> bool:
+    """Whether `[members, moments, features]` runs have the same means and spreads in each half."""
+    half = placed.shape[1] // 2
+    centred = placed[:, : 2 * half] - placed.mean((0, 1))
+    halves = centred.reshape(len(placed), 2, half, -1)
+    # Weights that fade smoothly leave next to nothing of an unfinished oscillation.
+    weights = np.sin(math.pi * (np.arange(half) + 0.5) / half) ** 4
+    statistics = np.concatenate([weights @ halves, weights @ halves**2], 2) / weights.sum()
+    changes = statistics[:, 1] - statistics[:, 0]
+    errors = changes.std(0) / math.sqrt(max(len(changes) - 1, 1))
+    return bool((abs(changes.mean(0)) <= np.maximum(DRIFT_ERRORS * errors, LEAST_DRIFT)).all())
 
 
 def _tree(points: np.ndarray) -> KDTree:
