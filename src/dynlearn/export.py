@@ -44,7 +44,7 @@ def _as_c(folder: RunFolder, to: Path, own: dict[str, str], overrides: list[str]
 
     name = own.get("name", "surrogate")
     error = export_c(folder, to, name)
-    wrote = f"Wrote {to / name}.c, {name}.h and {name}.f90."
+    wrote = f"Wrote {to / name}.c, {name}.h and {name}_mod.f90 (also as {name}.f90)."
     if error is None:
         return wrote
     return f"{wrote} Compiled, it differs from PyTorch by {error:.1e} (relative)."

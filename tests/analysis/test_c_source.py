@@ -23,6 +23,7 @@ from dynlearn.dynamics.integrator import Integrator
 from dynlearn.dynamics.space import Space
 from dynlearn.dynamics.surrogate import Surrogate
 from tests.analysis.test_rollout import RHO, model_of, random
+from tests.helpers import ROOT
 from tests.models.test_formula import WITH_KERNELS, WITH_MATRICES
 
 STRICT = ("-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror")
@@ -205,6 +206,36 @@ def test_users_names_stay_text_and_fortran_gets_cs_numbers(name):
     subprocess.run(["gfortran", "-std=f2018", *STRICT[1:], *sources], check=True)
     found = np.array(subprocess.check_output("./a.out").split(), float)
     np.testing.assert_allclose(found, [*model.step(torch.full((7,), 0.25).double()), 0.05], 1e-12)
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="needs make")
+def test_the_makefile_of_the_docs_links():
+    system = make_system("lorenz63")
+    for file, text in write_source(system, Integrator("rk4", 0.02), "surrogate").files.items():
+        Path(file).write_text(text, "utf-8")
+    page = (ROOT / "docs/export.md").read_text("utf-8")
+    Path("Makefile").write_text(page.split("```make\n")[1].split("```")[0])
+    Path("main.f90").write_text(
+        "use surrogate\ndouble precision :: v(3)\n"
+        "call surrogate_rhs([1d0, 2d0, 3d0], 0d0, du_dt=v)\nprint *, v\nend\n"
+    )
+    subprocess.run(["make"], check=True)
+    found = np.array(subprocess.check_output("./main").split(), float)
+    np.testing.assert_allclose(found, [10, 23, -6])
+
+
+CPP = ("g++", "-x", "c++", "-std=c++11", *STRICT[1:])
+needs_cpp = pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
+
+
+@needs_cpp
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "forced ring")) for x in QUICK]
+)
+def test_compiled_as_cpp_it_has_the_same_names_and_numbers(name):
+    model = MODELS[name]().requires_grad_(False)
+    source = write_source(model, model.integrator, "surrogate")
+    require_pytorchs_numbers(model, Library(source, CPP))
 
 
 def test_a_plain_name_reads_as_it_is():

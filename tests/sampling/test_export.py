@@ -71,7 +71,7 @@ def test_c_from_a_float32_run_takes_the_models_step(kind, request):
     run = request.getfixturevalue(f"{kind}_run")
     out = command("export", f"run={run}", "format=c", "to=a b/c=d", "name=ocean").succeeds().out
     assert "differs from PyTorch" in out
-    assert sorted(os.listdir("a b/c=d")) == ["ocean.c", "ocean.f90", "ocean.h"]
+    assert sorted(os.listdir("a b/c=d")) == ["ocean.c", "ocean.f90", "ocean.h", "ocean_mod.f90"]
     subprocess.run(["gcc", "-shared", "-fPIC", "a b/c=d/ocean.c", "-lm"], check=True)
     model = dynlearn.load(run).double()
     u = np.random.default_rng(0).normal(size=model.dim)

@@ -23,7 +23,7 @@ CHECKED_STATES = 8
 
 
 def export_c(folder: RunFolder, to: Path, name: str = "surrogate") -> float | None:
-    """Write `NAME.c`, `NAME.h` and `NAME.f90` into the folder `to`.
+    """Write `NAME.c`, `NAME.h`, `NAME_mod.f90` and its copy `NAME.f90` into the folder `to`.
 
     Returns:
         The greatest relative difference from PyTorch, or None if that could not be measured.

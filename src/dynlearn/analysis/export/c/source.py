@@ -186,7 +186,7 @@ def write_source(
 def rendered(
     model: Surrogate, integrator: Any, name: str, body: str, facts: dict[str, Any]
 ) -> Source:
-    """The three files of a `model` under an `integrator`, with the prefix `name`.
+    """The files of a `model` under an `integrator`, with the prefix `name`.
 
     `body` names the template of the C file, and `facts` holds what that needs.
     """
@@ -203,5 +203,7 @@ def rendered(
         f"{name}.{kind}": templates.get_template(f"{stem}.{kind}.j2").render(facts)
         for kind, stem in stems.items()
     }
+    # NAME.f90 and NAME.c both compile to NAME.o, so the module has a name of its own too.
+    files[f"{name}_mod.f90"] = files[f"{name}.f90"]
     functions = (*facts["functions"], *["correct"] * facts["corrects"])
     return Source(name, files, functions, facts["work"])
