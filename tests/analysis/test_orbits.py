@@ -71,6 +71,12 @@ def test_rosslers_cycle_is_found_just_before_it_doubles():
     assert orbits[0].multipliers[1].real == pytest.approx(-0.997, abs=1e-3)
 
 
+@pytest.mark.slow
+def test_a_long_cycle_is_no_drift_and_is_found_though_the_runs_are_in_phase():
+    orbits = periodic_orbits(make_system("rossler", a=0.2, b=0.2, c=4.0), [1, 1, 0], 25)
+    assert orbits.complete and [x.period for x in orbits] == pytest.approx([23.177], abs=1e-3)
+
+
 def logistic(r):
     return make_system("map", step=lambda u: r * u * (1 - u), u0=[0.3], vectorized=True)
 

@@ -193,13 +193,14 @@ class Members:
         beyond = abs(states[:, : len(low)] - (low + high) / 2) > 1.5 * (high - low)
         return np.delete(beyond & (high > low), self.model.space.angles, 1).any(1)
 
-    def _stretches(self, steps: int, size: int) -> Iterator[tuple[int, int]]:
+    def stretches(self, steps: int, size: int) -> Iterator[tuple[int, int]]:
+        """Each stretch's first step and length, if a member's step holds `size` numbers."""
         longer = 1 if self.model.noise is None else 4  # red noise starts afresh in each
         most = longer * min(max(STRETCH_NUMBERS // (len(self.states) * size), 1), STRETCH_STEPS)
         return ((first, min(most, steps - first)) for first in range(0, steps, most))
 
     def _skip(self, steps: int, tick: Tick) -> None:
-        for _, count in self._stretches(steps, 1):
+        for _, count in self.stretches(steps, 1):
             self.advance(count, count)
             tick(count)
 
@@ -269,7 +270,7 @@ class Members:
         """
         sums = torch.zeros(len(self.states), blocks, observable.size, dtype=torch.float64)
         weights = torch.zeros(blocks, dtype=torch.float64)
-        for first, count in self._stretches(steps, max(self.model.dim, observable.size)):
+        for first, count in self.stretches(steps, max(self.model.dim, observable.size)):
             live, states = self.advance(count)
             share = (first + torch.arange(count, dtype=torch.float64) + 0.5) / steps
             edge = (torch.minimum(share, 1 - share) / TAPER).clamp(max=1)

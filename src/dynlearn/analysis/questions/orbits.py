@@ -18,7 +18,7 @@ from dynlearn.analysis.questions.ensemble import (
 )
 from dynlearn.analysis.questions.figure import BLUE, GREY, ORANGE, Drawn
 from dynlearn.analysis.questions.reference import Reference, at_values
-from dynlearn.analysis.questions.returns import Attractor, Curve, Metric, Returns, have_settled
+from dynlearn.analysis.questions.returns import Attractor, Curve, Metric, Returns, has_settled
 from dynlearn.analysis.questions.shooting import POINTS, Cycle, Shooter
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.given import positive_number
@@ -29,9 +29,10 @@ from dynlearn.progress import AtMost, Progress
 MEMBERS, OSCILLATIONS = 32, 150  # in one search
 SEARCH_NUMBERS = 2**23  # the most that its runs, or its table of gaps, may hold
 MOST_SEARCHES = 8  # they go on until one finds nothing new
-MOST_WAITS = 8  # runs of a search's length that are discarded because they have not settled
+MOST_WAITS, WAIT_PERIODS = 8, 20  # for runs to settle, each a search long or so many max_period
 FRUITLESS, MOST_TRIES = 25, 400  # guesses in a row that add nothing, and in all, in one search
 STEPS_A_TURN, SEGMENTS_A_TURN = 64, 6  # in the fastest coordinate's oscillation
+FINER = 8  # points to a step, on the curve of an orbit of a flow
 MOST_UNKNOWNS = 4000  # of Newton's method, whose matrix is dense
 SMOOTH = 0.05  # a stepper samples a flow if its sixth differences are below this, in scales
 # Gaps in scales: Newton's method aims at the first, and float32 inside a model allows the second.
@@ -163,16 +164,6 @@ class _Search:
         ensemble.advance(skipped, skipped)
         return _alive(ensemble, steps)
 
-    def settled_runs(
-        self, ensemble: Members, oscillation: float, waits: int
-    ) -> tuple[np.ndarray, bool]:
-        """As `runs`, after discarding up to `waits` that drift; and whether these have settled."""
-        for _ in range(1 + waits):
-            runs = self.runs(ensemble, oscillation)
-            if have_settled(self.metric(runs)):
-                return runs, True
-        return runs, False
-
     def _guess(self, piece: np.ndarray) -> Cycle:
         """Nodes along `[steps + 1, d]` states that nearly close."""
         steps, shooter = len(piece) - 1, self.shooter
@@ -186,7 +177,7 @@ class _Search:
         return Cycle(piece[np.arange(count) * steps // count], steps * shooter.dt)
 
     def curve(self, cycle: Cycle) -> Curve:
-        return Curve(self.metric(self.shooter.trace(cycle, 8)), self.shooter.free)
+        return Curve(self.metric(self.shooter.trace(cycle, FINER)), self.shooter.free)
 
     def _tolerance(self, cycle: Cycle) -> float:
         return (
@@ -252,7 +243,7 @@ class _Search:
                     returns.drop(curve, prime.period / shooter.dt)
                     wanted = prime.period <= self.max_period * (1 + 1e-9)
                     if wanted and (
-                        attractor.holds(curve.points)
+                        attractor.holds(curve, FINER)
                         or self._is_approached(prime, curve, returns.placed)
                     ):
                         self.found.append((prime, curve))
@@ -344,8 +335,8 @@ def periodic_orbits(
             orbit is then polished on it by Newton's method, with the model's Jacobians.
         parameters: The values of varied parameters; by default, those that it was loaded with.
         seed: Of the runs that are searched.
-        transient: The time to discard first. By default, about fifty typical oscillations, and
-            up to 1,200 more while the runs drift.
+        transient: The time to discard first. By default, about fifty typical oscillations. The
+            next 150 show whether the runs still drift; by default, that is tried up to 8 times.
         dt: The step's length; by default the run's `system.dt`.
         progress: Whether to show bars.
 
@@ -379,9 +370,13 @@ def periodic_orbits(
     fixed = at_values(ensemble.model, {**model.fixed, **values})
     search = _Search(fixed, _alive(ensemble, moments), ensemble.dt, max_period)
     length, shown = oscillation * ensemble.dt, ensemble.progress
+    half = math.ceil(max(OSCILLATIONS * length, WAIT_PERIODS * max_period) / ensemble.dt / 2)
+    waits = MOST_WAITS if transient is None else 1
+    with shown("Settling", AtMost(2 * half * waits)) as tick:
+        settled = any(has_settled(ensemble, search.metric, half, tick) for _ in range(waits))
     ensemble.dt = search.shooter.dt  # it is shorter only where the time does not matter
 
-    runs, settled = search.settled_runs(ensemble, length, MOST_WAITS if transient is None else 0)
+    runs = search.runs(ensemble, length)
     simulator = None if reference is None else Reference(reference, search.shooter, runs[:4, 0])
     search.extend(runs, shown)
     exhausted = any(

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from dynlearn.analysis.questions.ensemble import features
+from dynlearn.analysis.questions.ensemble import Members, features
 from dynlearn.dynamics.space import Space
+from dynlearn.progress import Tick
 
 CLOSE = 0.5  # the greatest gap of a close return, in scales
 LEAST_RADIUS, MOST_RADIUS = 0.003, 0.1  # in scales, within which a return shadows an orbit
@@ -109,15 +110,21 @@ class Returns:
         self.open[chosen] = False
 
 
-def have_settled(placed: np.ndarray) -> bool:
-    """Whether `[members, moments, features]` runs have the same means and spreads in each half."""
-    half = placed.shape[1] // 2
-    centred = placed[:, : 2 * half] - placed.mean((0, 1))
-    halves = centred.reshape(len(placed), 2, half, -1)
-    # Weights that fade smoothly leave next to nothing of an unfinished oscillation.
-    weights = np.sin(math.pi * (np.arange(half) + 0.5) / half) ** 4
-    statistics = np.concatenate([weights @ halves, weights @ halves**2], 2) / weights.sum()
-    changes = statistics[:, 1] - statistics[:, 0]
+def has_settled(ensemble: Members, metric: Metric, steps: int, tick: Tick) -> bool:
+    """Whether the means and spreads over the next `steps` are those over as many after them."""
+    origin = metric(ensemble.states.numpy())[:, None]
+    changes = np.zeros((len(origin), 2 * origin.shape[2]))
+    for first, count in ensemble.stretches(2 * steps, ensemble.model.dim):
+        live, states = ensemble.advance(count)
+        placed = metric(states.cpu().numpy()) - origin[live]
+        # Weights that fade smoothly leave next to nothing of an unfinished oscillation.
+        wave = np.sin(math.pi * (first + np.arange(count) + 0.5) / steps)
+        weights = np.sign(wave) * wave**4 / (3 / 8 * steps)
+        changes[live] += weights @ np.concatenate([placed, placed**2], 2)
+        tick(count)
+    changes = changes[~ensemble.failed]
+    if not len(changes):
+        return True  # there is nothing to wait for
     errors = changes.std(0) / math.sqrt(max(len(changes) - 1, 1))
     return bool((abs(changes.mean(0)) <= np.maximum(DRIFT_ERRORS * errors, LEAST_DRIFT)).all())
 
@@ -142,6 +149,9 @@ class Attractor:
         apart = _tree(points[:half]).query(points[half :: math.ceil(half / 500)])[0]
         self.reach = max(NEAR, 2 * np.quantile(apart, 0.99))
 
-    def holds(self, points: np.ndarray) -> bool:
-        """Whether all these `[n, features]` points are on it."""
-        return bool(self.tree.query(points[:: math.ceil(len(points) / 200)])[0].max() <= self.reach)
+    def holds(self, curve: Curve, finer: int) -> bool:
+        """Whether a whole `curve` is on it, which has `finer` points to a step of the runs."""
+        some = slice(None, None, math.ceil(len(curve.points) / 200))
+        offsets = curve.points[some] - self.tree.data[self.tree.query(curve.points[some])[1]]
+        # Runs in phase on a cycle all have the same gaps between their steps.
+        return bool(_beside(offsets, finer * curve.chords[some]).max() <= self.reach)
