@@ -22,6 +22,14 @@ def likely_grid(shape: tuple[int, ...], is_complex: bool) -> Grid | None:
     return grid if grid.fields <= MOST_FIELDS else None
 
 
+def with_fields_first(shape: tuple[int, ...], is_complex: bool) -> Grid | None:
+    """The grid that a state would be with its last axis first, if that seems to count fields."""
+    if len(shape) < 2 or shape[-1] >= min(shape[:-1]) or min(shape[:-1]) < SHORTEST_AXIS:
+        return None
+    grid = Grid((shape[-1], *shape[:-1]), (True,) * (len(shape) - 1), is_complex)
+    return grid if grid.fields <= MOST_FIELDS and len(grid.axes) <= MOST_AXES else None
+
+
 def find_grid(likely: Grid, start: ndarray, step: Callable[[ndarray], ndarray]) -> Grid | None:
     """Find which axes wrap round, from two steps and two more for each axis.
 

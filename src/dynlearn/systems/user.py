@@ -195,6 +195,24 @@ class UserSystem(System):
         return Integrator(self.solver, dt, max(math.ceil(4 * needed), 1))
 
 
+def require_no_counts(system: System, observe: Any) -> None:
+    """Refuse to learn whole numbers, whose perturbed states would be rounded or meaningless.
+
+    Args:
+        system: The simulator's own.
+        observe: `system.observe`, or the function that it names.
+    """
+    seen = observe if isinstance(observe, list) else range(system.dim * (observe is None))
+    simulator = system.simulator
+    if simulator is not None and (counts := [i for i in simulator.counts if i in seen]):
+        raise UserError(
+            f"{simulator.key} moves {system.space.names[counts[0]]} in whole numbers, and "
+            "counts are not supported: a model's states and noise are real numbers, and the "
+            "simulator would be asked at fractional states. Give a step in real numbers, such as "
+            "a Langevin approximation."
+        )
+
+
 def _step_of_a_map(dt: Any, period: Any) -> int:
     if dt not in (None, 1):
         raise UserError(f"system.dt={dt}: a map's step is 1. For a time step, use system=stepper.")

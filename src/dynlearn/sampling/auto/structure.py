@@ -25,6 +25,7 @@ WIDEST_REACH = 6  # sites on each side, beyond which a stencil gains little on a
 SPECTRAL_REACH = 5  # enough for products of a PDE's resolved waves
 STIFF_RING = 50  # the fastest decay, in the attractor's own time scales
 LEAST_GAIN = 1e-7  # of a step, that finite differences can still measure
+STALLED = 0.1  # of a run's mean motion; the rates at a slower state may be mostly rounding
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,13 @@ def _reach(problem: Problem, state: Tensor) -> int:
     return int(np.minimum(felt, d - felt).max(initial=1))
 
 
+def _last_moving(states: Tensor, scale: Tensor) -> Tensor:
+    """The last of `[n, full]` states, as `[1, full]`, at which their run has not stalled."""
+    moves = (states.diff(dim=0)[:, : len(scale)] / scale).norm(dim=1)
+    moving = (moves > STALLED * moves.mean()).nonzero()
+    return states[moving[-1] + 1] if len(moving) else states[-1:]
+
+
 def examine(problem: Problem, states: Tensor, scale: Tensor) -> Structure:
     """Find the field's form, from about twenty calls.
 
@@ -113,7 +121,7 @@ def examine(problem: Problem, states: Tensor, scale: Tensor) -> Structure:
     quadratic = quadratic and _is_quadratic(system, states, scale, max(tolerance, 4 * printed))
     if d < SMALLEST_RING or space.compared < d or 0 < len(space.angles) < d:
         return Structure(quadratic)
-    state = states[-1:]
+    state = _last_moving(states, scale[:d])
     shifted = torch.cat([state[:, :d].roll(1, 1), state[:, d:]], 1)
     here, there = learned_rates(system, torch.cat([state, shifted]))
     size = here.abs().max()
@@ -143,6 +151,9 @@ def suited_model(problem: Problem, found: Structure, settings: Settings, calls: 
     solvable = found.quadratic and not settings.added_terms
     if found.quadratic and not solvable:
         plain = "least squares would fit it exactly, and leave nothing for method.terms to train"
+    if found.damps_short_waves:  # this reason stays only if the spectral model is ruled out
+        lacks = "system.vary" if space.parameters else "a map; try system=stepper with system.dt"
+        plain = f"it is a PDE on a ring, but model=spectral cannot take {lacks}"
     keys: Config = {"name": "mlp", "reason": plain}
     keys["radius"] = found.reach or 2
     if found.damps_short_waves and not space.parameters and not problem.reference.whole_times:

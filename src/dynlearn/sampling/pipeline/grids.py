@@ -11,7 +11,7 @@ from dynlearn.errors import UserError, notice
 from dynlearn.models import model_class
 from dynlearn.sampling.auto.structure import QUADRATIC_UP_TO
 from dynlearn.systems.base import System
-from dynlearn.systems.find_grid import find_grid, likely_grid
+from dynlearn.systems.find_grid import find_grid, likely_grid, with_fields_first
 from dynlearn.systems.observed import Observed
 
 
@@ -42,6 +42,22 @@ def _found(system: System, likely: Grid) -> Grid | None:
     return find_grid(likely, whole.start[0].numpy(), torch.no_grad()(whole.stepped))
 
 
+def _is_large(grid: Grid | None) -> bool:
+    """Smaller states, and one field round a ring, have more accurate models than a grid's."""
+    return grid is not None and grid.dim > QUADRATIC_UP_TO and grid.fields + len(grid.axes) > 2
+
+
+def _notice_fields_last(system: System) -> None:
+    layout = system.view.layout
+    moved = with_fields_first(layout.shape, layout.is_complex)
+    if moved and _is_large(moved):
+        notice(
+            f"The state has shape {list(layout.shape)}. If its last axis counts fields on a grid, "
+            f"put the fields first, as {list(moved.shape)}, in system.u0 and in the simulator: "
+            "np.moveaxis(u, -1, 0) does that. Only then can a model use the grid."
+        )
+
+
 def grid_for(system: System, settings: Settings, observe: Any) -> Grid | None:
     """The grid of a `system`'s state: as the `settings` give it, or as a few steps show it.
 
@@ -61,24 +77,30 @@ def grid_for(system: System, settings: Settings, observe: Any) -> Grid | None:
     if obstacle and grid:
         notice(f"system.grid has no effect here: a model of a grid cannot have {obstacle}.")
     if grid:
+        if len(grid.axes) < len(layout.shape):  # the first axis was taken to count fields
+            _notice_fields_last(system)
         return None if obstacle else grid
     likely = likely_grid(layout.shape, layout.is_complex)
     if needed:
         if likely is None or (grid := _found(system, likely)) is None:
             raise UserError(
                 f"No grid could be found in a state of shape {list(layout.shape)}. Give system.u0 "
-                "its shape, and say which axes are space, as system.grid=[periodic,bounded]."
+                "its shape, put the fields first, and say which axes are space, as "
+                "system.grid=[periodic,bounded]."
             )
         return grid
-    # Smaller states, and one field round a ring, have more accurate models.
-    large = likely and likely.dim > QUADRATIC_UP_TO and likely.fields + len(likely.axes) > 2
-    if not (likely and large) or observe or {"system.grid", "model.name"} - {*settings.automatic}:
+    if observe or {"system.grid", "model.name"} - {*settings.automatic}:
         return None
-    if system.is_map and not obstacle:
-        return _found(system, likely)
-    if not obstacle or obstacle.startswith("recipe"):
-        notice(
-            f"The state has shape {list(layout.shape)}. If it is fields on a grid, add "
-            f"system.grid=[{','.join(likely.kinds)}], with bounded for an axis that has walls."
-        )
-    return None
+    if obstacle and not obstacle.startswith("recipe"):
+        return None
+    if likely and _is_large(likely):
+        if system.is_map and not obstacle:
+            grid = _found(system, likely)
+        else:
+            notice(
+                f"The state has shape {list(layout.shape)}. If it is fields on a grid, add "
+                f"system.grid=[{','.join(likely.kinds)}], with bounded for an axis that has walls."
+            )
+    if grid is None:
+        _notice_fields_last(system)
+    return grid
