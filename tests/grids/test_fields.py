@@ -41,6 +41,10 @@ def compiled(folder, function):
     flags = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Werror", "-pedantic", "-shared", "-fPIC"]
     subprocess.run(["gcc", *flags, "out/surrogate.c", "-o", "out/s.so", "-lm"], check=True)
     subprocess.run(["gfortran", "-Wall", "-Werror", "-c", "surrogate.f90"], cwd="out", check=True)
+    if shutil.which("g++"):
+        subprocess.run(
+            ["g++", "-std=c++11", *flags[2:6], "-fsyntax-only", "out/surrogate.c"], check=True
+        )
     library = ctypes.CDLL(str(Path("out/s.so").resolve()))
 
     def call(u):

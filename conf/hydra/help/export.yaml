@@ -9,7 +9,7 @@ template: |
 
   format=onnx   The default: the field, or a map's step, as field.onnx. Needs the `onnx` extra.
   format=c      The step, its tangent and adjoint, and the field, as NAME.c, NAME.h and the
-                Fortran module NAME.f90.
+                Fortran module NAME_mod.f90 (also as NAME.f90).
   to=           The folder to write in; by default the run's.
   name=         For format=c, the prefix of the files and functions; by default surrogate.
   plugins=      The files or modules that register the run's system or model, if yours do.

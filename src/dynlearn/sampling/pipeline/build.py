@@ -21,6 +21,7 @@ from dynlearn.sampling.pipeline.grids import grid_for
 from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.registry import keys_of, make_system, system_class
+from dynlearn.systems.user import require_no_counts
 
 
 def build_system(config: Config | Settings, code: dict[str, Any] | None = None) -> System:
@@ -37,6 +38,7 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     system = make_system(section.kind, **section.parameters | step | shared | code)
     observe = observe if callable(observe) else section.observe
     observe = None if observe == list(range(system.dim)) else observe
+    require_no_counts(system, observe)
     grid = grid_for(system, settings, observe)
     given = {"system.observe": observe, "system.baseline": baseline}
     given |= {"system.stochastic": section.stochastic, "system.coarsen": section.coarsen}

@@ -22,10 +22,17 @@ from dynlearn.systems.simulators.states import dense
 # A solver that only remembers a step size or a first guess changes a step by less than this share.
 MEMORY_SHARE = 1e-4
 FINE_INTEGERS = 1e5  # values beyond this lose too little by being whole numbers to matter
+MORE_DRAWS = 48  # of a stochastic step that seems to repeat itself, or to move in whole numbers
 
 
 def _is_single(values: np.ndarray) -> bool:
     return bool((values == values.astype(np.float32)).all())
+
+
+def _may_be_counts(values: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """Which coordinates of `[n, d]` steps from a `state` are whole, move by wholes, or fail."""
+    whole = (values % 1 == 0) | np.isclose(values - np.round(values - state), state, 1e-12, 0)
+    return (np.isnan(values) | whole & (abs(values) < FINE_INTEGERS)).all(0)
 
 
 class BlackBox(CountedField):
@@ -169,12 +176,20 @@ class BlackBox(CountedField):
 
     def _inspect_noise(self, start: np.ndarray) -> None:
         """The other checks compare values, which a stochastic simulator never repeats."""
+        state, d = generic_state(start, self.space), self.space.dim
         with self.timing():
-            values = self.caller.ask("value", np.stack([generic_state(start, self.space)] * 2))
-        if (values[0] == values[1]).all():
+            values = self.caller.ask("value", np.stack([state] * 2))
+        repeats = (values[0] == values[1]).all()
+        if not repeats and not _may_be_counts(values, state[:d]).any():
+            return
+        values = self.caller.check("value", np.tile(start, (MORE_DRAWS, 1)))
+        values = values[np.isfinite(values).all(1)]
+        varying = (values != values[:1]).any(0)
+        self.counts = tuple(np.flatnonzero(varying & _may_be_counts(values, start[:d])).tolist())
+        if repeats and len(values) > 1 and not varying.any():
             notice(
-                f"{self.key} gave the same value twice, so it seems to draw no noise. If it seeds "
-                "its generator at each call, seed it once instead."
+                f"{self.key} gave the same value {len(values)} times, so it seems to draw no "
+                "noise. If it seeds its generator at each call, seed it once instead."
             )
 
     def _inspect_rounding(

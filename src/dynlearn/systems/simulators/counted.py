@@ -43,10 +43,12 @@ class CountedField(Field):
             prints few digits.
         printing: Its digits, if it prints too few.
         differentiable: Whether autograd sees into it.
+        counts: The coordinates that a stochastic step moves by whole numbers.
     """
 
     serial = False
     differentiable = True
+    counts: tuple[int, ...] = ()
     printing: Printing | None = None
 
     def __init__(self, caller: Caller, space: Space) -> None:
