@@ -9,6 +9,7 @@ system:
   variable: null
   encoding: null
   decimal: null
+  missing: null       # codes for a missing value, as [-99.99]; null finds the usual ones
   uneven: interpolate # rows at uneven times are put on an even grid; or refuse
   screen: true        # leave out bad rows, and columns that the others determine
   spacing: auto       # rows of the state for each number that the network reads of a column

@@ -1,8 +1,12 @@
 """`system=data` as a user runs it."""
 
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from lightning import Callback
+from scipy.integrate import solve_ivp
 
 import dynlearn
 from benchmarks import measured
@@ -101,3 +105,33 @@ def test_a_fifth_of_the_rows_is_held_out_and_the_rest_is_learned(keys, first):
     held = np.arange(first, first + 100)
     np.testing.assert_allclose(seen["held"], rows[held], rtol=1e-6)
     np.testing.assert_allclose(seen["learned"], np.delete(rows, held, 0), rtol=1e-6)
+
+
+def write_named(series):
+    times = series.dt * np.arange(len(series.rows))
+    header = ",".join(["t", "speed", "heat", "lean"][: 1 + series.rows.shape[1]])
+    np.savetxt("run.csv", np.c_[times, series.rows], delimiter=",", header=header, comments="")
+    return "system=data", "system.path=run.csv"
+
+
+@pytest.mark.slow
+def test_a_hundred_clean_rows_are_learned_under_their_names():
+    def lorenz(t, u):
+        return [10 * (u[1] - u[0]), u[0] * (28 - u[2]) - u[1], u[0] * u[1] - 8 / 3 * u[2]]
+
+    times = 0.05 * np.arange(200)
+    rows = solve_ivp(lorenz, (0, 10), [-8, 8, 27], t_eval=times, rtol=1e-10, atol=1e-10).y.T
+    series = SimpleNamespace(rows=rows[:100], dt=0.05)
+    folder = train(*write_named(series), "evaluation=quick")
+    model = dynlearn.load(folder)
+    assert model.space.names == ("speed", "heat", "lean")
+    misses = model.step(rows[100:-1]) - rows[101:]
+    assert np.median(abs(misses)) < 0.05 * np.median(abs(np.diff(rows, axis=0)))
+    command("export", f"run={folder}", "format=c", "to=c").succeeds()
+    assert "'heat'" in Path("c/surrogate.h").read_text()
+
+
+def test_a_state_of_delays_keeps_the_columns_names():
+    keys = write_named(measured.first_column(measured.henon(1, rows=300)))
+    folder = train(*keys, "system.delays=2", "evaluation=none", "trainer.max_steps=2")
+    assert dynlearn.load(folder).space.names == ("speed[−1]", "speed")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.config.checks import resolved
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, flatten
 from dynlearn.dynamics.sampling import stacked
@@ -72,6 +73,10 @@ class RecordedRows(Segments):
         self.system = system.with_delays(delays)
         problem = Problem.of(self.system)
         sizes = first_estimates(problem, calibration.model, precise=False)
+        # The folder must stand without the files, so it keeps any names that they gave.
+        if system.named:
+            named = resolved(calibration.settings, {"system.names": system.column_names})
+            calibration = replace(calibration, settings=named)
         return calibration.with_values(sizes | _scales(self.system, settings) | values, problem)
 
     def pilot(self, calibration: Calibration) -> None:

@@ -25,6 +25,7 @@ class Recorded(System):
 
     Args:
         screen: Whether redundant columns and bad rows are left out.
+        names: Of the columns that are kept, in the place of the files' own. A run records them.
         vary: The inputs' ranges, as a run records them. They are taken from the data again.
     """
 
@@ -44,6 +45,8 @@ class Recorded(System):
         uneven: Any = "refuse",
         screen: Any = False,
         vary: Any = None,
+        missing: Any = None,
+        names: Any = None,
     ) -> None:
         from dynlearn.systems.records import read_trajectories  # pandas is slow to import
 
@@ -62,6 +65,7 @@ class Recorded(System):
             decimal=decimal,
             inputs=inputs,
             uneven=uneven,
+            missing=missing,
         )
         if read.dt is None:
             raise UserError(f"{path} has no time column. Give the interval, as system.dt=0.01.")
@@ -79,6 +83,9 @@ class Recorded(System):
         rows = zip(read.states, read.inputs, strict=True)
         self.pieces = [torch.tensor(np.hstack([x[:, kept], given])) for x, given in rows]
         self.column_names, self.columns = [read.names[i] for i in kept], len(kept)
+        self.named = read.names != [f"x{i}" for i in range(len(read.names))]
+        if names is not None:
+            self.column_names = _given_names(names, self.column_names)
         self.interval, self.integrator = read.dt, Integrator(self.solver, read.dt)
         self._embed(None)
 
@@ -95,15 +102,15 @@ class Recorded(System):
         return system.with_delays(self.delays)
 
     def _embed(self, delays: int | None) -> None:
-        lags = [f"[−{lag}]" if lag else "" for lag in reversed(range(delays or 1))]
-        names = [name + lag for lag in lags for name in self.column_names + self.input_names]
+        lead = delays or 1
+        names = _lagged(self.column_names + self.input_names, lead)
         self.delays, self.dim = delays, len(names) - len(self.input_names)
         given = torch.cat(self.pieces)[:, self.columns :].T
         ranges = [(float(x.min()), float(x.max())) for x in given]
         parameters = dict(zip(self.input_names, ranges, strict=True))
         self.space = Space.of(self.dim, names=names[: self.dim], parameters=parameters)
-        long_enough = (x for x in self.pieces if len(x) >= len(lags))
-        self.trajectories = [torch.from_numpy(stacked(x.numpy(), len(lags))) for x in long_enough]
+        long_enough = (x for x in self.pieces if len(x) >= lead)
+        self.trajectories = [torch.from_numpy(stacked(x.numpy(), lead)) for x in long_enough]
         if not self.trajectories:
             raise UserError(f"system.delays={delays}: no unbroken piece is that long. Lower it.")
 
@@ -122,8 +129,27 @@ class Recorded(System):
 
     @classmethod
     def for_stored_model(cls, parameters: Mapping[str, Any], dim: int, known: Any) -> System:
-        space = Space.of(dim, parameters=ranges_of(parameters.get("vary")))
-        return System(Absent(), dim, space=space)
+        inputs, names = ranges_of(parameters.get("vary")), parameters.get("names")
+        if names is not None:
+            row = [*_given_names(names, names), *inputs]
+            names = _lagged(row, (dim + len(inputs)) // len(row))[:dim]
+        fitting = names if names and len(names) == dim else None
+        return System(Absent(), dim, space=Space.of(dim, names=fitting, parameters=inputs))
+
+
+def _lagged(row: list[str], delays: int) -> list[str]:
+    """The names in so many rows, oldest first."""
+    lags = [f"[−{lag}]" if lag else "" for lag in reversed(range(delays))]
+    return [name + lag for lag in lags for name in row]
+
+
+def _given_names(names: Any, columns: Any) -> list[str]:
+    if not (isinstance(names, list | tuple) and 0 < len(names) == len(columns)):
+        raise UserError(
+            f"system.names={names} must name each of the data's columns, which are {columns}. "
+            "Give as many names, or choose as many with system.columns."
+        )
+    return [str(name) for name in names]
 
 
 def _independent(pieces: list[np.ndarray], names: list[str], may_drop: bool) -> list[int]:

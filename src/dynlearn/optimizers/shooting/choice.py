@@ -20,7 +20,8 @@ from dynlearn.progress import AtMost, Progress, silent
 
 DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 MOST_COLUMNS, MOST_INPUTS = 12, 128  # a step's cost goes with the square of the weights
-FEWEST_STEPS = 100  # usable rows; fewer cannot be split into blocks to fit and to test
+FEWEST_STEPS = 100  # usable rows; fewer cannot be split into blocks to choose a state of delays
+FEWEST_WHOLE_STEPS = 40  # where each row is a whole state, and there is little to choose
 FEW_STEPS, FEW_MEMORIES = 1000, 100  # a shorter series may not have covered its attractor
 # Limits on the root mean square change from row to row, in spreads:
 SOLVER_STEP = 0.25  # one step of RK4 can follow this much
@@ -110,11 +111,11 @@ def _delays_to_try(pieces: list[np.ndarray], predicted: int, delays: int | str |
         counts = [int(delays)]
     else:
         raise UserError(f"system.delays={delays!r}: use a whole number from 1 to {most}, or auto.")
-    least = min(counts, default=1)
-    if (steps := usable_steps(pieces, least)) < FEWEST_STEPS:
+    least, fewest = min(counts, default=1), FEWEST_STEPS if counts else FEWEST_WHOLE_STEPS
+    if (steps := usable_steps(pieces, least)) < fewest:
         raise UserError(
-            f"Only {steps} rows of the data follow {least} or more unbroken ones. Give at least "
-            f"{FEWEST_STEPS}, and better thousands."
+            f"Only {steps} rows of the data follow {least} or more unbroken ones, and are not held "
+            f"out. Give at least {fewest}, and better thousands."
         )
     return counts
 

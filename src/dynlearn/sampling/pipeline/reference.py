@@ -3,26 +3,27 @@
 import math
 import re
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from dynlearn.config.run_folder.arrays import Rows
 from dynlearn.config.schema import Settings, SystemSettings
-from dynlearn.dynamics.space import Space
 from dynlearn.errors import UserError, notice
+from dynlearn.sampling.pipeline.spacing import EVEN, best_spacing, even_times, possible_spacings
 from dynlearn.systems.base import System
 from dynlearn.systems.records.files import SUFFIXES
 from dynlearn.systems.records.long_run import KEY, LongRun, open_long_run
+from dynlearn.systems.records.missing import HUGE
 from dynlearn.systems.simulators.states import Layout
 
 FEWEST_STATES = 64  # four for each block of its statistics
 PIECE_NUMBERS = 1_000_000  # that are read at once
-EVEN = 0.02  # of a step: times in single precision are no more even than this
-OTHER_SPACING = 1.5  # times the path's change in a step, beyond which rows are not one step apart
+PACE_ROWS = 256  # at which the change from row to row is measured
 NETCDF = (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".hdf")
 
 
@@ -62,20 +63,40 @@ def _holds(stored: LongRun, layout: Layout) -> bool:
     return [n for n in stored.shape if n > 1] in ([n for n in x if n > 1] for x in shapes)
 
 
-def _spacing(stored: LongRun, section: SystemSettings) -> float | None:
-    """The steps from one row to the next, if the file has times."""
-    if stored.times is None:
-        return None
-    gaps = np.diff(stored.times.astype(float)) / section.dt
-    spacing = float(gaps.mean())
-    whole = max(spacing, 1 / spacing) if spacing > 0 else math.nan
-    if not (np.ptp(gaps) <= 2 * EVEN * spacing and abs(whole - np.round(whole)) <= EVEN):
+def _spacings(stored: LongRun, section: SystemSettings) -> list[float]:
+    """The steps from one row to the next that the file allows, and for which it is long enough."""
+    named, count = f"{KEY}={section.reference}", len(stored)
+    if count >= FEWEST_STATES and not possible_spacings(stored, section.dt):
+        gaps = np.diff(cast(ndarray, stored.times))
         raise UserError(
-            f"{KEY}={section.reference} has rows {section.dt * gaps.min():g} to "
-            f"{section.dt * gaps.max():g} apart. They must be even, and a whole multiple or "
-            f"fraction of system.dt={section.dt:g}."
+            f"{named} has rows {gaps.min():g} to {gaps.max():g} apart. They must be even, and a "
+            f"whole multiple or fraction of system.dt={section.dt:g}."
         )
-    return round(spacing) if spacing >= 1 - EVEN else 1 / round(whole)
+    possible = possible_spacings(stored, section.dt) if count >= FEWEST_STATES else []
+    if not (spacings := [x for x in possible if count * x >= FEWEST_STATES]):
+        raise UserError(
+            f"{named} holds only {count} states. Give at least "
+            f"{FEWEST_STATES}, over as many steps; thousands are better."
+        )
+    return spacings
+
+
+def _pieces(stored: LongRun, stride: int = 1) -> list[slice]:
+    size = stride * max(PIECE_NUMBERS // math.prod(stored.shape), 1)
+    return [slice(first, first + size, stride) for first in range(0, len(stored), size)]
+
+
+def _require_written(stored: LongRun, named: str) -> None:
+    """Refuse fill values, one of which would swamp every statistic."""
+    for rows in _pieces(stored):
+        states = stored.states(rows)
+        written = (abs(states.reshape(len(states), -1)) < HUGE).all(1)
+        written &= stored.times is None or np.isfinite(stored.times[rows])
+        if not written.all():
+            raise UserError(
+                f"{named} has a missing, unwritten or infinite value in row "
+                f"{rows.start + written.argmin()}, from 0. Cut the run before it."
+            )
 
 
 def require_reference(settings: Settings, system: System) -> None:
@@ -104,65 +125,112 @@ def require_reference(settings: Settings, system: System) -> None:
             wanted = " or ".join(dict.fromkeys(str(list(x.shape)) for x in layouts))
             raise UserError(
                 f"{named} holds states of shape {list(stored.shape)}, and this "
-                f"run's are {wanted}. Time must come first; system.variables picks from the file."
+                f"run's are {wanted}. Time must come first, or be named, and the other axes "
+                "be in the simulator's order. system.variables picks from the file."
             )
-        count = len(stored)
-        if count < FEWEST_STATES or count * (_spacing(stored, section) or 1) < FEWEST_STATES:
-            raise UserError(
-                f"{named} holds only {count} states. Give at least "
-                f"{FEWEST_STATES}, over as many steps; thousands are better."
-            )
+        _require_written(stored, named)
+        _spacings(stored, section)
 
 
 def read_reference(
-    section: SystemSettings, system: System, path: ndarray
+    section: SystemSettings, system: System, path: ndarray, stepwise: bool = True
 ) -> tuple[ndarray, int | None]:
     """Read a file that has passed `require_reference`.
 
     Args:
         section: Names the file.
         system: Says what is seen of each state.
-        path: The simulator's own, `[time, row]`, whose pace shows the spacing if the file does not.
+        path: The simulator's own, `[time, row]`, whose pace shows the spacing of the file's rows.
+        stepwise: Whether the path's rows are one step apart. If not, the time scale gives the pace.
 
     Returns:
         The rows `[time, row]`, which end in the time if there is a forcing; and the steps from one
         to the next, or None if that is not known.
     """
-    rows, view, space = Rows(), system.view, system.space
+    rows, period = Rows(), system.space.period
     with _opened(section, system) as stored:
-        spacing, whole = _spacing(stored, section), _holds(stored, view.layout)
-        layout = view.layout if whole else view.seen
-        stride = math.ceil(round(1 / (spacing or 1), 6))
-        piece = stride * max(PIECE_NUMBERS // layout.dim, 1)
-        for first in range(0, len(stored), piece):
-            chosen = slice(first, first + piece, stride)
-            x = stored.states(chosen)
-            x = x.reshape(len(x), -1)
-            flat = x.shape[1] == layout.dim and x.dtype.kind != "c"
-            x = x.astype(float) if flat else layout.flat(x, (len(x),))
-            if not (finite := np.isfinite(x).all(1)).all():
-                raise UserError(
-                    f"{KEY}={section.reference} has a missing or infinite value in row "
-                    f"{first + stride * finite.argmin()}, from 0. Cut the run before it."
-                )
-            x = replace(space, period=None).wrap_(view.observed(x) if whole else x)
-            timed = space.period is not None and stored.times is not None
-            rows.append(
-                np.c_[x, cast(ndarray, stored.times)[chosen] % space.period] if timed else x
-            )
-    states = rows.array()
-    if spacing is not None:
-        return states, math.ceil(spacing)
-    theirs, ours = (_usual_change(x, space) for x in (states, path))
-    if 1 / OTHER_SPACING < theirs / ours < OTHER_SPACING:
-        return states, 1
+        pace = _Pace(stored, system, path, None if stepwise else section)
+        spacing = best_spacing(stored, _spacings(stored, section), pace.ratio)
+        times = _in_steps(stored, section, spacing, period is not None)
+        for chosen in _pieces(stored, math.ceil(round(1 / (spacing or 1), 6))):
+            x = _seen(stored, system, chosen)
+            rows.append(x if period is None or times is None else np.c_[x, times[chosen] % period])
+    return rows.array(), spacing and math.ceil(spacing)
+
+
+def _seen(stored: LongRun, system: System, rows: slice) -> ndarray:
+    """What the model sees of these `rows`, as `[n, columns]`."""
+    view, whole = system.view, _holds(stored, system.view.layout)
+    layout, x = view.layout if whole else view.seen, stored.states(rows)
+    x = x.reshape(len(x), -1)
+    flat = x.shape[1] == layout.dim and x.dtype.kind != "c"
+    x = x.astype(float) if flat else layout.flat(x, (len(x),))
+    return replace(system.space, period=None).wrap_(view.observed(x) if whole else x)
+
+
+def _in_steps(
+    stored: LongRun, section: SystemSettings, spacing: float | None, forced: bool
+) -> ndarray | None:
+    """The times in the unit of `system.dt`. Unless the file gave just those, a notice says so."""
+    times, name = even_times(stored), section.reference
+    if spacing is None:
+        doubt = (
+            f"The rows of {name} seem not to be one system.dt apart, and it gives no times."
+            if times is None
+            else f"The times of {name} and the pace of its rows do not show how many steps of "
+            f"system.dt={section.dt:g} lie between rows. Save the times in the unit of system.dt."
+        )
+        if forced:
+            raise UserError(f"{doubt} The forcing needs them.")
+        notice(f"{doubt} Time correlations are not compared.")
+    if spacing is None or times is None:
+        return None
+    factor = spacing * section.dt / np.diff(times).mean()
+    if abs(factor - 1) <= 2 * EVEN:
+        return times
     notice(
-        f"The rows of {section.reference} seem not to be one system.dt apart, and it gives no "
-        "times. So time correlations are not compared."
+        f"The times of {name} are not in the unit of system.dt. By the pace of its rows, they are "
+        f"{spacing:g} step(s) apart."
     )
-    return states, None
+    return np.asarray(factor * times)
 
 
-def _usual_change(states: ndarray, space: Space) -> float:
-    rows = np.linspace(0, len(states) - 2, 32).astype(int)
-    return float(np.std(space.difference(states[rows + 1], states[rows])))
+@dataclass
+class _Pace:
+    """Compares the change between the file's rows with the simulator's, in its spreads."""
+
+    stored: LongRun
+    system: System
+    path: ndarray
+    section: SystemSettings | None  # has the time scale, if the path's rows are not steps
+
+    def ratio(self, spacing: float) -> float:
+        """The first over the second, if rows are so many steps apart."""
+        lag, steps = max(round(1 / spacing), 1), max(round(spacing), 1)
+        count = min(PACE_ROWS, max(8 * PIECE_NUMBERS // math.prod(self.stored.shape), 8))
+        end = len(self.stored) - lag
+        rows = (slice(first, first + end, end // count + 1) for first in (0, lag))
+        before, after = (_seen(self.stored, self.system, x) for x in rows)
+        path = self.path[:, : before.shape[1]]
+        if self.section is None:
+            steps = min(steps, len(path) // 2)
+            some = np.linspace(0, len(path) - steps - 1, count).astype(int)
+            expected = self._change(path[some], path[some + steps])
+        else:  # unrelated states are √2 spreads apart
+            expected = min(steps * self.section.dt / self._time_scale(self.section), math.sqrt(2))
+        return self._change(before, after) / expected if expected else math.inf
+
+    def _change(self, before: ndarray, after: ndarray) -> float:
+        return self._in_spreads(self.system.space.difference(after, before))
+
+    def _in_spreads(self, changes: ndarray) -> float:
+        spread = self.path[:, : changes.shape[1]].std(0)
+        return float(np.sqrt(np.mean(np.square(changes / np.where(spread > 0, spread, np.inf)))))
+
+    def _time_scale(self, section: SystemSettings) -> float:
+        if section.time_scale is not None:
+            return section.time_scale
+        some = torch.from_numpy(
+            self.path[:: len(self.path) // PACE_ROWS + 1]
+        )  # of a built-in field
+        return 1 / self._in_spreads(self.system(some).detach().numpy())

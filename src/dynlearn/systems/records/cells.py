@@ -15,6 +15,7 @@ MISSING = frozenset(
     spelling
     for word in [
         *("", "-", "--", "?", ".", "NaN", "-NaN", "NaT", "NA", "N/A", "<NA>", "Null", "None"),
+        *("---", "***", "****", "*****", "******"),
         *("Missing", "#N/A", "#NV", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!"),
     ]
     for spelling in (word, word.lower(), word.upper())

@@ -7,7 +7,14 @@ import pandas as pd
 
 from dynlearn.errors import UserError, notice
 from dynlearn.systems.records import names
-from dynlearn.systems.records.calendar import DAY, in_even_months, numeric_dates
+from dynlearn.systems.records.calendar import (
+    DAY,
+    decimal_years,
+    in_even_months,
+    in_twelfths,
+    numeric_dates,
+    unnamed_dates,
+)
 from dynlearn.systems.records.cells import holds_moments, holds_words, some_text, to_numbers
 from dynlearn.systems.records.options import Options
 from dynlearn.systems.records.sampling import RESAMPLE, BadTimes, Uneven, analyse
@@ -41,7 +48,8 @@ def find_clock(
         options: The caller's, of which `time_column` overrides the search.
     """
     moments = [i for i in free if holds_moments(table.columns[i])]
-    seconds, dated = numeric_dates(table, free) or (None, [])
+    seconds, dated = numeric_dates(table, free) or _guess_dates(table, free, options) or (None, [])
+    years = [] if seconds is None else decimal_years(table, sorted({*free} - {*dated}), seconds)
     named = [
         i
         for i in free
@@ -49,7 +57,7 @@ def find_clock(
         if not names.may_be_temperature(table.name(i)) or _rising(table, i, runs) > _NEARLY_ALWAYS
     ]
     counters = [i for i in free if i not in moments + dated and _is_counter(table, i, runs)]
-    taken = moments + named + counters + dated
+    taken = moments + named + counters + dated + years
     if options.time_column is False:
         return None, taken
     if table.times is not None:
@@ -57,6 +65,8 @@ def find_clock(
         plain = times.dtype.kind in "biuf"
         return Clock(times.astype(float) if plain else to_seconds(table, times, None), None), taken
     column = None if options.time_column is None else table.find(options.time_column, "time_column")
+    if years and column is None and in_twelfths(to_numbers(table, years[0])) is not None:
+        return _read(table, years[0]), taken
     if seconds is not None and (column in dated or (column is None and not named + moments)):
         return Clock(on_calendar(table, seconds), dated[0]), taken
     if column is not None:
@@ -65,7 +75,8 @@ def find_clock(
         return _choose(table, named, moments), taken
 
     rest = [i for i in free if i not in taken]
-    for column in rest[:2] if len(rest) > 1 else []:  # the first may count the rows
+    leads = len(rest) > 1 or (options.columns and rest[:1] == [0])
+    for column in rest[:2] if leads else []:  # the first may count the rows
         clock = _guess(table, column, runs, options.uneven == "interpolate")
         if clock is None:
             break
@@ -80,10 +91,32 @@ def find_clock(
     return None, taken
 
 
+def _guess_dates(
+    table: Sheet, free: list[int], options: Options
+) -> tuple[Floats, list[int]] | None:
+    if options.time_column is False or not (found := unnamed_dates(table, free)):
+        return None
+    notice(
+        f"{table.source}: columns {listing(found[1])} were read as a date, from the year on. If "
+        "they are coordinates, set `time_column` to false."
+    )
+    return found
+
+
+def _numbers(table: Sheet, column: int) -> Floats:
+    """A column of times. Decimal years of calendar months are made even."""
+    values = to_numbers(table, column)
+    if (even := in_twelfths(values)) is None:
+        return values
+    if not np.allclose(even, values, rtol=0, atol=1e-6, equal_nan=True):
+        notice(f"{table.source}: {table.label(column)} gives months in years. Each counts as 1/12.")
+    return even
+
+
 def _read(table: Sheet, column: int) -> Clock:
     if holds_moments(table.columns[column]):
         return Clock(to_seconds(table, table.columns[column], column), column)
-    values = to_numbers(table, column)
+    values = _numbers(table, column)
     dated = any(word in table.name(column).lower() for word in ("date", "stamp"))
     if dated and 20_000 < values[0] < 80_000:
         if in_even_months(seconds := DAY * (values - values[0])) is not None:
@@ -110,7 +143,7 @@ def _guess(table: Sheet, column: int, runs: Ints, may_be_uneven: bool) -> Clock 
     """Judge by its values whether a leading column without a known name is a clock."""
     if names.is_state(table.name(column)) or _rising(table, column, runs) <= _MOSTLY:
         return None
-    values = to_numbers(table, column)
+    values = _numbers(table, column)
     times, joined = _in_order(values, runs)
     what = f"{table.source}: {table.label(column)}"
     keep = "If it is a coordinate, set `time_column` to false."
@@ -131,6 +164,14 @@ def _guess(table: Sheet, column: int, runs: Ints, may_be_uneven: bool) -> Clock 
         return Clock(values, column, is_time=False)
     notice(f"{what} rises evenly and was read as time. {keep}")
     return Clock(values, column)
+
+
+def restarts_with(table: Sheet, column: int, runs: Ints) -> bool:
+    """Whether a column rises within each of the `[rows]` `runs`, and starts again for the next."""
+    if holds_moments(table.columns[column]) or _rising(table, column, runs) < _ALWAYS:
+        return False
+    values, joined = _in_order(to_numbers(table, column), runs)
+    return bool((np.diff(values)[~joined] < 0).all())
 
 
 def _is_counter(table: Sheet, column: int, runs: Ints) -> bool:

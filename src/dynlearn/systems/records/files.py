@@ -11,7 +11,7 @@ from dynlearn.errors import UserError
 PathLike = str | os.PathLike[str]
 
 MAX_BYTES = 2 * 1024**3
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".npz", ".mat")
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".npy", ".npz", ".mat")
 
 _FOREIGN_STARTS = {
     b"\x1f\x8b": "compressed with gzip",

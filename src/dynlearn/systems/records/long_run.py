@@ -1,4 +1,4 @@
-"""A stored long run of fields: NetCDF or HDF5 through xarray, or one NumPy array."""
+"""A stored long run of fields: NetCDF or HDF5, or one NumPy array."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dynlearn.errors import UserError
+from dynlearn.systems.records.netcdf import read_fields
 
 KEY = "system.reference"
 
@@ -20,10 +21,12 @@ class LongRun:
     Attributes:
         arrays: One for each variable.
         times: Of the rows, if the file gives them as numbers.
+        unit: The seconds in one unit of the times, if the file says.
     """
 
     arrays: list[Any]
     times: np.ndarray | None = None
+    unit: float | None = None
 
     def __len__(self) -> int:
         return len(self.arrays[0])
@@ -36,27 +39,6 @@ class LongRun:
     def states(self, rows: slice) -> np.ndarray:
         """These `rows`, as `[n, *shape]`."""
         return np.stack([np.asarray(x[rows]) for x in self.arrays], 1).reshape(-1, *self.shape)
-
-
-def _picked(dataset: Any, path: Path, variables: Sequence[str] | None) -> LongRun:
-    fields = {str(name): x for name, x in dataset.data_vars.items() if x.ndim > 1}
-    offered = f"It has: {', '.join(fields) or 'none with time first and then space'}."
-    if missing := [name for name in variables or () if name not in fields]:
-        raise UserError(f"system.variables names {missing[0]}, which {path} lacks. {offered}")
-    if not variables and len(fields) != 1:
-        raise UserError(
-            f"Say which variables of {path} are the fields, in order, as system.variables=[u,v]. "
-            f"{offered}"
-        )
-    arrays = [fields[name] for name in variables or fields]
-    if len({x.shape for x in arrays}) > 1:
-        raise UserError(
-            f"system.variables: those of {path} differ in shape. Pick ones on one grid."
-        )
-    names = [x for x in (arrays[0].dims[0], "time", "t") if x in dataset.variables]
-    times = dataset[names[0]].values if names else np.empty(0)
-    usable = times.shape == (len(arrays[0]),) and times.dtype.kind in "iuf"
-    return LongRun(arrays, times if usable else None)
 
 
 @contextmanager
@@ -79,20 +61,16 @@ def open_long_run(name: str, variables: Sequence[str] | None) -> Iterator[LongRu
         yield LongRun([array])
         return
     try:
-        import netCDF4  # noqa: F401
-        import xarray
+        import netCDF4
     except ImportError:
         raise UserError(
             f'{KEY} needs an optional extra. In the checkout, run: pip install ".[netcdf]"'
         ) from None
     try:
-        options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
-        dataset = xarray.open_dataset(
-            path.resolve(), engine="netcdf4", auto_complex=True, **options
-        )
+        dataset = netCDF4.Dataset(path.resolve(), auto_complex=True)
     except Exception as error:
         raise UserError(
             f"{KEY}={name} cannot be read ({error!s:.100}). Give a NetCDF, HDF5 or .npy file."
         ) from None
     with dataset:
-        yield _picked(dataset, path, variables)
+        yield LongRun(*read_fields(dataset, str(path), variables))

@@ -17,7 +17,7 @@ _COUNTER = re.compile(r"|unnamed: \d+|index|idx|row|step|time ?step|iter|iterati
 _DATE = re.compile(r"dates?|datum|fecha|day|month|period|(year|yyyy) ?(month|mm)( ?(day|dd))?")
 _FIELDS = {
     "year": ("year", "yr", "yyyy", "jahr"),
-    "month": ("month", "mon", "mo", "mm", "monat"),
+    "month": ("month", "mon", "mo", "mn", "mm", "monat"),
     "day": ("day", "dy", "dd", "tag"),
     "hour": ("hour", "hr", "hh"),
     "minute": ("minute", "min"),
@@ -26,6 +26,20 @@ _FIELDS = {
 _SUMMARY = re.compile(
     r"((grand|sub) ?)?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std ?(dev)?|count"
     r"|summe|gesamt|mittelwert|somme|moyenne|suma|totaal|итого|合计|合計"
+)
+_MONTHS = (  # in English, German, French and Spanish, and as the middle or the end of a season
+    r"jan(\.|uary?|v\.?|vier)?|ene(ro)?|djf?|decjan",
+    r"f[eé]b(\.|ruary?|rero)?|f[eé]v\w*\.?|jfm?|janfeb",
+    r"m[aä]r(\.|ch|s|z|zo)?|mrz|fma?|febmar",
+    r"a[pbv]r(\.|il)?|mam?|marapr",
+    r"ma(y|i|yo)|amj?|aprmay",
+    r"jun[.eio]*|juin|mjj?|mayjun",
+    r"jul[.yio]*|juil\w*\.?|jja?|junjul",
+    r"aug(\.|ust)?|ago(sto)?|ao[uû]t|jas?|julaug",
+    r"sep(t?\.?|ti?emb(er|re))|aso?|augsep",
+    r"o[ck]t(\.|[ou]b(er|re))?|son?|sepoct",
+    r"nov(\.|i?emb(er|re))?|ond?|octnov",
+    r"d[eéi][cz](\.|i?emb(er|re))?|ndj?|novdec",
 )
 _STATE = re.compile(r"[xyzuvw] ?\d*")
 
@@ -36,7 +50,7 @@ def tidy(text: str) -> str:
 
 def is_time(name: str) -> bool:
     """Whether a heading means time, in one of several languages and with any unit."""
-    return bool(_TIME.fullmatch(_bare(name)))
+    return bool(_TIME.fullmatch(_bare(name)) or re.fullmatch(r"X ?\([sS]\)", name))
 
 
 def is_date(name: str) -> bool:
@@ -47,6 +61,12 @@ def is_date(name: str) -> bool:
 def calendar_field(name: str) -> str | None:
     """The part of a date that a heading means, such as "year" for `Yr`; or None."""
     return next((field for field, words in _FIELDS.items() if _bare(name) in words), None)
+
+
+def month_number(cell: str) -> int | None:
+    """The month, from 1 to 12, that a word such as `Feb` or the season `JFM` means; or None."""
+    word = cell.strip().lower()
+    return next((i for i, x in enumerate(_MONTHS, 1) if re.fullmatch(x, word)), None)
 
 
 def is_summary(cell: str) -> bool:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from dynlearn.errors import UserError
@@ -24,6 +24,7 @@ class Options:
     decimal: str | None
     inputs: Iterable[Key] | None = None
     uneven: str = "refuse"
+    missing: Any = None  # a list of floats, or None to find the usual ones
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -41,6 +42,7 @@ class Options:
             raise UserError(
                 "`columns` is empty. List the state's columns, or leave the option out."
             )
+        self.missing = None if self.missing is None else _codes(self.missing)
         self.encoding = None if self.encoding is None else str(self.encoding)
 
 
@@ -52,6 +54,13 @@ def _interval(dt: Any) -> float:
     if isinstance(dt, bool) or not 0 < value < math.inf:
         raise UserError(f"`dt` is {dt!r}. Give the time between two rows as a positive number.")
     return value
+
+
+def _codes(codes: Any) -> list[float]:
+    listed = codes if isinstance(codes, Iterable) and not isinstance(codes, str) else [codes]
+    if not all(isinstance(x, Real) and not isinstance(x, bool) for x in listed):
+        raise UserError(f"`missing` is {codes!r}. List numbers, as [-99.99], or [] for none.")
+    return [float(x) for x in listed]
 
 
 def _key(option: str, key: Any) -> Key:

@@ -9,8 +9,10 @@ import pandas as pd
 
 from dynlearn.errors import UserError, notice
 from dynlearn.systems.records import names
+from dynlearn.systems.records.calendar import unnamed_dates
 from dynlearn.systems.records.cells import holds_words, to_numbers
-from dynlearn.systems.records.clock import Clock, find_clock
+from dynlearn.systems.records.clock import Clock, find_clock, restarts_with
+from dynlearn.systems.records.missing import without_codes
 from dynlearn.systems.records.options import Key, Options
 from dynlearn.systems.records.table import Floats, Ints, Sheet, listing
 
@@ -48,6 +50,7 @@ def assign_roles(table: Sheet, options: Options) -> Roles:
             "Add the coordinates, or name them with `columns`."
         )
     states = np.column_stack([to_numbers(table, i) for i in chosen + inputs])
+    states = without_codes(table, chosen + inputs, states, options.missing)
     if options.columns is None:
         _report_labels(table, chosen, states[:, : len(chosen)])
     return Roles(runs, clock, chosen + inputs, states)
@@ -78,7 +81,23 @@ def _id_column(table: Sheet, free: list[int], options: Options) -> int | None:
             f"{table.source}: each of {listing([table.name(i) for i in varying])} may tell the "
             "trajectories apart. Set `id_column` to one, and list the coordinates in `columns`."
         )
-    return varying[0] if varying else None
+    return varying[0] if varying else _unnamed_id(table, free, options)
+
+
+def _unnamed_id(table: Sheet, free: list[int], options: Options) -> int | None:
+    """A first column of labels, before a time that starts again with each."""
+    if free[:2] != [0, 1] or table.name(0) or table.times is not None or table.run_length:
+        return None
+    runs, labels = pd.factorize(table.columns[0])
+    if options.time_column is False or not 0 < len(labels) <= table.rows / 3:
+        return None
+    if unnamed_dates(table, free) or not restarts_with(table, 1, runs):
+        return None
+    notice(
+        f"{table.source}: {table.label(0)} was read as the number of the trajectory, of which "
+        f"there are {len(labels)}. If it is a coordinate, set `id_column` to false."
+    )
+    return 0
 
 
 def _runs(table: Sheet, column: int | None) -> Ints:

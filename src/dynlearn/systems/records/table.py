@@ -27,6 +27,7 @@ class Sheet:
     times: NDArray[Any] | None = None  # a time vector stored beside the states
     dt: float | None = None  # a sampling interval stored beside the states
     decimal: str = "."
+    codes: tuple[float, ...] = ()  # that the file itself gives for a missing value
 
     @property
     def rows(self) -> int:

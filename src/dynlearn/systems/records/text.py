@@ -20,7 +20,9 @@ from dynlearn.systems.records.dialect import (
     detect_dialect,
     quote_timestamps,
 )
+from dynlearn.systems.records.instruments import take_settings
 from dynlearn.systems.records.layout import COMMENT, Shape, find_header, find_start, typical_shape
+from dynlearn.systems.records.monthly import month_table
 from dynlearn.systems.records.options import Options
 from dynlearn.systems.records.table import Sheet
 
@@ -34,10 +36,15 @@ def read_text(path: Path, options: Options) -> Sheet:
     """Return a text file's columns and header, without its titles, comments and footer."""
     source = str(path)
     lines = read_lines(path, options.encoding)
+    if monthly := month_table(source, lines, options):
+        return monthly
+    dt = take_settings(source, lines, options)
     content = [i for i, line in enumerate(lines) if line.strip() and not COMMENT.match(line)]
     for index in content:
         if "#" in lines[index]:
             lines[index] = _END_COMMENT.sub("", lines[index]).rstrip(" ")
+        if lines[index].endswith(" *"):  # marks a row as provisional
+            lines[index] = re.sub(r"(?<=\d) +\*$", "", lines[index])
 
     # The later half of a file is clear of titles, however short the file is.
     numeric = [i for i in _spread(content, lines) if re.search(r"\d", lines[i])]
@@ -63,7 +70,7 @@ def read_text(path: Path, options: Options) -> Sheet:
     )
     columns = _parse(source, body, lines, dialect, shape.width, decimal)
     header = found[1] if found else None
-    return Sheet(source, columns, header, lines=np.array(body) + 1, decimal=decimal)
+    return Sheet(source, columns, header, lines=np.array(body) + 1, dt=dt, decimal=decimal)
 
 
 def _spread(indices: list[int], lines: list[str]) -> list[int]:

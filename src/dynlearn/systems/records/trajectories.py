@@ -52,6 +52,7 @@ def read_trajectories(
     decimal: str | None = None,
     inputs: Iterable[Key] | None = None,
     uneven: str = "refuse",
+    missing: Iterable[float] | float | None = None,
 ) -> Trajectories:
     """Read trajectories from CSV, TSV or whitespace text, .npy, .npz or .mat files.
 
@@ -64,11 +65,12 @@ def read_trajectories(
         time_column: The column or array of times, or False to use none.
         id_column: The column that tells trajectories apart, or False to use none.
         columns: The coordinates of the state, in order.
-        variable: The array of states in a .npz or .mat file.
+        variable: The array of states in a .npz or .mat file, or one of several monthly tables.
         encoding: The encoding of a text file, such as "cp1252".
         decimal: The decimal mark of a text file, "." or ",".
         inputs: Columns that drive the system, and are no coordinates of it.
         uneven: What to do with rows at uneven times: "refuse", or "interpolate" onto even ones.
+        missing: The numbers that stand for a missing value, such as `[-99.99]`; `[]` for none.
 
     Returns:
         `states`, a list of float64 `[time, d]` arrays; `dt`, which may be None; the d `names`;
@@ -78,16 +80,16 @@ def read_trajectories(
         UserError: A `ValueError` that names the place, the cause and the remedy.
     """
     options = Options(
-        dt, time_column, id_column, columns, variable, encoding, decimal, inputs, uneven
+        dt, time_column, id_column, columns, variable, encoding, decimal, inputs, uneven, missing
     )
     try:
         paths = find_files(path)
         for file in paths:  # all of them, before time goes into reading any
             check_size(file, file.stat().st_size, "takes")
-        first = _read_file(paths[0], options)
+        first = _read_file(paths[0], options, options.dt)
         # Files with uneven times are all put onto the first one's step.
         step = options.dt or (first.interval.value if first.interval else None)
-        files = [first, *(_read_file(file, replace(options, dt=step)) for file in paths[1:])]
+        files = [first, *(_read_file(file, options, step) for file in paths[1:])]
     except OSError as error:
         raise UserError(
             f"Cannot read {error.filename or path}: {error.strerror}. "
@@ -101,16 +103,18 @@ def read_trajectories(
     return Trajectories(states, common, model.names[:d], given, model.names[d:], first.start)
 
 
-def _read_file(path: Path, options: Options) -> _File:
+def _read_file(path: Path, options: Options, step: float | None) -> _File:
     if (kind := file_format(path)) != "text":
         table = array_table(str(path), load_arrays(path, kind), options)
     elif (table := read_text(path, options)).header is None:
         check_upright(table.source, table.rows, len(table.columns))
     roles = assign_roles(table, options)
-    states, interval = split(table, roles, options)
+    states, interval = split(table, roles, replace(options, dt=step))
     # Times win over a stored dt, which may be the solver's step and not the sampling interval.
     if interval is None and table.dt is not None and options.time_column is not False:
         interval = Interval(table.dt)
+        if kind == "text" and options.dt is None:
+            notice(f"{path}: took dt = {table.dt:g} from its header.")
     names = [table.name(column) or f"x{i}" for i, column in enumerate(roles.columns)]
     times = roles.clock.values if roles.clock and roles.clock.is_time else np.empty(0)
     start = float(times[0]) if len(times) == len(states[0]) else None

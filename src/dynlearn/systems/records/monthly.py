@@ -1,0 +1,159 @@
+"""Tables with a row for each year and a column for each month, read as one monthly series."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynlearn.errors import UserError, notice
+from dynlearn.systems.records import names
+from dynlearn.systems.records.calendar import YEARS
+from dynlearn.systems.records.cells import MISSING, is_value, number
+from dynlearn.systems.records.dialect import WHITESPACE, Dialect, detect_decimal, detect_dialect
+from dynlearn.systems.records.layout import COMMENT
+from dynlearn.systems.records.options import Options
+from dynlearn.systems.records.table import Sheet
+
+_MOST_LINES, _LONGEST_LINE = 5000, 500  # more is no such table, and is not searched
+_RUN_TOGETHER = re.compile(r"(?<=\d)(?=-(\d+\.\d|99))")  # fixed widths leave no room before -999.9
+_ORDINALS = ("first", "second", "third", "fourth", "fifth")
+
+
+@dataclass(frozen=True)
+class _Year:
+    line: int  # its index
+    year: int
+    cells: list[str]  # from January on
+
+
+def month_table(source: str, lines: list[str], options: Options) -> Sheet | None:
+    """Return the series in these `lines`, or None if they are no table of years by months."""
+    by_column = options.time_column is not None or options.columns or options.inputs
+    if by_column or len(lines) > _MOST_LINES or max(map(len, lines)) > _LONGEST_LINE:
+        return None
+    lines = [_RUN_TOGETHER.sub(" ", line) for line in lines]
+    long = [x for x in lines if len(re.findall(r"[\d.]+", x)) > 12 and not COMMENT.match(x)]
+    if not long:
+        return None
+    dialect = detect_dialect(long, options.decimal)
+    rows = [dialect.split(COMMENT.sub("", x, 1) if COMMENT.match(x) else x) for x in lines]
+    headed = next(filter(None, map(_year_and_january, rows)), None)
+    years = _years(lines, rows, *(headed or (0, 1)))
+    if len(years) < 2 or not (headed or _plainly_months(source, years, rows)):
+        return None
+    table = _chosen(source, years, lines, options.variable)
+    cells = [_twelve(source, x, table, lines, dialect) for x in table]
+    numbered = {x.line + 1: row for x, row in zip(table, cells, strict=True)}
+    decimal = options.decimal or detect_decimal(source, numbered, dialect)
+    # NOAA's tables give their code for a missing value on the next line.
+    below = [cell for row in rows[years[-1].line + 1 :][:1] for cell in row if cell]
+    code = number(below[0], decimal) if len(below) == 1 else None
+    notice(
+        f"{source} was read as years by months: one series, with dt = "
+        f"{options.dt or '1/12 of a year'}. If each column is a coordinate, list them in `columns`."
+    )
+    months = (12 * np.array([[x.year] for x in table]) + np.arange(12)).ravel()
+    return Sheet(
+        source,
+        [np.array(cells, dtype=object).ravel()],
+        lines=np.repeat(list(numbered), 12),
+        times=months * options.dt if options.dt else months / 12,
+        decimal=decimal,
+        codes=() if code is None else (code,),
+    )
+
+
+def _year_and_january(row: list[str]) -> tuple[int, int] | None:
+    """The columns of the year and of January, if this is a header of months."""
+    year = next((i for i, x in enumerate(row) if names.calendar_field(x) == "year"), None)
+    months = [int(x) if x.isdecimal() and year is not None else names.month_number(x) for x in row]
+    first = next((i for i in range(len(row)) if months[i : i + 12] == [*range(1, 13)]), None)
+    if first is None:
+        return None
+    # The years may have no heading, and `Year` after December heads the annual mean.
+    return (year if year is not None and year < first else 0), max(first, 1)
+
+
+def _years(lines: list[str], rows: list[list[str]], column: int, january: int) -> list[_Year]:
+    found: list[_Year] = []
+    for index, row in enumerate(rows):
+        if COMMENT.match(lines[index]) or len(row) <= january:
+            continue
+        if not (year := re.fullmatch(r"(\d{1,9})(\.0*(e\+00)?)?", row[column])):
+            continue
+        cells = row[january:]
+        filled = sum(is_value(x) or x in MISSING for x in cells)
+        # A short row is a year in progress. Above the table it gives the first and last years.
+        follows = bool(found) and int(year[1]) == found[-1].year + 1
+        if 2 * filled > len(cells) and (follows or sum(map(bool, cells)) > 1 or len(cells) > 11):
+            found.append(_Year(index, int(year[1]), cells))
+    return found
+
+
+def _plainly_months(source: str, years: list[_Year], rows: list[list[str]]) -> bool:
+    """Whether rows without month names are calendar years, of 12 values and perhaps their mean."""
+    numbers = np.array([x.year for x in years])
+    in_turn = np.mean(np.diff(np.unique(numbers)) == 1) > 0.9 if np.ptp(numbers) else False
+    if not (in_turn and YEARS[0] <= numbers.min() and numbers.max() <= YEARS[1]):
+        return False
+    width = max(len(np.trim_zeros(np.array(list(map(len, x.cells))), "b")) for x in years)
+    above = next((row for row in reversed(rows[: years[0].line]) if any(row)), [])
+    if width not in (12, 13) or (len(above) == width + 1 and not any(map(is_value, above))):
+        return False
+    if width == 12 or _ends_in_summary([x.cells[:13] for x in years if len(x.cells) > 12]):
+        return True
+    notice(
+        f"{source} may be years by months, but its last column is not their mean or sum, so each "
+        "column is a coordinate. For one series, add a header: Year, Jan, Feb and so on."
+    )
+    return False
+
+
+def _ends_in_summary(rows: list[list[str]]) -> bool:
+    values = np.array([[number(x.replace(",", "."), ".") for x in row] for row in rows], float)
+    months, last = values[:, :12], values[:, 12]
+    slack = 0.1 * months.std(1) + 0.01
+    agrees = (abs(months.mean(1) - last) <= slack) | (abs(months.sum(1) - last) <= slack)
+    return bool(agrees.mean() > 0.5)
+
+
+def _chosen(source: str, years: list[_Year], lines: list[str], word: str | None) -> list[_Year]:
+    """The file's one table, or the one with this `word` in its title; with its years rising."""
+    steps = np.diff([x.year for x in years])
+    if (steps < 0).all():
+        return years[::-1]
+    if (steps > 0).all():
+        return years
+    starts = [0, *(np.flatnonzero(steps <= 0) + 1)]
+    tables = [years[a:b] for a, b in zip(starts, [*starts[1:], None], strict=True)]
+    if not steps[::2].any():  # each year has a second row, as of the area that was covered
+        starts, tables = [0, 1], [years[::2], years[1::2]]
+    above = [lines[years[i - 1].line + 1 if i else 0 : years[i].line] for i in starts]
+    titles = [f"{a} {' '.join(b)}".lower() for a, b in zip(_ORDINALS, above, strict=False)]
+    found = [x for x, title in zip(tables, titles, strict=False) if word and word.lower() in title]
+    if len(found) != 1:
+        raise UserError(
+            f"{source}, line {years[starts[1]].line + 1}: the year {years[starts[1]].year} is out "
+            f"of turn, so there seem to be {len(tables)} tables. Set `variable` to "
+            f"{' or '.join(_ORDINALS[: len(tables)])}, or to a word of one table's title."
+        )
+    return found[0]
+
+
+def _twelve(
+    source: str, year: _Year, table: list[_Year], lines: list[str], dialect: Dialect
+) -> list[str]:
+    """A year's months. Between spaces, only the last year may lack some."""
+    cells = year.cells
+    if dialect.delimiter == WHITESPACE and len(table) > 1:
+        if year is table[-1] and len(cells) < len(table[-2].cells):
+            # Seasons' means may follow the blank months, so stop at a gap of a whole column.
+            pitch = len(lines[table[-2].line]) // len(table[-2].cells)
+            unbroken = re.split(rf"\s{{{pitch + 2},}}", lines[year.line].strip())[0]
+            cells = cells[: len(unbroken.split()) - 1]
+        elif len(cells) < 12:
+            raise UserError(
+                f"{source}, line {year.line + 1} has {len(cells)} months, and nothing shows which. "
+                "Write NaN for each that is missing."
+            )
+    return (cells + [""] * 12)[:12]
