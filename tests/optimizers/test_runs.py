@@ -74,7 +74,7 @@ def test_naive_is_told_of_noise():
 def test_a_series_with_a_gap_resumes_rolls_out_and_exports(keys):
     series = measured.henon(1, noise=0.01, rows=700)
     series.rows[300:305] = np.nan
-    arguments = (*save(series), *keys, "trainer.max_steps=8", "trainer.checkpoint_seconds=0")
+    arguments = (*write_named(series), *keys, "trainer.max_steps=8", "trainer.checkpoint_seconds=0")
     whole = weights(train(*arguments, folder="whole"))
     with interrupt_at(5):
         assert command("train", *TINY, *arguments, "hydra.run.dir=run").status != 0
@@ -122,16 +122,17 @@ def test_a_hundred_clean_rows_are_learned_under_their_names():
     times = 0.05 * np.arange(200)
     rows = solve_ivp(lorenz, (0, 10), [-8, 8, 27], t_eval=times, rtol=1e-10, atol=1e-10).y.T
     series = SimpleNamespace(rows=rows[:100], dt=0.05)
-    folder = train(*write_named(series), "evaluation=quick")
+    folder = "learned"
+    command("train", *write_named(series), "evaluation=none", f"hydra.run.dir={folder}").succeeds()
     model = dynlearn.load(folder)
     assert model.space.names == ("speed", "heat", "lean")
     misses = model.step(rows[100:-1]) - rows[101:]
-    assert np.median(abs(misses)) < 0.05 * np.median(abs(np.diff(rows, axis=0)))
+    assert np.median(abs(misses)) < 0.01 * np.median(abs(np.diff(rows, axis=0)))
     command("export", f"run={folder}", "format=c", "to=c").succeeds()
     assert "'heat'" in Path("c/surrogate.h").read_text()
 
 
 def test_a_state_of_delays_keeps_the_columns_names():
     keys = write_named(measured.first_column(measured.henon(1, rows=300)))
-    folder = train(*keys, "system.delays=2", "evaluation=none", "trainer.max_steps=2")
+    folder = train(*keys, "system.delays=2", "trainer.max_steps=2")
     assert dynlearn.load(folder).space.names == ("speed[−1]", "speed")

@@ -79,6 +79,12 @@ def test_twelve_coordinates_stay_coordinates():
     assert read(rows(" ".join(["{:g}"] * 13), *table.T)).states[0].shape == (62, 12)
 
 
+def test_days_by_months_are_refused():
+    table = np.c_[1900 + np.arange(62) // 31, 1 + np.arange(62) % 31, np.resize(X, (62, 12))]
+    with pytest.raises(UserError, match="a row for each day of the month"):
+        read(rows(" ".join(["{:g}"] * 14), *table.T))
+
+
 def test_a_bad_month_is_named():
     with pytest.raises(UserError, match=r"line 3.*'0\.8x' is not a number"):
         read(HEADER + by_year().replace(f"{X[12]:.2f}", "0.8x"))
@@ -99,6 +105,7 @@ INSTRUMENTS = {
     + rows("{},{},{},", N, X, Y),
     "tInc": "CH1,CH2,t0 =-1e-05s, tInc = 2e-06,\n" + rows("{},{},,", X, Y),
     "seconds": "X,CH1,CH2,\nSecond,Volt,Volt,\n" + rows("{:e},{},{},", T, X, Y),
+    "quoted": '"X","CH1","CH2",\n"Second","Volt","Volt",\n' + rows("{:e},{},{},", T, X, Y),
     "source": "Record Length,Analog:62\nSample Interval,CH1:2E-06 CH2:2E-06\nModel Number,S1\n"
     "Source,CH1,CH2\nSecond,Volt,Volt\n" + rows("{:e},{},{}", T, X, Y),
     "times too": "Model,M3\nFirmware Version,1.2\n\nSample Interval,2e-06,\nLabel,,\nTIME,CH1,CH2\n"
@@ -127,8 +134,9 @@ def test_the_interval_and_the_channels_of_an_instrument(layout):
         "Memory Length,62,\nSampling Period,2e-6,\nTime, ,\nWaveform Data,\n" + rows("{},", X),
         "Model,M3\nSample Interval,2e-6\n" + rows("{}", X),
         "Sample Interval,2e-6,,\nSample Rate,1e9\n" + rows("{},{}", N, X),
+        "x-axis,1\nsecond,Volt\n" + rows("{:+E},{:+E}", T, X),
     ],
-    ids=["beside", "one column", "no names", "counted"],
+    ids=["beside", "one column", "no names", "counted", "numbered"],
 )
 def test_the_interval_of_one_channel(text):
     data = read(text)
@@ -138,6 +146,8 @@ def test_the_interval_of_one_channel(text):
 def test_a_doubtful_interval_is_not_taken():
     with pytest.warns(Notice, match="states intervals from 1 to 2.*`dt`"):
         assert read("Delta X\t1\t2\na\tb\n" + rows("{}\t{}", X, Y)).dt is None
+    for setting in ("Scopes, Inc 2020", "Sample Rate: 1,000 Hz", "Sample Interval: 00:01:00"):
+        assert read(f"# {setting}\n" + rows("{},{}", X, Y)).dt is None
     assert read(INSTRUMENTS["comment"], dt=0.1).dt == 0.1  # which may be the solver's step
     with pytest.raises(UserError, match="sampled every 2e-06"):
         read(INSTRUMENTS["increment"], dt=0.1)
@@ -188,7 +198,14 @@ def test_usual_codes_are_found(code, dtype):
 
 
 @pytest.mark.parametrize(
-    "values", [np.r_[98 * X, -99.9], np.r_[2000 * X, -999], 1e22 * (X + 2), np.sign(X + 0.001)]
+    "values",
+    [
+        np.r_[98 * X, -99.9],
+        np.r_[2000 * X, -999],
+        np.logspace(10, 30, 62),
+        np.r_[(X + 1) ** 6, 99.9],
+        np.sign(X + 0.001),
+    ],
 )
 def test_plausible_values_are_data(values):
     np.save("run.npy", values)
@@ -205,3 +222,4 @@ def test_minus_one_among_amounts():
     assert len(read(rows("{:.0f}", amounts), missing=[-1]).states[0]) == 62
     with pytest.raises(UserError, match="`missing` is"):
         read(rows("{}", amounts), missing=["none"])
+    assert len(read(rows("{}", [9.96921e36, *X]), missing=[9.97e36]).states[0]) == 62

@@ -88,9 +88,13 @@ def _pieces(stored: LongRun, stride: int = 1) -> list[slice]:
 
 def _require_written(stored: LongRun, named: str) -> None:
     """Refuse fill values, one of which would swamp every statistic."""
+    limit = None
     for rows in _pieces(stored):
-        states = stored.states(rows)
-        written = (abs(states.reshape(len(states), -1)) < HUGE).all(1)
+        sizes = abs(stored.states(rows).reshape(-1, math.prod(stored.shape))).astype(float)
+        if limit is None:  # a state in small units may be huge throughout
+            usual = sizes[np.isfinite(sizes) & (sizes > 0)]
+            limit = max(HUGE, 1e6 * np.quantile(usual, 0.05)) if len(usual) else HUGE
+        written = (sizes < limit).all(1)
         written &= stored.times is None or np.isfinite(stored.times[rows])
         if not written.all():
             raise UserError(
@@ -212,7 +216,7 @@ class _Pace:
         rows = (slice(first, first + end, end // count + 1) for first in (0, lag))
         before, after = (_seen(self.stored, self.system, x) for x in rows)
         path = self.path[:, : before.shape[1]]
-        if self.section is None:
+        if self.section is None or not (self.section.time_scale or self.system.has_field):
             steps = min(steps, len(path) // 2)
             some = np.linspace(0, len(path) - steps - 1, count).astype(int)
             expected = self._change(path[some], path[some + steps])

@@ -39,7 +39,7 @@ def possible_spacings(stored: LongRun, dt: float) -> list[float]:
     if unit := stored.unit or gap % 60 == 0:  # dates in a table are read as seconds
         spacings += [gap * unit / (seconds * dt) for seconds in UNITS.values()]
     if _may_count(stored):
-        spacings += [1, gap]
+        spacings.append(gap)
     return list(dict.fromkeys(filter(None, map(_whole, spacings))))
 
 
@@ -67,8 +67,8 @@ def best_spacing(
     """
     ratios = {x: pace_ratio(x) for x in spacings}
     misfits = {x: max(r, 1 / r) if r > 0 else math.inf for x, r in ratios.items()}
-    if stored.unit is None and not _may_count(stored) and misfits[spacings[0]] < PLAINLY_OTHER:
-        return spacings[0]
     best, *others = sorted(spacings, key=misfits.__getitem__)
+    if stored.unit is None and not _may_count(stored) and not others:
+        return best if misfits[best] < PLAINLY_OTHER else None
     alone = all(misfits[x] > CLEARLY_NEARER * misfits[best] for x in others)
     return best if alone and misfits[best] < OTHER_SPACING else None

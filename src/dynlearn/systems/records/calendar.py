@@ -58,8 +58,12 @@ def decimal_years(table: Sheet, free: list[int], seconds: Floats) -> list[int]:
 
 
 def unnamed_dates(table: Sheet, free: list[int]) -> tuple[Floats, list[int]] | None:
-    """As `numeric_dates`, for a year, a month and perhaps a day in the first, unnamed columns."""
-    leading = list(takewhile(lambda i: _holds_numbers(table, i) and not table.name(i), free[:4]))
+    """As `numeric_dates`, for a year, a month and perhaps a day first, under no known names."""
+    leading = list(
+        takewhile(
+            lambda i: _holds_numbers(table, i) and not names.is_state(table.name(i)), free[:6]
+        )
+    )
     for count in range(2, len(leading) + 1):
         seconds = _seconds([to_numbers(table, i) for i in leading[:count]])
         if seconds is None:

@@ -16,7 +16,8 @@ _NUMBER = r"\+?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _SETTING = re.compile(
     r"""(?:^|[,;\t#%!/])[\s"]*
     (?: (?P<interval>(?:sampl(?:e|ing)|logging|scan)[ _]?(?:interval|period)|delta[ _]?x
-            |(?:[xt]|time)?[ _]?inc(?:r|rement)?|time[ _]?interval|hresolution)
+            |(?:[xt]|time)[ _]?inc(?:r|rement)?|increment
+            |time[ _]?interval|hresolution)
       | (?P<rate>(?:sampl(?:e|ing)|scan)[ _]?(?:rate|freq(?:uency)?))
       | (?P<step>dt|delta[ _]?t|time[ _]?step|interval)  # these may be a solver's own
     )
@@ -41,7 +42,7 @@ def take_settings(source: str, lines: list[str], options: Options) -> float | No
     stated = beside + [lines[i] for i in stating]
     if any(not COMMENT.match(lines[i]) for i in stating):
         dialect = detect_dialect(lines[start : start + 20], options.decimal)
-        _drop_comment_column(lines, start, dialect)
+        _drop_comment_column(lines, start)
         above = [i for i in range(start) if lines[i].strip() and not COMMENT.match(lines[i])]
         for i in set(above) - set(_header(lines, above, start, dialect)):
             lines[i] = lines[i] if numeric[i] else ""
@@ -73,16 +74,22 @@ def _take_last_headings(lines: list[str], start: int) -> list[str]:
 
 def _name_first_column(lines: list[str], start: int) -> None:
     """`X,CH1` over `Second,Volt` becomes `time,CH1`."""
-    if start and (found := _SCOPE_UNITS.fullmatch(re.sub("[;\t]", ",", lines[start - 1]))):
-        channels = start > 1 and re.match(r"(?i)(x|x-axis|source|time)[,;\t]", lines[start - 2])
+    if start and (found := _SCOPE_UNITS.fullmatch(_plain(lines[start - 1]))):
+        channels = start > 1 and re.match(r"(?i)(x|x-axis|source|time),", _plain(lines[start - 2]))
         header, lines[start - 1] = lines[start - 1 - bool(channels)], ""
-        lines[start - 1 - bool(channels)] = re.sub(r"^[\w-]+", _AXES[found[1].lower()], header)
+        lines[start - 1 - bool(channels)] = re.sub(
+            r"[\w-]+", _AXES[found[1].lower()], header, count=1
+        )
 
 
-def _drop_comment_column(lines: list[str], start: int, dialect: Dialect) -> None:
+def _plain(line: str) -> str:
+    return re.sub(r" *[,;\t] *", ",", line.replace('"', ""))
+
+
+def _drop_comment_column(lines: list[str], start: int) -> None:
     """LabVIEW heads its times `X_Value`, and a last column `Comment` that few rows have."""
-    if lines[start - 1].startswith("X_Value") and (mark := dialect.delimiter):
-        mark = lines[start - 1][len("X_Value") :][:1] or mark
+    if found := re.match(r"X_Value([\t,])", lines[start - 1]):
+        mark = found[1]
         header = lines[start - 1].replace("X_Value", "time").rstrip().removesuffix(f"{mark}Comment")
         lines[start - 1], width = header, header.count(mark) + 1
         lines[start:] = [mark.join(x.split(mark)[:width]) for x in lines[start:]]
@@ -123,7 +130,8 @@ def _interval(source: str, settings: list[str], may_guess: bool) -> float | None
 def _seconds(setting: re.Match[str]) -> list[float]:
     """The intervals in one line of settings, which may have one for each channel."""
     text = setting["value"] + setting["rest"]
-    text = text.replace(",", " " if "," in setting["separator"] else ".", 1)
+    if re.match(r"\d+:" + r"|[1-9]\d*,\d{3}\b" * ("," not in setting["separator"]), text):
+        return []  # a time of day, or a comma that may mark thousands
     if "," not in setting["separator"]:
         text = re.sub(r"(?<=\d),(?=\d)", ".", text)
     first = re.match(rf'(?i)({_NUMBER})[\s,;"]*([^\W\d][\w/]*)?', text)

@@ -6,9 +6,7 @@ from dynlearn.errors import notice
 from dynlearn.systems.records.table import Floats, Mask, Sheet
 
 HUGE = 1e20  # fill values are this or more: NetCDF's 9.97e36, an instrument's 9.9e37
-_NINES = [
-    float(f"{'9' * whole}.{'9' * decimals}") for whole in range(1, 8) for decimals in range(5)
-]
+_NINES = [float(f"{'9' * n}.{'9' * k}") for n in range(1, 8) for k in range(8 - n)]
 _USUAL = np.array(
     [*(-x for x in _NINES), *(x for x in _NINES if x >= 99), -1, -32767, -32768, -8888, -7777]
 )
@@ -25,15 +23,19 @@ def without_codes(
     The codes are those that are `given`. If that is None they are sought, with a notice.
     """
     if given is not None:
-        return np.where(_among(states, given), np.nan, states)
-    suspect = _among(states, [*_USUAL, *table.codes]) | (
-        np.isfinite(states) & (abs(states) >= HUGE)
+        rounded = [np.isclose(states, x, rtol=1e-3) for x in given if abs(x) >= HUGE]  # as 9.97e36
+        return np.where(np.any([_among(states, given), *rounded], 0), np.nan, states)
+    usual, huge = (
+        _among(states, [*_USUAL, *table.codes]),
+        np.isfinite(states) & (abs(states) >= HUGE),
     )
-    found = np.zeros_like(suspect)
-    for i in np.flatnonzero(suspect.any(0)):
-        values = states[:, i]
-        others = values[np.isfinite(values) & ~suspect[:, i]]
-        for code in np.unique(values[suspect[:, i]])[-50:]:
+    found = np.zeros_like(usual)
+    for i in np.flatnonzero((usual | huge).any(0)):
+        values, fills = states[:, i], np.unique(abs(states[huge[:, i], i]))
+        # Many different huge values are data in small units, of which only the largest is in doubt.
+        suspect = usual[:, i] | np.isin(abs(values), fills[-1:] if len(fills) >= _VARIED else fills)
+        others = values[np.isfinite(values) & ~suspect]
+        for code in np.unique(values[suspect]):
             rows = values == code
             place = table.place(int(rows.argmax()), columns[i])
             if code in table.codes or _is_implausible(code, others):
@@ -72,6 +74,8 @@ def _is_implausible(code: float, others: Floats) -> bool:
         return bool(abs(others).max() < 1e-3 * abs(code))
     if not _is_varied(others):
         return bool(abs(code) >= 99 and _gap(code, others) > _FAR * np.ptp(others) > 0)
+    if code > 0:  # a heavy tail, as of rainfall, reaches far
+        return bool(_gap(code, others) > np.ptp(others))
     # An amount is never negative. But whole numbers, as a converter gives, may well dip to -1.
-    is_amount = others.min() >= 0 and code < 0 and (code < -1 or (others % 1).any())
+    is_amount = others.min() >= 0 and (code < -1 or (others % 1).any())
     return bool(is_amount or _gap(code, others) > _FAR * others.std())

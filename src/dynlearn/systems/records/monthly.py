@@ -15,6 +15,7 @@ from dynlearn.systems.records.options import Options
 from dynlearn.systems.records.table import Sheet
 
 _MOST_LINES, _LONGEST_LINE = 5000, 500  # more is no such table, and is not searched
+_MOST_TITLES = 200  # lines
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-(\d+\.\d|99))")  # fixed widths leave no room before -999.9
 _ORDINALS = ("first", "second", "third", "fourth", "fifth")
 
@@ -37,9 +38,12 @@ def month_table(source: str, lines: list[str], options: Options) -> Sheet | None
         return None
     dialect = detect_dialect(long, options.decimal)
     rows = [dialect.split(COMMENT.sub("", x, 1) if COMMENT.match(x) else x) for x in lines]
-    headed = next(filter(None, map(_year_and_january, rows)), None)
+    headed = next(filter(None, map(_year_and_january, rows[:_MOST_TITLES])), None)
     years = _years(lines, rows, *(headed or (0, 1)))
-    if len(years) < 2 or not (headed or _plainly_months(source, years, rows)):
+    numbers = np.unique([x.year for x in years])
+    if len(numbers) < 2 or np.median(np.diff(numbers)) != 1:
+        return None
+    if not (headed or _plainly_months(source, years, rows)):
         return None
     table = _chosen(source, years, lines, options.variable)
     cells = [_twelve(source, x, table, lines, dialect) for x in table]
@@ -65,6 +69,8 @@ def month_table(source: str, lines: list[str], options: Options) -> Sheet | None
 
 def _year_and_january(row: list[str]) -> tuple[int, int] | None:
     """The columns of the year and of January, if this is a header of months."""
+    if len(row) < 12 or is_value(row[0]):
+        return None
     year = next((i for i, x in enumerate(row) if names.calendar_field(x) == "year"), None)
     months = [int(x) if x.isdecimal() and year is not None else names.month_number(x) for x in row]
     first = next((i for i in range(len(row)) if months[i : i + 12] == [*range(1, 13)]), None)
@@ -79,33 +85,40 @@ def _years(lines: list[str], rows: list[list[str]], column: int, january: int) -
     for index, row in enumerate(rows):
         if COMMENT.match(lines[index]) or len(row) <= january:
             continue
-        if not (year := re.fullmatch(r"(\d{1,9})(\.0*(e\+00)?)?", row[column])):
+        if (year := number(row[column], ".")) is None or not year.is_integer():
             continue
         cells = row[january:]
-        filled = sum(is_value(x) or x in MISSING for x in cells)
+        values = sum(map(is_value, cells))
+        filled = values + sum(x in MISSING for x in cells)
         # A short row is a year in progress. Above the table it gives the first and last years.
-        follows = bool(found) and int(year[1]) == found[-1].year + 1
-        if 2 * filled > len(cells) and (follows or sum(map(bool, cells)) > 1 or len(cells) > 11):
-            found.append(_Year(index, int(year[1]), cells))
+        follows = bool(found) and year == found[-1].year + 1
+        if 2 * filled > len(cells) and (follows or len(cells) > 11 or 1 < len(cells) == values):
+            found.append(_Year(index, int(year), cells))
     return found
 
 
 def _plainly_months(source: str, years: list[_Year], rows: list[list[str]]) -> bool:
     """Whether rows without month names are calendar years, of 12 values and perhaps their mean."""
-    numbers = np.array([x.year for x in years])
-    in_turn = np.mean(np.diff(np.unique(numbers)) == 1) > 0.9 if np.ptp(numbers) else False
-    if not (in_turn and YEARS[0] <= numbers.min() and numbers.max() <= YEARS[1]):
+    if not all(YEARS[0] <= x.year <= YEARS[1] for x in years):
         return False
-    width = max(len(np.trim_zeros(np.array(list(map(len, x.cells))), "b")) for x in years)
+    width = max((i + 1 for x in years for i, cell in enumerate(x.cells) if cell), default=0)
+    if width not in (12, 13):
+        return False
+    if width == 13 and [x.cells[0] for x in years[:31]] == [str(day) for day in range(1, 32)]:
+        raise UserError(
+            f"{source} has a row for each day of the month and a column for each month. Save one "
+            "row for each date, or set `columns` if each is a coordinate."
+        )
     above = next((row for row in reversed(rows[: years[0].line]) if any(row)), [])
-    if width not in (12, 13) or (len(above) == width + 1 and not any(map(is_value, above))):
-        return False
-    if width == 12 or _ends_in_summary([x.cells[:13] for x in years if len(x.cells) > 12]):
+    named = sum(map(bool, above)) == width + 1 and not any(map(is_value, above))
+    full = [x.cells[:13] for x in years if len(x.cells) > 12]
+    if not named and (width == 12 or _ends_in_summary(full)):
         return True
-    notice(
-        f"{source} may be years by months, but its last column is not their mean or sum, so each "
-        "column is a coordinate. For one series, add a header: Year, Jan, Feb and so on."
-    )
+    if len({x.year for x in years}) == len(years):
+        notice(
+            f"{source} may be years by months, but each column was read as a coordinate. For one "
+            "series, head them Year, Jan, Feb and so on. Otherwise list them in `columns`."
+        )
     return False
 
 
