@@ -85,6 +85,11 @@ def test_days_by_months_are_refused():
         read(rows(" ".join(["{:g}"] * 14), *table.T))
 
 
+def test_months_out_of_turn_are_refused():
+    with pytest.raises(UserError, match="not January to December.*`columns`"):
+        read(f"Year {' '.join(MONTHS[9:] + MONTHS[:9])}\n{by_year()}")
+
+
 def test_a_bad_month_is_named():
     with pytest.raises(UserError, match=r"line 3.*'0\.8x' is not a number"):
         read(HEADER + by_year().replace(f"{X[12]:.2f}", "0.8x"))

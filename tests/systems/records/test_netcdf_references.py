@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
+import dynlearn
 from dynlearn.errors import Notice, UserError
 from dynlearn.sampling.pipeline.reference import read_reference, require_reference
 from dynlearn.systems.records.long_run import open_long_run
@@ -131,3 +133,29 @@ def test_a_forcing_gets_the_times_in_the_unit_of_the_step():
     write({"u": ("time x", WAVES[:500], {}), "time": times}, time=500, x=3)
     states, _ = read_reference(*checked(0.25, {"system.period": 2}), WAVES)
     assert states[:4, -1] == pytest.approx([0.5, 0.75, 1, 1.25])
+
+
+def test_a_built_in_field_gives_its_own_pace():
+    rates = dynlearn.make_system("lorenz63").rhs
+    times = 0.025 * np.arange(400)
+    rows = solve_ivp(rates, (0, 10), [-8, 8, 27], t_eval=times).y.T
+    clock = ("time", 24 * times, {"units": "hours since 2000-01-01"})
+    write({"u": ("time x", rows, {}), "time": clock}, time=400, x=3)
+    settings, system = configure("lorenz63", {"system.dt": 0.025}, {"system.reference": "run.nc"})
+    assert read_reference(settings.system, system, rows[::7].copy(), stepwise=False)[1] == 1
+
+
+@pytest.mark.slow
+def test_a_map_agrees_with_its_own_run_in_hours():
+    def henon(u):
+        return np.array([1 - 1.4 * u[0] ** 2 + u[1], 0.3 * u[0]])
+
+    rows = [np.array([0.63, 0.19])]
+    while len(rows) < 4000:
+        rows.append(henon(rows[-1]))
+    clock = ("time", 24 * np.arange(4000), {"units": "hours since 2000-01-01"})
+    write({"u": ("time x", rows, {}), "time": clock}, time=4000, x=2)
+    keys = {"system": "map", "system.reference": "run.nc", "evaluation": "quick"}
+    with pytest.warns(Notice, match="system.dt"):
+        record = dynlearn.judge(henon, henon, rows[900], 1, keys, progress=False)
+    assert record.verdict["outcome"] in ("kept", "consistent")

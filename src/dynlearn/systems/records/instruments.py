@@ -1,6 +1,7 @@
 """The settings that oscilloscopes and loggers write around a table, and the interval among them."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -27,23 +28,24 @@ _SETTING = re.compile(
 )
 _SECONDS = {"ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3}
 _PER_SECOND = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3}
-_AXES = {"second": "time", "sequence": "index"}  # by the unit under an oscilloscope's `X`
-_SCOPE_UNITS = re.compile(r"(?i)(second|sequence)(,(volts?|value|amp(ere)?s?|watts?|[vaw]|))+\s*")
+_TIME_AXES = ("x", "x-axis", "source", "time", "second")  # the first cell of a header
+_SCOPE_UNITS = re.compile(r"(?i)second(,(volts?|value|amp(ere)?s?|watts?|[vaw]|))+\s*")
 
 
 def take_settings(source: str, lines: list[str], options: Options) -> float | None:
     """Blank an instrument's settings in these `lines`, and return the interval that they state."""
-    beside = _take_left_columns(lines)
+    stated = _take_left_columns(lines)
     numeric = [bool(re.match(r'[\s,;"]*[-+]?\.?\d', x)) for x in lines[:_MOST_SETTINGS]]
     start = next((i for i in range(len(numeric) - 2) if all(numeric[i : i + 3])), 0)
-    beside += _take_last_headings(lines, start)
-    _name_first_column(lines, start)
+    above = [i for i in range(start) if lines[i].strip(' \t,;"') and not COMMENT.match(lines[i])]
+    dialect = detect_dialect(lines[start : start + 20], options.decimal) if above else Dialect(",")
+    if above:
+        stated += _take_last_headings(lines, above, dialect)
+        _name_time_column(lines, above, dialect)
     stating = [i for i in range(start) if _SETTING.search(lines[i])]
-    stated = beside + [lines[i] for i in stating]
-    if any(not COMMENT.match(lines[i]) for i in stating):
-        dialect = detect_dialect(lines[start : start + 20], options.decimal)
+    stated += [lines[i] for i in stating]
+    if set(stating) & set(above):
         _drop_comment_column(lines, start)
-        above = [i for i in range(start) if lines[i].strip() and not COMMENT.match(lines[i])]
         for i in set(above) - set(_header(lines, above, start, dialect)):
             lines[i] = lines[i] if numeric[i] else ""
     return _interval(source, stated, options.dt is None)
@@ -59,31 +61,30 @@ def _take_left_columns(lines: list[str]) -> list[str]:
     return settings
 
 
-def _take_last_headings(lines: list[str], start: int) -> list[str]:
+def _take_last_headings(lines: list[str], above: list[int], dialect: Dialect) -> list[str]:
     """Rigol ends its header in `t0 = 0, tInc = 1e-6`, or in `Start,Increment` over their values."""
-    if start and (found := re.search(r"(?i)[,;\t]\s*t0\s*=.*tinc.*", lines[start - 1])):
-        lines[start - 1] = lines[start - 1][: found.start()]
+    if found := re.search(r'(?i)[,;\t][\s"]*t0\s*=.*tinc.*', lines[above[-1]]):
+        lines[above[-1]] = lines[above[-1]][: found.start()]
         return [found[0]]
-    if start > 1 and (found := re.search(r"(?i)([,;\t])Start\1Increment\W*$", lines[start - 2])):
-        lines[start - 2], mark = lines[start - 2][: found.start()], found[1]
-        units, width = lines[start - 1].split(mark), lines[start - 2].count(mark) + 1
-        lines[start - 1] = mark.join(units[:width])
-        return [f"Increment={x}" for x in units[width + 1 : width + 2]]
-    return []
+    if len(above) < 2:
+        return []
+    header, units = (dialect.split(lines[i]) for i in above[-2:])
+    lower = [x.lower() for x in header]
+    if ("start", "increment") not in pairwise(lower):
+        return []
+    width = lower.index("start")
+    header[0] = "index" if lower[0] == "x" else header[0]
+    lines[above[-2]], lines[above[-1]] = dialect.delimiter.join(header[:width]), ""
+    return [f"Increment={x}" for x in units[width + 1 : width + 2]]
 
 
-def _name_first_column(lines: list[str], start: int) -> None:
+def _name_time_column(lines: list[str], above: list[int], dialect: Dialect) -> None:
     """`X,CH1` over `Second,Volt` becomes `time,CH1`."""
-    if start and (found := _SCOPE_UNITS.fullmatch(_plain(lines[start - 1]))):
-        channels = start > 1 and re.match(r"(?i)(x|x-axis|source|time),", _plain(lines[start - 2]))
-        header, lines[start - 1] = lines[start - 1 - bool(channels)], ""
-        lines[start - 1 - bool(channels)] = re.sub(
-            r"[\w-]+", _AXES[found[1].lower()], header, count=1
-        )
-
-
-def _plain(line: str) -> str:
-    return re.sub(r" *[,;\t] *", ",", line.replace('"', ""))
+    if _SCOPE_UNITS.fullmatch(",".join(dialect.split(lines[above[-1]]))):
+        rows = {i: dialect.split(lines[i]) for i in above[-2:]}
+        header = next(i for i, x in rows.items() if x[0].lower() in _TIME_AXES)
+        lines[above[-1]] = ""
+        lines[header] = dialect.delimiter.join(["time", *rows[header][1:]])
 
 
 def _drop_comment_column(lines: list[str], start: int) -> None:
@@ -99,11 +100,12 @@ def _header(lines: list[str], above: list[int], start: int, dialect: Dialect) ->
     """Which of the lines `above` the data hold the columns' names and units."""
     cells, kept = dialect.split(lines[start]), []
     for index in reversed(above):
-        row = [x for x in dialect.split(lines[index]) if x]
+        if not (row := [x for x in dialect.split(lines[index]) if x]):
+            continue
         fits = sum(map(bool, cells)) <= len(row)
         fits &= len(row) <= len(cells) or dialect.delimiter == WHITESPACE
         valued = any(is_value(x) or looks_numeric(x) for x in row) and not names.is_time(row[0])
-        if valued or not fits or _SETTING.search(lines[index]) or re.search(r"[,;]", row[0][-1:]):
+        if valued or not fits or _SETTING.search(lines[index]):
             break
         kept.append(index)
         if 2 * sum(map(names.is_unit, row)) <= len(row):

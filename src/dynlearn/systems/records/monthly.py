@@ -33,15 +33,25 @@ def month_table(source: str, lines: list[str], options: Options) -> Sheet | None
     if by_column or len(lines) > _MOST_LINES or max(map(len, lines)) > _LONGEST_LINE:
         return None
     lines = [_RUN_TOGETHER.sub(" ", line) for line in lines]
-    long = [x for x in lines if len(re.findall(r"[\d.]+", x)) > 12 and not COMMENT.match(x)]
+    long = [x for x in lines if len(re.findall(r"[\d.]+", x)) > 6 and not COMMENT.match(x)]
     if not long:
         return None
     dialect = detect_dialect(long, options.decimal)
     rows = [dialect.split(COMMENT.sub("", x, 1) if COMMENT.match(x) else x) for x in lines]
     headed = next(filter(None, map(_year_and_january, rows[:_MOST_TITLES])), None)
+    if not headed and any(map(_has_months, rows[:_MOST_TITLES])):
+        raise UserError(
+            f"{source} has months as columns, but not January to December in turn after the year. "
+            "Put them so for one series, or set `columns` if each is a coordinate."
+        )
     years = _years(lines, rows, *(headed or (0, 1)))
     numbers = np.unique([x.year for x in years])
     if len(numbers) < 2 or np.median(np.diff(numbers)) != 1:
+        if headed:
+            raise UserError(
+                f"{source} has months as columns, but no successive years before them. Put the "
+                "year first for one series, or set `columns` if each month is a coordinate."
+            )
         return None
     if not (headed or _plainly_months(source, years, rows)):
         return None
@@ -78,6 +88,11 @@ def _year_and_january(row: list[str]) -> tuple[int, int] | None:
         return None
     # The years may have no heading, and `Year` after December heads the annual mean.
     return (year if year is not None and year < first else 0), max(first, 1)
+
+
+def _has_months(row: list[str]) -> bool:
+    months = {names.month_number(x) for x in row if x.isalpha()} - {None}
+    return len(months) >= max(9, len(row) / 2)
 
 
 def _years(lines: list[str], rows: list[list[str]], column: int, january: int) -> list[_Year]:
