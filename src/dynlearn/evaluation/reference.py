@@ -66,7 +66,8 @@ def reference_for(context: "Context") -> Reference:
     """The best reference that the run of this `context` can have."""
     section, known = context.run.settings.system, learned_from(context)
     if section.reference is not None:
-        states, every = read_reference(section, context.run.problem.system, known.runs[0])
+        system, stepwise = context.run.problem.system, known.every == 1
+        states, every = read_reference(section, system, known.runs[0], stepwise)
         return Reference([states], long=True, every=every)
     if not context.exact:
         runs = _simulated(context)
