@@ -100,8 +100,9 @@ def flame(u):
     return np.fft.irfft(v)
 
 
+@pytest.mark.parametrize("kept", [600, 2])
 @pytest.mark.parametrize("precision", [np.float32, np.float64])
-def test_a_pde_is_found_though_its_run_ends_on_an_equilibrium(precision):
+def test_a_pde_is_found_though_its_run_ends_on_an_equilibrium(precision, kept):
     def step(u):
         return flame(u).astype(precision)
 
@@ -112,5 +113,7 @@ def test_a_pde_is_found_though_its_run_ends_on_an_equilibrium(precision):
             break
     assert len(states) < 600
     system = make_system("stepper", step=step, u0=states[0], dt=0.25)
-    found = examine(Problem.of(system), torch.tensor(np.stack(states)), torch.ones(32).double())
+    found = examine(
+        Problem.of(system), torch.tensor(np.stack(states[-kept:])), torch.ones(32).double()
+    )
     assert found.ring and found.damps_short_waves and found.keeps_mean

@@ -18,6 +18,7 @@ from dynlearn.sampling.auto.sizes import batch_size
 from dynlearn.sampling.auto.state import Calibration
 from dynlearn.systems.base import System, normal
 from dynlearn.systems.problem import Problem
+from dynlearn.systems.simulators.counted import generic_state
 
 QUADRATIC_UP_TO = 64  # inputs; the terms grow with their square
 SMALLEST_RING = 5  # sites; a stencil would read all of a smaller one
@@ -25,6 +26,7 @@ WIDEST_REACH = 6  # sites on each side, beyond which a stencil gains little on a
 SPECTRAL_REACH = 5  # enough for products of a PDE's resolved waves
 STIFF_RING = 50  # the fastest decay, in the attractor's own time scales
 LEAST_GAIN = 1e-7  # of a step, that finite differences can still measure
+AT_REST = 1e-5  # of the state's size: a run that moves less shows only rounding
 STALLED = 0.1  # of a run's mean motion; the rates at a slower state may be mostly rounding
 
 
@@ -98,11 +100,13 @@ def _reach(problem: Problem, state: Tensor) -> int:
     return int(np.minimum(felt, d - felt).max(initial=1))
 
 
-def _last_moving(states: Tensor, scale: Tensor) -> Tensor:
-    """The last of `[n, full]` states, as `[1, full]`, at which their run has not stalled."""
-    moves = (states.diff(dim=0)[:, : len(scale)] / scale).norm(dim=1)
-    moving = (moves > STALLED * moves.mean()).nonzero()
-    return states[moving[-1] + 1] if len(moving) else states[-1:]
+def _moving_state(states: Tensor, space: Space) -> Tensor:
+    """A run's last state that has not stalled, `[1, full]`; or one beside it, if all have."""
+    own = states[:, : space.dim]
+    if (own - own[-1]).abs().max() <= AT_REST * own.abs().max():
+        return torch.from_numpy(generic_state(states[-1].numpy(), space))[None]
+    moves = own.diff(dim=0).norm(dim=1)
+    return states[(moves > STALLED * moves.mean()).nonzero()[-1] + 1]
 
 
 def examine(problem: Problem, states: Tensor, scale: Tensor) -> Structure:
@@ -121,7 +125,7 @@ def examine(problem: Problem, states: Tensor, scale: Tensor) -> Structure:
     quadratic = quadratic and _is_quadratic(system, states, scale, max(tolerance, 4 * printed))
     if d < SMALLEST_RING or space.compared < d or 0 < len(space.angles) < d:
         return Structure(quadratic)
-    state = _last_moving(states, scale[:d])
+    state = _moving_state(states, space)
     shifted = torch.cat([state[:, :d].roll(1, 1), state[:, d:]], 1)
     here, there = learned_rates(system, torch.cat([state, shifted]))
     size = here.abs().max()
