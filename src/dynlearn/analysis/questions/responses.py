@@ -64,7 +64,7 @@ class Response(Drawn):
     errors: Tensor = field(repr=False)
     curve: Tensor = field(repr=False)
     jumps: Tensor = field(repr=False)
-    place: float | None = None
+    place: float | None = field(default=None, kw_only=True)
 
     def _titles(self) -> list[str]:
         slopes = zip(with_errors(self.value, self.error), self.jumps.any(0), strict=True)
@@ -250,4 +250,4 @@ def response(
         )
     slope, error = observed.answer(fit.slope), observed.answer(fit.error)
     details = map(torch.from_numpy, (ensemble.failed, *fit[2:]))
-    return Response(slope, error, place is None, parameter, at, *details, place)
+    return Response(slope, error, place is None, parameter, at, *details, place=place)
