@@ -19,7 +19,7 @@ def options(group: str, folders: tuple[Path, ...] = ()) -> list[str]:
     return sorted({file.removesuffix(".yaml") for file in files if file.endswith(".yaml")})
 
 
-def registered_systems() -> dict[str, type]:
+def registered_systems() -> dict[str, type[Any]]:
     """The classes in `SYSTEMS` that are no option of the `system` group, by name."""
     # Whoever has registered a system has imported this. A typo is refused without PyTorch.
     systems, known = sys.modules.get("dynlearn.systems.registry"), options("system")
