@@ -128,7 +128,7 @@ def jacobian_error(kind, folder, of_steps):
     model, scale = dynlearn.load(folder).double(), np.array(config(folder)["system"]["scale"])
     u = np.array([1.0, 0] if kind is KINDS["complex"] else kind.u0, float)
     true, errors = [], []
-    for i in range(160):
+    for i in range(1100 if kind.system == "map" else 160):
         t, moves = i * kind.dt, 1e-5 * np.eye(len(u))
         if i >= 100:
             f = partial(kind.step, t=t) if of_steps else partial(kind.exact, t)
@@ -171,7 +171,8 @@ def test_the_evaluation_passes_a_good_model_and_reports_its_true_error(kind):
     keys = ("recipe=precise", "model.width=10", "trainer.max_steps=80", f"system.max_calls={calls}")
     command("train", *arguments_for(kind), *keys, "logger=none", "hydra.run.dir=run").succeeds()
     true = jacobian_error(kind, "run", is_stepped(kind))
-    assert true < 0.01 and metrics("run")["jacobian_error"] == pytest.approx(true, rel=0.3)
+    slack = 5e-4 * (kind.function == "stiff_cycle")  # whose reference is a solver's step
+    assert true < 0.01 and metrics("run")["jacobian_error"] == pytest.approx(true, 0.3, slack)
     assert record("run")["verdict"]["outcome"] in PASSES
 
 
