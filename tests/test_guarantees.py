@@ -63,8 +63,7 @@ def no_trouble(own_directory, brief_pilot):
 
 @pytest.mark.parametrize(
     "name, moment",
-    cases(ROUTES, "in training", quick=[("stochastic", "in training")])
-    + cases(PAID, "in a call", quick=[("grid", "in a call")]),
+    cases(ROUTES, "in training", quick=[("stochastic", "in training")]) + cases(PAID, "in a call"),
 )
 def test_a_kill_and_a_resume_give_the_same_weights(name, moment, monkeypatch):
     train(name, folder="whole").succeeds()
@@ -116,8 +115,7 @@ def test_a_failed_call_is_tried_again_or_dropped_and_never_stored(name, kind):
 
 @pytest.mark.parametrize(
     "name, cause",
-    cases(PAID, "refusal", quick=[("vary", "refusal")])
-    + cases(PATHS, "mishap", "crash", quick=[("observe", "crash")]),
+    cases(PAID, "refusal") + cases(PATHS, "mishap", "crash", quick=[("observe", "crash")]),
 )
 def test_a_refused_run_keeps_its_paid_calls(name, cause, monkeypatch):
     def refuse(run):
