@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,8 +27,10 @@ def announced(pattern, text):
 def test_a_stiff_field_is_told_a_cap_that_serves_and_gets_a_revised_plan():
     stiff = (f"system.field={zoo.__file__}:stiff_cycle", "system.u0=[1,0,1]", "evaluation=none")
     command(*RUN, *stiff, "data.calls=3000").is_refused("data.calls=3000", "stiff")
+    Path("run").rename("first")  # a refused run keeps its calls
     refusal = command(*RUN, *stiff, "system.max_calls=10000")
     refusal.is_refused("stiff", "too few")
+    Path("run").rename("second")
     cap = announced("needs about N[.]", refusal.err)
     said = command(*RUN, *stiff, f"system.max_calls={cap}").succeeds().err
     planned = announced("Planned: about N calls", said)
