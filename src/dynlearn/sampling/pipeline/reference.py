@@ -159,7 +159,7 @@ def read_reference(
         for chosen in _pieces(stored, math.ceil(round(1 / (spacing or 1), 6))):
             x = _seen(stored, system, chosen)
             rows.append(x if period is None or times is None else np.c_[x, times[chosen] % period])
-    return rows.array(), spacing and math.ceil(spacing)
+    return rows.array(), None if spacing is None else math.ceil(spacing)
 
 
 def _seen(stored: LongRun, system: System, rows: slice) -> ndarray:
