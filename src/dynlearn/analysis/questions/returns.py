@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from dynlearn.analysis.questions.ensemble import features
+from dynlearn.analysis.questions.ensemble import Members, features
 from dynlearn.dynamics.space import Space
+from dynlearn.progress import Tick
 
 CLOSE = 0.5  # the greatest gap of a close return, in scales
 LEAST_RADIUS, MOST_RADIUS = 0.003, 0.1  # in scales, within which a return shadows an orbit
 NEAR = 0.03  # in scales: this near to a long run, a state is on the attractor
+# Runs have not settled if a statistic changes by so many of its errors, and by this much in scales.
+DRIFT_ERRORS, LEAST_DRIFT = 6, 1e-4
+PARTS, NEARER = 8, 0.999  # a run closes in if each of its parts keeps at most this of the distance
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,12 @@ class Curve:
         """From each of `[m, features]` points."""
         nearest = self.tree.query(points)[1]
         return _beside(points - self.points[nearest], self.chords[nearest])
+
+    def draws_in(self, run: np.ndarray) -> bool:
+        """Whether a `[moments, features]` run comes steadily nearer."""
+        parts = np.array_split(self.distances(run), PARTS)
+        farthest = np.array([x.max(initial=0) for x in parts])
+        return bool((farthest[1:] < NEARER * farthest[:-1]).all())
 
 
 class Returns:
@@ -100,6 +110,25 @@ class Returns:
         self.open[chosen] = False
 
 
+def has_settled(ensemble: Members, metric: Metric, steps: int, tick: Tick) -> bool:
+    """Whether the means and spreads over the next `steps` are those over as many after them."""
+    origin = metric(ensemble.states.numpy())[:, None]
+    changes = np.zeros((len(origin), 2 * origin.shape[2]))
+    for first, count in ensemble.stretches(2 * steps, ensemble.model.dim):
+        live, states = ensemble.advance(count)
+        placed = metric(states.cpu().numpy()) - origin[live]
+        # Weights that fade smoothly leave next to nothing of an unfinished oscillation.
+        wave = np.sin(math.pi * (first + np.arange(count) + 0.5) / steps)
+        weights = np.sign(wave) * wave**4 / (3 / 8 * steps)
+        changes[live] += weights @ np.concatenate([placed, placed**2], 2)
+        tick(count)
+    changes = changes[~ensemble.failed]
+    if not len(changes):
+        return True  # there is nothing to wait for
+    errors = changes.std(0) / math.sqrt(max(len(changes) - 1, 1))
+    return bool((abs(changes.mean(0)) <= np.maximum(DRIFT_ERRORS * errors, LEAST_DRIFT)).all())
+
+
 def _tree(points: np.ndarray) -> KDTree:
     """Of points on a fine grid, each once: the repeats of a periodic run would make it slow."""
     return KDTree(np.unique((points * (10 / NEAR)).round(), axis=0) * (NEAR / 10))
@@ -120,6 +149,9 @@ class Attractor:
         apart = _tree(points[:half]).query(points[half :: math.ceil(half / 500)])[0]
         self.reach = max(NEAR, 2 * np.quantile(apart, 0.99))
 
-    def holds(self, points: np.ndarray) -> bool:
-        """Whether all these `[n, features]` points are on it."""
-        return bool(self.tree.query(points[:: math.ceil(len(points) / 200)])[0].max() <= self.reach)
+    def holds(self, curve: Curve, finer: int) -> bool:
+        """Whether a whole `curve` is on it, which has `finer` points to a step of the runs."""
+        some = slice(None, None, math.ceil(len(curve.points) / 200))
+        offsets = curve.points[some] - self.tree.data[self.tree.query(curve.points[some])[1]]
+        # Runs in phase on a cycle all have the same gaps between their steps.
+        return bool(_beside(offsets, finer * curve.chords[some]).max() <= self.reach)
