@@ -15,7 +15,7 @@ from lightning import Callback
 
 import dynlearn
 from benchmarks import closure, grids
-from benchmarks.rows import Row, run_rows, summary
+from benchmarks.rows import QUIET, Row, run_rows, summary
 
 SEED = 32
 waves, first_waves, waves_dt = grids.SYSTEMS["waves_2d"]
@@ -52,7 +52,7 @@ class Stopwatch(Callback):
 def timed(case: str) -> Row:
     name, device = case.split(",")
     (given, keys), watch, began = CASES[name], Stopwatch(), time.perf_counter()
-    keys = keys | {"trainer": device, "evaluation.workers": 1}
+    keys = keys | QUIET | {"trainer": device}
     model = dynlearn.fit(*given, seed=SEED, overrides=keys, callbacks=watch, progress=False)
     found = summary(model.record)
     return {
