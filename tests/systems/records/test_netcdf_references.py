@@ -6,8 +6,7 @@ from scipy.integrate import solve_ivp
 
 import dynlearn
 from dynlearn.errors import Notice, UserError
-from dynlearn.sampling.pipeline.reference import read_reference, require_reference
-from dynlearn.systems.records.long_run import open_long_run
+from dynlearn.sampling.pipeline.reference import open_reference, read_reference, require_reference
 from dynlearn.training.arguments import configure
 
 netCDF4 = pytest.importorskip("netCDF4")
@@ -30,8 +29,8 @@ def write(variables, **sizes):
 
 
 def fields(*variables):
-    with open_long_run("run.nc", variables) as stored:
-        return stored.states(slice(None)), stored.times
+    stored = open_reference("run.nc", variables)
+    return stored.states(slice(None)), stored.times
 
 
 def checked(dt, keys=None):

@@ -2,7 +2,6 @@
 
 import math
 import re
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
@@ -16,54 +15,73 @@ from dynlearn.config.schema import Settings, SystemSettings
 from dynlearn.errors import UserError, notice
 from dynlearn.sampling.pipeline.spacing import EVEN, best_spacing, even_times, possible_spacings
 from dynlearn.systems.base import System
-from dynlearn.systems.records.files import SUFFIXES
-from dynlearn.systems.records.long_run import KEY, LongRun, open_long_run
+from dynlearn.systems.records import read_trajectories
+from dynlearn.systems.records.cf_times import Times
+from dynlearn.systems.records.continuing import whole_runs
+from dynlearn.systems.records.files import LABELLED, file_format, find_files
 from dynlearn.systems.records.missing import HUGE
+from dynlearn.systems.records.stored import BLOCK_NUMBERS, StoredRun, open_runs
+from dynlearn.systems.records.variables import Choice
 from dynlearn.systems.simulators.states import Layout
 
+KEY = "system.reference"
 FEWEST_STATES = 64  # four for each block of its statistics
-PIECE_NUMBERS = 1_000_000  # that are read at once
 PACE_ROWS = 256  # at which the change from row to row is measured
-NETCDF = (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".hdf")
 
 
-def _as_table(name: str, variables: list[str] | None, forced: bool) -> LongRun:
-    """The longest unbroken piece of what `system.path` would read under this `name`."""
-    from dynlearn.systems.records import read_trajectories  # pandas is slow to import
+def open_reference(
+    name: str, variables: list[str] | None, shaped: bool = False, forced: bool = False
+) -> StoredRun:
+    """The longest unbroken run of what `system.path` would read under this `name`.
 
+    Args:
+        name: Of the files. Fields are read as they are needed, and a table is read whole.
+        variables: Those of the files that make a state.
+        shaped: Whether a state has axes, so that a `.npy` file is no table.
+        forced: Whether the times must be the run's own, and not merely as far apart.
+    """
+    try:
+        files = find_files(name)
+        if {file_format(x) for x in files} <= {*LABELLED, *["npy"] * shaped}:
+            runs = whole_runs(open_runs(files, Choice(variables)))
+        else:
+            runs = _tables(name, variables, forced)
+    except UserError as error:
+        if str(error).startswith("No file matches"):
+            raise UserError(f"{KEY}={name}: there is no such file, from {Path.cwd()}.") from None
+        cause = re.sub("`(columns|variable)`", "system.variables", str(error))
+        raise UserError(f"{KEY}={name} cannot be read. {cause.replace('`path`', KEY)}") from None
+    if len(runs) > 1:
+        notice(f"{name} is in {len(runs)} pieces. The longest is the reference.")
+    return max(runs, key=len)
+
+
+def _tables(name: str, variables: list[str] | None, forced: bool) -> list[StoredRun]:
     one_array = len(variables or ()) == 1 and Path(name).suffix.lower() in (".npz", ".mat")
     picks: dict[str, Any] = {"columns": variables}
     picks = {"variable": variables[0]} if variables and one_array else picks
-    try:
-        read = read_trajectories(name, **picks)
-    except UserError as error:
-        cause = re.sub("`(columns|variable)`", "system.variables", str(error))
-        raise UserError(f"{KEY}={name} cannot be read. {cause.replace('`path`', KEY)}") from None
-    states, whole = max(read.states, key=len), len(read.states) == 1
-    if not whole:
-        notice(f"{name} is in {len(read.states)} pieces. The longest is the reference.")
-    start = read.start if whole else None
-    if read.dt is None or (forced and start is None):
-        return LongRun([states])
-    return LongRun([states], (start or 0) + read.dt * np.arange(len(states)))
+    read = read_trajectories(name, **picks)
+    if read.dt is None or (forced and read.starts is None):
+        return [StoredRun([x]) for x in read.states]
+    starts = np.array(read.starts or [0] * len(read.states), float)
+    starts -= starts[0] if read.dates else 0
+    return [
+        StoredRun([x], Times(start + read.dt * np.arange(len(x))))
+        for x, start in zip(read.states, starts, strict=True)
+    ]
 
 
-def _opened(section: SystemSettings, system: System) -> AbstractContextManager[LongRun]:
-    """Fields are read as they are needed. Any other file is read whole, as data are."""
-    name, layout = str(section.reference), system.view.layout
-    suffix = Path(name).suffix.lower()
-    shaped = system.space.grid is not None or len(layout.real_shape) > 1
-    if suffix in NETCDF or (shaped and suffix not in set(SUFFIXES) - {".npy"}):
-        return open_long_run(name, section.variables)
-    return nullcontext(_as_table(name, section.variables, system.space.forced))
+def _opened(section: SystemSettings, system: System) -> StoredRun:
+    shaped = system.space.grid is not None or len(system.view.layout.real_shape) > 1
+    return open_reference(str(section.reference), section.variables, shaped, system.space.forced)
 
 
-def _holds(stored: LongRun, layout: Layout) -> bool:
+def _holds(stored: StoredRun, layout: Layout) -> bool:
     shapes = layout.shape, layout.real_shape, (layout.dim,)
     return [n for n in stored.shape if n > 1] in ([n for n in x if n > 1] for x in shapes)
 
 
-def _spacings(stored: LongRun, section: SystemSettings) -> list[float]:
+def _spacings(stored: StoredRun, section: SystemSettings) -> list[float]:
     """The steps from one row to the next that the file allows, and for which it is long enough."""
     named, count = f"{KEY}={section.reference}", len(stored)
     if count >= FEWEST_STATES and not possible_spacings(stored, section.dt):
@@ -81,15 +99,10 @@ def _spacings(stored: LongRun, section: SystemSettings) -> list[float]:
     return spacings
 
 
-def _pieces(stored: LongRun, stride: int = 1) -> list[slice]:
-    size = stride * max(PIECE_NUMBERS // math.prod(stored.shape), 1)
-    return [slice(first, first + size, stride) for first in range(0, len(stored), size)]
-
-
-def _require_written(stored: LongRun, named: str) -> None:
+def _require_written(stored: StoredRun, named: str) -> None:
     """Refuse fill values, one of which would swamp every statistic."""
     limit = None
-    for rows in _pieces(stored):
+    for rows in stored.blocks():
         sizes = abs(stored.states(rows).reshape(-1, math.prod(stored.shape))).astype(float)
         if limit is None:  # a state in small units may be huge throughout
             usual = sizes[np.isfinite(sizes) & (sizes > 0)]
@@ -113,27 +126,27 @@ def require_reference(settings: Settings, system: System) -> None:
             f"{KEY} is a run at one value of each parameter, and system.vary needs one at each of "
             "several. Leave one of them out."
         )
-    with _opened(section, system) as stored:
-        if stored.times is None and system.space.forced:
-            raise UserError(
-                f"{named} gives no times of unbroken rows, which the forcing needs. Add a column "
-                "or a coordinate named time."
-            )
-        if stored.times is not None and "system.dt" in settings.automatic:
-            raise UserError(
-                f"{named} has rows at given times, so the step cannot be left open. Give their "
-                "interval, or a whole multiple or fraction of it, as system.dt."
-            )
-        layouts = system.view.layout, system.view.seen
-        if not any(_holds(stored, x) for x in layouts):
-            wanted = " or ".join(dict.fromkeys(str(list(x.shape)) for x in layouts))
-            raise UserError(
-                f"{named} holds states of shape {list(stored.shape)}, and this "
-                f"run's are {wanted}. Time must come first, or be named, and the other axes "
-                "be in the simulator's order. system.variables picks from the file."
-            )
-        _require_written(stored, named)
-        _spacings(stored, section)
+    stored = _opened(section, system)
+    if stored.times is None and system.space.forced:
+        raise UserError(
+            f"{named} gives no times of unbroken rows, which the forcing needs. Add a column "
+            "or a coordinate named time."
+        )
+    if stored.times is not None and "system.dt" in settings.automatic:
+        raise UserError(
+            f"{named} has rows at given times, so the step cannot be left open. Give their "
+            "interval, or a whole multiple or fraction of it, as system.dt."
+        )
+    layouts = system.view.layout, system.view.seen
+    if not any(_holds(stored, x) for x in layouts):
+        wanted = " or ".join(dict.fromkeys(str(list(x.shape)) for x in layouts))
+        raise UserError(
+            f"{named} holds states of shape {list(stored.shape)}, and this "
+            f"run's are {wanted}. Time must come first, or be named, and the other axes "
+            "be in the simulator's order. system.variables picks from the file."
+        )
+    _require_written(stored, named)
+    _spacings(stored, section)
 
 
 def read_reference(
@@ -152,17 +165,17 @@ def read_reference(
         to the next, or None if that is not known.
     """
     rows, period = Rows(), system.space.period
-    with _opened(section, system) as stored:
-        pace = _Pace(stored, system, path, None if stepwise else section)
-        spacing = best_spacing(stored, _spacings(stored, section), pace.ratio)
-        times = _in_steps(stored, section, spacing, period is not None)
-        for chosen in _pieces(stored, math.ceil(round(1 / (spacing or 1), 6))):
-            x = _seen(stored, system, chosen)
-            rows.append(x if period is None or times is None else np.c_[x, times[chosen] % period])
+    stored = _opened(section, system)
+    pace = _Pace(stored, system, path, None if stepwise else section)
+    spacing = best_spacing(stored, _spacings(stored, section), pace.ratio)
+    times = _in_steps(stored, section, spacing, period is not None)
+    for chosen in stored.blocks(math.ceil(round(1 / (spacing or 1), 6))):
+        x = _seen(stored, system, chosen)
+        rows.append(x if period is None or times is None else np.c_[x, times[chosen] % period])
     return rows.array(), None if spacing is None else math.ceil(spacing)
 
 
-def _seen(stored: LongRun, system: System, rows: slice) -> ndarray:
+def _seen(stored: StoredRun, system: System, rows: slice) -> ndarray:
     """What the model sees of these `rows`, as `[n, columns]`."""
     view, whole = system.view, _holds(stored, system.view.layout)
     layout, x = view.layout if whole else view.seen, stored.states(rows)
@@ -173,7 +186,7 @@ def _seen(stored: LongRun, system: System, rows: slice) -> ndarray:
 
 
 def _in_steps(
-    stored: LongRun, section: SystemSettings, spacing: float | None, forced: bool
+    stored: StoredRun, section: SystemSettings, spacing: float | None, forced: bool
 ) -> ndarray | None:
     """The times in the unit of `system.dt`. Unless the file gave just those, a notice says so."""
     times, name = even_times(stored), section.reference
@@ -203,7 +216,7 @@ def _in_steps(
 class _Pace:
     """Compares the change between the file's rows with the simulator's, in its spreads."""
 
-    stored: LongRun
+    stored: StoredRun
     system: System
     path: ndarray
     section: SystemSettings | None  # has the time scale, if the path's rows are not steps
@@ -211,7 +224,7 @@ class _Pace:
     def ratio(self, spacing: float) -> float:
         """The first over the second, if rows are so many steps apart."""
         lag, steps = max(round(1 / spacing), 1), max(round(spacing), 1)
-        count = min(PACE_ROWS, max(8 * PIECE_NUMBERS // math.prod(self.stored.shape), 8))
+        count = min(PACE_ROWS, max(8 * BLOCK_NUMBERS // math.prod(self.stored.shape), 8))
         end = len(self.stored) - lag
         rows = (slice(first, first + end, end // count + 1) for first in (0, lag))
         before, after = (_seen(self.stored, self.system, x) for x in rows)

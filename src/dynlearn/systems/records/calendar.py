@@ -4,11 +4,11 @@ from itertools import takewhile
 
 import numpy as np
 
+from dynlearn.dynamics.dates import DAY, MONTH
 from dynlearn.systems.records import names
 from dynlearn.systems.records.cells import number, some_text, to_numbers
 from dynlearn.systems.records.table import Floats, Sheet
 
-DAY, MONTH = 86_400, 2_629_746  # seconds; the month is the average of the Gregorian calendar
 _OFF_THE_MONTH = 0.12  # by so much of one, a day of the month strays from evenly spaced times
 UNITS = {"millisecond": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": DAY}
 UNITS |= {"month": MONTH, "year": 12 * MONTH}
@@ -47,9 +47,8 @@ def in_twelfths(years: Floats) -> Floats | None:
 def decimal_years(table: Sheet, free: list[int], seconds: Floats) -> list[int]:
     """Those of the `free` columns that give the dates at these `[rows]` `seconds` as years."""
     numeric = {i: to_numbers(table, i) for i in free if _holds_numbers(table, i)}
-    starts = {
-        i: (x - seconds / UNITS["year"])[np.isfinite(x + seconds)] for i, x in numeric.items()
-    }
+    elapsed = (seconds - np.nanmin(seconds)) / UNITS["year"]
+    starts = {i: (x - elapsed)[np.isfinite(x + seconds)] for i, x in numeric.items()}
     return [
         i
         for i, x in starts.items()
@@ -81,7 +80,7 @@ def numeric_dates(table: Sheet, free: list[int]) -> tuple[Floats, list[int]] | N
         free: Those that have no role yet.
 
     Returns:
-        The seconds since the first date, `[rows]`, and the columns that hold them; or None.
+        The seconds since the start of 1970, `[rows]`, and the columns that hold them; or None.
     """
     numeric = [i for i in free if _holds_numbers(table, i)]
     named = {names.calendar_field(table.name(i)): i for i in numeric}
@@ -139,5 +138,5 @@ def _seconds(fields: list[Floats]) -> Floats | None:
     if (days.astype("datetime64[M]") != months).any():  # as the 30th of February
         return None
     seconds = np.full(len(known), np.nan)
-    seconds[known] = DAY * (days - days[0]).astype(float) + 3600 * hour + 60 * minute + second
-    return seconds - seconds[known][0]
+    seconds[known] = DAY * days.astype(float) + 3600 * hour + 60 * minute + second
+    return seconds

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dynlearn.dynamics.dates import DAY
 from dynlearn.errors import UserError, notice
 from dynlearn.systems.records import names
 from dynlearn.systems.records.calendar import (
-    DAY,
     decimal_years,
     in_even_months,
     in_twelfths,
@@ -19,12 +19,13 @@ from dynlearn.systems.records.cells import holds_moments, holds_words, some_text
 from dynlearn.systems.records.options import Options
 from dynlearn.systems.records.sampling import RESAMPLE, BadTimes, Uneven, analyse
 from dynlearn.systems.records.table import Floats, Ints, Sheet, listing
-from dynlearn.systems.records.timestamps import on_calendar, to_seconds
+from dynlearn.systems.records.timestamps import Elapsed, on_calendar, read_moments
 
 # Rows of steady but uneven rise: a coordinate often manages the first, and seldom the second.
 _SHORT_RISE, _LONG_RISE = 10, 50
 # Shares of the steps that go up. A coordinate has about half; a clock falls only at restarts.
 _MOSTLY, _NEARLY_ALWAYS, _ALWAYS = 0.75, 0.9, 0.98
+_DAY_OF_1970 = 25_569  # a spreadsheet's number for its first day
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ class Clock:
     values: Floats
     column: int | None  # None for a vector stored beside the states
     is_time: bool = True  # a counter shows gaps, but says nothing about dt
+    origin: float | None = None  # for dates, the seconds from the start of 1970 to the value 0
+
+    @classmethod
+    def of(cls, moments: Elapsed, column: int | None) -> "Clock":
+        return cls(moments.seconds, column, origin=moments.origin)
 
 
 def find_clock(
@@ -62,13 +68,14 @@ def find_clock(
         return None, taken
     if table.times is not None:
         times = table.times
-        plain = times.dtype.kind in "biuf"
-        return Clock(times.astype(float) if plain else to_seconds(table, times, None), None), taken
+        if times.dtype.kind in "biuf":
+            return Clock(times.astype(float), None, origin=table.origin), taken
+        return Clock.of(read_moments(table, times, None), None), taken
     column = None if options.time_column is None else table.find(options.time_column, "time_column")
     if years and column is None and in_twelfths(to_numbers(table, years[0])) is not None:
         return _read(table, years[0]), taken
     if seconds is not None and (column in dated or (column is None and not named + moments)):
-        return Clock(on_calendar(table, seconds), dated[0]), taken
+        return Clock.of(on_calendar(table, Elapsed.of_dates(seconds)), dated[0]), taken
     if column is not None:
         return _read(table, column), [*taken, column]
     if named or moments:
@@ -115,12 +122,13 @@ def _numbers(table: Sheet, column: int) -> Floats:
 
 def _read(table: Sheet, column: int) -> Clock:
     if holds_moments(table.columns[column]):
-        return Clock(to_seconds(table, table.columns[column], column), column)
+        return Clock.of(read_moments(table, table.columns[column], column), column)
     values = _numbers(table, column)
     dated = any(word in table.name(column).lower() for word in ("date", "stamp"))
     if dated and 20_000 < values[0] < 80_000:
-        if in_even_months(seconds := DAY * (values - values[0])) is not None:
-            return Clock(on_calendar(table, seconds), column)
+        moments = Elapsed.of_dates(DAY * (values - _DAY_OF_1970))
+        if in_even_months(moments.seconds) is not None:
+            return Clock.of(on_calendar(table, moments), column)
         notice(f"{table.source}: {table.label(column)} looks like day numbers, so dt is in days.")
     return Clock(values, column)
 
@@ -134,7 +142,7 @@ def _choose(table: Sheet, named: list[int], moments: list[int]) -> Clock:
             hours = sum(moments) - dates[0]
             day, hour = (pd.Series(table.columns[i]).astype("string") for i in (dates[0], hours))
             both = (day.str.strip() + " " + hour.str.strip()).to_numpy(object, na_value=np.nan)
-            return Clock(to_seconds(table, both, hours), hours)
+            return Clock.of(read_moments(table, both, hours), hours)
     choices = [table.name(i) or i for i in named or moments]
     raise UserError(f"{table.source}: each of {listing(choices)} may be time. Set `time_column`.")
 

@@ -1,10 +1,13 @@
 """Recover the sampling interval from times that were rounded when they were saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dynlearn.systems.records.table import Floats, Mask
+from dynlearn.dynamics.dates import Dates
+from dynlearn.errors import UserError, notice
+from dynlearn.systems.records.calendar import UNITS
+from dynlearn.systems.records.table import Floats, Mask, listing
 
 JITTER = 0.01  # the share of dt by which a step may be off, beyond rounding
 
@@ -19,6 +22,42 @@ class Interval:
     def agrees_with(self, other: "Interval") -> bool:
         # The last term lets 0.0333 stand for 1/30.
         return abs(self.value - other.value) <= self.error + other.error + 1.5e-3 * self.value
+
+
+def common_interval(
+    files: list[tuple[str, Interval | None]], dt: float | None, dates: Dates | None
+) -> tuple[float | None, Dates | None]:
+    """The one interval of several files, which must agree.
+
+    Args:
+        files: Each one's name, and its interval if it has times.
+        dt: The user's, or None.
+        dates: If the times are dates, in seconds. The user's `dt` then shows its own unit.
+
+    Returns:
+        The interval, if anything gives it; and the `dates` in its unit.
+    """
+    timed = [(interval, name) for name, interval in files if interval]
+    if not timed:
+        return dt, None
+    best, source = min(timed, key=lambda pair: pair[0].error)
+    for interval, name in timed:
+        if not interval.agrees_with(best):
+            raise UserError(
+                f"{name} is sampled every {interval.value:.6g}, but {source} every "
+                f"{best.value:.6g}. Read files with one interval, or resample them to one."
+            )
+    if dt is not None and not best.agrees_with(Interval(dt)):
+        units = [x for x in UNITS.values() if best.agrees_with(Interval(dt * x))]
+        if dates and units:
+            return dt, replace(dates, unit=best.value / dt)
+        raise UserError(
+            f"`dt` is {dt:.6g}, but {source} is sampled every {best.value:.6g}. "
+            "Leave `dt` out, or set `time_column` to false to ignore the file's times."
+        )
+    if dt is None and (untimed := [name for name, interval in files if not interval]):
+        notice(f"No times in {listing(untimed)}: took dt = {best.value:.6g} from {source}.")
+    return dt if dt is not None and abs(dt - best.value) <= best.error else best.value, dates
 
 
 def rounding_unit(times: Floats) -> Floats:

@@ -25,12 +25,15 @@ class Options:
     inputs: Iterable[Key] | None = None
     uneven: str = "refuse"
     missing: Any = None  # a list of floats, or None to find the usual ones
+    variables: Any = None  # a list of names, or None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise UserError(f"`decimal` is {self.decimal!r}. Set it to '.' or ','.")
         if not isinstance(self.variable, str | None):
             raise UserError(f"`variable` is {self.variable!r}. Name one array in the file.")
+        if self.variables is not None:
+            self.variables = [str(name) for name in _keys("variables", self.variables)]
         self.dt = None if self.dt is None else _interval(self.dt)
         self.time_column = _optional_key("time_column", self.time_column)
         self.id_column = _optional_key("id_column", self.id_column)

@@ -1,5 +1,7 @@
 """Cut a table's rows into unbroken, evenly sampled trajectories."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dynlearn.errors import UserError, notice
@@ -15,10 +17,16 @@ MIN_ROWS = 3  # the fewest that can show a step to be even
 WORST_INTERPOLATION = 0.3  # in standard deviations; beyond it the rows lie on no smooth curve
 
 
-def split(
-    table: Sheet, roles: Roles, options: Options | None = None
-) -> tuple[list[Floats], Interval | None]:
-    """Return the trajectories, each `[time, d]`, and their sampling interval if there are times.
+class Pieces(NamedTuple):
+    """The trajectories of a table."""
+
+    states: list[Floats]  # each [time, d]
+    interval: Interval | None  # None if there are no times
+    starts: list[float] | None  # the time of each one's first row
+
+
+def find_pieces(table: Sheet, roles: Roles, options: Options | None = None) -> Pieces:
+    """Cut a `table`, whose columns have these `roles`, wherever its rows do not follow each other.
 
     Rows at uneven times are refused, unless the `options` ask for them to be interpolated.
     """
@@ -60,7 +68,7 @@ def split(
             place = table.place(int(rows[error.row]), clock.column)
             raise UserError(f"{place}: {error}{escape}") from None
 
-    pieces = np.split(roles.states[rows], np.flatnonzero(~joined) + 1)
+    pieces = np.split(rows, np.flatnonzero(~joined) + 1)
     longest = max(map(len, pieces))
     if longest < MIN_ROWS:
         raise UserError(
@@ -73,12 +81,12 @@ def split(
             f"{table.place(int(alone.min()))} has no neighbour in its trajectory. "
             f"Left out {len(alone)} such row(s)."
         )
-    return [piece for piece in pieces if len(piece) > 1], interval
+    pieces = [piece for piece in pieces if len(piece) > 1]
+    starts = [float(clock.values[x[0]]) for x in pieces] if clock and interval else None
+    return Pieces([roles.states[x] for x in pieces], interval, starts)
 
 
-def _interpolated(
-    table: Sheet, stretches: list[tuple[Floats, Floats]], options: Options
-) -> tuple[list[Floats], Interval]:
+def _interpolated(table: Sheet, stretches: list[tuple[Floats, Floats]], options: Options) -> Pieces:
     found = resample(stretches, len(list(options.inputs or ())), options.dt)
     if found is None or found.error > WORST_INTERPOLATION or max(map(len, found.pieces)) < MIN_ROWS:
         raise UserError(
@@ -90,7 +98,9 @@ def _interpolated(
         f"{found.dt:g}. A row that is left out is recovered to within {found.error:.2g} standard "
         "deviations. `dt` sets the step."
     )
-    return [x for x in found.pieces if len(x) > 1], Interval(found.dt)
+    kept = [i for i, x in enumerate(found.pieces) if len(x) > 1]
+    starts = [found.starts[i] for i in kept]
+    return Pieces([found.pieces[i] for i in kept], Interval(found.dt), starts)
 
 
 def _follow_clock(

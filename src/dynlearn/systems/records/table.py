@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dynlearn.dynamics.dates import Dates
 from dynlearn.errors import UserError
 from dynlearn.systems.records.names import tidy
 from dynlearn.systems.records.options import Key
@@ -28,6 +29,8 @@ class Sheet:
     dt: float | None = None  # a sampling interval stored beside the states
     decimal: str = "."
     codes: tuple[float, ...] = ()  # that the file itself gives for a missing value
+    origin: float | None = None  # if `times` are dates, the seconds from 1970 to the time 0
+    dates: Dates | None = None  # their calendar, if it may be another than the usual
 
     @property
     def rows(self) -> int:

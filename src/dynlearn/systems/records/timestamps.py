@@ -3,15 +3,16 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from pandas.tseries.api import guess_datetime_format
 
+from dynlearn.dynamics.dates import DAY, MONTH
 from dynlearn.errors import UserError, notice
-from dynlearn.systems.records.calendar import DAY, MONTH, in_even_months
+from dynlearn.systems.records.calendar import in_even_months
 from dynlearn.systems.records.cells import MISSING, is_moment
 from dynlearn.systems.records.table import Floats, Sheet
 
@@ -21,8 +22,21 @@ _OTHER_FORMATS = ["%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d/%m/%Y", "%m/%d/%Y", "%
 _MONTH_FORMATS = ["%Y/%m", "%m/%Y", "%b %Y", "%B %Y", "%b-%Y"]
 
 
-def to_seconds(table: Sheet, values: NDArray[Any], column: int | None) -> Floats:
-    """Return the seconds since the first moment, with NaN where one is missing.
+class Elapsed(NamedTuple):
+    """Some moments."""
+
+    seconds: Floats  # since the first, with NaN where one is missing
+    origin: float | None = None  # if they are dates, the first one's seconds since 1970 began
+
+    @classmethod
+    def of_dates(cls, seconds: Floats) -> "Elapsed":
+        """From `[rows]` seconds since the start of 1970."""
+        first = float(seconds[np.isfinite(seconds).argmax()])
+        return cls(seconds - first, first)
+
+
+def read_moments(table: Sheet, values: NDArray[Any], column: int | None) -> Elapsed:
+    """Read moments as seconds.
 
     Args:
         table: The file, which messages name.
@@ -34,7 +48,7 @@ def to_seconds(table: Sheet, values: NDArray[Any], column: int | None) -> Floats
     cells = pd.Series([_clean(cell) for cell in values], dtype=object)
     first = next(filter(is_moment, cells.dropna()), "")
     if re.fullmatch(r"(\d+ days? )?[\d.]+:[\d:.]+", first):
-        readings = [_durations(cells, first)]
+        readings = [Elapsed(_durations(cells, first))]
         if re.fullmatch(r"\d+:\d\d", first):
             notice(
                 f"{table.place(0, column)}: times such as {first!r} are read as hours and minutes. "
@@ -43,30 +57,31 @@ def to_seconds(table: Sheet, values: NDArray[Any], column: int | None) -> Floats
     else:
         readings = _dates(cells, first)
 
-    unread = [np.flatnonzero(np.isnan(seconds) & cells.notna()) for seconds in readings]
+    unread = [np.flatnonzero(np.isnan(x.seconds) & cells.notna()) for x in readings]
     if all(len(rows) for rows in unread):
         row = int(min(unread, key=len)[0])
         raise UserError(
             f"{table.place(row, column)}: {cells[row][:40]!r} cannot be read as a time. "
             "Write every time as a number, or in the form 2024-01-31 12:00:00."
         )
-    readings = [seconds for seconds, rows in zip(readings, unread, strict=True) if not len(rows)]
+    readings = [x for x, rows in zip(readings, unread, strict=True) if not len(rows)]
     # Day first or month first: the order that spaces the rows evenly is the right one.
-    (misfits, step), best = min(((_spacing(s), s) for s in readings), key=lambda pair: pair[0])
-    if any(count == misfits and other != step for count, other in map(_spacing, readings)):
+    spacings = [_spacing(x.seconds) for x in readings]
+    misfits, step = min(spacings)
+    if any(count == misfits and other != step for count, other in spacings):
         raise UserError(
             f"{table.place(0, column)}: in {first!r} the day or the month may come first. "
             "Write dates in the form 2024-01-31."
         )
-    return on_calendar(table, best)
+    return on_calendar(table, readings[spacings.index((misfits, step))])
 
 
-def on_calendar(table: Sheet, seconds: Floats) -> Floats:
-    """These `[rows]` seconds of a `table`; or even ones, with a notice, if months apart."""
-    if (even := in_even_months(seconds)) is None:
-        return seconds
+def on_calendar(table: Sheet, moments: Elapsed) -> Elapsed:
+    """These `moments` of a `table`; or even ones, with a notice, if they are months apart."""
+    if (even := in_even_months(moments.seconds)) is None:
+        return moments
     notice(f"{table.source}: the rows are months apart. Each month counts as {MONTH:,} seconds.")
-    return even
+    return moments._replace(seconds=even)
 
 
 def _clean(cell: object) -> str | None:
@@ -79,7 +94,7 @@ def _clean(cell: object) -> str | None:
 def _durations(cells: pd.Series, first: str) -> Floats:
     if first.count(":") == 1:  # minutes and seconds if there is a fraction, else hours and minutes
         cells = "00:" + cells if "." in first else cells + ":00"
-    return _past_midnight(_elapsed(pd.to_timedelta(cells, errors="coerce")))
+    return _past_midnight(_elapsed(pd.to_timedelta(cells, errors="coerce")).seconds)
 
 
 def _past_midnight(seconds: Floats) -> Floats:
@@ -100,7 +115,7 @@ def _into_range(cell: str | None) -> tuple[str | None, int]:
     return match.string.replace(match[1], str(1800 + year), 1), cycles * _CALENDAR_CYCLE
 
 
-def _dates(cells: pd.Series, first: str) -> list[Floats]:
+def _dates(cells: pd.Series, first: str) -> list[Elapsed]:
     texts, offsets = zip(*map(_into_range, cells), strict=True)
     first = _into_range(first)[0] or ""
 
@@ -120,13 +135,15 @@ def _dates(cells: pd.Series, first: str) -> list[Floats]:
     return [_elapsed(parse(pattern), offsets) for pattern in fitting or ["ISO8601"]]
 
 
-def _elapsed(moments: pd.Series, offsets: ArrayLike = 0) -> Floats:
-    """Seconds since the first moment. Whole seconds are kept apart: 292 years overflow in ns."""
+def _elapsed(moments: pd.Series, offsets: ArrayLike = 0) -> Elapsed:
+    """Of dates or durations. Whole seconds are kept apart: 292 years overflow in ns."""
     values, first = np.asarray(moments.values), moments.notna().argmax()
     whole = values.astype(f"{values.dtype.kind}8[s]")
     seconds = (whole - whole[first]) / np.timedelta64(1, "s") + offsets
     nanoseconds = (values - whole) / np.timedelta64(1, "ns")
-    return ((seconds - seconds[first]) * 1e9 + (nanoseconds - nanoseconds[first])) / 1e9
+    elapsed = ((seconds - seconds[first]) * 1e9 + (nanoseconds - nanoseconds[first])) / 1e9
+    origin = whole[first].astype(float) + seconds[first] + nanoseconds[first] / 1e9
+    return Elapsed(elapsed, float(origin) if values.dtype.kind == "M" else None)
 
 
 def _spacing(seconds: Floats) -> tuple[int, float]:

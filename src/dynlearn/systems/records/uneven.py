@@ -19,6 +19,7 @@ class Resampled:
     pieces: list[Floats]  # each [time, columns]
     dt: float
     error: float  # in the worst column's standard deviations, at rows that were left out
+    starts: list[float]  # the time of each piece's first row
 
 
 def resample(
@@ -44,7 +45,7 @@ def resample(
         grid = times[0] + dt * np.arange(int((times[-1] - times[0]) / dt) + 1)
         smooth = make_interp_spline(times, values[:, :own], DEGREES[np.argmin(errors)])(grid)
         pieces.append(np.c_[smooth, values[np.searchsorted(times, grid, "right") - 1, own:]])
-    return Resampled(pieces, dt, min(errors))
+    return Resampled(pieces, dt, min(errors), [float(times[0]) for times, _ in parts])
 
 
 def _between_gaps(times: Floats, values: Floats, usual: float) -> list[tuple[Floats, Floats]]:
