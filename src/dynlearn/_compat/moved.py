@@ -32,7 +32,7 @@ REGROUPED = {
         "averages ensemble figure inversion orbits reference responses returns shooting"
     ),
     ("readers", "systems.records"): (
-        "arrays binary calendar cells clock decoding dialect files interval layout long_run "
+        "arrays binary calendar cells clock decoding dialect files interval layout "
         "names options redundancy roles sampling splitting table text timestamps trajectories "
         "uneven"
     ),
@@ -188,6 +188,8 @@ MOVED: dict[str, str] = {
     "sampling.pipeline.run:Run.segment_rows": "_compat.experiment:segment_rows",
     "sampling.pipeline.run:Run.survey": "_compat.experiment:survey",
     "systems.records.options:check_options": "systems.records.options:Options",
+    "systems.records.splitting:split": "_compat.readers:split",
+    "systems.records.timestamps:to_seconds": "_compat.readers:to_seconds",
     "systems.records.table:Table": "systems.records.table:Sheet",
     "evaluation.report.findings:Drawing.note": "_compat.report:note",
     "evaluation.report.findings:Findings.glimpsed": "short_reference",

@@ -144,7 +144,7 @@ def _require_consistent(settings: Settings) -> None:
             "system.coarsen is a case of system.observe. Give only one of them.",
         ),
         (
-            system.variables is not None and system.reference is None,
+            system.variables is not None and system.reference is None and system.kind != "data",
             "system.variables picks from system.reference. Give that, or leave it out.",
         ),
         (

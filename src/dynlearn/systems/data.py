@@ -47,6 +47,7 @@ class Recorded(System):
         vary: Any = None,
         missing: Any = None,
         names: Any = None,
+        variables: Any = None,
     ) -> None:
         from dynlearn.systems.records import read_trajectories  # pandas is slow to import
 
@@ -66,6 +67,7 @@ class Recorded(System):
             inputs=inputs,
             uneven=uneven,
             missing=missing,
+            variables=variables,
         )
         if read.dt is None:
             raise UserError(f"{path} has no time column. Give the interval, as system.dt=0.01.")

@@ -34,7 +34,11 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     baseline = code.pop("baseline", section.baseline)
     if section.stochastic and "stochastic" not in accepted:
         raise UserError(f"system.stochastic: system={section.kind} draws no noise. Leave it out.")
-    shared = {key: getattr(section, key) for key in ("timeout", "stochastic") if key in accepted}
+    shared = {
+        key: getattr(section, key)
+        for key in ("timeout", "stochastic", "variables")
+        if key in accepted
+    }
     system = make_system(section.kind, **section.parameters | step | shared | code)
     observe = observe if callable(observe) else section.observe
     observe = None if observe == list(range(system.dim)) else observe

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from dynlearn.systems.records.calendar import UNITS, in_even_months
-from dynlearn.systems.records.long_run import LongRun
+from dynlearn.systems.records.calendar import UNITS
+from dynlearn.systems.records.stored import StoredRun
 
 EVEN = 0.02  # of a step: times in single precision are no more even than this
 # Factors between the paces of the rows and of the simulator:
@@ -20,15 +20,12 @@ PLAINLY_OTHER = 3.0  # beyond it even times that state no other unit are not bel
 CLEARLY_NEARER = 1.2  # by so much the best guess must beat the next
 
 
-def even_times(stored: LongRun) -> ndarray | None:
+def even_times(stored: StoredRun) -> ndarray | None:
     """The times of the rows, with all months equally long if they are calendar months apart."""
-    if stored.times is None or stored.unit is None:
-        return stored.times
-    even = in_even_months(stored.unit * (stored.times - stored.times[0]))
-    return stored.times if even is None else stored.times[0] + even / stored.unit
+    return None if stored.clock is None else stored.clock.evened().values
 
 
-def possible_spacings(stored: LongRun, dt: float) -> list[float]:
+def possible_spacings(stored: StoredRun, dt: float) -> list[float]:
     """The steps of `dt` a row, whole or one over a whole number, that the times can mean."""
     if (times := even_times(stored)) is None:
         return [1]
@@ -43,7 +40,7 @@ def possible_spacings(stored: LongRun, dt: float) -> list[float]:
     return list(dict.fromkeys(filter(None, map(_whole, spacings))))
 
 
-def _may_count(stored: LongRun) -> bool:
+def _may_count(stored: StoredRun) -> bool:
     """Whether the times may be the numbers of the rows or of the steps."""
     return stored.times is None or (stored.unit is None and not (stored.times % 1).any())
 
@@ -56,7 +53,7 @@ def _whole(spacing: float) -> float | None:
 
 
 def best_spacing(
-    stored: LongRun, spacings: list[float], pace_ratio: Callable[[float], float]
+    stored: StoredRun, spacings: list[float], pace_ratio: Callable[[float], float]
 ) -> float | None:
     """The one of some `spacings` that the pace bears out; None if none does, or several do.
 

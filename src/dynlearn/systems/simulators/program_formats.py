@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dynlearn.systems.packing import UNWRITTEN, unpacked
 from dynlearn.systems.simulators.states import Layout
 
 VARIABLE = "u"  # that holds the state in a NetCDF file
@@ -262,34 +263,8 @@ class NetCDF(Format):
             raise Unreadable(f"has the variables: {listed}. Name the state's variable {VARIABLE}")
         array = arrays[names[0]]
         if array.dtype.kind in "iuf":
-            array = np.ma.masked_equal(array.astype(float), _UNWRITTEN).filled(np.nan)
+            array = np.ma.masked_equal(array.astype(float), UNWRITTEN).filled(np.nan)
         return self._from_array(array)
-
-
-_UNWRITTEN = 9.969209968386869e36  # NetCDF's default fill value for floats
-_UNWRITTEN_INTEGERS = {"b": -127, "h": -32767, "i": -2147483647}
-
-
-def _unpacked(variable: Any) -> np.ndarray:
-    """A variable of SciPy's, masked and scaled by NetCDF's conventions. SciPy knows only some."""
-    stored = np.array(variable.data)
-    if stored.dtype.kind not in "if":
-        return stored
-
-    def attribute(name: str, default: Any) -> np.ndarray:
-        value = np.ravel(getattr(variable, name, default))
-        return value if value.dtype.kind in "if" and value.size else np.ravel(default)
-
-    fill = attribute("_FillValue", _UNWRITTEN_INTEGERS.get(stored.dtype.char, _UNWRITTEN))
-    codes = np.append(fill, attribute("missing_value", fill))
-    missing = np.isin(stored, codes.astype(stored.dtype) if stored.dtype.kind == "f" else codes)
-    limits = attribute("valid_range", [*attribute("valid_min", -np.inf), np.inf])
-    values = stored.astype(float)
-    if getattr(variable, "_Unsigned", b"") == b"true" and stored.dtype.kind == "i":
-        values, limits = values % 256**stored.itemsize, np.array([0, np.inf])
-    missing |= (values < limits[0]) | (values > attribute("valid_max", limits[-1])[0])
-    scale, offset = attribute("scale_factor", 1.0)[0], attribute("add_offset", 0.0)[0]
-    return np.where(missing, np.nan, values * scale + offset)
 
 
 def _padded(data: bytes) -> dict[str, np.ndarray]:
@@ -312,8 +287,10 @@ def _variables(data: bytes, classic: bool) -> dict[str, np.ndarray]:
 
         file = Dataset("output", memory=data)
     with file:
-        read = _unpacked if classic else lambda x: np.ma.array(x[...], copy=True)
-        named = {name: read(x) for name, x in file.variables.items()}
+        named = {
+            name: unpacked(np.array(x.data), vars(x)) if classic else np.ma.array(x[...], copy=True)
+            for name, x in file.variables.items()
+        }
         axes = set(file.dimensions) - {VARIABLE}
     return {name: x for name, x in named.items() if name not in axes}
 
