@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.config.checks import resolved
+from dynlearn.config.checks import BY_LEAST_SQUARES, resolved
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, flatten
 from dynlearn.dynamics.sampling import stacked
 from dynlearn.errors import UserError, notice
 from dynlearn.losses import Batch, Objective
+from dynlearn.models import model_class
 from dynlearn.optimizers.shooting.choice import MOST_COLUMNS, plan_fit
 from dynlearn.optimizers.shooting.drift import Drift, find_drift
 from dynlearn.optimizers.shooting.noise import NOISY, noise_share
@@ -58,6 +59,9 @@ class RecordedRows(Segments):
         if not isinstance(system, Recorded):
             raise UserError("data.sampler=recorded takes its rows from files. Use system=data.")
         system.require_varying()
+        if settings.model.name in BY_LEAST_SQUARES:
+            calibration = _by_least_squares(calibration, settings.model.name)
+            settings = calibration.settings
         self.as_read = torch.cat(system.pieces).numpy()
         self.screened, self.drift = _screened(system)
         system = system.with_pieces(self.screened.pieces)
@@ -104,6 +108,15 @@ class RecordedRows(Segments):
         self, objective: Objective, steps: range, rank: int, whole: bool
     ) -> Iterator[Batch]:
         return self._streamed(objective, steps, rank)
+
+
+def _by_least_squares(calibration: Calibration, model: str) -> Calibration:
+    """For a `model` that takes the rows as they are, so that there is nothing to shoot at."""
+    settings = calibration.settings
+    values = {"method.name": "naive"} if settings.shoots else {}
+    if settings.model.noise == "auto" and model_class(model).noisy_map:
+        values["model.noise"] = "white"
+    return replace(calibration, settings=resolved(settings, values))
 
 
 def _screened(system: Recorded) -> tuple[Screened, Drift | None]:
@@ -163,9 +176,10 @@ def state_and_fit(
     delays = settings.tree["system"].get("delays")
     if not (settings.shoots and settings.automatic):
         delays = delays if isinstance(delays, int) else None
-        if settings.automatic and settings.judged is None and settings.source is None:
+        noisy_map = model_class(settings.model.name).noisy_map
+        if settings.automatic and settings.trains and not noisy_map:
             _notice_what_shooting_does_better(system, delays)
-        kind = "map" if delays else "field"
+        kind = "map" if delays or noisy_map else "field"
         plain = {"system.spacing": 1.0, "optimizer.weight_decay": 1.0}
         return plain | {"system.delays": delays, "system.learn_as": kind}
 
@@ -214,7 +228,8 @@ def _scales(system: Recorded, settings: Settings) -> Config:
     scale = states.std(0)
     rates = torch.cat([x.diff(dim=0) for x in trajectories]) / scale / dt
     time_scale = float(rates.square().mean() ** -0.5)
-    if dt > time_scale and not settings.shoots:  # which has said so
+    as_field = not (settings.shoots or model_class(settings.model.name).noisy_map)
+    if dt > time_scale and as_field:  # shooting has said so
         notice("Successive rows are far apart on the attractor. Sample more densely if you can.")
     turns = sum((count_turns(x.numpy()) for x in trajectories), np.zeros(system.dim))
     period = typical_period(turns, len(states) * dt)
