@@ -239,6 +239,7 @@ RUNS = {
         "model=conv",
         "data.calls=200",
     ),
+    "lim": (*ROWS[:2], "model=lim"),
     "rows": (*ROWS, "method=naive"),
     "rows, shooting": ROWS,
 }

@@ -61,6 +61,7 @@ SHOOTING_NEEDS = {
     "solver": "rk4",
     "optimizer.name": "gauss_newton",
 }
+BY_LEAST_SQUARES = ("lim", "quadratic")  # these take data as they are, whatever the method
 DELAYS_NEED = "mlp"  # the only model of delay coordinates
 
 
@@ -118,6 +119,8 @@ def _require_consistent(settings: Settings) -> None:
     ]
     unscaled = "model.input_scale above 0" if model.input_scale is None else None
     for_shooting = next(iter(unmet), unscaled)
+    as_they_are = model.name in BY_LEAST_SQUARES
+    as_field = flat.get("system.learn_as") == "field"
     conflicts: list[tuple[object, str]] = [
         (
             recorded and path_key(flat),
@@ -152,6 +155,15 @@ def _require_consistent(settings: Settings) -> None:
             f"system.delays cannot be used with model={model.name}. It needs model={DELAYS_NEED}.",
         ),
         (
+            model.name == "lim" and (system.baseline or as_field),
+            "model=lim is a map of its own, so it takes neither system.baseline nor "
+            "system.learn_as=field. Leave that out.",
+        ),
+        (
+            has_inputs and as_they_are,
+            f"system.inputs cannot be used with model={model.name}. Leave model= out.",
+        ),
+        (
             has_inputs and not settings.shoots,
             "system.inputs needs method=shooting. Leave method= out.",
         ),
@@ -164,7 +176,7 @@ def _require_consistent(settings: Settings) -> None:
             "method=shooting fits measurements. Use it with system=data.",
         ),
         (
-            settings.shoots and for_shooting,
+            settings.shoots and for_shooting and not as_they_are,
             f"Data are fitted by method=shooting, which needs {for_shooting}. Use that, or add "
             "method=naive to train on the rows as they are.",
         ),

@@ -41,6 +41,7 @@ def path_key(given: Config) -> str | None:
         f"system={system}": system in ON_GRIDS,
         **{key: str(given.get(key)) not in ("None", "False", "auto") for key in PATH_KEYS},
         "model=conv": model == "conv",
+        "model=lim": model == "lim" and system != "data",
     }
     return next(filter(asking.get, asking), None)
 

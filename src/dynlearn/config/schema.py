@@ -314,4 +314,5 @@ class Settings(Section):
     @property
     def noise_drives_data(self) -> bool:
         """Whether what a model of measurements cannot foresee is taken to move the state."""
-        return self.shoots and self.model.noise in ("white", "red")
+        linear = self.model.name == "lim" and self.data.sampler == "recorded"
+        return (self.shoots or linear) and self.model.noise in ("white", "red")

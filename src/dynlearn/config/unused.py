@@ -58,9 +58,10 @@ def unused_keys(settings: Settings) -> list[tuple[tuple[str, ...], str]]:
             "the samples are one path's steps",
         ),
         (
-            settings.model.noise in ("white", "red") and not (along_path or settings.shoots),
+            settings.model.noise in ("white", "red")
+            and not (along_path or settings.noise_drives_data),
             ("model.noise",),
-            "it is for system.observe, system.stochastic and method=shooting",
+            "it is for system.observe, system.stochastic, model=lim and method=shooting",
         ),
         (
             settings.shoots,

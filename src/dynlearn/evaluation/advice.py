@@ -25,6 +25,10 @@ BUILDS_UP = 1.1  # `error_buildup`, which is under 1 if noise only blurs the mea
 STANDS_OUT = 3  # times the usual error of a step, at a wall or at one point
 UNSEEN = 0.02  # of the long run, beyond the path. A tail that the path missed holds far less
 NO_CAUSE = "The cause is not known: the measurements do not show it."
+LINEAR = (
+    "A linear model with noise keeps means and covariances, and need not keep more. If the system "
+    "has seasons, give system.period. A nonlinear model needs a long record, or the simulator."
+)
 OWN_RUN = "system.max_calls=null for the simulator's own long run"
 Table = list[tuple[object, str]]
 
@@ -213,6 +217,8 @@ def advise(checks: list[Check], metrics: Metrics, config: Config) -> str:
         return advice
     if keys.get("judged"):
         return "To learn a new model from the reference, use dynlearn.fit."
+    if keys.get("model.name") == "lim":
+        return LINEAR
     if metrics.get("reference/recorded"):
         return _for_data(metrics, keys)
     if "closure/determined" in metrics:

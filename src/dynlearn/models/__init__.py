@@ -8,6 +8,7 @@ from dynlearn.models.base import Model
 from dynlearn.models.conv import Conv
 from dynlearn.models.custom import UsersModel
 from dynlearn.models.embedded import Embedded, Features
+from dynlearn.models.lim import LinearInverse
 from dynlearn.models.mlp import MLP
 from dynlearn.models.quadratic import Quadratic, Semilinear
 from dynlearn.models.spectral import Spectral
@@ -18,6 +19,7 @@ MODELS: dict[str, type[Model]] = {
     "stencil": StencilNetwork,
     "quadratic": Quadratic,
     "semilinear": Semilinear,
+    "lim": LinearInverse,
     "spectral": Spectral,
     "conv": Conv,  # type: ignore[type-abstract]  # `build` gives one of its cases
     "custom": UsersModel,
@@ -63,7 +65,7 @@ def make_model(space: Space, name: str, **keys: Any) -> Model:
     if kinks := keys.get("kinks") or []:
         _require_possible(kinks, space, name, keys.get("delays"))
     plain = space.read == space.compared and not space.angles and not kinks
-    features = None if plain else Features(space, kinks)
+    features = None if plain else Features(space, kinks, model_class(name).harmonics)
     inputs = space.read if features is None else len(features)
     model = model_class(name).build(inputs, space.compared, space=space, features=features, **keys)
     model.dim = inputs

@@ -61,6 +61,8 @@ class Model(Field, ABC):
         on_grids: It reads the state as fields on the space's grid.
         local: One set of weights serves every site of a grid.
         linear_in_weights: Least squares fit it, or its leading part, through `absorb`.
+        noisy_map: It is a map with white noise, fitted to all the steps of a path or a record.
+        harmonics: So many multiples of a forcing's phase are among its features.
         dense: Its trained weights are those of one dense `Network`, as Gauss–Newton needs.
         takes_kinks: It can read the distances to `model.kinks` as further inputs.
         has_linear_part: It learns a stiff linear part. That needs the system's growth rates in
@@ -73,6 +75,8 @@ class Model(Field, ABC):
     on_grids: ClassVar[bool] = False
     local: ClassVar[bool] = False
     linear_in_weights: ClassVar[bool] = False
+    noisy_map: ClassVar[bool] = False
+    harmonics: ClassVar[int] = 1
     dense: ClassVar[bool] = False
     takes_kinks: ClassVar[bool] = False
     has_linear_part: ClassVar[bool] = False

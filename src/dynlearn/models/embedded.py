@@ -20,17 +20,23 @@ class Features(nn.Module):
     Args:
         space: Of the states.
         kinks: Each as `[coordinate, value]`.
+        harmonics: So many multiples of a forcing's phase are read.
     """
 
-    def __init__(self, space: Space, kinks: Sequence[Sequence[float]] = ()) -> None:
+    def __init__(
+        self, space: Space, kinks: Sequence[Sequence[float]] = (), harmonics: int = 1
+    ) -> None:
         super().__init__()
-        self.circular = np.array(list(space.circles), np.int64)
+        circles = [(i, length) for i, (_, length) in space.circles.items()]
+        if space.period is not None:
+            circles += [(space.full - 1, space.period / k) for k in range(2, harmonics + 1)]
+        self.circular = np.array([i for i, _ in circles], np.int64)
         self.plain = np.setdiff1d(np.arange(space.full), self.circular)
         self.kinked = np.array([i for i, _ in kinks], np.int64)
         self.kinks = [float(value) for _, value in kinks]
         groups = self.plain, self.kinked, self.circular, self.circular
         self.sources, self.counts = np.concatenate(groups), list(map(len, groups))
-        self.rates = np.array([2 * math.pi / length for _, length in space.circles.values()])
+        self.rates = np.array([2 * math.pi / length for _, length in circles])
         self.gains = self.rates * (self.circular < space.dim)  # nothing is differentiated in time
         self.forced = space.forced
 

@@ -224,6 +224,8 @@ class OwnPath(Segments):
         usual = PERTURBED_WEIGHT * (asked or not system.hides)
         if self.settings.system.delays:  # a perturbed state has no past
             return 0
+        if model_class(self.settings.model.name).noisy_map:  # which keeps the path's own variance
+            return 0
         weight = usual if "method.alpha_mc" in automatic else min(method.alpha_mc, 1)
         if weight and not system.view.lifts:
             notice("No perturbed states are asked, since system.observe has no system.lift.")

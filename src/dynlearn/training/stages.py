@@ -1,6 +1,7 @@
 """What follows training: a model gets the pasts from which its memory starts, and its noise."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from dynlearn.dynamics.noise import Noise
 from dynlearn.dynamics.sampling import spread_evenly
 from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.evaluation.evaluator import long_run_excess
+from dynlearn.models import model_class
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.auto.from_path import DETERMINED
 from dynlearn.sampling.auto.residual import POOR_FIT, Residual
@@ -44,11 +46,15 @@ def _likeliest_noise(run: Run, model: Surrogate, residual: Residual) -> Noise | 
 def fitted_noise(run: Run, model: Surrogate, progress: Progress) -> Noise | None:
     """The noise of `model.noise` for what a `model`'s steps leave of a `run`'s path or record."""
     kind, delays = run.settings.model.noise, run.settings.system.delays or 1
+    linear = model_class(run.settings.model.name).noisy_map
+    kind = "white" if linear and kind == "auto" else kind
     paths = run.sampler.fitted_paths
     shortest = SHORTEST_SHARE * max(map(len, paths))
     usable = [x for x in paths if len(x) >= shortest]
     with progress("Fitting the noise", 1) as tick, np.errstate(all="ignore"):
         residual = Residual.along(model, usable, model.dim // delays)
+        if linear:  # noise that grew with the state could undo its stability
+            residual = replace(residual, angles=tuple(range(model.dim)))
         noise = _likeliest_noise(run, model, residual) if kind == "auto" else residual.noise(kind)
         tick(1)
     if kind == "auto":

@@ -19,6 +19,7 @@ from dynlearn.dynamics.sampling import stacked
 from dynlearn.dynamics.space import Space
 from dynlearn.dynamics.time_series.climate import correlation_steps, smooth_coordinates
 from dynlearn.errors import UserError
+from dynlearn.models import model_class
 from dynlearn.sampling.auto.state import Calibration
 from dynlearn.sampling.auto.structure import SMALLEST_RING
 from dynlearn.systems.observed import Observed
@@ -251,6 +252,8 @@ class Coordinates:
         found = form.delays if dense and system.baseline is None else None
         self.delays = found if "system.delays" in settings.automatic else settings.system.delays
         form = replace(form, delays=self.delays, radius=None if self.delays else form.radius)
+        if model_class(settings.model.name).noisy_map:
+            form = replace(form, move=math.inf, radius=None)
         if system.baseline is not None:  # its correction is a map of its result alone
             exact = not (system.hides or system.stochastic)
             form = replace(form, move=math.inf, error=form.error * (not exact))

@@ -44,9 +44,9 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     observe = None if observe == list(range(system.dim)) else observe
     require_no_counts(system, observe)
     grid = grid_for(system, settings, observe)
-    given = {"system.observe": observe, "system.baseline": baseline}
+    given, model = {"system.observe": observe, "system.baseline": baseline}, settings.model.name
     given |= {"system.stochastic": section.stochastic, "system.coarsen": section.coarsen}
-    key = path_key(given | {"system.grid": grid})
+    key = path_key(given | {"system.grid": grid, "system": section.kind, "model": model})
     if key and system.user_defined and system.known is not None:
         raise UserError(f"system.known cannot be used with {key}. Leave one of them out.")
     if key or system.along_path:

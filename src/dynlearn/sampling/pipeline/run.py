@@ -150,9 +150,12 @@ class Run:
         if settings.shoots or settings.system.delays:  # their range is wanted
             count = len(self.training.states)
         pairs = self.training.segments(spread_evenly(self.training.segment_starts(1), count), 1)
+        if model_class(settings.model.name).noisy_map:  # each row tells, and few weights are fitted
+            sets = self.training, self.validation
+            pairs = torch.cat([x.segments(x.segment_starts(1), 1) for x in sets])
         states = pairs[:, 0].double()
         if system.recorded:
-            return states, (pairs[:, 1].double() - states) / settings.system.dt
+            return states, system.space.difference(pairs[:, 1], states) / settings.system.dt
         objective = self.objective(model)
         if direct and objective.method.order("perturbed") >= 0:
             states = objective.perturb(states, generator_for(settings.data.seed, SCALING))
