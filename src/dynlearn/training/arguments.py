@@ -25,8 +25,20 @@ from dynlearn.systems.simulators.states import as_plain, start_state
 from dynlearn.training.devices import usable_accelerator
 
 
+def _is_data(value: Any) -> bool:
+    """Whether this is an xarray `DataArray` or `Dataset`."""
+    return hasattr(value, "coords") and hasattr(value, "dims")
+
+
+def _holds_data(value: Any) -> bool:
+    several = isinstance(value, list | tuple) and len(value) > 0
+    return all(map(_is_data, value if several else [value]))
+
+
 def plain(value: Any) -> Any:
     """The value as plain data that YAML can hold. A function is recorded by its name."""
+    if _is_data(value):
+        return f"<{type(value).__name__}>"
     if hasattr(value, "tolist"):
         return plain(value.tolist())
     if isinstance(value, dict):
@@ -48,7 +60,9 @@ def kinds_of(f: Any) -> list[str]:
     if isinstance(f, str):
         return [f]
     if not callable(f):
-        raise UserError(f"Expected a function or the name of a system, not {f!r}.")
+        raise UserError(
+            f"Expected a function, the name of a system or xarray data, not {f!r:.200}."
+        )
     timed = set(parameter_names(f)[:2]) & set(TIME_NAMES)
     if isinstance(f, Field) or (accepts(f, 0) and not timed):
         return ["custom"]
@@ -87,11 +101,15 @@ def configure(f: Any, given: Config, overrides: Config | None) -> tuple[Settings
     Where the signature leaves open whether `f` is NumPy or PyTorch, each is tried.
 
     Args:
-        f: The simulator, or the name of a system.
+        f: The simulator, the name of a system, or data as xarray objects.
         given: Keys and groups from the call's own arguments. Those that are None are left out.
         overrides: The user's keys and groups, which win.
     """
     overrides = overrides or {}
+    if _holds_data(f):
+        if given.get("system.u0") is not None:
+            raise UserError("Data need no u0. Leave it out, and give any interval as dt=.")
+        f, given = "data", given | {"system.path": f}
     chosen = Request.of(choices(dict(overrides))).chosen
     # An experiment's system, logger and evaluation win over the function's defaults.
     in_files = {key: chosen[key] for key in ("system", "logger", "evaluation") if key in chosen}
@@ -130,4 +148,5 @@ def _configured(f: Any, values: Config) -> tuple[Settings, System]:
     own = [
         key for key in (*CODE_KEYS, "system.args") if key.startswith("system.") and key in values
     ]
+    own += ["system.path"] * _holds_data(values.get("system.path"))
     return settings, build_system(settings, {key[7:]: values[key] for key in own})

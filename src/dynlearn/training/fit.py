@@ -65,7 +65,7 @@ def _checked(callbacks: Any) -> list[Callback]:
 
 
 def fit(
-    f: Callable[..., Any] | str,
+    f: Any,
     u0: Any = None,
     dt: float | None = None,
     method: str | None = None,
@@ -87,7 +87,7 @@ def fit(
     Args:
         f: A `solve_ivp` right-hand side `f(t, u)`, a PyTorch `f(u)` or `f(t, u)` on `[batch, d]`
             states, or the name of a system. With `overrides={"system": "stepper"}` or `"map"`, a
-            step.
+            step. Or data: an xarray `DataArray` or `Dataset`, or a list of them for several runs.
         u0: A start state of any shape, real or complex, or a `.npy` file.
         dt: The sampling interval, and the default length of the model's `step`.
         method: `naive`, `mc`, `jac`, `hes` or `mcjac`; by default the system's own.

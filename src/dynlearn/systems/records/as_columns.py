@@ -13,15 +13,9 @@ from dynlearn.systems.records.table import Sheet
 from dynlearn.systems.records.variables import Choice
 
 
-def choice_of(options: Options) -> Choice:
-    """What these `options` say of a file with named variables."""
-    variables = options.variables or ([options.variable] if options.variable else None)
-    return Choice(variables, options.time_column, options.id_column)
-
-
 def labelled_table(source: Any, options: Options) -> Sheet:
     """The variables of a `source` as columns, with its runs one below the other."""
-    runs = open_runs([source], choice_of(options))[0]
+    runs = open_runs([source], Choice.of(options))[0]
     first = runs[0]
     check_size(source, 8 * len(runs) * len(first) * math.prod(first.shape), "expands to")
     states = np.concatenate([run[:] for run in runs])

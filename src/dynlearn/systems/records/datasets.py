@@ -79,10 +79,13 @@ def source_name(source: Any) -> str:
     return f"the {type(source).__name__}" if is_xarray(source) else str(source)
 
 
-def open_variables(source: Any, kind: str) -> Variables:
-    """The variables of a `source`: a path or an xarray object, whose `file_format` is `kind`."""
+def open_variables(source: Any, kind: str, time_axis: int = 0) -> Variables:
+    """The variables of a `source`: a path or an xarray object, whose `file_format` is `kind`.
+
+    A .npy file has one, whose axes have no names but for its `time_axis`.
+    """
     if kind == "npy":
-        return {_ARRAY: _array_file(source)}
+        return {_ARRAY: _array_file(source, time_axis)}
     if is_xarray(source):
         if not hasattr(source, "data_vars"):
             source = source.to_dataset(name=_ARRAY if source.name is None else source.name)
@@ -149,19 +152,18 @@ def _variables(dataset: Any, group: str, source: str, closes: bool) -> Iterator[
 
 def _require_whole(path: Path, variables: Variables) -> None:
     """The library reads zeros past the end of a file in the classic formats."""
-    with path.open("rb") as file:
-        if file.read(3) != b"CDF":
-            return
-    numeric = [x for x in variables.values() if x.dtype.kind in "iuf"]
-    data = sum(math.prod(x.shape) * x.dtype.itemsize for x in numeric)
-    if path.stat().st_size < data:
-        raise UserError(
-            f"{path} is cut short: it has {path.stat().st_size:,} bytes, and its variables take "
-            f"{data:,}. Save or copy it again."
-        )
+    from scipy.io import netcdf_file
+
+    with path.open("rb") as file, _reading(str(path)):
+        start = file.read(4)
+        data = sum(math.prod(x.shape) * x.dtype.itemsize for x in variables.values())
+        if start == b"CDF\x05" and path.stat().st_size < data:  # which SciPy does not know
+            raise ValueError(f"its variables take {data:,} bytes")
+        if start in (b"CDF\x01", b"CDF\x02"):
+            netcdf_file(path, mmap=True).close()  # it fails to map what is not there
 
 
-def _array_file(path: Path) -> Variable:
+def _array_file(path: Path, time_axis: int) -> Variable:
     def load(key: tuple) -> np.ndarray:
         # Mapped anew for each block, since the pages of a map count as memory while it lasts.
         return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[key])
@@ -170,5 +172,5 @@ def _array_file(path: Path) -> Variable:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     if array.ndim < 2 or array.dtype.kind not in "iufc":
         raise UserError(f"{path} holds no states in time. Save numbers, shaped [time, ...].")
-    dims = ("time", *(f"{UNNAMED}{i}" for i in range(1, array.ndim)))
+    dims = tuple("time" if i == time_axis else f"{UNNAMED}{i}" for i in range(array.ndim))
     return Variable(_ARRAY, dims, array.shape, array.dtype, load)

@@ -1,8 +1,8 @@
 """The caller's options, checked before any file is opened."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -26,6 +26,13 @@ class Options:
     uneven: str = "refuse"
     missing: Any = None  # a list of floats, or None to find the usual ones
     variables: Any = None  # a list of names, or None
+
+    @classmethod
+    def of(cls, keys: Mapping[str, Any]) -> "Options":
+        """Those among some `keys`, such as a run's `system` keys."""
+        given: dict[str, Any] = {x.name: keys.get(x.name) for x in fields(cls)}
+        given |= {"uneven": keys.get("uneven", "refuse")}
+        return cls(**given | {"dt": None if given["dt"] == "auto" else given["dt"]})
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -1,6 +1,7 @@
 """Runs of states that stay in their files, and are read a block of rows at a time."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,7 +12,7 @@ from dynlearn.errors import UserError
 from dynlearn.systems.records.cf_times import Times, read_times
 from dynlearn.systems.records.datasets import Variables, open_variables, source_name
 from dynlearn.systems.records.files import file_format
-from dynlearn.systems.records.variables import Choice, Field, find_fields
+from dynlearn.systems.records.variables import Choice, Field, changing_in, find_fields
 
 BLOCK_NUMBERS = 1_000_000  # that are read at once
 
@@ -59,6 +60,7 @@ class StoredRun:
         source: Its file, for messages.
         fields: The arrays as its first file has them, with their names and dimensions.
         variables: All of that file's, among them the coordinates.
+        land: Which of a state's numbers are read as NaN, `[numbers]`, if any are.
     """
 
     arrays: list[Any]
@@ -66,6 +68,7 @@ class StoredRun:
     source: str = ""
     fields: list[Field] = field(default_factory=list)
     variables: Variables = field(default_factory=dict)
+    land: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.arrays[0])
@@ -95,7 +98,8 @@ class StoredRun:
         return np.stack([np.asarray(x[rows]) for x in self.arrays], 1).reshape(-1, *self.shape)
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        return self.states(rows).reshape(-1, math.prod(self.shape))
+        flat = self.states(rows).reshape(-1, math.prod(self.shape))
+        return flat if self.land is None else np.where(self.land, np.nan, flat)
 
     def blocks(self, stride: int = 1) -> Iterator[slice]:
         """All rows, or one in each `stride`, in blocks that fit in memory."""
@@ -119,25 +123,46 @@ def joined(runs: Sequence[StoredRun]) -> StoredRun:
 
 
 def open_runs(sources: Sequence[Any], choice: Choice) -> list[list[StoredRun]]:
-    """For each of some `sources`, its runs. All have the first one's variables and axes.
+    """The runs of each file among some `sources`, with the first one's variables and axes.
 
     Args:
         sources: Paths of NetCDF, HDF5, Zarr or .npy files, or xarray objects.
         choice: What the user has said of them.
     """
-    first = _open(sources[0], choice)
+    opened = _merged([(source_name(x), _variables(x, choice)) for x in sources], choice)
+    first = _runs(*opened[0], choice)
     named = (
         choice if file_format(sources[0]) == "npy" else replace(choice, variables=first[0].names)
     )
-    others = [_open(x, choice if file_format(x) == "npy" else named) for x in sources[1:]]
+    others = [_runs(*x, named) for x in opened[1:]]
     return [first, *([_like(run, first[0]) for run in runs] for runs in others)]
 
 
-def _open(source: Any, choice: Choice) -> list[StoredRun]:
-    kind, name = file_format(source), source_name(source)
-    if kind == "npy" and choice.variables:
-        raise UserError(f"{name} holds one array, with no names. Leave system.variables out.")
-    variables = open_variables(source, kind)
+def _variables(source: Any, choice: Choice) -> Variables:
+    if (kind := file_format(source)) == "npy" and choice.variables:
+        raise UserError(f"{source} holds one array, with no names. Leave system.variables out.")
+    runs_first = choice.runs == 0 and choice.runs is not False
+    return open_variables(source, kind, time_axis=int(runs_first))
+
+
+def _merged(files: list[tuple[str, Variables]], choice: Choice) -> list[tuple[str, Variables]]:
+    """Files that hold different variables at the same times count as one."""
+    merged: list[tuple[str, Variables]] = []
+    at_times: dict[tuple, list[tuple[set[str], Variables]]] = defaultdict(list)
+    for name, variables in files:
+        changing, clock = changing_in(variables, name, choice)
+        times = None if clock is None else read_times(clock)
+        others = [] if times is None else at_times[times.epoch, times.values.tobytes()]
+        if fellow := next((x for x in others if not x[0] & changing), None):
+            fellow[0].update(changing)
+            fellow[1].update(variables)
+        else:
+            others.append((changing, variables))
+            merged.append((name, variables))
+    return merged
+
+
+def _runs(name: str, variables: Variables, choice: Choice) -> list[StoredRun]:
     runs, clock = find_fields(variables, name, choice)
     if not len(runs[0][0]):
         raise UserError(f"{name} has no rows: its time is empty. Save the run again.")

@@ -8,11 +8,12 @@ from itertools import product
 
 import numpy as np
 
+from dynlearn.dynamics.grid import SHORTEST_AXIS
 from dynlearn.errors import UserError, notice
 from dynlearn.systems.records import names
 from dynlearn.systems.records.cf_times import is_clock, names_time
 from dynlearn.systems.records.datasets import UNNAMED, Variable, Variables
-from dynlearn.systems.records.options import Key
+from dynlearn.systems.records.options import Key, Options
 from dynlearn.systems.records.table import listing
 
 _RUNS = re.compile("number|ens|samples?|batch|runs|members|trajectories|ic")
@@ -25,12 +26,22 @@ class Choice:
     Attributes:
         variables: The fields' names or paths.
         time: The dimension or the variable of the times, or False to use none.
-        runs: The dimension that counts runs, or False if none does.
+        runs: The dimension that counts runs, or False if none does. In a .npy file it can be 0.
+        missing: Numbers that stand for a missing value, beside those that the file names.
+        fields_first: Whether short axes, which count fields, go before those of space.
     """
 
     variables: Sequence[str] | None = None
     time: Key | None = None
     runs: Key | None = None
+    missing: Sequence[float] | None = None
+    fields_first: bool = False
+
+    @classmethod
+    def of(cls, options: Options) -> "Choice":
+        """What the `options` of a reader say of a file with named variables."""
+        variables = options.variables or ([options.variable] if options.variable else None)
+        return cls(variables, options.time_column, options.id_column, options.missing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +93,25 @@ def find_fields(
             raise UserError(f"system.variables={list(choice.variables)} has a repeat. Take it out.")
     else:
         picked = _alike(offered, source)
-    fields = [_aligned(x, picked[0].space) for x in picked]
+    order, sizes = picked[0].space, picked[0].variable.sizes
+    if choice.fields_first:
+        order = tuple(sorted(order, key=lambda dim: sizes[dim] >= SHORTEST_AXIS))
+    fields = [_with_codes(_aligned(x, order), choice.missing) for x in picked]
     if len({(x.shape, tuple(_run_sizes(x).values())) for x in fields}) > 1:
         raise UserError(
             f"system.variables: those of {source} differ in shape. Pick ones on one grid."
         )
     clock = None if choice.time is False else _clock_of(fields[0], variables, clocks)
     return list(_each_run(fields)), clock
+
+
+def changing_in(
+    variables: Variables, source: str, choice: Choice
+) -> tuple[set[str], Variable | None]:
+    """Which of the `variables` of a `source` could be fields, under a `choice`; and their clock."""
+    clocks = _clocks(variables, source, choice.time)
+    offered = _offered(variables, clocks, choice)
+    return set(offered), next((_clock_of(x, variables, clocks) for x in offered.values()), None)
 
 
 def _clocks(variables: Variables, source: str, named: Key | None) -> Variables:
@@ -133,8 +156,10 @@ def _offered(variables: Variables, clocks: Variables, choice: Choice) -> dict[st
 
 def _field(variable: Variable, time: str | None, runs: Key | None) -> Field:
     def counts_runs(dim: str) -> bool:
-        if runs is not None:
+        if runs is False or isinstance(runs, str):
             return dim == runs
+        if runs is not None:
+            return dim == variable.dims[runs % len(variable.dims)]
         if dim.startswith(UNNAMED):  # as [run, time, x]
             return len(variable.dims) > 2 and variable.dims[:2] == (dim, time)
         return names.is_id(dim) or bool(_RUNS.fullmatch(dim.lower()))
@@ -192,6 +217,14 @@ def _aligned(field: Field, order: tuple[str, ...]) -> Field:
         return field
     others = (dim for dim in field.space if dim not in order)
     return replace(field, space=tuple(x if x in field.space else next(others) for x in order))
+
+
+def _with_codes(field: Field, codes: Sequence[float] | None) -> Field:
+    if not codes:
+        return field
+    attrs = dict(field.variable.attrs)
+    attrs["missing_value"] = np.append(attrs.get("missing_value", []), codes)
+    return replace(field, variable=replace(field.variable, attrs=attrs))
 
 
 def _clock_of(field: Field, variables: Variables, clocks: Variables) -> Variable | None:

@@ -1,0 +1,39 @@
+"""What follows from the files of `system=data`: fields on a regular grid are learned as a path."""
+
+from contextlib import suppress
+
+from dynlearn.config.tree import AUTO, Config
+from dynlearn.errors import UserError
+
+ALONG_PATH = {"data.sampler": "path", "method": "naive"}
+# Whoever sets one of these means a model of columns, or of leading modes.
+NOT_ON_GRIDS = tuple(
+    f"system.{key}" for key in ("reduce", "period", "angles", "inputs", "delays", "columns")
+)
+
+
+def implied_by_data(given: Config) -> Config:
+    """The keys and the groups that a user's data call for, beyond those that are `given`."""
+    if given.get("system") != "data":
+        return {}
+    grid, model = given.get("system.grid", AUTO), given.get("model", AUTO)
+    open_to_it = (
+        model in (AUTO, "conv")
+        and given.get("method", "naive") == "naive"
+        and not any(given.get(key) for key in NOT_ON_GRIDS)
+    )
+    found = {}
+    if grid == AUTO and open_to_it and (kinds := _kinds(given)):
+        found["system.grid"] = kinds
+    if found or isinstance(grid, list) or model == "conv":
+        found |= {key: x for key, x in ALONG_PATH.items() if key not in given}
+    return found
+
+
+def _kinds(given: Config) -> list[str] | None:
+    from dynlearn.systems.records.regular import find_kinds  # pandas is slow to import
+
+    keys = {key.removeprefix("system."): x for key, x in given.items()}
+    with suppress(UserError, OSError):  # which come again, and are shown, when the data are read
+        return find_kinds(keys) if keys.get("path") is not None else None
+    return None
