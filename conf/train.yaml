@@ -45,6 +45,9 @@ system:
   stochastic: false   # the stepper draws its own noise
   grid: null          # the last axes of the state are space, as [periodic,bounded]
   coarsen: null       # the model's grid is this many times coarser
+  reduce: null        # the model's state is the coefficients of so many modes, or auto
+  weights: null       # for those: each unknown's cell area or mass, as masses.npy
+  nodes: null         # and where the unknowns lie, for the figures
   baseline: null      # file.py:function, a cheap step of the model's state, which it corrects
   reference: null     # a stored long run for the verdict: a table, NetCDF, HDF5 or NumPy
   variables: null     # which of that file's columns or variables, as [u,v]

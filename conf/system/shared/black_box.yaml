@@ -13,6 +13,7 @@ system:
   dask: null          # or the address of a Dask scheduler
   timeout: null       # seconds that a worker may take over a call; null is a hundred usual calls
   grid: auto          # found from the shape of u0 and a few steps; null is no grid
+  reduce: if_large    # auto for a large state in which no structure is found
   lattice: auto       # the coordinates are equivalent sites of a ring
   learn_as: auto      # field, or map if it is stiff or if no field fits its steps
 

@@ -18,7 +18,7 @@ from dynlearn.config.stored import lacks_plugins
 from dynlearn.config.tree import flatten
 from dynlearn.dynamics.corrected import Corrected
 from dynlearn.dynamics.grid import Grid
-from dynlearn.dynamics.memory import as_served
+from dynlearn.dynamics.reduced import by_whole_states
 from dynlearn.dynamics.space import Space
 from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import UserError
@@ -26,7 +26,7 @@ from dynlearn.models import model_class
 from dynlearn.sampling.pipeline.build import restore
 from dynlearn.systems.base import Absent, System
 from dynlearn.systems.family import ranges_of
-from dynlearn.systems.observed import baseline_system, observed_space
+from dynlearn.systems.observed import baseline_system, coefficient_space, observed_space
 from dynlearn.systems.registry import system_class
 from dynlearn.systems.simulators.states import Layout
 
@@ -47,6 +47,8 @@ def _stored_part(section: SystemSettings) -> System:
     else:
         columns = dim // (section.delays or 1)
         space = observed_space(section.parameters, section.observe, columns, section.delays)
+        if section.reduce is not None:
+            space = coefficient_space(section.parameters, columns, section.delays)
     system = System(Absent(), dim, space=space)
     system.along_path = True
     return system
@@ -136,4 +138,4 @@ def load(
     model.fixed = {name: float(value) for name, value in fixed.items()}
     if section.baseline is not None:
         model = Corrected(None if baseline is None else _baseline(baseline, model, section), model)
-    return as_served(model)
+    return by_whole_states(model)

@@ -18,6 +18,7 @@ from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.fields import as_states
 from dynlearn.dynamics.given import whole_number
 from dynlearn.dynamics.noise import Draws, checked_seed, steps_of_noise
+from dynlearn.dynamics.reduced import ReducedModel
 from dynlearn.dynamics.schedule import Schedule
 from dynlearn.dynamics.shaped import flattened
 from dynlearn.errors import UserError
@@ -56,7 +57,8 @@ def rollout(
         model: What `fit`, `load` or `make_system` returns.
         u0: Start states, `[batch, d]`, or `[d]` for a batch of one. Their precision is that of the
             work. A start that is not finite counts as a failed member. On a grid the states may
-            be shaped, and the result then is too.
+            be shaped, and the result then is too. So may those of a reduced model, whose first
+            state is what its modes hold of `u0`.
         steps: How many steps to take.
         dt: The step's length; by default the run's `system.dt`. A map takes its multiples.
         every: Keep each `every`-th state.
@@ -83,6 +85,12 @@ def rollout(
     every = whole_number("every", every, 1, MOST_STEPS)
     if isinstance(t0, bool) or not isinstance(t0, Real) or not math.isfinite(t0):
         raise UserError(f"t0={t0!r}: use a finite number.")
+    if isinstance(model, ReducedModel):
+        u0, restored = flattened(model.modes, u0)
+        _require_memory(whole := _starts(model, u0), steps, every, False)
+        given = steps, dt, every, t0, parameters
+        found = rollout(model.reduced, model.modes.encode(whole), *given, seed=seed, noise=noise)
+        return found._replace(states=restored(model.modes.decode(found.states)))
     seed = checked_seed(model.noise, seed, noise)
     u0, restored = flattened(model.space.grid, u0)
     starts = _starts(model, u0)

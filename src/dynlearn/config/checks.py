@@ -21,6 +21,7 @@ PLACEHOLDERS = {
     "model.walls": None,
     "model.kinks": None,
     "system.grid": None,
+    "system.reduce": None,
     "evaluation.members": 16,
     "system.learn_as": "field",
     "system.delays": None,

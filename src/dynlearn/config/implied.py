@@ -1,7 +1,7 @@
 """The groups that follow from the keys that a user sets, where the user does not choose them."""
 
 from dynlearn.config.registered import is_registered_simulator
-from dynlearn.config.tree import Config, matches
+from dynlearn.config.tree import IF_LARGE, Config, matches
 from dynlearn.errors import notice
 
 BLACK_BOXES = ("scipy", "stepper", "map", "program", "umbridge", "dysts")
@@ -9,7 +9,8 @@ BLACK_BOX = {"recipe": "precise", "model": "auto"}
 CLOSURE = {"recipe": "closure", "model": "auto"}
 ON_GRIDS = ("kolmogorov",)
 PATH_KEYS = tuple(f"system.{x}" for x in ("observe", "stochastic", "baseline", "coarsen", "grid"))
-GRID_KEYS = ("system.grid", "system.coarsen")  # with these, `model.width=…` is a key of conv
+GRID_KEYS = ("system.grid", "system.coarsen")
+STRUCTURE_KEYS = (*GRID_KEYS, "system.reduce")  # with these, `model.width=…` names no other model
 # The groups that each system prefers. They give way to keys that only another option reads.
 PREFERRED = {
     **dict.fromkeys(BLACK_BOXES, BLACK_BOX),
@@ -40,6 +41,8 @@ def path_key(given: Config) -> str | None:
     asking = {
         f"system={system}": system in ON_GRIDS,
         **{key: str(given.get(key)) not in ("None", "False", "auto") for key in PATH_KEYS},
+        # A record's coefficients are its columns, and no path.
+        "system.reduce": given.get("system.reduce") not in (None, IF_LARGE) and system != "data",
         "model=conv": model == "conv",
     }
     return next(filter(asking.get, asking), None)
@@ -71,8 +74,8 @@ def implied_groups(given: Config) -> dict[str, str]:
             f"Leave it out, or add recipe={groups['recipe']}."
         )
         groups["recipe"] = "fast"
-    on_grid = given.get("system") in ON_GRIDS or any(given.get(key) for key in GRID_KEYS)
-    if not on_grid and any(key.startswith("model.") and key != "model.noise" for key in given):
+    structured = given.get("system") in ON_GRIDS or any(map(given.get, STRUCTURE_KEYS))
+    if not structured and any(key.startswith("model.") and key != "model.noise" for key in given):
         groups.pop("model", None)
     if "model" not in given and "model.factory" in given:
         groups["model"] = "custom"

@@ -64,6 +64,9 @@ class SystemSettings(Section):
     stochastic: bool = False
     grid: list[str] | None = None
     coarsen: Annotated[Count | None, Limit(10**6)] = None
+    reduce: Annotated[Count | None, Limit(1000)] = None
+    weights: str | list[Any] | None = None
+    nodes: str | list[Any] | None = None
     baseline: str | None = None
     reference: str | None = None
     variables: list[str] | None = None

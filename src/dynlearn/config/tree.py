@@ -8,6 +8,7 @@ from typing import Any
 Config = dict[str, Any]
 CONF = Path(str(import_module("dynlearn.conf").__file__)).parent
 AUTO = "auto"
+IF_LARGE = "if_large"  # of `system.reduce`: auto for a large state with no structure, and else null
 TARGET = "_target_"  # the key that names a class for Hydra to import and build
 LEAVES = ("system.args", "system.vary")  # mappings whose keys are the user's own
 
@@ -55,4 +56,7 @@ def system_name(config: Config) -> str:
 
 def is_open(key: str, value: Any) -> bool:
     """Whether the value asks calibration to work the key out."""
-    return value == AUTO or (key, value) == ("system.delays", "choose")
+    return value == AUTO or (key, value) in (
+        ("system.delays", "choose"),
+        ("system.reduce", IF_LARGE),
+    )

@@ -14,6 +14,7 @@ from dynlearn.dynamics.flow import Flow, Step
 from dynlearn.dynamics.given import positive_number
 from dynlearn.dynamics.integrator import Integrator
 from dynlearn.dynamics.loop import Loop
+from dynlearn.dynamics.modes import Modes
 from dynlearn.dynamics.noise import Noise
 from dynlearn.dynamics.shaped import flattened
 from dynlearn.dynamics.snapshot import SNAPSHOTS, Snapshot
@@ -40,6 +41,7 @@ class Dynamics(Field):
     wraps = False  # its steps jump by whole turns, to keep the angles in a range
     pasts: Tensor | None = None  # [n, delays, d]: states seen in training, if it has memory
     noise: Noise | None = None  # stands for what the state does not determine
+    modes: Modes | None = None  # if its state is the coefficients of some
     target: Field  # the part that is learned
     dim: int
 

@@ -30,11 +30,30 @@ class Layers:
     targets: ndarray  # [sites, last layer]
     scaling: ndarray  # [first layer + last layer, 2]: (x − shift)·factor in, y·factor + shift out
     matrices: Sequence[ndarray]  # each [1 + inputs, outputs]: the biases, then the weights
+    # The one hidden layer has three blocks of units, a, b and c, and gives a·b·tanh(c). Its first
+    # input is the number one, in the place of its biases.
+    gated: bool = False
 
     @property
     def sizes(self) -> ndarray:
         """The units in each layer, from the inputs to the outputs."""
         return np.array([self.reads.shape[1], *(x.shape[1] for x in self.matrices)])
+
+
+def gated_layers(forms: ndarray, weights: ndarray, constant: ndarray) -> Layers:
+    """constant + weights·(a·b·tanh(c)), as the rates of the first coordinates.
+
+    Args:
+        forms: `[3, units, 1 + inputs]`: a, b and c as linear forms of a one and the inputs.
+        weights: `[outputs, units]`.
+        constant: `[outputs]`.
+    """
+    spare = -forms.shape[1] % (LINE_BYTES // 4)  # each block fills whole lines, in any precision
+    first = np.pad(forms, ((0, 0), (0, spare), (1, 0))).reshape(-1, 1 + forms.shape[2]).T
+    last = np.vstack([constant, np.pad(weights.T, ((0, spare), (0, 0)))])
+    reads, targets = np.arange(ONE, forms.shape[2] - 1)[None], np.arange(len(constant))[None]
+    scaling = np.tile([0.0, 1.0], (reads.size + targets.size, 1))
+    return Layers(reads, targets, scaling, (first, last), gated=True)
 
 
 NO_LAYERS = Layers(np.empty((0, 0), int), np.empty((0, 0), int), np.empty((0, 2)), ())
@@ -52,6 +71,7 @@ class Tables(NamedTuple):
     sizes: ndarray  # of the layers
     weights: ndarray  # [lines, lanes]: each matrix in turn, cut into panels one line wide
     limits: ndarray = np.empty((0, 5))  # the fields of `LIMIT`
+    gated: bool = False
 
 
 def plain_inputs(count: int, shift: ndarray | float = 0, factor: ndarray | float = 1) -> ndarray:
@@ -106,7 +126,9 @@ class Formula:
         targets = self.layers.targets.ravel()
         plain = (self.inputs == plain_inputs(len(self.inputs))).all()
         in_order = len(targets) > 0 and (targets == np.arange(len(targets))).all()
-        return bool(self._is_sum and not len(self.terms) and plain and in_order)
+        return bool(
+            self._is_sum and not len(self.terms) and plain and in_order and not self.layers.gated
+        )
 
     def plus(self, other: "Formula") -> "Formula | None":
         """The sum with a polynomial, or None if that sum is no formula."""
@@ -154,9 +176,8 @@ class Formula:
             np.concatenate(panels),
             _columns(self.limits, "target", "low", "high", "dt", "leak"),
         )
-        return Tables(
-            *(np.array(x, dtype if x.dtype.kind == "f" else np.intp, order="C") for x in tables)
-        )
+        arrays = [np.array(x, dtype if x.dtype.kind == "f" else np.intp, order="C") for x in tables]
+        return Tables._make([*arrays, layers.gated])
 
 
 def _columns(records: ndarray, *names: str) -> ndarray:

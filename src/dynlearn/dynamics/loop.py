@@ -54,7 +54,8 @@ class Loop:
         """
         tables, lanes = self.tables, self.tables.weights.shape[1]
         terms, blocks = len(tables.terms) * (1 + 4 * k), max(members / lanes, 1)
-        small = tables.sizes.max() <= WIDEST and terms <= MOST_TERMS + CALL_TERMS / blocks
+        narrow = tables.gated or tables.sizes.max() <= WIDEST  # a gated one has few inputs
+        small = narrow and terms <= MOST_TERMS + CALL_TERMS / blocks
         return bool(small) and (len(tables.sites) < 2 or (members >= 4 * lanes and k < 2))
 
     def block(self, members: int) -> int:

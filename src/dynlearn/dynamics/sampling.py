@@ -5,6 +5,8 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
+PATH_PARTS, HELD_OUT = 48, 6  # a path is cut into so many, and every sixth is held out
+
 
 def generator_for(*keys: int) -> torch.Generator:
     """Independent randomness for each tuple of keys, so that any step can be drawn again."""
@@ -16,6 +18,11 @@ def spread_evenly(items: Tensor, count: int) -> Tensor:
     """At most `count` of the rows, evenly spaced."""
     count = min(count, len(items))
     return items[torch.arange(count) * len(items) // max(count, 1)]
+
+
+def held_out(count: int) -> np.ndarray:
+    """Which of `count` successive steps are held out. Blocks keep neighbours from leaking."""
+    return np.arange(count) * min(PATH_PARTS, count) // count % HELD_OUT == HELD_OUT // 2
 
 
 def stacked(rows: np.ndarray, count: int) -> np.ndarray:

@@ -1,17 +1,36 @@
-"""States on a grid as users hold them: shaped, and perhaps complex."""
+"""Large states as users hold them: shaped, and perhaps complex."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.dynamics.grid import Grid
 from dynlearn.errors import UserError
 
 
-def flattened(grid: Grid | None, u: Any) -> tuple[Any, Callable[[Any], Any]]:
+class Shaped(Protocol):
+    """A grid, or the modes of a mesh: whatever knows the form of the user's states."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def is_complex(self) -> bool: ...
+
+    @property
+    def dim(self) -> int: ...
+
+
+def unflattened(form: Shaped, x: Any) -> Any:
+    """Flat states `[..., dim]` as `[..., *shape]` ones of this `form`, real or complex."""
+    half = form.dim // 2
+    x = x[..., :half] + 1j * x[..., half:] if form.is_complex else x
+    return x.reshape(*x.shape[:-1], *form.shape)
+
+
+def flattened(grid: Shaped | None, u: Any) -> tuple[Any, Callable[[Any], Any]]:
     """States as flat `[..., dim]` ones, and the function that gives results their form back.
 
     Args:
@@ -39,12 +58,8 @@ def flattened(grid: Grid | None, u: Any) -> tuple[Any, Callable[[Any], Any]]:
                 f"before those. It was given {list(u.shape)}."
             )
         return u, lambda x: x
-    flat, half = u.reshape(*u.shape[: -len(shape)], -1), grid.dim // 2
-    if is_complex:
-        flat = (torch.cat if isinstance(u, Tensor) else np.concatenate)([flat.real, flat.imag], -1)
-
-    def restored(x: Any) -> Any:
-        x = x[..., :half] + 1j * x[..., half:] if is_complex else x
-        return x.reshape(*x.shape[:-1], *shape)
-
-    return flat, restored
+    flat = u.reshape(*u.shape[: -len(shape)], -1)
+    if not is_complex:
+        return flat, lambda x: x.reshape(*x.shape[:-1], *shape)
+    flat = (torch.cat if isinstance(u, Tensor) else np.concatenate)([flat.real, flat.imag], -1)
+    return flat, lambda x: unflattened(grid, x)

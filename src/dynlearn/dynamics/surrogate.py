@@ -6,6 +6,7 @@ from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.composite import Hybrid
 from dynlearn.dynamics.driven import Driven
 from dynlearn.dynamics.fields import Field
+from dynlearn.dynamics.modes import MODES, Modes
 from dynlearn.dynamics.noise import Noise
 from dynlearn.dynamics.space import Space
 
@@ -33,10 +34,11 @@ class Surrogate(Dynamics, Hybrid):
         return self if self.noise is None else Driven(self, self.noise)
 
     def tensors(self) -> dict[str, Tensor]:
-        """All that a run folder stores of it: the weights, and any noise and pasts."""
+        """All that a run folder stores of it: the weights, and any noise, pasts and modes."""
         own = {} if self.noise is None else self.noise.tensors()
         own |= {} if self.pasts is None else {"pasts": self.pasts}
-        return self.learned.tensors() | {CLOSURE + key: x for key, x in own.items()}
+        modes = {} if self.modes is None else self.modes.tensors()
+        return self.learned.tensors() | {CLOSURE + key: x for key, x in own.items()} | modes
 
     def load_tensors(self, tensors: dict[str, Tensor], delays: int = 1) -> None:
         """Take back what `tensors` gave. Raises a `RuntimeError` if they are another model's.
@@ -46,9 +48,13 @@ class Surrogate(Dynamics, Hybrid):
             delays: How many steps its state holds.
         """
         own = {k.removeprefix(CLOSURE): x for k, x in tensors.items() if k.startswith(CLOSURE)}
-        self.learned.load_tensors({k: x for k, x in tensors.items() if not k.startswith(CLOSURE)})
+        weights = {k: x for k, x in tensors.items() if not k.startswith((CLOSURE, MODES))}
+        self.learned.load_tensors(weights)
         pasts, d = own.pop("pasts", None), self.dim // delays
         if pasts is not None and (pasts.shape[1:] != (delays, d) or len(pasts) < 2):
             raise RuntimeError("the pasts are another model's")
         noise = Noise.of_tensors(own, d, len(self.space.parameters)) if own else None
         self.pasts, self.noise = pasts, noise
+        self.modes = Modes.among(tensors) if any(k.startswith(MODES) for k in tensors) else None
+        if self.modes is not None and self.modes.count != d:
+            raise RuntimeError("the modes are another model's")

@@ -14,8 +14,9 @@ from dynlearn.evaluation.grading import (
     has_own_rollouts,
     with_nan,
 )
-from dynlearn.evaluation.statistical_checks import OF_FORECASTS
+from dynlearn.evaluation.statistical_checks import LEFT_OUT, OF_FORECASTS
 from dynlearn.optimizers.shooting.choice import FEW_MEMORIES, FEW_STEPS
+from dynlearn.sampling.auto.from_modes import STEPS_A_MODE
 from dynlearn.sampling.auto.residual import POOR_FIT
 
 ACCURATE = 0.01  # a relative Jacobian error below which more fitting is unlikely to be the cure
@@ -117,6 +118,11 @@ def _for_a_path(failed: set[str], metrics: Metrics, keys: Config) -> str:
     only_in_time = failed <= {*OF_FORECASTS, "spectrum", "autocorrelation"}
     table: Table = [
         (
+            keys.get("system.reduce") and not keys["method.alpha_mc"],
+            "A reduced model of the path alone seldom keeps the climate: leave method= out, so "
+            "that it also learns from states beside the path.",
+        ),
+        (
             unseen > UNSEEN,
             f"The long run spends {unseen:.0%} of its time where the path that was learned from "
             f"never went: try a longer path, as with data.calls={4 * keys['data.calls']}.",
@@ -145,12 +151,34 @@ def _for_a_path(failed: set[str], metrics: Metrics, keys: Config) -> str:
         ),
     ]
     hidden: Table = [
+        (keys.get("system.reduce"), ", or another number of modes in system.reduce"),
         (keys.get("system.observe"), ", or more of the state in system.observe"),
         (keys.get("system.coarsen") and keys.get("system.baseline"), ", or a finer grid"),
         (keys.get("system.coarsen"), ", or your solver on this grid as system.baseline"),
     ]
     untried = f"more calls, more trainer.max_steps or {wider}{_first(hidden, '')}"
     return _first(table, f"{NO_CAUSE} You could try {untried}.")
+
+
+def _for_modes(metrics: Metrics, keys: Config) -> str:
+    """Empty if the modes hold the state."""
+    count, needed, share = (metrics[f"modes/{x}"] for x in ("count", "needed", "left_out"))
+    if share <= LEFT_OUT:
+        return ""
+    many = needed or metrics["modes/tried"]
+    cause = (
+        f"The attractor needs {'about' if needed else 'over'} {many} modes to leave out "
+        f"{LEFT_OUT:.0%} of its variance, and {count} leave out {share:.1%}"
+    )
+    calls = 2 * STEPS_A_MODE * many * 1.3  # with the samples beside the path, and room to choose
+    if metrics.get("reference/recorded"):
+        return f"{cause}: try system.reduce={many}, if the record is long enough to fill them."
+    if (keys.get("data.calls") or 0) * 2 >= calls / 1.3:
+        return f"{cause}: try system.reduce={many}."
+    return (
+        f"{cause}. That is more modes than these calls can pay for: try system.reduce={many} with "
+        f"system.max_calls={calls:.0f} or more."
+    )
 
 
 def _for_a_poor_fit(metrics: Metrics, keys: Config) -> str:
@@ -209,6 +237,8 @@ def advise(checks: list[Check], metrics: Metrics, config: Config) -> str:
     keys = flatten(config)
     failed = {x.subject for x in checks if x.result == FAIL}
     unsure = {x.subject for x in checks if x.result == OPEN}
+    if "modes/left_out" in metrics and (advice := _for_modes(metrics, keys)):
+        return advice
     if not failed and (advice := _for_missing_evidence(unsure, metrics, keys)):
         return advice
     if keys.get("judged"):

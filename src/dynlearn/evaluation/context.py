@@ -151,7 +151,7 @@ class Context:
         longest = (self.watched.times[0] > 0).sum() if exact else math.inf
         interval = None if truth.every is None else truth.every * self.dt
         runs = [x[:, : self.columns] for x in truth.runs]
-        return Climate(runs, self.space, interval, exact, longest)
+        return Climate(runs, self.space, interval, exact, longest, self.system.modes is not None)
 
     @property
     def long_run_dtype(self) -> torch.dtype:

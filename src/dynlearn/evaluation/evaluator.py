@@ -18,6 +18,7 @@ from dynlearn.evaluation.deadline import Deadline, OutOfTime
 from dynlearn.evaluation.family import contexts_of, worst_of
 from dynlearn.evaluation.inputs import under_inputs
 from dynlearn.evaluation.long_run import baseline_long_run, long_run, registered_statistics
+from dynlearn.evaluation.modes import reduction
 from dynlearn.evaluation.pace import within_time
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
@@ -50,6 +51,7 @@ DIAGNOSTICS = {
     "steps": _evidence(steps.steps, "statistical autonomous"),
     "inputs": _evidence(under_inputs, "inputs"),
     "long_run": _evidence(long_run, "rows"),
+    "modes": _evidence(reduction, "reduced"),
     "twins": _evidence(fields.twins, "grid"),
     "exponents": Diagnostic(steps.exponents, "path coordinates", "rollouts"),
     "skill": Diagnostic(fields.forecasts, "grid", "rollouts"),
@@ -81,6 +83,7 @@ def traits(context: Context) -> set[str]:
         "rows" if by_rows else "own_rollouts": True,
         "inputs" if context.has_inputs else "autonomous": True,
         "grid" if context.space.grid else "coordinates": True,
+        "reduced": context.system.modes is not None,
         "record": context.system.recorded,
         "shot": settings.shoots and not settings.noise_drives_data,
         "path": context.system.along_path,

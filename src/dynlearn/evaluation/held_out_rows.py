@@ -9,11 +9,11 @@ from numpy import ndarray
 
 from dynlearn.analysis.rollout import advanced
 from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.sampling import held_out
 from dynlearn.dynamics.time_series.means import root_ratio
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.statistics.correlation import Skill, forecast_skill
-from dynlearn.sampling.auto.from_path import held_out
 
 Step = Callable[[ndarray], ndarray]
 STEP_NUMBERS, MOST_STEPS = 1_000_000, 2000  # of the states at which single steps are compared
@@ -98,6 +98,8 @@ class HeldOutRows:
         self._usable = np.concatenate(usable)
         self._ahead = np.concatenate([np.arange(len(x))[::-1] for x in runs])
         self.scale = context.scale[-context.columns :]
+        if context.system.modes is not None:  # each coefficient counts as it does in the state
+            self.scale = np.full(context.columns, np.sqrt(np.mean(self.scale**2)))
 
     def places(self, count: int, leads: int) -> ndarray:
         """Up to `count` held-out rows, evenly spread, that have `leads` more after them."""

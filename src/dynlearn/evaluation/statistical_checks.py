@@ -31,6 +31,9 @@ CLEAR = 3  # standard errors
 USEFUL = 0.9  # of the error of standing still. The best forecast of pure noise has 0.71
 STEP_TOLERANCE = 0.05  # where the state determines a step, a fit that misses more is not its law
 TWIN_TOLERANCE = 0.2  # of λ₁, which shortens or lengthens every forecast by as much
+# Of a state's variance. Modes that miss more than the first cannot vouch for it, since what they
+# miss drives them too; with the second, the state's own variance is off by its tolerance.
+LEFT_OUT, MOST_LEFT_OUT = 0.01, 0.1
 # For each comparison of ensemble forecasts: its name, and what is tolerated beyond its floor.
 OF_FORECASTS = {
     # Half or twice the noise is well beyond it.
@@ -66,6 +69,20 @@ def _standing_still(metrics: Metrics) -> Check:
     return Check(name, ratio, USEFUL, result, finding, subject, shows=FORECASTS, required=False)
 
 
+def _of_modes(metrics: Metrics) -> Iterator[Check]:
+    """A record's model needs no more of the state than it has, but a simulator's stands for it."""
+    share, count = metrics["modes/left_out"], metrics["modes/count"]
+    finding = f"its {count} modes leave out {share:.1%} of the held-out variance"
+    passes = MOST_LEFT_OUT if metrics.get("reference/recorded") else LEFT_OUT
+    name = "share of the variance that the modes leave out"
+    yield graded(name, share, passes, MOST_LEFT_OUT, finding, "modes")
+    ours, theirs = (metrics[f"modes/{side}_horizon"] for side in ("learned", "linear"))
+    doubt = math.hypot(*(metrics[f"modes/{x}_horizon_se"] or 0 for x in ("learned", "linear")))
+    result = FAIL if ours < USEFUL * theirs - CLEAR * doubt else PASS
+    finding = f"its forecasts last for {ours:.3g}, and a linear model's for {theirs:.3g}"
+    yield Check("horizon, at least a linear model's", ours, theirs, result, finding, "horizon")
+
+
 def follows_inputs(metrics: Metrics) -> bool:
     """Whether two states come together under the same inputs, which then determine a whole run."""
     return "driven/error" in metrics and (metrics["lyapunov/learned"] or [0])[0] < 0
@@ -77,6 +94,8 @@ def forecast_checks(metrics: Metrics) -> Iterator[Check]:
         yield _short_forecasts(metrics)
     if "skill/step_ratio" in metrics:
         yield _standing_still(metrics)
+    if "modes/learned_horizon" in metrics:
+        yield from _of_modes(metrics)
     if limit := metrics.get("closure/step_error_limit"):
         name = "error of a step, as a share of its motion"
         yield at_most(name, metrics["closure/step_error"], limit, "step", STEPS)

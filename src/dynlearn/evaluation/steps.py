@@ -77,6 +77,8 @@ def _undetermined(context: Context, results: Results, shares: ndarray, moves: nd
     """
     if context.space.grid is not None:
         return np.full(len(shares), context.system.hides)
+    if context.system.modes is not None:  # what they leave out acts on them
+        return np.ones(len(shares), bool)
     if context.system.stochastic or context.system.recorded:
         return np.ones(len(shares), bool)
     # Any other estimate than the one that training went by could demand noise that it withheld.
@@ -110,7 +112,7 @@ def steps(context: Context, results: Results) -> None:
     ratio, error = against_standing_still(errors, moves)
     results.add("skill/", step_ratio=ratio, step_ratio_se=error)
     shares = np.full(context.columns, ratio)
-    if context.climate.grid is None:
+    if context.climate.grid is None and context.system.modes is None:
         shares = error_shares(errors.mean(1), moves, lattice=False)
     judged = _undetermined(context, results, shares, moves)
     results.add("closure/", step_error=shares.max(), determined=not judged.any())
@@ -122,6 +124,9 @@ def steps(context: Context, results: Results) -> None:
         )
     if context.space.grid is not None:
         _add_places(context, results, errors.mean(1), moves)
+        return
+    # What modes leave out is no noise, so a reduced model is judged as a coarse grid is.
+    if context.system.reduces and not context.system.stochastic:
         return
     # The noise of a measurement widens the errors, and rightly not the ensembles.
     calibrated = judged & (not context.system.recorded)

@@ -98,6 +98,32 @@ def _closeness(metrics: Metrics) -> Sentences:
     ]
 
 
+def _reduction(metrics: Metrics) -> Sentences:
+    found = with_nan(metrics)
+    w1, variances = (
+        f"{found[f'closure/{x}']:.2g} (floor {found[f'closure/{x}_floor']:.2g})"
+        for x in ("coefficients", "mode_variances")
+    )
+    ours, linear = (found[f"modes/{side}_horizon"] for side in ("learned", "linear"))
+    at_least = "at least " * bool(metrics.get("modes/learned_outlasted"))
+    return [
+        (
+            found["modes/left_out"] >= 0,
+            f"Its {found['modes/count']} modes leave out {found['modes/left_out']:.2%} of the "
+            f"variance of {found['modes/unknowns']:,} unknowns.",
+        ),
+        (
+            found["closure/coefficients"] >= 0,
+            f"The leading coefficients' distributions are off by {w1} standard deviations, and "
+            f"the logarithms of the modes' variances by {variances}.",
+        ),
+        (
+            ours >= 0,
+            f"Forecasts last for {at_least}{ours:.3g}, and a linear model's for {linear:.3g}.",
+        ),
+    ]
+
+
 def _correction(metrics: Metrics) -> Sentences:
     found, compared = with_nan(metrics), "baseline/helps" in metrics
     ratio, spectrum, fails = (
@@ -155,6 +181,7 @@ def describe_verdict(
         *_outcome(outcome, checks, metrics),
         (regime, f"The {'system' if has_true_rollouts(metrics) else 'model'} has {regime}."),
         *_closeness(metrics),
+        *_reduction(metrics),
         *_correction(metrics),
         *(_exponents_from_data(metrics) if metrics.get("reference/recorded") else ()),
         (unmeasured, f"The simulator's own long run was not measured{whose}."),

@@ -9,6 +9,7 @@ from dynlearn.models.conv import Conv
 from dynlearn.models.custom import UsersModel
 from dynlearn.models.embedded import Embedded, Features
 from dynlearn.models.mlp import MLP
+from dynlearn.models.products import Products
 from dynlearn.models.quadratic import Quadratic, Semilinear
 from dynlearn.models.spectral import Spectral
 from dynlearn.models.stencil import StencilNetwork
@@ -18,6 +19,7 @@ MODELS: dict[str, type[Model]] = {
     "stencil": StencilNetwork,
     "quadratic": Quadratic,
     "semilinear": Semilinear,
+    "products": Products,
     "spectral": Spectral,
     "conv": Conv,  # type: ignore[type-abstract]  # `build` gives one of its cases
     "custom": UsersModel,

@@ -19,23 +19,26 @@ from dynlearn.config.run_folder.cache import CacheEntry, digest
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import flatten
 from dynlearn.config.unused import derivative_key
-from dynlearn.dynamics.sampling import generator_for, spread_evenly, stacked
-from dynlearn.dynamics.space import Space
+from dynlearn.dynamics.modes import Modes
+from dynlearn.dynamics.sampling import generator_for, held_out, spread_evenly, stacked
 from dynlearn.errors import BudgetSpent, UserError, notice
 from dynlearn.losses import Batch, Objective
 from dynlearn.models import model_class
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.active import ActiveLearning
 from dynlearn.sampling.auto.from_fields import Fields
-from dynlearn.sampling.auto.from_path import Coordinates, held_out, memory_steps, spin_up
+from dynlearn.sampling.auto.from_modes import Coefficients
+from dynlearn.sampling.auto.from_path import Coordinates, memory_steps, spin_up
 from dynlearn.sampling.auto.pilot import Pilot
 from dynlearn.sampling.auto.sizes import first_estimates
 from dynlearn.sampling.auto.state import Calibration
 from dynlearn.sampling.base import STEPS, Sampler, Segments
+from dynlearn.sampling.beside import Beside
 from dynlearn.sampling.exploration import Exploration
 from dynlearn.sampling.path_limits import SEGMENTS, SHORTEST_PIECE, require_length, require_space
 from dynlearn.sampling.trajectories import StateSet
 from dynlearn.sampling.walker import HIDDEN_NUMBERS, Walker
+from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
 from dynlearn.systems.retries import CallFailed, with_retries
@@ -43,7 +46,6 @@ from dynlearn.systems.retries import CallFailed, with_retries
 CORRELATION_TIMES = 1000  # in a path whose length is left open: for variances within about 5%
 WHOLE_CAP = 50_000  # a cap up to this is all spent on the path, as it would not buy a long run too
 RESTARTS = 64  # hidden states of each piece that a run folder keeps
-ETA, PERTURBED_WEIGHT = 0.3, 1 / 3  # a quarter of the calls are then at perturbed states
 SINGLE_SHARE = 0.7  # of training is on single steps, which are cheaper, before segments of m
 NUDGE = 1e-3  # of the way to another state, so that a long run does not retrace the path
 CACHED_NUMBERS = 20_000_000  # of a long run that is kept with the samples
@@ -51,9 +53,9 @@ PIECE = 32  # states that are handled at once, where they may be large
 Reading = Coordinates | Fields
 
 
-def reading_of(space: Space) -> type[Reading]:
-    """How a path in this `space` is read: all that differs between a grid and other states."""
-    return Coordinates if space.grid is None else Fields
+def reading_of(system: System) -> type[Reading]:
+    """How a `system`'s path is read: all that differs between a grid, modes and other states."""
+    return Coefficients if system.reduces else Fields if system.space.grid else Coordinates
 
 
 class OwnPath(Segments):
@@ -91,7 +93,7 @@ class OwnPath(Segments):
     @classmethod
     def most_calls(cls, problem: Problem, settings: Settings) -> float:
         """Of a stepper under these `settings`, for the path and the long run together."""
-        reading = reading_of(problem.space)
+        reading = reading_of(problem.system)
         most = reading.most_steps * (1 + len(problem.space.parameters))
         given = None if "data.calls" in settings.automatic else settings.data.calls
         path = given or (problem.max_calls if problem.max_calls <= WHOLE_CAP else most)
@@ -101,9 +103,11 @@ class OwnPath(Segments):
     def begin(self, calibration: Calibration) -> Calibration:
         """Follow the path, and settle from it all that a pilot run would."""
         self.system = cast(Observed, calibration.problem.system)
-        self.reading = reading_of(self.system.space)
+        self.reading = reading_of(self.system)
         _require_suitable(self.settings)
         self.exploration = self.earlier or self._explore(calibration)
+        if self.system.reduces and self.system.modes is None:
+            self.system = self.system.reduced_to(Modes.among(self.exploration.samples))
         found = calibration.with_values(self.exploration.values)
         # The simulator's stiffness is its solver's affair, and not the model's.
         settings = resolved(found.settings, {"system.stiff": False})
@@ -128,8 +132,9 @@ class OwnPath(Segments):
         first = self._spin_up(path)
         require_length(settings, len(path[0]), first, self.shortest)
         hidden = walker.settled(first)
+        system, path = self.reading.seen(system, settings, path, first, self.progress)
         reading = self.reading(system, settings, path, first, hidden)
-        if reading.delays:  # a perturbed state has no past
+        if reading.delays and weight:  # a perturbed state has no past
             weight, path = 0, walker.follow(steps, calls)
 
         remembering = Problem.of(system.with_delays(reading.delays))
@@ -140,9 +145,11 @@ class OwnPath(Segments):
 
         share = reading.twin_share * (settings.source is None)
         twin = walker.twin(int(share * len(path[0]) / (1 - share)))
-        eta = ETA if "method.eta" in settings.automatic else settings.method.eta
-        count = int(weight * len(path) * len(path[0]))
-        beside = self._perturbed(reading, hidden, eta, count, calls - walker.spent)
+        eta = reading.eta if "method.eta" in settings.automatic else settings.method.eta
+        left, settled = calls - walker.spent, calibration.with_values(values).settings
+        asking = Beside(system, reading, settled, problem.calls_asked + left, self.progress)
+        count = int(min(weight * len(path) * len(path[0]), left))
+        beside = asking.steps(path[:, first:], hidden, eta, count)
         found = reading.samples | {"twin": twin, "perturbed": beside}
         values |= {
             "system.dt": system.dt,
@@ -157,6 +164,7 @@ class OwnPath(Segments):
             "data.calls": walker.spent if system.simulator else int(min(steps, calls)),
         }
         samples = {key: torch.from_numpy(x) for key, x in found.items() if len(x)}
+        samples |= {} if system.modes is None else system.modes.tensors()
         room = max(HIDDEN_NUMBERS // hidden.shape[1], len(path))
         states = torch.from_numpy(walker.settled(first) if reading.delays else hidden)
         some = spread_evenly(states, min(RESTARTS * len(path), room))
@@ -221,41 +229,13 @@ class OwnPath(Segments):
         asked = system.view.lift is not None or "method.eta" not in automatic
         # A coarse grid with no baseline needs them, to keep its climate.
         asked |= system.fine is not None and system.baseline is None
-        usual = PERTURBED_WEIGHT * (asked or not system.hides)
+        usual = self.reading.perturbed_weight * (asked or system.reduces or not system.hides)
         if self.settings.system.delays:  # a perturbed state has no past
             return 0
         weight = usual if "method.alpha_mc" in automatic else min(method.alpha_mc, 1)
         if weight and not system.view.lifts:
             notice("No perturbed states are asked, since system.observe has no system.lift.")
         return weight * (system.view.lifts and method.eta > 0 and not self.settings.judged)
-
-    def _perturbed(
-        self, reading: Reading, hidden: ndarray, eta: float, count: int, calls: float
-    ) -> ndarray:
-        """Steps `[n, 2, row]` from `count` states `eta` spreads beside `hidden`, within `calls`."""
-        system, problem = self.system, Problem.of(self.system)
-        draw, pairs, tried = np.random.default_rng(self.settings.data.seed), Rows(), 0
-        count, limit = int(min(count, calls)), problem.calls_asked + calls
-        if count < 1:
-            return np.empty(0)
-        with self.progress("Calling at perturbed states", count) as tick, suppress(BudgetSpent):
-            while tried < count and problem.calls_asked < limit:
-                near = hidden[draw.integers(len(hidden), size=min(reading.at_once, count - tried))]
-                x = reading.perturbed(system.observed(near)[:, : system.columns], eta, draw)
-                starts = system.lifted(x, near)
-                ends = system.stepped(starts, retries=False)
-                finite = np.isfinite(ends).all(1)
-                ends[~finite] = near[~finite]  # the user's function need not take such states
-                found = np.stack([system.observed(starts), system.observed(ends)], 1)
-                pairs.append(found[finite & reading.usable(found, eta)])
-                tried += len(near)
-                tick(len(near))
-        if len(pairs) < 0.9 * tried:
-            notice(
-                f"{tried - len(pairs):,} of {tried:,} perturbed steps blew up, and are left out. "
-                f"A smaller method.eta than {eta:g} wastes fewer calls.{system.last_error()}"
-            )
-        return pairs.array()
 
     def collect(self, problem: Problem, settings: Settings, pilot: Pilot | None) -> None:
         self.problem, self.settings = problem, settings

@@ -70,6 +70,7 @@ class System(Dynamics):
     calibrated = False  # its integrator has been fitted to its attractor
     user_defined = False  # it calls the user's code
     along_path = False  # it is learned from steps along its paths, and gives no derivatives
+    reduces = False  # a model sees the coefficients of its leading modes
     hides = False  # its simulator has variables that a model does not see
     stochastic = False  # its simulator draws its own noise
     steps = False  # its simulator returns the next state

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from dynlearn.dynamics.grid import Grid
 from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.modes import Modes
 from dynlearn.dynamics.space import Space
 from dynlearn.dynamics.stepping import MapStepping
 from dynlearn.errors import UserError
@@ -22,7 +23,7 @@ from dynlearn.systems.retries import with_retries
 from dynlearn.systems.simulators.numpy_code import NumPyStep
 from dynlearn.systems.simulators.signature import Arguments, Call, signature_of
 from dynlearn.systems.user_defined import Stepper
-from dynlearn.systems.view import Coarsened, View
+from dynlearn.systems.view import Coarsened, Reduced, View
 
 RTOL, ATOL = 1e-6, 1e-8  # of a user's field: far below what the hidden variables leave open
 LARGEST_IMPLICIT = 1000  # coordinates; LSODA's matrix grows with their square
@@ -50,6 +51,12 @@ def observed_space(keys: Mapping[str, Any], observe: Any, dim: int, delays: int 
         period=keys.get("period") and float(keys["period"]),
         parameters=ranges_of(keys.get("vary")),
     )
+
+
+def coefficient_space(keys: Mapping[str, Any], count: int, delays: int | None) -> Space:
+    """As `observed_space`, for the coefficients of `count` modes."""
+    names = [f"z{i + 1}" for i in range(count)]
+    return observed_space({**keys, "names": names}, None, count, delays)
 
 
 class BaselineStep(NumPyStep):
@@ -111,6 +118,7 @@ class Observed(System):
         grid: Of the simulator's state, if it is fields on one.
         coarsen: How many times coarser the model's grid is, or None.
         baseline: The user's cheap step of the observed state, or None.
+        mesh: Its weights and its nodes, if its state is to be reduced once the path is known.
     """
 
     along_path, reproducible = True, False
@@ -125,6 +133,7 @@ class Observed(System):
         grid: Grid | None = None,
         coarsen: int | None = None,
         baseline: Any = None,
+        mesh: tuple[Any, Any] | None = None,
     ) -> None:
         if full.dt is None:
             raise UserError("system.dt is missing. Give the model's step, as system.dt=0.05.")
@@ -140,7 +149,7 @@ class Observed(System):
         self.whole_times, self.stochastic = full.whole_times, full.stochastic
         self.stepping, self.integrator = MapStepping(), Integrator("iterate", full.dt)
         self.keys = {**keys, "period": full.space.period, "vary": full.space.parameters}
-        self.fine = grid
+        self.fine, self.reduces, self.mesh = grid, mesh is not None, mesh or (None, None)
         self.space = self.plain = self._space(None)
         self.first_seen = view.seen.shaped(view.observed(first[None])[0])
         if baseline is not None:
@@ -150,6 +159,8 @@ class Observed(System):
         if self.fine is not None:
             seen = self.view.seen
             return Space.on(Grid.of(seen.shape, self.fine.kinds, seen.is_complex))
+        if self.modes is not None:
+            return coefficient_space(self.keys, self.columns, delays)
         observe = self.view.coordinates or self.view.function
         return observed_space(self.keys, observe, self.columns, delays)
 
@@ -171,6 +182,21 @@ class Observed(System):
         system.space = replace(self._space(delays), lattice=self.space.lattice)
         system.dim = system.space.dim
         return system
+
+    def reduced_to(self, modes: Modes) -> "Observed":
+        """A copy whose state is the coefficients of these `modes`."""
+        if modes.dim != self.full.dim:
+            raise UserError(f"The run has {modes.dim} unknowns, and this system {self.full.dim}.")
+        system = copy.copy(self)
+        system.modes, system.view = modes, Reduced(self.view.layout, modes)
+        system.dim = system.columns = modes.count
+        system.space = system.plain = system._space(None)
+        return system
+
+    def decoded(self, rows: np.ndarray) -> np.ndarray:
+        """The hidden states `[n, full]` that `[n, row]` coefficients stand for."""
+        x, extras = np.hsplit(rows, [self.columns])
+        return np.hstack([self.view.lifted(x, x), extras])
 
     def starts(self) -> np.ndarray:
         """The hidden states `[pieces, full]` from which the pieces of its path begin."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dynlearn.dynamics.grid import Grid
+from dynlearn.dynamics.modes import Modes
 from dynlearn.errors import UserError
 from dynlearn.systems.simulators.code import describe, load_function
 from dynlearn.systems.simulators.states import Layout
@@ -120,3 +121,24 @@ class Coarsened(View):
         if self.lift is not None:
             return super().lifted(x, states)
         return states + self.coarse.resampled(x - self.observed(states), self.fine)
+
+
+class Reduced(View):
+    """`system.reduce`: the coefficients of some modes. Its lift holds nothing but those modes.
+
+    Args:
+        layout: Of the simulator's states.
+        modes: Of those.
+    """
+
+    def __init__(self, layout: Layout, modes: Modes) -> None:
+        self.layout, self.modes, self.seen = layout, modes, Layout((modes.count,), np.dtype(float))
+        self.coordinates, self.function, self.lift = [], None, None
+
+    def observed(self, states: np.ndarray) -> np.ndarray:
+        return self.modes.encode(states)
+
+    def lifted(self, x: np.ndarray, states: np.ndarray) -> np.ndarray:
+        whole = self.modes.decode(x)
+        whole[:, self.modes.mask] = 0  # as the flat states of a simulator have it
+        return whole

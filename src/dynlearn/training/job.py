@@ -18,7 +18,7 @@ from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, updated
 from dynlearn.dynamics._kernels.jit import limit_threads
 from dynlearn.dynamics.base import Dynamics
-from dynlearn.dynamics.memory import as_served
+from dynlearn.dynamics.reduced import by_whole_states
 from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import RunFailed, UserError, notice
 from dynlearn.evaluation.evaluator import evaluate
@@ -107,7 +107,7 @@ class Job:
                 announce_long_run(run.problem, run.settings, self.progress)
                 results, model = self._work(run, model, stop, handed.callbacks)
         results.config = _with_noise(run, results)
-        return results, as_served(run.whole(model)) if handed.candidate is None else model
+        return results, by_whole_states(run.whole(model)) if handed.candidate is None else model
 
     def _identified(self) -> Config:
         """The configuration, with the id under which a resumed run finds its log again."""

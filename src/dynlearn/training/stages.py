@@ -41,6 +41,17 @@ def _likeliest_noise(run: Run, model: Surrogate, residual: Residual) -> Noise | 
     return second.noise if overruled else first.noise
 
 
+def _helpful_noise(run: Run, model: Surrogate, residual: Residual) -> Noise | None:
+    """Noise for what modes leave out, only if it clearly mends a long run that is off without."""
+    best, least = None, long_run_excess(run, model) / CLEARLY
+    for kind in ("white", "red") if CLEARLY * least > 1 else ():
+        noisy = copy.copy(model)
+        noisy.noise = residual.noise(kind)
+        if (excess := long_run_excess(run, noisy)) < least:
+            best, least = noisy.noise, excess
+    return best
+
+
 def fitted_noise(run: Run, model: Surrogate, progress: Progress) -> Noise | None:
     """The noise of `model.noise` for what a `model`'s steps leave of a `run`'s path or record."""
     kind, delays = run.settings.model.noise, run.settings.system.delays or 1
@@ -49,9 +60,16 @@ def fitted_noise(run: Run, model: Surrogate, progress: Progress) -> Noise | None
     usable = [x for x in paths if len(x) >= shortest]
     with progress("Fitting the noise", 1) as tick, np.errstate(all="ignore"):
         residual = Residual.along(model, usable, model.dim // delays)
-        noise = _likeliest_noise(run, model, residual) if kind == "auto" else residual.noise(kind)
+        determined = run.system.reduces and not run.system.stochastic
+        choose = _helpful_noise if determined else _likeliest_noise
+        noise = choose(run, model, residual) if kind == "auto" else residual.noise(kind)
         tick(1)
-    if kind == "auto":
+    if kind == "auto" and determined:
+        effect = "brings the long run clearly" if noise else "is not needed to bring the long run"
+        tell(
+            progress, f"Chose model.noise={noise.kind if noise else 'none'}: noise {effect} nearer."
+        )
+    elif kind == "auto":
         tell(
             progress,
             f"Chose model.noise={noise.kind if noise else 'none'}: a step misses by "

@@ -9,7 +9,7 @@ from typing import Any
 from numpy import ndarray
 
 from dynlearn.dynamics._kernels.jit import jit, jit_bare
-from dynlearn.dynamics._kernels.lanes import cos, filled, get, lane, put, sin, where_less
+from dynlearn.dynamics._kernels.lanes import cos, filled, get, get_like, lane, put, sin, where_less
 from dynlearn.dynamics._kernels.layers import activate, clamp, tanh
 from dynlearn.dynamics._kernels.product import aligned, multiply_lines
 from dynlearn.dynamics.formula import DISTANCE, PLAIN, SINE, Tables
@@ -58,6 +58,23 @@ def _layer_of_block(
         if hidden:
             activate(above, unit, count, columns, 1, weights, at * lanes, None, None)
         at += 1 + n_in
+
+
+@jit_bare
+def _gate(weights: ndarray, count: int, columns: int, room: int, units: ndarray) -> None:
+    """Replace the first of three blocks of `count` units, a, b and c, by a·b·tanh(c)."""
+    line = filled(weights, 0)
+    # Between two units, two columns, and the units that one line holds.
+    across, down, together = (1, room, weights.shape[1]) if units.ndim == 1 else (columns, 1, 1)
+    block = count * across
+    for i in range(0, block, together * across):
+        a, b = get_like(units, i, line), get_like(units, i + block, line)
+        gate = tanh(get_like(units, i + 2 * block, line), weights)
+        put(units, i, a * b * gate)
+        for j in range(i + down, i + columns * down, down):
+            change = (get_like(units, j, line) * b + get_like(units, j + block, line) * a) * gate
+            opening = get_like(units, j + 2 * block, line) * (1.0 - gate * gate)
+            put(units, j, change + a * b * opening)
 
 
 @jit_bare
@@ -120,7 +137,11 @@ def _add_network(
                 put(below, unit * across + column * down, tangent)
         line = 0
         for layer in range(1, len(sizes)):
-            shape = (sizes[layer - 1], sizes[layer], room, layer < len(sizes) - 1)
+            n_in, hidden = sizes[layer - 1], layer < len(sizes) - 1 and not tables.gated
+            if tables.gated and layer > 1:
+                n_in //= 3
+                _gate(weights, n_in, columns, room, below)
+            shape = (n_in, sizes[layer], room, hidden)
             if inputs.ndim == 1:
                 _layer_of_one(weights, line, shape, columns, below, above)
             else:

@@ -14,6 +14,7 @@ from dynlearn.evaluation.report import (
     fields,
     lattice,
     measured,
+    modes,
     spectra,
 )
 from dynlearn.evaluation.report.findings import Animation, Drawing, Findings
@@ -40,6 +41,9 @@ DRAWINGS = (
     Drawing("snapshots", "Snapshots", "fields/learned_frames", fields.snapshots),
     Drawing("animation", "A forecast in motion", "fields/learned_frames", fields.animation),
     Drawing("skill", "Forecasts", "skill/learned_correlation", fields.skill),
+    Drawing("modes", "The field and its modes", "modes/states", modes.fields),
+    Drawing("reduction", "What the modes hold, and forecasts", "modes/states", modes.skill),
+    Drawing("coefficients", "Long-run statistics", "closure/coefficients_reference", modes.climate),
     Drawing("paths", "Paths", "closure/learned_path", closure.paths),
     Drawing("climate", "Long-run statistics", "closure/w1_reference", climate.built_in),
     Drawing("statistics", "Further statistics of the long run", None, climate.registered),

@@ -46,6 +46,7 @@ class Climate:
         exact: Whether the model's step can be held to the true one, so that the two sides'
             rollouts have been compared already.
         longest: The most rows that a block may have.
+        reduced: Whether the columns are the coefficients of modes, and so share one unit.
 
     Attributes:
         blocks: The reference's, each `[length, columns]`.
@@ -62,8 +63,9 @@ class Climate:
         interval: float | None = None,
         exact: bool = False,
         longest: float = math.inf,
+        reduced: bool = False,
     ) -> None:
-        self.space, self.interval, self.exact = space, interval, exact
+        self.space, self.interval, self.exact, self.reduced = space, interval, exact, reduced
         ring = space.lattice and not space.angles
         self.grid = space.grid or (Grid(runs[0].shape[1:], (True,)) if ring else None)
         self.rows, run = sum(map(len, runs)), max(runs, key=len)

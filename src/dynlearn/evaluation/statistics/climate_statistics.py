@@ -15,6 +15,7 @@ from dynlearn.evaluation.statistics.blocks import Climate
 
 BINS = 512
 PAIRED_UP_TO = 6  # coordinates
+LEADING = 10  # coefficients of a reduced state, whose distributions are compared
 HELD = 0.99  # of a series' variance, in the waves or the bands that are compared
 BANDS = 8
 NARROWEST = 16  # frequencies in a band; with 8, chance moves its variance by three tolerances
@@ -84,9 +85,10 @@ class Statistic(ABC):
 
 class _BuiltIn(Statistic):
     prefix = "closure/"
+    of_modes = False  # the worst of many faint modes says little of the state, so they have others
 
     def applies(self) -> bool:
-        return not self.climate.exact
+        return not self.climate.exact and self.climate.reduced == self.of_modes
 
 
 class Distribution(_BuiltIn):
@@ -194,6 +196,52 @@ class Autocorrelation(_BuiltIn):
         return covariance / covariance[:, :1].clip(1e-12)
 
 
+class Coefficients(Distribution):
+    """The mean W¹ of a reduced state's leading coefficients."""
+
+    title, of_modes = "mean W¹ of the leading coefficients", True
+
+    def values(self, scaled: ndarray) -> list[ndarray]:
+        return super().values(scaled[:, :LEADING])
+
+    def distance(self, difference: ndarray) -> float:
+        return float(np.mean([Distribution.distance(self, x[None]) for x in difference]))
+
+
+class ModeVariances(_BuiltIn):
+    """The logarithm of each mode's variance about the reference's mean. The distance is an RMS."""
+
+    title, tolerance, of_modes = "log error of the modes' variances", 0.15, True
+
+    def of_block(self, states: ndarray) -> ndarray:
+        return np.mean((states - self.climate.mean[:, 0]) ** 2, 0)
+
+    def of_run(self, mean: ndarray) -> ndarray:
+        return np.log(mean + 1e-300)
+
+    def distance(self, difference: ndarray) -> float:
+        return float(np.sqrt(np.mean(difference**2)))
+
+
+class StateVariance(ModeVariances):
+    """The same of all the modes together."""
+
+    title, tolerance = "log error of the state's variance", 0.1
+
+    def of_block(self, states: ndarray) -> ndarray:
+        return super().of_block(states).sum(keepdims=True)
+
+
+class StateMemory(Autocorrelation):
+    """A reduced state's correlation with its own past, `[1 + lags]`."""
+
+    title, of_modes = "difference in the state's autocorrelation", True
+
+    def of_run(self, mean: ndarray) -> ndarray:
+        covariance = self.climate.spread[:, 0] ** 2 @ (mean[:, 1:] - mean[:, :1] ** 2)
+        return covariance / covariance[:1].clip(1e-300)
+
+
 STATISTICS: dict[str, type[Statistic]] = {
     "w1": Distribution,
     "joint": Joint,
@@ -201,4 +249,8 @@ STATISTICS: dict[str, type[Statistic]] = {
     "log_spectrum": LogSpectrum,
     "variance": Variance,
     "autocorrelation": Autocorrelation,
+    "coefficients": Coefficients,
+    "mode_variances": ModeVariances,
+    "state_variance": StateVariance,
+    "state_memory": StateMemory,
 }

@@ -15,6 +15,7 @@ from dynlearn.dynamics.grid import Grid
 from dynlearn.dynamics.space import Space
 from dynlearn.errors import UserError, notice
 from dynlearn.sampling.auto import from_pulses, symmetries
+from dynlearn.sampling.auto.from_path import Coordinates
 from dynlearn.sampling.auto.state import Calibration
 from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
@@ -130,6 +131,8 @@ class Fields:
     usual_steps = most_steps = 3000  # every point of each is a sample
     long_run, twin_share, held_numbers = LONG_RUN, 0.08, 1_000_000
     large, delays = True, None
+    eta, perturbed_weight, rounds = Coordinates.eta, Coordinates.perturbed_weight, 0
+    seen = staticmethod(Coordinates.seen)
 
     def __init__(
         self, system: Observed, settings: Settings, path: ndarray, first: int, hidden: ndarray

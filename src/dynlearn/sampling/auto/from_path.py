@@ -15,15 +15,15 @@ from numpy import ndarray
 
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
-from dynlearn.dynamics.sampling import stacked
+from dynlearn.dynamics.sampling import held_out, stacked
 from dynlearn.dynamics.space import Space
 from dynlearn.dynamics.time_series.climate import correlation_steps, smooth_coordinates
 from dynlearn.errors import UserError
+from dynlearn.progress import Progress
 from dynlearn.sampling.auto.state import Calibration
 from dynlearn.sampling.auto.structure import SMALLEST_RING
 from dynlearn.systems.observed import Observed
 
-PATH_PARTS, HELD_OUT = 48, 6  # a path is cut into so many, and every sixth is held out
 MOST_ROWS, UNITS, QUADRATIC_UP_TO = 6000, 160, 12  # the size of one regression
 RING_SLACK = 1.1  # a ring's shared regression may miss by this much more than a dense one
 SHIFT_SLACK = 1.5  # a short path is not quite alike at every site, so a shift costs a little
@@ -46,11 +46,6 @@ SEGMENT_ERROR = 0.25  # spreads; beyond it, the mean of noisy paths is no path w
 BATCH, BATCH_SITES = 256, 1024
 MOST_EXPONENTS = 8
 LONG_RUN = 10  # the evaluation's, in lengths of a piece, so that it sees what the fit could not
-
-
-def held_out(count: int) -> ndarray:
-    """Which of `count` successive steps are held out. Blocks keep neighbours from leaking."""
-    return np.arange(count) * min(PATH_PARTS, count) // count % HELD_OUT == HELD_OUT // 2
 
 
 def memory_steps(path: ndarray, space: Space) -> int:
@@ -240,7 +235,16 @@ class Coordinates:
     twin_share = 0.0  # of the steps, which follow a twin of the path, for its λ₁
     held_numbers = 10**10  # of each set of samples that is held in memory
     large = False  # one state may be a whole batch
+    eta, perturbed_weight = 0.3, 1 / 3  # a quarter of the calls are then at perturbed states
+    rounds = 0  # in which some of those are asked where a first model strays
     samples: ClassVar[dict[str, ndarray]] = {}
+
+    @staticmethod
+    def seen(
+        system: Observed, settings: Settings, path: ndarray, first: int, progress: Progress
+    ) -> tuple[Observed, ndarray]:
+        """The `system` and its `path` in the model's view, if that had to wait for the path."""
+        return system, path
 
     def __init__(
         self, system: Observed, settings: Settings, path: ndarray, first: int, hidden: ndarray

@@ -10,7 +10,7 @@ from dynlearn.config.implied import path_key
 from dynlearn.config.run_folder.folder import RunFolder, damaged
 from dynlearn.config.run_folder.weights import read_model
 from dynlearn.config.schema import Settings
-from dynlearn.config.tree import Config
+from dynlearn.config.tree import AUTO, Config
 from dynlearn.dynamics.integrator import REGISTRY, Integrator
 from dynlearn.dynamics.stepping import MapStepping
 from dynlearn.dynamics.surrogate import Surrogate
@@ -18,7 +18,9 @@ from dynlearn.errors import UserError
 from dynlearn.models import make_model, model_class
 from dynlearn.sampling.auto.stepping import integrator_of
 from dynlearn.sampling.pipeline.grids import grid_for
+from dynlearn.sampling.pipeline.reducing import insists_on_reducing, reduces
 from dynlearn.systems.base import System
+from dynlearn.systems.mesh import Mesh
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.registry import keys_of, make_system, system_class
 from dynlearn.systems.user import require_no_counts
@@ -39,19 +41,24 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     observe = observe if callable(observe) else section.observe
     observe = None if observe == list(range(system.dim)) else observe
     require_no_counts(system, observe)
-    grid = grid_for(system, settings, observe)
+    grid = None if insists_on_reducing(system, settings) else grid_for(system, settings, observe)
     given = {"system.observe": observe, "system.baseline": baseline}
+    mesh = None
+    if grid is None and reduces(system, settings, given):
+        mesh = section.weights, section.nodes
+        if settings.source is None and settings.system.dim is None:  # or else the modes are stored
+            Mesh.of(system.view.layout, *mesh)  # refuses a bad file before the path is paid for
     given |= {"system.stochastic": section.stochastic, "system.coarsen": section.coarsen}
-    key = path_key(given | {"system.grid": grid})
+    key = path_key(given | {"system.grid": grid, "system.reduce": mesh and AUTO})
     if key and system.user_defined and system.known is not None:
         raise UserError(f"system.known cannot be used with {key}. Leave one of them out.")
     if key or system.along_path:
         system = Observed(
-            system, observe, lift, section.parameters, grid, section.coarsen, baseline
+            system, observe, lift, section.parameters, grid, section.coarsen, baseline, mesh
         )
     if section.delays:
         system = system.with_delays(section.delays)
-    if section.dim not in (None, system.dim):
+    if section.dim not in (None, system.dim) and not system.reduces:
         raise UserError(f"The run has {section.dim} coordinates, and this system has {system.dim}.")
     if (
         REGISTRY[system.solver].exponential
@@ -80,7 +87,7 @@ def build_model(system: System, settings: Settings, factory: Any = None) -> Surr
     keys["along_path"] = system.along_path
     learned = make_model(space, **keys | ({} if factory is None else {"factory": factory}))
     model = system.surrogate(learned.to_precision(getattr(torch, settings.precision)))
-    model.space, model.integrator = space, integrator_of(settings)
+    model.space, model.integrator, model.modes = space, integrator_of(settings), system.modes
     if settings.system.region is not None:
         points = space.dim // space.grid.fields if space.grid else 1  # which share their bounds
         region = torch.tensor(settings.system.region, dtype=torch.float64)

@@ -141,6 +141,8 @@ def _facts(found: Calibration) -> Config:
     if found.problem.system.recorded and (inputs := found.problem.space.parameters):
         facts["system.vary"] = {name: list(ends) for name, ends in inputs.items()}
     system, section = found.problem.system, found.settings.system
+    if "system.reduce" in found.settings.automatic or system.modes is not None:
+        facts["system.reduce"] = system.modes and system.modes.count
     if system.space.grid or system.baseline:
         facts["system.shape"] = list(system.view.seen.shape)
     if section.grid is not None or system.space.grid:

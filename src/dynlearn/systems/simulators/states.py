@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from dynlearn.errors import UserError
 
 MOST_COORDINATES = 1_000_000
+FEWEST_MASKED = 32  # numbers; in a smaller state, a NaN is a mistake
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Layout:
 
     shape: tuple[int, ...]
     dtype: np.dtype
+    # Flat places that are NaN in the user's states, as land is. They are zero in the flat ones.
+    mask: np.ndarray = field(default_factory=lambda: np.empty(0, int), compare=False)
 
     @cached_property
     def is_complex(self) -> bool:
@@ -40,7 +43,7 @@ class Layout:
         return (2,) * self.is_complex + self.shape
 
     def in_single_precision(self) -> "Layout":
-        return Layout(self.shape, np.dtype(np.complex64 if self.is_complex else np.float32))
+        return replace(self, dtype=np.dtype(np.complex64 if self.is_complex else np.float32))
 
     def names(self) -> list[str]:
         """A default name for each flat coordinate."""
@@ -51,6 +54,9 @@ class Layout:
 
     def shaped(self, flat: np.ndarray) -> np.ndarray:
         """A copy of `[..., dim]` states, as the user's code takes them."""
+        if len(self.mask):
+            flat = flat.astype(float)
+            flat[..., self.mask] = np.nan
         if self.is_complex:
             half = self.dim // 2
             flat = flat[..., :half] + 1j * flat[..., half:]
@@ -65,7 +71,10 @@ class Layout:
             # Dropping an imaginary part would hide that a state has left the domain.
             rounding = 1e-9 * abs(array.real).max(-1, keepdims=True)
             array = np.where(abs(array.imag) <= rounding, array.real, np.nan)
-        return array.astype(float).reshape(*batch, self.dim)
+        flat = array.astype(float).reshape(*batch, self.dim)
+        if len(self.mask):
+            flat[..., self.mask] = 0
+        return flat
 
 
 def dense(value: Any) -> np.ndarray:
@@ -89,9 +98,10 @@ def _numbers_in(text: str) -> np.ndarray:
     return np.atleast_1d(rows if "j" in text else rows.real)
 
 
-def _read_file(path: Path) -> np.ndarray:
+def read_array(path: Path, key: str) -> np.ndarray:
+    """The one array in a NumPy or a text file at `path`, which the user gave under this `key`."""
     if not path.is_file():
-        raise UserError(f"system.u0={path}: there is no such file. Give a .npy file, or [1,1,1].")
+        raise UserError(f"{key}={path}: there is no such file. Give a .npy file, or [1,1,1].")
     try:
         if path.suffix.lower() not in (".npy", ".npz"):
             return _numbers_in(path.read_text("utf-8-sig"))
@@ -104,7 +114,7 @@ def _read_file(path: Path) -> np.ndarray:
             return stored[stored.files[0]]
     except Exception as error:
         raise UserError(
-            f"system.u0={path} cannot be read as one array of numbers ({str(error)[:100]}). "
+            f"{key}={path} cannot be read as one array of numbers ({str(error)[:100]}). "
             "Write it with numpy.save."
         ) from None
 
@@ -117,7 +127,7 @@ def start_state(u0: Any) -> tuple[np.ndarray, Layout]:
     if isinstance(u0, str) and not os.path.exists(u0) and u0.rstrip(")").endswith("j"):
         u0 = [u0]
     if isinstance(u0, str | os.PathLike):
-        u0 = _read_file(Path(u0).expanduser())
+        u0 = read_array(Path(u0).expanduser(), "system.u0")
     try:
         state = np.asarray(u0.detach().cpu() if hasattr(u0, "detach") else u0)
         if state.dtype.kind == "U":
@@ -128,12 +138,16 @@ def start_state(u0: Any) -> tuple[np.ndarray, Layout]:
         state = np.empty(0)
     if state.size > MOST_COORDINATES:
         raise UserError(f"system.u0 has {state.size:,} numbers; the limit is a million.")
-    if not (state.dtype.kind in "iufc" and state.size and np.isfinite(state).all()):
+    numeric = state.dtype.kind in "iufc"
+    masked = np.isnan(state) if numeric and state.size >= FEWEST_MASKED else np.False_
+    if not (numeric and state.size and (np.isfinite(state) | masked).all()) or masked.all():
         raise UserError(
             f"system.u0={shown}: give one state, as a rectangular list of finite numbers or a "
             ".npy file."
         )
-    layout = Layout(state.shape, np.dtype(complex if state.dtype.kind == "c" else float))
+    is_complex = state.dtype.kind == "c"
+    mask = np.flatnonzero([masked] * (1 + is_complex))
+    layout = Layout(state.shape, np.dtype(complex if is_complex else float), mask)
     return layout.flat(state), layout
 
 
