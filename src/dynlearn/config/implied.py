@@ -44,6 +44,7 @@ def path_key(given: Config) -> str | None:
         # A record's coefficients are its columns, and no path.
         "system.reduce": given.get("system.reduce") not in (None, IF_LARGE) and system != "data",
         "model=conv": model == "conv",
+        "model=lim": model == "lim" and system != "data",
     }
     return next(filter(asking.get, asking), None)
 

@@ -36,7 +36,11 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     baseline = code.pop("baseline", section.baseline)
     if section.stochastic and "stochastic" not in accepted:
         raise UserError(f"system.stochastic: system={section.kind} draws no noise. Leave it out.")
-    shared = {key: getattr(section, key) for key in ("timeout", "stochastic") if key in accepted}
+    shared = {
+        key: getattr(section, key)
+        for key in ("timeout", "stochastic", "variables")
+        if key in accepted
+    }
     system = make_system(section.kind, **section.parameters | step | shared | code)
     observe = observe if callable(observe) else section.observe
     observe = None if observe == list(range(system.dim)) else observe
@@ -49,7 +53,8 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
         if settings.source is None and settings.system.dim is None:  # or else the modes are stored
             Mesh.of(system.view.layout, *mesh)  # refuses a bad file before the path is paid for
     given |= {"system.stochastic": section.stochastic, "system.coarsen": section.coarsen}
-    key = path_key(given | {"system.grid": grid, "system.reduce": mesh and AUTO})
+    given |= {"system": section.kind, "model": settings.model.name, "system.grid": grid}
+    key = path_key(given | {"system.reduce": mesh and AUTO})
     if key and system.user_defined and system.known is not None:
         raise UserError(f"system.known cannot be used with {key}. Leave one of them out.")
     if key or system.along_path:
