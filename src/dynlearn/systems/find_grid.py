@@ -10,6 +10,7 @@ from dynlearn.dynamics.grid import MOST_AXES, MOST_FIELDS, Grid
 SHORTEST_AXIS = 8  # points. A shorter first axis counts fields
 PULSE = 1e-2  # of the state's size: small, but far above the rounding of float32
 LOCAL = 3  # times as strongly as the farthest points must a pulse's neighbours feel it
+FELT = 0.1  # of the strongest answer to a pulse, beside its own place
 WRAPS = 0.2  # of what the neighbours feel, which must come round the end of a periodic axis
 
 
@@ -28,6 +29,17 @@ def with_fields_first(shape: tuple[int, ...], is_complex: bool) -> Grid | None:
         return None
     grid = Grid((shape[-1], *shape[:-1]), (True,) * (len(shape) - 1), is_complex)
     return grid if grid.fields <= MOST_FIELDS and len(grid.axes) <= MOST_AXES else None
+
+
+def _is_scattered(felt: ndarray) -> bool:
+    """Whether a pulse in the middle of an axis is `felt` in many clusters, with more gaps between.
+
+    So it is where a mesh is numbered row by row. A wave on a grid has two fronts at the most.
+    """
+    others = np.delete(felt, len(felt) // 2)
+    places = np.flatnonzero(felt > FELT * others.max())
+    clusters = 1 + np.count_nonzero(np.diff(places) > 1)
+    return bool(clusters > 2 and 2 * len(places) < np.ptp(places) + 1)
 
 
 def find_grid(likely: Grid, start: ndarray, step: Callable[[ndarray], ndarray]) -> Grid | None:
@@ -53,7 +65,7 @@ def find_grid(likely: Grid, start: ndarray, step: Callable[[ndarray], ndarray]) 
         others = tuple(i for i in range(len(middle)) if i != axis)
         inner, first, last = (felt[i].max(others) for i in (0, 1 + 2 * axis, 2 + 2 * axis))
         near = inner[[n // 2 - 1, n // 2 + 1]].max()
-        if not near > LOCAL * inner[0]:
+        if not near > LOCAL * inner[0] or _is_scattered(inner):
             return None
         # A flow may carry the pulse one way only, so both ends are tried.
         periodic.append(bool(max(first[-1], last[0]) > WRAPS * max(first[1], last[-2], near / 10)))

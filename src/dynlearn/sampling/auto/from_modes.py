@@ -8,6 +8,7 @@ from numpy import ndarray
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.dynamics.space import Space
+from dynlearn.models import model_class
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.auto.from_path import LONGEST_MOVE, SOLVER_MOVE, Coordinates, Form
 from dynlearn.sampling.auto.state import Calibration
@@ -61,7 +62,8 @@ class Coefficients(Coordinates):
         spread = math.sqrt(coefficients.var((0, 1)).sum())
         self.system, self.first = system, first
         self.delays = None if "system.delays" in settings.automatic else settings.system.delays
-        move = math.inf if system.whole_times else self.motion / spread
+        as_map = system.whole_times or model_class(settings.model.name).noisy_map
+        move = math.inf if as_map else self.motion / spread
         self.form = Form(1.0, move, delays=self.delays)
         batched = system.full.is_map or system.simulator is None
         self.at_once = int(np.clip(4_000_000 // system.full.dim, 1, 64)) if batched else 1

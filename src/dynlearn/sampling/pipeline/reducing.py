@@ -46,7 +46,9 @@ def _is_ring(system: System) -> bool:
 
 def insists_on_reducing(system: System, settings: Settings) -> bool:
     """Whether the `settings` ask for modes, or the `system`'s mask leaves no other choice."""
-    asked = settings.tree["system"].get("reduce") not in (None, IF_LARGE)
+    section, value = settings.system, settings.tree["system"].get("reduce")
+    on_a_mesh = section.weights is not None or section.nodes is not None
+    asked = on_a_mesh if value == IF_LARGE else value is not None
     return not system.recorded and (asked or len(system.view.layout.mask) > 0)
 
 
@@ -60,10 +62,11 @@ def reduces(system: System, settings: Settings, given: dict[str, Any]) -> bool:
     """
     value, conflict = settings.tree["system"].get("reduce"), _conflict(system, settings, given)
     if insists_on_reducing(system, settings):
-        cause = "system.reduce" if value not in (None, IF_LARGE) else "NaN in system.u0"
+        masked = value in (None, IF_LARGE) and len(system.view.layout.mask)
+        cause = "A state with NaN in system.u0" if masked else "A reduced state"
         if conflict or value is None:
             other = conflict or "system.reduce=null"
-            raise UserError(f"{cause} cannot be used with {other}. Leave one of them out.")
+            raise UserError(f"{cause} cannot have {other}. Leave that out.")
         return True
     large = value == IF_LARGE and system.dim > LARGE
     found = large and not (conflict or _prefers_whole_state(settings) or _is_ring(system))
