@@ -7,6 +7,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from dynlearn.dynamics.space import States
+
 CIRCLE = 16  # points
 SERIES_TERMS, SERIES_RADIUS = 6, 0.5  # leave an error of 3e-6, far below the method's own
 
@@ -57,11 +59,11 @@ def diagonal_coefficients(symbol: Tensor, h: float) -> list[Tensor]:
     return [x.to(symbol.dtype) for x in ((z / 2).exp(), z.exp(), *(h * x.mean(1) for x in rings))]
 
 
-def block_times(z: Tensor, blocks: Tensor) -> Tensor:
+def block_times(z: States, blocks: States) -> States:
     """`[n, ...]` rows `z`, times an `[n, n, ...]` matrix for each of their elements."""
     total = blocks[:, 0] * z[0]
     for column in range(1, len(z)):
-        total = torch.addcmul(total, blocks[:, column], z[column])
+        total += blocks[:, column] * z[column]
     return total
 
 
@@ -97,11 +99,11 @@ def block_coefficients(blocks: Tensor, h: float) -> list[Tensor]:
 
 
 def stages(
-    coefficients: Iterable[Tensor],
-    times: Callable[[Tensor, Tensor], Tensor],
-    rest: Callable[[Tensor], Tensor],
-    z: Tensor,
-) -> Tensor:
+    coefficients: Iterable[States],
+    times: Callable[[States, States], States],
+    rest: Callable[[States], States],
+    z: States,
+) -> States:
     """One step from `z`, given its `coefficients`, their product `times`, and the `rest`."""
     half, full, kick, first, middle, last = coefficients
     decayed, slope = times(z, half), rest(z)

@@ -2,19 +2,27 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from dynlearn.dynamics import exponential
+from dynlearn.dynamics._kernels.jit import array
 from dynlearn.dynamics.snapshot import SNAPSHOTS, Snapshot
+from dynlearn.dynamics.space import States
 from dynlearn.dynamics.waves import Waves
 from dynlearn.errors import UserError
+from dynlearn.models import compiled_grid
 from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.conservation import Conservation
+from dynlearn.models.dependence import Dependence
 from dynlearn.models.filters import Symbols, derivative_symbols
 from dynlearn.models.grid_network import GridNetwork
 
@@ -31,26 +39,32 @@ class Conv(Model):
     """A map that every point of a grid shares. `build` gives one of its two cases.
 
     Each field is scaled by its own spread, and its change by the size of the samples' changes.
+    Varied parameters are inputs at every point, and the source and any linear part depend on them.
 
     Args:
         waves: The transform of the fields.
         dt: The step's length.
         network: The part that is not linear.
         forcing: Whether each point has a source of its own.
+        dependence: On the varied parameters.
     """
 
-    local = on_grids = True
+    local = on_grids = reads_parameters = True
     level: Tensor
     spread: Tensor
     move: Tensor
 
-    def __init__(self, waves: Waves, dt: float, network: GridNetwork, forcing: bool) -> None:
+    def __init__(
+        self, waves: Waves, dt: float, network: GridNetwork, forcing: bool, dependence: Dependence
+    ) -> None:
         super().__init__()
         self.waves, self.grid, self.dt, self.products = waves, waves.grid, dt, network
+        self.dependence = dependence
         each = (self.grid.fields, 1, *[1] * len(self.grid.axes))
         for name in ("level", "spread", "move"):
             self.register_buffer(name, torch.full(each, float(name != "level")))
-        self.source = nn.Parameter(torch.zeros(each[0], *self.grid.points)) if forcing else None
+        sources = (self.grid.fields * len(dependence), *self.grid.points)
+        self.source = nn.Parameter(torch.zeros(sources)) if forcing else None
         self.conserved = Conservation(waves)
 
     @classmethod
@@ -62,21 +76,27 @@ class Conv(Model):
                 "are space, as system.grid=[periodic,periodic]."
             )
         waves, corrects = Waves(grid, keys["walls"] or ()), keys.get("corrects", False)
-        network = GridNetwork(waves, keys["filters"], keys["width"], keys["depth"], corrects)
+        dependence = Dependence(keys["space"].parameters)
+        size = keys["filters"], keys["width"], keys["depth"]
+        network = GridNetwork(waves, *size, corrects, dependence.count)
         if corrects:
-            return Correction(waves, keys["dt"], network, keys["forcing"])
-        return Evolution(waves, keys["dt"], network, keys["forcing"], keys["substeps"])
+            return Correction(waves, keys["dt"], network, keys["forcing"], dependence)
+        return Evolution(waves, keys["dt"], network, keys["forcing"], dependence, keys["substeps"])
 
     def initialise(self, scheme: str, generator: torch.Generator) -> None:
         self.products.initialise(generator)
 
     def extent(self) -> tuple[Tensor, Tensor]:
         middle, scale = (x.expand(-1, 1, *self.grid.points) for x in (self.level, self.spread))
-        return middle.flatten(), scale.flatten()
+        own = self.dependence
+        middles, halves = (middle.new_tensor(x) for x in (own.middles, own.halves))
+        return torch.cat([middle.flatten(), middles]), torch.cat([scale.flatten(), halves])
 
     def as_fields(self, u: Tensor) -> Tensor:
-        """`[..., dim]` states as `[fields, batch, *points]`."""
-        return u.reshape(-1, self.grid.fields, *self.grid.points).transpose(0, 1)
+        """The fields `[fields, batch, *points]` of `[..., dim]` states, or of full ones."""
+        return (
+            u[..., : self.grid.dim].reshape(-1, self.grid.fields, *self.grid.points).transpose(0, 1)
+        )
 
     @torch.no_grad()
     def adapt(self, sample: ScalingData, input_scale: float) -> None:
@@ -95,44 +115,121 @@ class Conv(Model):
         """Take what this case needs from scaled fields and their scaled changes."""
 
     @abstractmethod
-    def _multipliers(self, dtype: torch.dtype) -> list[Tensor]:
-        """What `_advance` needs of the weights, which is the same at every state."""
+    def _multipliers(self, terms: Tensor) -> list[Tensor]:
+        """What `_advance` needs of the weights, for each row of the dependence's `terms`."""
 
     @abstractmethod
-    def _advance(self, amplitudes: Tensor, prepared: dict[str, Any]) -> Tensor:
-        """The amplitudes after one step."""
+    def _advance(
+        self, amplitudes: States, multipliers: list[States], rest: Callable[[States], States]
+    ) -> States:
+        """The amplitudes after one step. The `rest` is the network and the source together."""
 
-    def prepared(self, dtype: torch.dtype) -> dict[str, Any]:
-        """What follows from the weights alone. Outside training it is kept until they change."""
-        notes: dict[Any, Any] = {}
-        learning = torch.is_grad_enabled() and self.products.inner[0].requires_grad
+    def coefficients(self, values: Tensor) -> list[Tensor]:
+        """The source's amplitudes and then the multipliers, at `[n, parameters]` scaled `values`.
+
+        Each is `[…, n, *modes]`, or has an axis of one there if it is the same at all values.
+        """
+        terms = self.dependence(values)
+        if self.source is None:
+            source = torch.zeros_like(self.level, dtype=terms.dtype)
+        else:
+            sources = self.source.to(terms).view(self.grid.fields, len(self.dependence), -1)
+            source = self.waves((terms @ sources).unflatten(2, self.grid.points))
+        return [source, *self._multipliers(terms)]
+
+    def _notes(self) -> dict[Any, Any] | None:
+        """Room for what follows from the weights, until they change. Training has none."""
+        learning = torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters())
         if self.level.is_cpu and not learning:
             with suppress(RuntimeError):  # under torch.func the weights cannot be looked at
                 if self not in SNAPSHOTS or not SNAPSHOTS[self].holds():
                     SNAPSHOTS[self] = Snapshot(self)
-                notes = SNAPSHOTS[self].notes.setdefault(torch.is_inference_mode_enabled(), {})
-        if dtype not in notes:
-            source = None if self.source is None else self.waves(self.source.to(dtype)[:, None])
-            notes[dtype] = {"symbols": self.products.symbols(dtype), "source": source}
-            notes[dtype]["multipliers"] = self._multipliers(dtype)
-        return notes[dtype]
+                return SNAPSHOTS[self].notes.setdefault(torch.is_inference_mode_enabled(), {})
+        return None
 
-    def _rest(self, amplitudes: Tensor, prepared: dict[str, Any]) -> Tensor:
-        change = self.products(amplitudes, prepared["symbols"])
-        return change if prepared["source"] is None else change + prepared["source"]
+    def _stepped(
+        self, amplitudes: States, coefficients: list[States], network: Callable[[States], States]
+    ) -> States:
+        source, *multipliers = coefficients
+        rest = network if self.source is None else lambda x: network(x) + source
+        return self._advance(amplitudes, multipliers, rest)
+
+    @property
+    def _together(self) -> int:
+        """How many states are stepped at once."""
+        return max(BATCH_POINTS // math.prod(self.grid.points), 1)
 
     def forward(self, u: Tensor) -> Tensor:
-        together = max(BATCH_POINTS * self.grid.fields // u.shape[-1], 1)
-        rows = u.reshape(-1, u.shape[-1]).split(together)
-        return torch.cat([self._rates(x) for x in rows]).reshape(u.shape)
-
-    def _rates(self, u: Tensor) -> Tensor:
         # Training's errors are far above the rounding of single precision, which halves its time.
         dtype = torch.float32 if self.training else u.dtype
+        rows, notes = u.reshape(-1, u.shape[-1]), self._notes()
+        if notes is not None and compiled_grid.suits(self.waves, rows):
+            notes = notes.setdefault(("compiled", dtype), {})
+            return torch.from_numpy(self._compiled_rates(rows.numpy(), dtype, notes)).view(u.shape)
+        notes = {} if notes is None else notes.setdefault(dtype, {})
+        rates = torch.cat([self._rates(x, dtype, notes) for x in rows.split(self._together)])
+        return pad(rates, (0, self.dependence.count)).reshape(u.shape)
+
+    def _rates(self, u: Tensor, dtype: torch.dtype, notes: dict[str, Any]) -> Tensor:
+        """The fields' rates `[n, dim]` at `[n, full]` states, worked out in `dtype`."""
+        values = self.dependence.scaled(u[:, self.grid.dim :]).to(dtype)
+        if not notes:
+            notes["symbols"] = self.products.symbols(dtype)
+            if not self.dependence.count:  # made afresh, as nothing of the state's may be kept
+                notes["coefficients"] = self.coefficients(self.level.new_zeros(1, 0, dtype=dtype))
+        coefficients = notes.get("coefficients") or self.coefficients(values)
         x = ((self.as_fields(u) - self.level.to(u)) / self.spread.to(u)).to(dtype)
         before = self.waves(x)
-        change = self.conserved(before, self._advance(before, self.prepared(dtype)))
-        return (change.to(u) * (self.spread / self.dt).to(u)).transpose(0, 1).reshape(u.shape)
+        after = self._stepped(
+            before, coefficients, lambda z: self.products(z, notes["symbols"], values)
+        )
+        change = self.conserved(before, after)
+        return (change.to(u) * (self.spread / self.dt).to(u)).transpose(0, 1).flatten(1)
+
+    def _compiled_rates(self, u: ndarray, dtype: torch.dtype, notes: dict[str, Any]) -> ndarray:
+        """`forward` by kernels, with the states shared out among PyTorch's number of threads."""
+        d, given = self.grid.dim, u[:, self.grid.dim :].tobytes()
+        if "network" not in notes:
+            symbols = self.products.symbols(dtype)
+            notes["network"] = compiled_grid.CompiledNetwork(self.products, symbols)
+        # A rollout comes again and again with the same values, and its members often share them.
+        if (last := notes.get("last", (None, None)))[0] != (u.shape, u.dtype, given):
+            values = self.dependence.scaled(torch.tensor(u[:, d:])).to(dtype).numpy()
+            distinct, which = np.unique(values, axis=0, return_inverse=True)
+            coefficients = [array(x) for x in self.coefficients(torch.from_numpy(distinct))]
+            last = notes["last"] = (u.shape, u.dtype, given), (values, which, coefficients)
+        values, which, coefficients = last[1]
+        rates, axis = np.zeros_like(u), self.grid.axes[0] - 1
+
+        @np.errstate(all="ignore")  # a member that has blown up is the caller's to report
+        def fill(rows: slice) -> None:
+            own = [x if x.shape[axis] == 1 else x.take(which[rows], axis) for x in coefficients]
+            rates[rows, :d] = self._array_rates(u[rows, :d], values[rows], own, notes["network"])
+
+        pieces = [slice(i, i + self._together) for i in range(0, len(u), self._together)]
+        if (threads := min(torch.get_num_threads(), len(pieces))) > 1:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(fill, pieces))
+        else:
+            list(map(fill, pieces))
+        return rates
+
+    def _array_rates(
+        self,
+        u: ndarray,
+        values: ndarray,
+        coefficients: list[ndarray],
+        network: compiled_grid.CompiledNetwork,
+    ) -> ndarray:
+        """As `_rates`, for `[n, dim]` states with `[n, parameters]` scaled `values`."""
+        waves, level, spread = network.waves, self.level.numpy()[:, 0], self.spread.numpy()[:, 0]
+        x = (self.grid.as_fields(u) - level.astype(u.dtype)) / spread.astype(u.dtype)
+        z = waves.amplitudes(np.ascontiguousarray(x, waves.real)[:, None])
+        before = z.reshape(len(u), -1, *waves.modes).swapaxes(0, 1)
+        after = self._stepped(before, coefficients, network.at(values))
+        before[:] = self.conserved.of_arrays(before, after)
+        change = waves.fields(z).astype(u.dtype, copy=False)
+        return (change * (spread / self.dt).astype(u.dtype)).reshape(u.shape)
 
 
 class Evolution(Conv):
@@ -143,36 +240,42 @@ class Evolution(Conv):
     """
 
     def __init__(
-        self, waves: Waves, dt: float, network: GridNetwork, forcing: bool, substeps: int
+        self,
+        waves: Waves,
+        dt: float,
+        network: GridNetwork,
+        forcing: bool,
+        dependence: Dependence,
+        substeps: int,
     ) -> None:
-        super().__init__(waves, dt, network, forcing)
+        super().__init__(waves, dt, network, forcing, dependence)
         self.substeps, self.derivative = substeps, Symbols(derivative_symbols(waves))
-        self.linear = nn.Parameter(torch.zeros(self.grid.fields**2, len(self.derivative)))
+        entries = len(dependence) * self.grid.fields**2
+        self.linear = nn.Parameter(torch.zeros(entries, len(self.derivative)))
 
     def _adapt(self, x: Tensor, change: Tensor) -> None:
         variances = self.waves.variances(x).mean(0)
         self.derivative.whiten(variances + LINEAR_FLOOR * variances.mean(), LINEAR_FLOOR)
 
-    def _multipliers(self, dtype: torch.dtype) -> list[Tensor]:
-        n, move = self.grid.fields, self.move.to(dtype)
-        blocks = self.derivative(self.linear.to(dtype).view(n, n, -1)) * move[:, None]
+    def _multipliers(self, terms: Tensor) -> list[Tensor]:
+        n, move = self.grid.fields, self.move.to(terms)
+        weights = terms @ self.linear.to(terms).view(len(self.dependence), -1)
+        symbols = self.derivative(weights.view(len(terms), n, n, -1))
+        blocks = symbols.movedim(0, 3) * move[:, None, None]  # [n, n, 1, rows, *modes]
         # Gershgorin's bound on each wave's rate of growth. The rest of it is left to the network.
         even = (blocks + blocks.transpose(0, 1).conj()).detach() / 2
         own = even.diagonal().movedim(-1, 0).real
         growth = (even.abs().sum(1) - own.abs() + own).amax(0)
         excess = (growth - MOST_GROWTH * self.substeps).relu()
         blocks = blocks - torch.eye(n).to(excess).view(n, n, *[1] * excess.ndim) * excess
-        found = exponential.block_coefficients(blocks, 1 / self.substeps)
+        found = [x[:, :, 0] for x in exponential.block_coefficients(blocks, 1 / self.substeps)]
         return found[:2] + [x * move for x in found[2:]]
 
-    def _advance(self, amplitudes: Tensor, prepared: dict[str, Any]) -> Tensor:
+    def _advance(
+        self, amplitudes: States, multipliers: list[States], rest: Callable[[States], States]
+    ) -> States:
         for _ in range(self.substeps):
-            amplitudes = exponential.stages(
-                prepared["multipliers"],
-                exponential.block_times,
-                lambda x: self._rest(x, prepared),
-                amplitudes,
-            )
+            amplitudes = exponential.stages(multipliers, exponential.block_times, rest, amplitudes)
         return amplitudes
 
 
@@ -186,8 +289,10 @@ class Correction(Conv):
     miss: Tensor
     gain: Tensor
 
-    def __init__(self, waves: Waves, dt: float, network: GridNetwork, forcing: bool) -> None:
-        super().__init__(waves, dt, network, forcing)
+    def __init__(
+        self, waves: Waves, dt: float, network: GridNetwork, forcing: bool, dependence: Dependence
+    ) -> None:
+        super().__init__(waves, dt, network, forcing, dependence)
         self.register_buffer("miss", torch.ones(self.grid.fields, 1, *waves.modes))
         self.register_buffer("gain", torch.ones_like(self.miss))
 
@@ -196,12 +301,14 @@ class Correction(Conv):
         usual = math.prod(self.waves.periods) ** 0.5  # of white noise of the same size
         self.miss.copy_(sizes / usual + FAINTEST_MISS)
 
-    def _multipliers(self, dtype: torch.dtype) -> list[Tensor]:
-        return [self.gain.to(dtype), (self.gain * self.move * self.miss).to(dtype)]
+    def _multipliers(self, terms: Tensor) -> list[Tensor]:
+        return [self.gain.to(terms), (self.gain * self.move * self.miss).to(terms)]
 
-    def _advance(self, amplitudes: Tensor, prepared: dict[str, Any]) -> Tensor:
-        gain, size = prepared["multipliers"]
-        return gain * amplitudes + size * self._rest(amplitudes, prepared)
+    def _advance(
+        self, amplitudes: States, multipliers: list[States], rest: Callable[[States], States]
+    ) -> States:
+        gain, size = multipliers
+        return gain * amplitudes + size * rest(amplitudes)
 
     @torch.no_grad()
     def keep_variances(self, pairs: Iterable[Tensor]) -> None:

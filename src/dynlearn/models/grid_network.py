@@ -28,19 +28,22 @@ class GridNetwork(nn.Module):
         width: The products in a layer, and the tanh units.
         depth: The layers.
         filtered: Whether filters stand between the layers too, which widens their reach.
+        shared: Further inputs that are the same at every point, as varied parameters are.
     """
 
     limit: Tensor
     marks: Tensor
 
-    def __init__(self, waves: Waves, filters: int, width: int, depth: int, filtered: bool) -> None:
+    def __init__(
+        self, waves: Waves, filters: int, width: int, depth: int, filtered: bool, shared: int = 0
+    ) -> None:
         super().__init__()
         fields, symbols = waves.grid.fields, filter_symbols(waves)
         self.waves, self.filters, self.width = waves, filters, width
         self.reading, self.writing = Symbols(symbols), Symbols(symbols)
         self.register_buffer("marks", waves.wall_marks().flatten(1), persistent=False)
         own, count = fields * (1 + filters), len(symbols)
-        read = own + len(self.marks)
+        read = own + len(self.marks) + shared
         handed = fields * max(filters, math.ceil(CHANNELS / fields))
         self.register_buffer("limit", torch.tensor(1e6))
 
@@ -89,13 +92,15 @@ class GridNetwork(nn.Module):
             pieces.append(torch.addmm(of_products, outer[:, self.width :], c.tanh()))
         return torch.cat(pieces, 1) if len(pieces) > 1 else pieces[0]
 
-    def forward(self, amplitudes: Tensor, symbols: list[Tensor]) -> Tensor:
-        """The change at these `amplitudes`, with what `symbols` gave."""
+    def forward(self, amplitudes: Tensor, symbols: list[Tensor], values: Tensor) -> Tensor:
+        """The change at `amplitudes`, with what `symbols` gave and `[batch, shared]` values."""
         waves, (first, last, *between) = self.waves, symbols
         shape = (-1, *amplitudes.shape[:2], *waves.grid.points)
         x = waves.fields(torch.cat([amplitudes[None], first * amplitudes]))
         x = x.reshape(len(x) * shape[1], -1).clamp(-float(self.limit), float(self.limit))
         given = torch.cat([x, self.marks.to(x).repeat(1, shape[2])]) if waves.walls else x
+        if values.shape[1]:
+            given = torch.cat([given, values.T.repeat_interleave(math.prod(shape[3:]), 1)])
         handed = None
         for i in range(len(self.inner)):
             inputs = given if handed is None else torch.cat([given, handed])

@@ -43,8 +43,8 @@ def _wave_arrays(conv: Conv) -> dict[str, ndarray]:
 def _weight_arrays(conv: Conv) -> dict[str, ndarray]:
     """What was learned, by the names in C."""
     network, modes, n = conv.products, math.prod(conv.waves.modes), conv.grid.fields
-    prepared = conv.prepared(torch.float64)
-    first, last, *between = prepared["symbols"]
+    source, *multipliers = conv.coefficients(torch.zeros(1, 0, dtype=torch.float64))
+    first, last, *between = network.symbols(torch.float64)
     unfiltered = torch.ones_like(first[:1])
     filters = {
         "FIRST_FILTERS": torch.cat([unfiltered, first]),
@@ -55,9 +55,8 @@ def _weight_arrays(conv: Conv) -> dict[str, ndarray]:
     layers = {"INNER": network.inner, "BIAS": network.biases, "OUTER": network.outer}
     for name, weights in layers.items():
         arrays |= {f"{name}{i}": x.T.numpy() for i, x in enumerate(weights)}
-    if prepared["source"] is not None:
-        arrays["SOURCE"] = _by_mode(prepared["source"], modes)
-    multipliers = prepared["multipliers"]
+    if conv.source is not None:
+        arrays["SOURCE"] = _by_mode(source, modes)
     if not isinstance(conv, Evolution):  # its multipliers are the diagonals of those matrices
         multipliers = [torch.eye(n)[..., None] * x.reshape(n, 1, modes) for x in multipliers]
     return arrays | {
