@@ -34,15 +34,19 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
     baseline = code.pop("baseline", section.baseline)
     if section.stochastic and "stochastic" not in accepted:
         raise UserError(f"system.stochastic: system={section.kind} draws no noise. Leave it out.")
-    shared = {key: getattr(section, key) for key in ("timeout", "stochastic") if key in accepted}
+    shared = {
+        key: getattr(section, key)
+        for key in ("timeout", "stochastic", "variables")
+        if key in accepted
+    }
     system = make_system(section.kind, **section.parameters | step | shared | code)
     observe = observe if callable(observe) else section.observe
     observe = None if observe == list(range(system.dim)) else observe
     require_no_counts(system, observe)
     grid = grid_for(system, settings, observe)
-    given = {"system.observe": observe, "system.baseline": baseline}
+    given, model = {"system.observe": observe, "system.baseline": baseline}, settings.model.name
     given |= {"system.stochastic": section.stochastic, "system.coarsen": section.coarsen}
-    key = path_key(given | {"system.grid": grid})
+    key = path_key(given | {"system.grid": grid, "system": section.kind, "model": model})
     if key and system.user_defined and system.known is not None:
         raise UserError(f"system.known cannot be used with {key}. Leave one of them out.")
     if key or system.along_path:
