@@ -64,7 +64,8 @@ def make_model(space: Space, name: str, **keys: Any) -> Model:
     """
     if kinks := keys.get("kinks") or []:
         _require_possible(kinks, space, name, keys.get("delays"))
-    plain = space.read == space.compared and not space.angles and not kinks
+    taken = space.compared + len(space.parameters) * model_class(name).reads_parameters
+    plain = space.read in (space.compared, taken) and not space.angles and not kinks
     features = None if plain else Features(space, kinks, model_class(name).harmonics)
     inputs = space.read if features is None else len(features)
     model = model_class(name).build(inputs, space.compared, space=space, features=features, **keys)

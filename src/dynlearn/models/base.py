@@ -65,6 +65,8 @@ class Model(Field, ABC):
         harmonics: So many multiples of a forcing's phase are among its features.
         dense: Its trained weights are those of one dense `Network`, as Gauss–Newton needs.
         takes_kinks: It can read the distances to `model.kinks` as further inputs.
+        reads_parameters: It takes the varied parameters as they are, after the coordinates, and
+            gives them rates of zero. Any other model gets them among its features.
         has_linear_part: It learns a stiff linear part. That needs the system's growth rates in
             `ScalingData.linear`, smooth perturbations, and the exponential solver in `solver`.
         user_defined: It runs the user's code, which `load` must be given again.
@@ -79,6 +81,7 @@ class Model(Field, ABC):
     harmonics: ClassVar[int] = 1
     dense: ClassVar[bool] = False
     takes_kinks: ClassVar[bool] = False
+    reads_parameters: ClassVar[bool] = False
     has_linear_part: ClassVar[bool] = False
     user_defined: ClassVar[bool] = False
     batch_sites: ClassVar[int] = 640
