@@ -2,6 +2,7 @@
 system:
   kind: data
   path: null          # a file, a list of files, a folder or a glob
+  reduce: if_large    # fields on no regular grid, and wide tables, become leading modes
   time_column: null
   id_column: null
   columns: null

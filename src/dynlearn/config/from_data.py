@@ -2,14 +2,23 @@
 
 from contextlib import suppress
 
-from dynlearn.config.tree import AUTO, Config
+from dynlearn.config.tree import AUTO, IF_LARGE, Config
 from dynlearn.errors import UserError
 
 ALONG_PATH = {"data.sampler": "path", "method": "naive"}
 # Whoever sets one of these means a model of columns, or of leading modes.
-NOT_ON_GRIDS = tuple(
-    f"system.{key}" for key in ("reduce", "period", "angles", "inputs", "delays", "columns")
-)
+OF_MODES = ("system.reduce", "system.weights", "system.nodes")
+OF_COLUMNS = ("system.angles", "system.inputs", "system.columns")
+NOT_ON_GRIDS = (*OF_MODES, *OF_COLUMNS, "system.period", "system.delays")
+
+
+def first_set(keys: Config, among: tuple[str, ...]) -> str | None:
+    """The first `among` some dotted `keys` that is set, and is not left to dynlearn."""
+    for key in among:
+        value, usual = keys.get(key), IF_LARGE if key == "system.reduce" else AUTO
+        if not (value is None or value is False or isinstance(value, str) and value == usual):
+            return key
+    return None
 
 
 def implied_by_data(given: Config) -> Config:
@@ -20,7 +29,7 @@ def implied_by_data(given: Config) -> Config:
     open_to_it = (
         model in (AUTO, "conv")
         and given.get("method", "naive") == "naive"
-        and not any(given.get(key) for key in NOT_ON_GRIDS)
+        and not first_set(given, NOT_ON_GRIDS)
     )
     found = {}
     if grid == AUTO and open_to_it and (kinds := _kinds(given)):

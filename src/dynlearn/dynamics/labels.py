@@ -56,6 +56,25 @@ class Labels:
         attrs = self.coords[name].attrs if name in self.coords else self.attrs.get(name, {})
         return f"{name} ({attrs['units']})" if attrs.get("units") else name
 
+    def plane(self) -> list[str]:
+        """The two coordinates that place each point on a map, across and up; or none."""
+        numeric = {k: x for k, x in self.coords.items() if np.array(x.values).dtype.kind in "if"}
+        # An axis's own coordinate may only number its points, where others say where they are.
+        names = sorted(numeric, key=lambda name: name in self.dims)
+        across = next(filter(is_across, names), None)
+        up = next((name for name in names if re.match("n?y|.*lat|north", name.lower())), None)
+        return [across, up] if across and up and across != up else []
+
+    def spread(self, name: str) -> np.ndarray:
+        """The values of the coordinate with this `name` at each point, `[*shape]`."""
+        return self.broadcast(np.array(self.coords[name].values, float), self.coords[name].dims)
+
+    def broadcast(self, values: np.ndarray, dims: list[str]) -> np.ndarray:
+        """`values` along some of the `dims`, in any order, at each point, `[*shape]`."""
+        ordered = values.transpose([dims.index(dim) for dim in self.dims if dim in dims])
+        others = [i for i, dim in enumerate(self.dims) if dim not in dims]
+        return np.broadcast_to(np.expand_dims(ordered, others), self.shape)
+
     def plain(self) -> dict[str, Any]:
         """As JSON can hold them."""
         coords = {name: vars(x) for name, x in self.coords.items()}  # which may be large

@@ -6,11 +6,11 @@ import numpy as np
 from numpy import ndarray
 
 from dynlearn.dynamics.grid import Grid
-from dynlearn.dynamics.labels import Labels, is_across
 from dynlearn.dynamics.time_series.climate import Gap
 from dynlearn.dynamics.time_series.twins import SEPARATION, settled_rate, twin_growth
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.held_out_rows import HeldOutRows, Step, repeated, stepper
+from dynlearn.evaluation.maps import add_axes
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.statistical_checks import TWIN_TOLERANCE
@@ -31,19 +31,6 @@ def picture(grid: Grid, states: ndarray) -> ndarray:
     return x[tuple(slice(None, None, n) for n in strides)].astype(np.float32)
 
 
-def _axes(labels: Labels, grid: Grid) -> dict[str, ndarray]:
-    """The names of a `picture`'s axes in the data, and where their first and last points lie."""
-    dims = labels.dims[-len(grid.axes) :][:2]
-    ends = [[0, n - 1] for n in grid.points[:2]]
-    for end, dim in zip(ends, dims, strict=True):
-        values = np.array(labels.coords[dim].values) if dim in labels.coords else np.empty(0, str)
-        if values.dtype.kind in "if":  # longitudes may jump by a turn
-            end[:] = values[0], values[0] + np.median(np.diff(values)) * (len(values) - 1)
-    turned = len(dims) > 1 and not is_across(dims[0])
-    titles = np.array([labels.title(dim) for dim in dims])
-    return {"axis_names": titles, "axis_ends": np.array(ends, float), "turned": np.array([turned])}
-
-
 def forecasts(context: Context, results: Results) -> None:
     """Add for how long each side's forecasts stay correlated, and the frames of one of them."""
     held, grid = HeldOutRows(context), context.space.grid
@@ -62,8 +49,7 @@ def forecasts(context: Context, results: Results) -> None:
         frame_time=every * context.dt,
         lag=context.climate.interval or context.dt,
     )
-    if (labels := context.system.labels) is not None:
-        results.add("fields/", _axes(labels, grid))
+    add_axes(results, context.system.labels, len(grid.axes))
     for side, dynamics in context.sides.items():
         frames, step = [truth[:1]], stepper(context, dynamics)
         while len(frames) < len(truth):

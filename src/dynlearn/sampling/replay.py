@@ -8,11 +8,11 @@ from numpy import ndarray
 from torch import Tensor
 
 from dynlearn.config.schema import Settings
-from dynlearn.dynamics.sampling import spread_evenly
+from dynlearn.dynamics.sampling import held_out, spread_evenly
 from dynlearn.errors import UserError
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.auto.from_fields import Fields
-from dynlearn.sampling.auto.from_path import held_out, spin_up
+from dynlearn.sampling.auto.from_path import spin_up
 from dynlearn.sampling.auto.from_snapshots import Snapshots
 from dynlearn.sampling.auto.pilot import Pilot
 from dynlearn.sampling.auto.sizes import first_estimates
@@ -83,7 +83,7 @@ class Replayer:
             for run, own in self.stretches:
                 size = next(system.record.runs[run].blocks()).stop
                 for start in own[::size]:
-                    block = system.read(run, slice(start, min(start + size, own.stop)))
+                    block = system.record.runs[run][start : min(start + size, own.stop)]
                     states[done : done + len(block)] = block
                     done += len(block)
                     tick(len(block))
@@ -119,7 +119,7 @@ class Replayer:
         found = self.path.segments(starts[:, 2].clamp(min=0), m)
         for i, (run, row, place) in enumerate(starts.tolist()):
             if place < 0:
-                found[i] = torch.from_numpy(self.system.read(run, slice(row, row + m + 1)))
+                found[i] = torch.from_numpy(self.system.record.runs[run][row : row + m + 1])
         return found
 
 

@@ -20,13 +20,12 @@ if TYPE_CHECKING:  # pandas is slow to import
 
 
 class _FirstRow(System):
-    """Stands where the simulator would: it has the `first` state, shaped, and the step `dt`."""
+    """Stands where a simulator would: it has the first state of a `record`, in a `layout`."""
 
-    def __init__(self, first: np.ndarray, dt: float) -> None:
-        self.layout = Layout(first.shape, first.dtype)
-        super().__init__(Absent(), self.layout.dim)
-        self.integrator = Integrator("iterate", dt)
-        self.first = torch.from_numpy(self.layout.flat(first))
+    def __init__(self, record: "FieldRecord", layout: Layout) -> None:
+        super().__init__(Absent(), layout.dim)
+        self.layout, self.integrator = layout, Integrator("iterate", record.dt)
+        self.first = torch.from_numpy(record.runs[0][:1])
 
     def initial_states(self, count: int, generator: torch.Generator) -> Tensor:
         return self.first.expand(count, -1)
@@ -47,12 +46,7 @@ class Replayed(Observed):
             )
         if len(shape) > axes + 1:  # each level of each variable is a field
             shape = (math.prod(shape[:-axes]), *shape[-axes:])
-        first = record.runs[0][:1].reshape(shape)
-        grid = Grid.of(shape, kinds, np.iscomplexobj(first))
-        super().__init__(_FirstRow(first, record.dt), None, None, {}, grid)
+        layout = Layout(shape, np.dtype(complex if record.runs[0].is_complex else float))
+        grid = Grid.of(shape, kinds, layout.is_complex)
+        super().__init__(_FirstRow(record, layout), None, None, {}, grid)
         self.record, self.labels = record, record.labels
-
-    def read(self, run: int, rows: slice) -> np.ndarray:
-        """These `rows` of the `run` with this number, as flat real states `[n, dim]`."""
-        x = self.record.runs[run][rows]
-        return np.hstack([x.real, x.imag]) if np.iscomplexobj(x) else x

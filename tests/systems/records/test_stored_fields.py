@@ -79,7 +79,9 @@ def test_a_file_for_each_snapshot_or_for_each_variable():
                 f"{name}{part}.nc"
             )
     np.testing.assert_array_equal(read("[uv]?.nc")[1], [BOTH])
-    np.testing.assert_array_equal(read("[uv]?.nc", variables=["v"])[1], [V.swapaxes(1, 2).reshape(60, -1)])
+    np.testing.assert_array_equal(
+        read("[uv]?.nc", variables=["v"])[1], [V.swapaxes(1, 2).reshape(60, -1)]
+    )
 
 
 @pytest.mark.parametrize("later", [0, 30])
@@ -210,7 +212,7 @@ def test_the_first_axis_of_an_array_is_time_if_it_joins_like_states():
 def test_the_weights_of_latitudes_are_the_areas_of_their_bands():
     edges = np.radians(np.linspace(90, -90, 13))
     data = dataset().rename(y="lat").assign_coords(lat=np.linspace(82.5, -82.5, 12))
-    weights = area_weights(read(data)[0].labels).reshape(2, 12, 16)
+    weights = area_weights(read(data)[0].labels)
     areas = -np.diff(np.sin(edges))
-    np.testing.assert_allclose(weights[1, :, 3] / weights[0, :, 0].sum(), areas / 2)
+    np.testing.assert_allclose(weights[:, 3] / weights[:, 0].sum(), areas / 2)
     assert area_weights(read(dataset())[0].labels) is None

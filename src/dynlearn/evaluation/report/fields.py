@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
 
-from dynlearn.analysis.figure_style import FAINT, REFERENCE, panels, plain, strips
+from dynlearn.analysis.figure_style import FAINT, REFERENCE, panels, strips
 from dynlearn.evaluation.report.findings import Animation, Findings
+from dynlearn.evaluation.report.maps import draw_map, map_axes, tallness, upright
 from dynlearn.evaluation.statistics.correlation import GOOD
 
 TITLES = {"reference": "simulator", "learned": "model", "baseline": "baseline alone"}
@@ -18,32 +19,12 @@ PANEL_PIXELS, GAP_PIXELS, LABEL_PIXELS, FRAME_MILLISECONDS = 192, 6, 18, 120
 
 
 def _sides(run: Findings, key: str) -> dict[str, np.ndarray]:
-    """Each side's pictures, whose last axes are space: first across, then up, both rising."""
-    found = {x: run[f"fields/{x}_{key}"] for x in TITLES if run.has(f"fields/{x}_{key}")}
-    if not run.has("fields/axis_ends"):
-        return found
-    ends = run["fields/axis_ends"]
-    falling = [i - len(ends) for i, (first, last) in enumerate(ends) if last < first]
-    rising = {side: np.flip(x, falling) for side, x in found.items()}
-    return {
-        side: x.swapaxes(-1, -2) if run["fields/turned"][0] else x for side, x in rising.items()
-    }
-
-
-def _axes(run: Findings) -> list[tuple[str, float, float]]:
-    """The name and the two edges of each axis of the data, in the order that `_sides` gives."""
-    if not run.has("fields/axis_ends"):
-        return []
-    names, ends = run["fields/axis_names"], np.sort(run["fields/axis_ends"])
-    points = run.config["system"]["shape"][-len(run.config["system"]["grid"]) :]
-    halves = [(high - low) / (n - 1) / 2 for (low, high), n in zip(ends, points, strict=False)]
-    edges = ends + np.outer(halves, [-1, 1])
-    found = [(plain(name, 30), low, high) for name, (low, high) in zip(names, edges, strict=True)]
-    return found[::-1] if run["fields/turned"][0] else found
+    keys = {side: f"fields/{side}_{key}" for side in TITLES}
+    return {side: upright(run, run[x]) for side, x in keys.items() if run.has(x)}
 
 
 def _title(run: Findings, side: str) -> str:
-    return "data" if side == "reference" and run.has("fields/axis_ends") else TITLES[side]
+    return "data" if side == "reference" and run.metrics.get("reference/recorded") else TITLES[side]
 
 
 def look_of(run: Findings, side: str) -> dict[str, object]:
@@ -62,32 +43,26 @@ def _range(run: Findings, field: int) -> dict[str, float]:
 def snapshots(run: Findings) -> Figure:
     """One forecast at a few times, or whole for one axis of space; and the long runs' ends."""
     frames, ends, dt = _sides(run, "frames"), _sides(run, "last"), run["fields/frame_time"]
-    count, shown = len(frames["reference"]), {"cmap": COLOURS, "origin": "lower"} | _range(run, 0)
+    count, shown = len(frames["reference"]), {"cmap": COLOURS} | _range(run, 0)
     if frames["reference"].ndim == 3:
         figure, axes = strips(len(frames), height=1.9)
-        name, low, high = (_axes(run) or [("point", 0, run.config["system"]["shape"][-1])])[0]
+        name, low, high = (map_axes(run) or [("point", 0, run.config["system"]["shape"][-1])])[0]
         for panel, (side, x) in zip(axes, frames.items(), strict=True):
             extent = (0, dt * count, low, high)
-            image = panel.imshow(x[:, 0].T, aspect="auto", extent=extent, **shown)
+            image = panel.imshow(x[:, 0].T, aspect="auto", origin="lower", extent=extent, **shown)
             panel.set(title=_title(run, side), ylabel=name)
         caption = "One forecast from a held-out state."
     else:
         moments = np.linspace(0, count - 1, 5).astype(int)[1:]
-        across, up = [x[0] for x in _axes(run)] or ["", ""]
-        edges = [edge for x in _axes(run) for edge in x[1:]] or None
-        tall = np.divide(*np.diff(edges)[[2, 0]]) if edges else 1
-        # Axes in different units, or a long channel, are not drawn to scale.
-        shown["aspect"] = "equal" if 1 / 3 < tall < 3 else "auto"
-        figure, axes = panels(5 * len(frames), 5, height=0.55 + 1.3 * np.clip(tall, 0.6, 1))
+        height = 0.55 + 1.3 * float(np.clip(tallness(run), 0.5, 1))
+        figure, axes = panels(5 * len(frames), 5, height=height)
         for row, (side, x) in enumerate(frames.items()):
             titles = [f"t = {dt * i:.3g}" for i in moments] + ["after the long run"]
             states = [*x[moments], ends.get(side, np.full_like(x[0], np.nan))]
             for panel, state, title in zip(axes[5 * row :], states, titles, strict=False):
-                image = panel.imshow(state[0].T, extent=edges, **shown)
-                panel.set(title=title * (row == 0), xlabel=across, ylabel=up)
-                panel.set(**{} if edges else {"xticks": [], "yticks": []})
-                panel.label_outer()
-            axes[5 * row].set_ylabel(f"{_title(run, side)}\n{up}".strip())
+                image = draw_map(panel, run, state[0], **shown)
+                panel.set_title(title * (row == 0))
+            axes[5 * row].set_ylabel(f"{_title(run, side)}\n{axes[5 * row].get_ylabel()}".strip())
         caption = (
             "One forecast from a held-out state, and the end of a long run. The last column can "
             "match only in its look; it shows a failed run if there was one."

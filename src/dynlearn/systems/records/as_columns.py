@@ -19,7 +19,7 @@ def labelled_table(source: Any, options: Options) -> Sheet:
     first = runs[0]
     check_size(source, 8 * len(runs) * len(first) * math.prod(first.shape), "expands to")
     states = np.concatenate([run[:] for run in runs])
-    if states.dtype.kind == "c":
+    if first.is_complex:
         raise UserError(
             f"{first.source} holds complex values. Save real numbers, with the real and "
             "imaginary parts in a variable each."

@@ -17,6 +17,7 @@ from dynlearn.systems.records.sampling import BadTimes, analyse
 from dynlearn.systems.records.splitting import MIN_ROWS
 from dynlearn.systems.records.stored import StoredRun, open_runs
 from dynlearn.systems.records.table import Floats, Mask
+from dynlearn.systems.records.trajectories import Trajectories
 from dynlearn.systems.records.variables import Choice
 
 SAMPLE_NUMBERS, FEWEST_SAMPLED = 2_000_000, 8  # numbers, and rows
@@ -42,11 +43,16 @@ class FieldRecord:
     land: Mask
 
     @classmethod
-    def of(cls, pieces: list[Floats], dt: float) -> "FieldRecord":
-        """Of a table's `pieces`, each `[time, numbers]`, whose rows are `dt` apart."""
-        size = pieces[0].shape[1]
-        labels = Labels(["u"], ["x"], [size])
-        return cls([StoredRun([x]) for x in pieces], dt, None, labels, np.zeros(size, bool))
+    def of(cls, table: Trajectories) -> "FieldRecord":
+        """Of a `table` that has a `dt`, and whose columns are one field."""
+        size, runs = len(table.names), [StoredRun([x]) for x in table.states]
+        labels = Labels(["u"], ["x"], [size], dates=table.dates, start=table.start or 0)
+        return cls(runs, table.dt or 1, table.starts, labels, np.zeros(size, bool))
+
+    def table(self, states: list[Floats], names: list[str]) -> Trajectories:
+        """Some `states` at the times of its runs, each `[time, d]`, in columns of these `names`."""
+        inputs = [x[:, :0] for x in states]
+        return Trajectories(states, self.dt, names, inputs, [], self.starts, self.labels.dates)
 
     @property
     def shape(self) -> tuple[int, ...]:

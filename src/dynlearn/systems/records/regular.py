@@ -1,5 +1,6 @@
 """Whether files hold fields, whether those lie on a regular grid, and which axes wrap round."""
 
+import math
 import re
 import warnings
 from collections.abc import Mapping
@@ -13,13 +14,12 @@ from dynlearn.errors import Notice, UserError, notice
 from dynlearn.systems.records.datasets import UNNAMED, open_variables
 from dynlearn.systems.records.field_record import missing_in, sample_of, usual_size
 from dynlearn.systems.records.files import LABELLED, file_format, find_files
-from dynlearn.systems.records.labelling import coordinates_of
+from dynlearn.systems.records.labelling import coordinates_of, is_even
 from dynlearn.systems.records.options import Options
 from dynlearn.systems.records.stored import StoredRun, open_runs
 from dynlearn.systems.records.variables import Choice
 
 LOOKED_AT = 16  # files, at most
-UNEVEN = 0.03  # of the mean spacing. Gaussian latitudes are within it
 SHORTEST_LINE = 16  # points of a grid with one axis; fewer are columns
 REACH = 2  # neighbours on each side, from which a point is foretold
 RELATED = 0.3  # of a point's variance, at most, is then left if the axis is one of space
@@ -34,12 +34,12 @@ def _unlike(x: np.ndarray, axis: int) -> float:
     return float(changes / (2 * sizes + 1e-300))
 
 
-def _array_choice(path: Any, choice: Choice, axes: int | None) -> Choice | None:
+def _array_choice(path: Any, choice: Choice, axes: int | None, widest: float) -> Choice | None:
     """`field_choice` for a .npy file. Its first axis is time if it joins states that are alike."""
     array = open_variables(path, "npy")["u"]
     count = len(array.shape)
     if count == 2 or count - 1 == axes or choice.runs is False:
-        return choice if axes or count > 2 else None
+        return choice if axes or count > 2 or array.shape[1] > widest else None
     if choice.runs is not None:
         return choice if axes or count > 3 else None
     strides = [slice(None, None, max(n // 32, 1)) for n in array.shape[2:]]
@@ -53,20 +53,28 @@ def _array_choice(path: Any, choice: Choice, axes: int | None) -> Choice | None:
     return replace(choice, runs=0) if counts_runs else choice
 
 
-def field_choice(keys: Mapping[str, Any], axes: int | None = None) -> Choice | None:
+def field_choice(
+    keys: Mapping[str, Any], axes: int | None = None, widest: float = math.inf
+) -> Choice | None:
     """How the files that some `system` keys name are read as fields, if they are no columns.
 
     Args:
         keys: With the `path`, and any options of the reader.
         axes: Of space, if it is known that they are a grid's, and how many.
+        widest: The most columns of a table in a .npy file. A wider one is fields.
     """
     files, choice = find_files(keys["path"]), Choice.of(Options.of(keys))
     formats = {file_format(x) for x in files}
     if formats == {"npy"}:
-        return _array_choice(files[0], choice, axes) if _is_plain(files[0]) else None
+        return _array_choice(files[0], choice, axes, widest) if _is_plain(files[0]) else None
     if not formats <= set(LABELLED) or not (space := _look(files[:1], choice)[0].fields[0].space):
         return None
     return replace(choice, fields_first=axes is not None and axes < len(space))
+
+
+def numbers_in(keys: Mapping[str, Any], choice: Choice) -> int:
+    """In one state of the fields that some `system` `keys` name, and a `choice` picks."""
+    return math.prod(_look(find_files(keys["path"])[:1], choice)[0].shape)
 
 
 def _look(files: list[Any], choice: Choice) -> list[StoredRun]:
@@ -101,7 +109,6 @@ def find_kinds(keys: Mapping[str, Any]) -> list[str] | None:
     if len(rows) < 2:  # land is missing from all
         return None
     fields = rows.reshape(len(rows), -1, *runs[0].shape[-axes:])
-    fields = np.concatenate([fields.real, fields.imag], 1) if np.iscomplexobj(fields) else fields
     anomalies = fields - fields.mean(0)
     anomalies /= anomalies.std((0, *range(-axes, 0)), keepdims=True) + 1e-300
     names = runs[0].fields[0].space[-axes:]
@@ -119,7 +126,7 @@ def _axes_of_space(run: StoredRun) -> int:
     if np.prod(run.shape[: -len(long)]) > MOST_FIELDS:
         return 0
     own = {dim: coordinates[dim].read() for dim in long if dim in coordinates}
-    if not all(map(_is_even, own.values())):
+    if not all(map(is_even, own.values())):
         return 0
     if len(long) > 1:
         return len(long)
@@ -127,16 +134,8 @@ def _axes_of_space(run: StoredRun) -> int:
     (dim,) = long
     placed = dim in own and coordinates[dim].dtype.kind == "f"
     named = _OF_SPACE.fullmatch(dim.lower()) or dim.startswith(UNNAMED)
-    scattered = any(not _is_even(x.read()) for x in coordinates.values() if x.dims == (dim,))
+    scattered = any(not is_even(x.read()) for x in coordinates.values() if x.dims == (dim,))
     return int(sizes[dim] >= SHORTEST_LINE and bool(placed or named) and not scattered)
-
-
-def _is_even(values: np.ndarray) -> bool:
-    if values.dtype.kind != "f":
-        return False
-    steps = np.diff(values)
-    steps = np.where(abs(steps - np.median(steps)) > 359, steps % 360, steps)  # at the date line
-    return bool(np.ptp(steps) <= UNEVEN * abs(steps.mean()))
 
 
 def _kind(x: np.ndarray, name: str) -> str | None:

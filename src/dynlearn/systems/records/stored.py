@@ -52,7 +52,7 @@ class Chain:
 
 @dataclass(frozen=True, eq=False)
 class StoredRun:
-    """One run. `run[a:b]` reads these rows as `[n, numbers]`.
+    """One run. `run[a:b]` reads these rows as `[n, numbers]`, with any imaginary parts last.
 
     Attributes:
         arrays: One for each variable, with time first.
@@ -79,6 +79,10 @@ class StoredRun:
         return (len(self.arrays),) * (len(self.arrays) > 1) + tuple(self.arrays[0].shape[1:])
 
     @property
+    def is_complex(self) -> bool:
+        return any(x.variable.dtype.kind == "c" for x in self.fields)
+
+    @property
     def names(self) -> list[str]:
         """Of the variables."""
         return [x.variable.path for x in self.fields]
@@ -99,6 +103,7 @@ class StoredRun:
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         flat = self.states(rows).reshape(-1, math.prod(self.shape))
+        flat = np.hstack([flat.real, flat.imag]) if self.is_complex else flat
         return flat if self.land is None else np.where(self.land, np.nan, flat)
 
     def blocks(self, stride: int = 1) -> Iterator[slice]:

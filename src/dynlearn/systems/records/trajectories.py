@@ -11,7 +11,7 @@ from dynlearn.errors import UserError, notice
 from dynlearn.systems.records.arrays import array_table, check_upright
 from dynlearn.systems.records.as_columns import labelled_table
 from dynlearn.systems.records.binary import load_arrays
-from dynlearn.systems.records.files import LABELLED, PathLike, check_size, file_format, find_files
+from dynlearn.systems.records.files import LABELLED, check_size, file_format, find_files
 from dynlearn.systems.records.interval import Interval, common_interval
 from dynlearn.systems.records.options import Key, Options
 from dynlearn.systems.records.roles import assign_roles
@@ -50,7 +50,7 @@ class _File:
 
 
 def read_trajectories(
-    path: PathLike | Iterable[PathLike],
+    path: Any,
     *,
     dt: float | None = None,
     time_column: Key | None = None,
@@ -92,6 +92,8 @@ def read_trajectories(
     Raises:
         UserError: A `ValueError` that names the place, the cause and the remedy.
     """
+    if isinstance(path, Trajectories):  # as the coefficients of a record's modes are
+        return path
     columns_of = time_column, id_column, columns, variable
     options = Options(dt, *columns_of, encoding, decimal, inputs, uneven, missing, variables)
     try:
