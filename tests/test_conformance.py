@@ -176,8 +176,12 @@ def test_the_evaluation_passes_a_good_model_and_reports_its_true_error(kind):
     assert record("run")["verdict"]["outcome"] in PASSES
 
 
+# Every diagnostic, with no cap, would be over a hundred thousand requests to a server.
+LOCAL_KINDS = {name: kind for name, kind in KINDS.items() if name != "umbridge"}
+
+
 @pytest.mark.parametrize(
-    "kind", with_the_rest_slow(KINDS, "torch", "forced stepper", "wrapped map")
+    "kind", with_the_rest_slow(LOCAL_KINDS, "torch", "forced stepper", "wrapped map")
 )
 def test_a_model_steps_resumes_evaluates_and_exports(kind, brief_pilot):
     code = code_overrides({"system": kind.code})

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear
+from torch.nn.functional import linear, pad
 
 from dynlearn.dynamics._kernels.jit import array, compilable
 from dynlearn.dynamics.formula import Formula, gated_layers, plain_inputs
@@ -36,11 +36,10 @@ class Products(Model):
     def __init__(self, inputs: int, width: int, outputs: int) -> None:
         super().__init__()
         self.dim = inputs
-        self.forms = nn.Parameter(torch.zeros(3 * width, inputs))
-        self.offsets = nn.Parameter(torch.zeros(3 * width))
+        # The first column of the forms and of the matrix is the constant term.
+        self.forms = nn.Parameter(torch.zeros(3, width, 1 + inputs))
         self.weights = nn.Parameter(torch.zeros(outputs, width))
-        self.matrix = nn.Parameter(torch.zeros(outputs, inputs))
-        self.bias = nn.Parameter(torch.zeros(outputs))
+        self.matrix = nn.Parameter(torch.zeros(outputs, 1 + inputs))
         for side, size in (("input", inputs), ("output", outputs)):
             self.register_buffer(f"{side}_shift", torch.zeros(size))
             self.register_buffer(f"{side}_scale", torch.ones(size))
@@ -51,18 +50,17 @@ class Products(Model):
 
     @torch.no_grad()
     def initialise(self, scheme: str, generator: torch.Generator) -> None:
-        inputs, width = self.forms.shape[1], self.weights.shape[1]
-        bounds = inputs**-0.5, inputs**-0.5, QUIET * width**-0.5
-        for weight, bound in zip((self.forms, self.offsets, self.weights), bounds, strict=True):
+        for weight, size in ((self.forms, 1), (self.weights, QUIET)):
+            bound = size * weight.shape[-1] ** -0.5
             weight.uniform_(-bound, bound, generator=generator)
 
     @torch.no_grad()
     def adapt(self, sample: ScalingData, input_scale: float) -> None:
         sample.scale_(self, input_scale, sample.alike)
         # Coefficients share one unit, and the leading ones matter most to every product.
-        own = self.input_scale[: len(self.bias)]
+        own = self.input_scale[: len(self.matrix)]
         own.fill_(own.square().mean().sqrt())
-        x = (sample.states - self.input_shift) / self.input_scale
+        x = self._scaled(sample.states)
         y = (sample.rates - self.output_shift) / self.output_scale
         self.matrix.copy_(torch.linalg.lstsq(x.double(), y.double(), 1e-6, driver="gelsd")[0].T)
 
@@ -70,46 +68,44 @@ class Products(Model):
         return self.input_shift, self.input_scale
 
     def _scaled(self, u: Tensor) -> Tensor:
-        return (u - self.input_shift.to(u)) / self.input_scale.to(u)
+        """A one, and then the scaled inputs."""
+        return pad((u - self.input_shift.to(u)) / self.input_scale.to(u), (1, 0), value=1.0)
 
-    def _rates(self, x: Tensor, products: Tensor) -> Tensor:
-        """What is linear in the scaled inputs and in their products."""
+    def _forms(self, x: Tensor) -> tuple[Tensor, ...]:
+        return linear(x, self.forms.flatten(0, 1).to(x)).chunk(3, -1)
+
+    def _changes(self, x: Tensor, products: Tensor) -> Tensor:
+        """The part of the rates that is linear in the scaled inputs and in their products."""
         sums = linear(x, self.matrix.to(x)) + linear(products, self.weights.to(x))
         return sums * self.output_scale.to(x)
 
-    def _constant(self, like: Tensor) -> Tensor:
-        return (self.bias * self.output_scale + self.output_shift).to(like)
-
     def forward(self, u: Tensor) -> Tensor:
-        x = self._scaled(u)
-        a, b, c = linear(x, self.forms.to(x), self.offsets.to(x)).chunk(3, -1)
-        return self._rates(x, a * b * c.tanh()) + self._constant(x)
+        a, b, c = self._forms(x := self._scaled(u))
+        return self._changes(x, a * b * c.tanh()) + self.output_shift.to(u)
 
     def jvp(self, z: Tensor) -> Tensor:
         if z.shape[1] == 1:
-            return self.forward(z)
-        x, w = self._scaled(z[:, :1]), z[:, 1:] / self.input_scale.to(z)
-        a, b, c = linear(x, self.forms.to(x), self.offsets.to(x)).chunk(3, -1)
-        da, db, dc = linear(w, self.forms.to(x)).chunk(3, -1)
+            return self.forward(z[:, 0])[:, None]
+        x, w = self._scaled(z[:, :1]), pad(z[:, 1:] / self.input_scale.to(z), (1, 0))
+        (a, b, c), (da, db, dc) = self._forms(x), self._forms(w)
         gate = c.tanh()
-        changes = da * (b * gate) + db * (a * gate) + dc * (a * b * (1 - gate**2))
-        values = self._rates(x, a * b * gate) + self._constant(x)
-        return torch.cat([values, self._rates(w, changes)], 1)
+        tangents = da * (b * gate) + db * (a * gate) + dc * (a * b * (1 - gate**2))
+        values = self._changes(x, a * b * gate) + self.output_shift.to(z)
+        return torch.cat([values, self._changes(w, tangents)], 1)
 
     def working_numbers(self, columns: int, order: int) -> int:
-        return 2 * columns * len(self.forms)
+        return 6 * columns * self.weights.shape[1]
 
     def formula(self) -> Formula | None:
         """The linear terms are further products, each of an input, a one and an open gate."""
         if not compilable(self.forms):
             return None
-        forms = array(torch.cat([self.offsets[:, None], self.forms], 1).double())
-        inputs = forms.shape[1] - 1
-        own, plain = forms.reshape(3, -1, 1 + inputs), np.zeros((3, inputs, 1 + inputs))
-        plain[0, :, 1:], plain[1, :, 0], plain[2, :, 0] = np.eye(inputs), 1, OPEN
-        weights = torch.cat([self.weights, self.matrix], 1).double() * self.output_scale[:, None]
-        layers = gated_layers(
-            np.concatenate([own, plain], 1), array(weights), array(self._constant(weights))
-        )
+        own, size = array(self.forms.double()), self.forms.shape[2]
+        plain = np.zeros((3, size - 1, size))
+        plain[0, :, 1:], plain[1, :, 0], plain[2, :, 0] = np.eye(size - 1), 1, OPEN
+        both = torch.cat([self.matrix[:, :1], self.weights, self.matrix[:, 1:]], 1).double()
+        weights = array(both * self.output_scale[:, None])
+        constant = weights[:, 0] + array(self.output_shift.double())
+        layers = gated_layers(np.concatenate([own, plain], 1), weights[:, 1:], constant)
         shift, scale = (array(x.double()) for x in self.extent())
-        return Formula(plain_inputs(inputs, shift, 1 / scale), layers=layers)
+        return Formula(plain_inputs(size - 1, shift, 1 / scale), layers=layers)

@@ -17,7 +17,7 @@ from dynlearn.systems.reduction import find_modes
 
 STEPS_A_MODE = 36  # of the path. With fewer, and as many beside it, a model's step is too rough
 PRODUCTS_A_MODE, FEWEST_PRODUCTS = 5, 32
-TRAINING_STEPS, BATCH = 4000, 192
+TRAINING_STEPS, BATCH = 3000, 192
 OUTLINE = 32  # numbers of a state that show when it has settled
 BLOWN_UP = 10  # times the path's usual step: such a one has left the simulator's domain
 
