@@ -114,3 +114,39 @@ def test_stored_runs_are_learned_and_evaluated_again():
     found = dynlearn.rollout(model, as_dataset(later[:100]), 1).to_xarray().isel(time=1)
     errors = found.re + 1j * found.im - later[1:101]
     assert np.linalg.norm(errors) < 0.05 * np.linalg.norm(np.diff(later[:101], axis=0))
+
+
+def ocean(months=400):
+    """Two damped, noisy oscillations of fixed patterns, with land, from north to south."""
+    lat, lon = np.linspace(75, -75, 11), np.arange(0, 360, 20.0)
+    y, x = np.meshgrid(*map(np.radians, (lat, lon)), indexing="ij")
+    patterns = np.array([np.exp(1j * k * x) * np.cos(k * y) for k in (1, 2)])
+    z, kicks = [np.ones(2, complex)], noise(months, 2, 2) @ [0.2, 0.2j]
+    for kick in kicks[1:]:
+        z.append(0.95 * np.exp([0.3j, 0.5j]) * z[-1] + kick)
+    sst = np.where((x > 4) & (y > 0), np.nan, 15 + np.tensordot(z, patterns, 1).real)
+    time = xr.date_range("1980-01-01", periods=months, freq="MS")
+    return xr.DataArray(sst, {"time": time, "lat": lat, "lon": lon}, name="sst")
+
+
+def test_a_field_with_land_is_reduced_with_the_weights_of_its_latitudes():
+    sst, brief = ocean(), {"evaluation": "none"}
+    dynlearn.fit(sst, model="lim", overrides=brief, folder="run", progress=False)
+    model = dynlearn.load("run")
+    weights = model.modes.weights.reshape(11, 18)[:, 0]
+    np.testing.assert_allclose(weights / weights[5], np.cos(np.radians(sst.lat)))
+    assert model.reduced.dim == 4
+    t0 = model.labels.start + 399 * model.dt
+    out = dynlearn.rollout(model, sst[-1].T, 2, t0=t0).to_xarray().sst
+    assert list(out.time.dt.strftime("%Y-%m-%d")) == ["2013-04-01", "2013-05-01", "2013-06-01"]
+    np.testing.assert_allclose(out[0, 0], sst[-1])
+    assert (out.isnull() == sst[-1].isnull().drop_vars("time")).all()
+
+
+def test_a_mesh_takes_its_nodes_and_areas_from_its_file():
+    flat = ocean(100).stack(cell=["lat", "lon"]).reset_index("cell").dropna("cell")
+    areas = xr.DataArray(1 + np.arange(flat.cell.size) % 3, dims="cell")
+    data = xr.Dataset({"sst": flat.assign_attrs(cell_measures="area: size"), "size": areas})
+    modes = configure(data, {}, {})[1].modes
+    np.testing.assert_array_equal(modes.nodes, np.c_[flat.lon, flat.lat])
+    np.testing.assert_allclose(modes.weights / modes.weights[0], areas)

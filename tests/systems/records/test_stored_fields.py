@@ -112,7 +112,7 @@ def test_a_gap_and_an_unwritten_record_split_a_run():
     ],
 )
 def test_land_is_found_under_any_fill_value(fill, encoding, codes):
-    land = V[0] > 0.02
+    land = V[0] > np.median(V[0])
     dataset().u.where(~land, fill).to_netcdf("run.nc", encoding={"u": encoding})
     record, (rows,) = read("run.nc", missing=codes)
     np.testing.assert_array_equal(record.land, land.ravel())

@@ -16,7 +16,6 @@ from dynlearn.dynamics.modes import Modes
 from dynlearn.errors import UserError
 from dynlearn.models import model_class
 from dynlearn.optimizers.shooting.choice import MOST_COLUMNS
-from dynlearn.sampling.auto.from_modes import STEPS_A_MODE
 from dynlearn.sampling.pipeline.reducing import LARGE
 from dynlearn.systems.base import System
 from dynlearn.systems.data import Recorded
@@ -31,6 +30,7 @@ from dynlearn.systems.registry import build
 from dynlearn.systems.replayed import Replayed
 from dynlearn.systems.simulators.states import Layout
 
+ROWS_A_MODE = 16  # with fewer, even a linear model of the coefficients fits much that is chance
 Keys = dict[str, Any]  # the arguments of `Recorded`
 
 
@@ -147,7 +147,7 @@ def _find_modes(record: FieldRecord, settings: Settings) -> tuple[Modes, list[np
     nodes = nodes_of(labels) if section.nodes is None else section.nodes
     count = None if "system.reduce" in settings.automatic else section.reduce
     # Within the second bound a resumed run, which knows the count, finds the very same modes.
-    most = min(record.rows // STEPS_A_MODE, SKETCH_NUMBERS // layout.dim - SPARE)
+    most = min(record.rows // ROWS_A_MODE, SKETCH_NUMBERS // layout.dim - SPARE)
     return find_modes(record.runs, layout, count, weights, nodes, max(most, 1))
 
 
