@@ -17,6 +17,8 @@ ROWS = {
     "Your field": {"system": "custom"},
     "Your stepper or map": STEPPER,
     "Data": {"system": "data", "system.path": "run.csv"},
+    "Data on a grid": {"system": "data", "system.path": "run.csv", "system.grid": ["periodic"]},
+    "Data, reduced": {"system": "data", "system.path": "run.csv", "system.reduce": 2},
     "observe": STEPPER | {"system.observe": [0, 1]},
     "stochastic": STEPPER | {"system.stochastic": True},
     "baseline": STEPPER | {"system.baseline": lambda u: 0.9 * u},
@@ -125,7 +127,6 @@ def test_what_does_not_is_refused_by_the_keys_that_were_given(row, column):
 @pytest.mark.parametrize(
     ("row", "keys"),
     [
-        ("Data", {"system.grid": ["periodic"]}),
         ("Data", {"model": "conv"}),
         ("Data", {"system.observe": [0]}),
         ("observe", COLUMNS["vary"] | COLUMNS["reference"]),

@@ -13,6 +13,7 @@ from dynlearn.config.checks import resolved, validate
 from dynlearn.config.implied import path_key
 from dynlearn.config.plugins import import_plugins
 from dynlearn.config.run_folder.folder import RunFolder
+from dynlearn.config.run_folder.labels import read_labels
 from dynlearn.config.schema import SystemSettings
 from dynlearn.config.stored import lacks_plugins
 from dynlearn.config.tree import flatten
@@ -130,6 +131,7 @@ def load(
         system = _stored_part(section)
     else:
         system = kind.for_stored_model(section.parameters, section.dim or 0, known)
+    system.labels = read_labels(run)
     model = restore(system, settings, run, factory)
     for name, value in fixed.items():
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):

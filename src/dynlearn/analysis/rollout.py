@@ -1,9 +1,10 @@
 """Ensembles of a model or a system, in the user's own coordinates."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from dynlearn.config.sizes import usable_memory
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.fields import as_states
 from dynlearn.dynamics.given import whole_number
+from dynlearn.dynamics.labels import as_dataset
 from dynlearn.dynamics.noise import Draws, checked_seed, steps_of_noise
 from dynlearn.dynamics.reduced import ReducedModel
 from dynlearn.dynamics.schedule import Schedule
@@ -27,13 +29,31 @@ from dynlearn.systems.base import System
 MOST_STEPS = 10**18
 
 
-class Rollout(NamedTuple):
-    """What `rollout` returns."""
-
+class _Results(NamedTuple):
     states: Tensor  # [batch, steps // every + 1, d], starting with u0
     times: Tensor  # [steps // every + 1], in float64
     failed: Tensor  # [batch]: the member stopped being finite, and is NaN from then on
     outside: Tensor  # [batch]: at some step it was beyond the region that was learned
+
+
+class Rollout(_Results):
+    """What `rollout` returns: the `states`, their `times`, and the flags `failed` and `outside`."""
+
+    _describe: Callable[[np.ndarray, np.ndarray], Any] | None = None
+
+    def _of(self, model: Dynamics, states: Tensor) -> "Rollout":
+        """With these `states` in the place of its own, and a `model`'s names for them."""
+        found = self._replace(states=states)
+        found._describe = partial(as_dataset, model.labels, model.space, model.dt)
+        return found
+
+    def to_xarray(self) -> Any:
+        """The states as an xarray `Dataset`, along `member` and `time`.
+
+        A model of data gives it their names, coordinates and dates.
+        """
+        states, times = (x.detach().cpu().numpy() for x in (self.states, self.times))
+        return (self._describe or partial(as_dataset, None, None, None))(states, times)
 
 
 def rollout(
@@ -58,7 +78,7 @@ def rollout(
         u0: Start states, `[batch, d]`, or `[d]` for a batch of one. Their precision is that of the
             work. A start that is not finite counts as a failed member. On a grid the states may
             be shaped, and the result then is too. So may those of a reduced model, whose first
-            state is what its modes hold of `u0`.
+            state is what its modes hold of `u0`. A model of data also takes xarray objects.
         steps: How many steps to take.
         dt: The step's length; by default the run's `system.dt`. A map takes its multiples.
         every: Keep each `every`-th state.
@@ -85,12 +105,14 @@ def rollout(
     every = whole_number("every", every, 1, MOST_STEPS)
     if isinstance(t0, bool) or not isinstance(t0, Real) or not math.isfinite(t0):
         raise UserError(f"t0={t0!r}: use a finite number.")
+    if model.labels is not None and hasattr(u0, "coords"):
+        u0 = model.labels.states_of(u0)
     if isinstance(model, ReducedModel):
         u0, restored = flattened(model.modes, u0)
         _require_memory(whole := _starts(model, u0), steps, every, False)
         given = steps, dt, every, t0, parameters
         found = rollout(model.reduced, model.modes.encode(whole), *given, seed=seed, noise=noise)
-        return found._replace(states=restored(model.modes.decode(found.states)))
+        return found._of(model, restored(model.modes.decode(found.states)))
     seed = checked_seed(model.noise, seed, noise)
     u0, restored = flattened(model.space.grid, u0)
     starts = _starts(model, u0)
@@ -101,7 +123,7 @@ def rollout(
     found = advanced(
         core, starts, held * steps, dt if seed is None else None, held * every, t0, values, seed
     )
-    return found._replace(states=restored(found.states[..., -model.dim :].contiguous()))
+    return found._of(model, restored(found.states[..., -model.dim :].contiguous()))
 
 
 def advanced(

@@ -134,7 +134,7 @@ def _require_consistent(settings: Settings) -> None:
             f"model.args is for model.factory, and not for model={model.name}.",
         ),
         (
-            recorded and any(getattr(method, key) for key in WEIGHTS),
+            (recorded or system.kind == "data") and any(getattr(method, key) for key in WEIGHTS),
             f"method={method.name} asks a simulator for Jacobians or for runs from perturbed "
             "states, and system=data has trajectories alone. Leave method= out, use "
             "method=naive, or bring the simulator with system=scipy.",

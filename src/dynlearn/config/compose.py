@@ -7,6 +7,7 @@ import hydra
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from dynlearn.config.from_data import implied_by_data
 from dynlearn.config.implied import implied_groups
 from dynlearn.config.loggers import name_loggers
 from dynlearn.config.overrides import DECIDING, only, unknown_key, written
@@ -67,5 +68,8 @@ def compose(overrides: list[str], values: Config | None = None) -> Config:
         overrides: As on the command line.
         values: Dotted keys that the caller is going to set, and that may imply a group.
     """
-    implied = implied_groups(Request.of(overrides).given(values or {}))
-    return resolve(compose_raw("train", choices(implied) + overrides))
+    given = Request.of(overrides).given(values or {})
+    keys = implied_by_data(given)
+    groups = choices(implied_groups(given | keys)) + choices(keys)
+    of_data = [f"{key}={written(value)}" for key, value in keys.items()]
+    return resolve(compose_raw("train", groups + overrides + of_data))

@@ -60,8 +60,9 @@ def implied_groups(given: Config) -> dict[str, str]:
     """
     system = str(given.get("system"))
     preferred = BLACK_BOX if is_registered_simulator(system) else PREFERRED.get(system, {})
-    # Data have no simulator to follow, and the checks say so.
-    preferred = CLOSURE if path_key(given) and system != "data" else preferred
+    # Only fields on a grid are replayed. Other data have no path to follow, and the checks say so.
+    follows = system != "data" or given.get("data.sampler") == "path"
+    preferred = CLOSURE if path_key(given) and follows else preferred
     groups = {group: name for group, name in preferred.items() if group not in given}
     if "method" in preferred:
         if given.get("method", preferred["method"]) == preferred["method"]:

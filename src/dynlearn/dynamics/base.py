@@ -13,6 +13,7 @@ from dynlearn.dynamics.fields import Field, as_states, beside
 from dynlearn.dynamics.flow import Flow, Step
 from dynlearn.dynamics.given import positive_number
 from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.labels import Labels
 from dynlearn.dynamics.loop import Loop
 from dynlearn.dynamics.modes import Modes
 from dynlearn.dynamics.noise import Noise
@@ -42,6 +43,7 @@ class Dynamics(Field):
     pasts: Tensor | None = None  # [n, delays, d]: states seen in training, if it has memory
     noise: Noise | None = None  # stands for what the state does not determine
     modes: Modes | None = None  # if its state is the coefficients of some
+    labels: Labels | None = None  # the names, coordinates and dates of the data that it is from
     target: Field  # the part that is learned
     dim: int
 

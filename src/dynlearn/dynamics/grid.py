@@ -13,6 +13,7 @@ from dynlearn.errors import UserError
 KINDS = ("periodic", "bounded")
 MOST_AXES, MOST_FIELDS = 3, 16
 FEWEST_POINTS = 4  # along an axis
+SHORTEST_AXIS = 8  # points. Unless the user says, a shorter axis counts fields
 
 
 @dataclass(frozen=True)

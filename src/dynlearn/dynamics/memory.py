@@ -61,7 +61,7 @@ class Remembering(Surrogate):
         d, own = recall.columns, core.space
         space = Space.of(d, names=own.names[-d:], period=own.period, parameters=own.parameters)
         super().__init__(None, recall, space)
-        self.fixed = core.fixed
+        self.fixed, self.labels = core.fixed, core.labels
         self.integrator, self.stepping, self.noise = core.integrator, core.stepping, core.noise
         self.region = None if core.region is None else core.region[:, -d:]
 

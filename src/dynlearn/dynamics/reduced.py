@@ -59,7 +59,7 @@ class ReducedModel(Surrogate):
         super().__init__(None, Projected(core, modes), space)
         assert core.dt is not None
         self.integrator, self.stepping = Integrator("increment", core.dt), MapStepping()
-        self.modes, self.fixed = modes, core.fixed
+        self.modes, self.fixed, self.labels = modes, core.fixed, core.labels
 
     @property
     def reduced(self) -> Surrogate:

@@ -160,7 +160,8 @@ def _for_a_path(failed: set[str], metrics: Metrics, keys: Config) -> str:
         (keys.get("system.coarsen") and keys.get("system.baseline"), ", or a finer grid"),
         (keys.get("system.coarsen"), ", or your solver on this grid as system.baseline"),
     ]
-    untried = f"more calls, more trainer.max_steps or {wider}{_first(hidden, '')}"
+    more = "a longer record" if metrics.get("reference/recorded") else "more calls"
+    untried = f"{more}, more trainer.max_steps or {wider}{_first(hidden, '')}"
     return _first(table, f"{NO_CAUSE} You could try {untried}.")
 
 
@@ -249,7 +250,7 @@ def advise(checks: list[Check], metrics: Metrics, config: Config) -> str:
         return "To learn a new model from the reference, use dynlearn.fit."
     if keys.get("model.name") == "lim":
         return LINEAR
-    if metrics.get("reference/recorded"):
+    if metrics.get("reference/recorded") and not keys.get("system.grid"):
         return _for_data(metrics, keys)
     if "closure/determined" in metrics:
         return _for_a_path(failed, metrics, keys)

@@ -84,7 +84,7 @@ def traits(context: Context) -> set[str]:
         "inputs" if context.has_inputs else "autonomous": True,
         "grid" if context.space.grid else "coordinates": True,
         "reduced": context.system.modes is not None,
-        "record": context.system.recorded,
+        "record": context.system.recorded and not context.system.along_path,
         "shot": settings.shoots and not settings.noise_drives_data,
         "path": context.system.along_path,
         "baseline": "baseline" in context.sides,
@@ -127,6 +127,8 @@ class Evaluator:
         self.contexts = contexts_of(self.whole) if varied else [self.whole]
         space = self.whole.space
         names = space.grid.names if space.grid else list(space.names)
+        if space.grid and (labels := run.system.labels) and len(labels.variables) == len(names):
+            names = [labels.title(x) for x in labels.variables]
         names = names[-self.whole.columns :] if run.system.along_path else names
         self.found = [Results(names, space.lattice and not space.angles) for _ in self.contexts]
         self.whole.fit = fit

@@ -83,7 +83,7 @@ class HeldOutRows:
 
     def __init__(self, context: Context) -> None:
         self.context, run = context, context.run
-        if context.system.recorded:
+        if context.system.recorded and not context.system.along_path:
             runs, unseen = run.rows(run.validation), True
         else:
             unseen = context.truth.unseen

@@ -169,7 +169,7 @@ def _roll(
         context.steps(section.transient),
         steps,
         # Those of a record say how two states part under one drive.
-        k=min(section.exponents, dynamics.dim) * context.system.recorded,
+        k=min(section.exponents, dynamics.dim) * context.system.recorded * (not context.space.grid),
         bounds=np.array([low, high + 1e-12 * (1 + abs(high))]),
         watched=context.newest.start + columns,
         listener=blocks.hear,
@@ -241,7 +241,7 @@ def long_run(context: Context, results: Results) -> None:
     if len(rates := run.exponents[~failed]) > 1 and rates.size:
         errors = standard_error(rates).tolist()
         results.add("lyapunov/", learned=mean(rates).tolist(), learned_se=errors)
-    if context.truth.long and context.system.along_path:
+    if context.truth.long and context.system.along_path and not context.system.recorded:
         results.add("closure/", beyond_path=_beyond_path(context))
     _add_gaps(context, results, blocks, ~failed)
     share = float(run.times[0, -1]) / (

@@ -8,6 +8,7 @@ from dynlearn.dynamics.sampling import held_out
 from dynlearn.dynamics.time_series.means import standard_error
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.held_out_rows import HeldOutRows
+from dynlearn.evaluation.maps import add_axes, add_node_names
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.statistical_checks import LEFT_OUT
@@ -82,3 +83,7 @@ def reduction(context: Context, results: Results) -> None:
     ahead = truth[0, lead]
     shown = [truth[0, 0], ahead, ahead + errors[0, lead - 1], ahead + linear[0, lead - 1]]
     _add_pictures(results, modes, np.array(shown))
+    if len(modes.nodes):
+        add_node_names(results, context.system.labels)
+    elif (axes := modes.first_field(modes.mean[None]).ndim - 1) > 1 and not modes.fields_last:
+        add_axes(results, context.system.labels, axes)

@@ -32,6 +32,8 @@ class Reference:
 def learned_from(context: "Context") -> Reference:
     """All of a record, or the simulator's path at the parameters that the `context` has."""
     run, space = context.run, context.space
+    if context.system.recorded and context.system.along_path:
+        return Reference(run.sampler.paths, long=True)
     if context.system.recorded:
         return Reference(run.rows(run.training) + run.rows(run.validation), long=True)
     runs = [x[:, space.compared - context.columns :] for x in run.sampler.paths]

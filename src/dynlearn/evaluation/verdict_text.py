@@ -144,7 +144,7 @@ def _exponents_from_data(metrics: Metrics) -> Sentences:
     if not has_own_rollouts(metrics):
         return [
             (
-                metrics["lyapunov/learned"],
+                metrics["lyapunov/learned"] and "skill/learned_time" not in metrics,
                 "The exponents say how two states part under the same drive.",
             )
         ]

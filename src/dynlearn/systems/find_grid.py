@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from dynlearn.dynamics.grid import MOST_AXES, MOST_FIELDS, Grid
+from dynlearn.dynamics.grid import MOST_AXES, MOST_FIELDS, SHORTEST_AXIS, Grid
 
-SHORTEST_AXIS = 8  # points. A shorter first axis counts fields
 PULSE = 1e-2  # of the state's size: small, but far above the rounding of float32
 LOCAL = 3  # times as strongly as the farthest points must a pulse's neighbours feel it
 FELT = 0.1  # of the strongest answer to a pulse, beside its own place

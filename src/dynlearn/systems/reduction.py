@@ -192,6 +192,14 @@ def find_modes(
     return modes, np.split(np.ascontiguousarray(coefficients[:, :count]), ends)
 
 
+def describe_modes(modes: Modes) -> str:
+    """For a message."""
+    return (
+        f"Reduced {modes.dim:,} unknowns to {modes.count} modes, which leave out "
+        f"{modes.left_out[modes.count]:.2%} of the held-out variance."
+    )
+
+
 def modes_needed(left_out: ndarray, share: float) -> float:
     """The fewest modes that leave out at most this `share`; infinite if too few were tried."""
     return int(np.argmax(left_out <= share)) if left_out.min() <= share else math.inf

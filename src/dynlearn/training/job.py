@@ -13,6 +13,7 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from dynlearn.config.checks import validate
 from dynlearn.config.run_folder.arrays import write_arrays
 from dynlearn.config.run_folder.folder import RunFolder
+from dynlearn.config.run_folder.labels import write_labels
 from dynlearn.config.run_folder.weights import read_checkpoint, write_model
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config, updated
@@ -199,6 +200,8 @@ class Job:
         """What the other ranks, and a resumed run, start from."""
         if run.sampler.exploration is not None:
             write_exploration(folder, run.sampler.exploration)
+        if run.system.labels is not None:
+            write_labels(folder, run.system.labels)
         folder.write_config(run.config)
         if folder.status() != "finished":
             folder.write_record("interrupted")

@@ -89,7 +89,8 @@ def fitted_noise(run: Run, model: Surrogate, progress: Progress) -> Noise | None
 def complete(run: Run, model: Surrogate, progress: Progress) -> None:
     """Fit what wraps the trained `model` of a `run`, and tell `progress` what was chosen."""
     sampler, delays = run.sampler, run.settings.system.delays or 1
-    if delays > 1 and not run.system.recorded:  # a record's model is given its past
+    given_its_past = run.system.recorded and run.system.modes is None
+    if delays > 1 and not given_its_past:
         states = spread_evenly(sampler.seen, PASTS)[:, : model.dim]
         model.pasts = states.unflatten(1, (delays, -1)).contiguous()
     if model.space.grid is not None and sampler.samples:  # it gets variance back, and no noise

@@ -37,6 +37,7 @@ class RunFolder:
         self.checkpoint = self.path / "checkpoints" / "last.ckpt"
         self.arrays = self.path / "results.npz"
         self.survey = self.path / "survey.npz"
+        self.labels = self.path / "labels.json"
         self.answers = self.path / "answers"
         self.onnx = self.path / "field.onnx"
         self.report = self.path / "report.html"

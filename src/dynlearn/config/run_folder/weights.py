@@ -45,7 +45,8 @@ def read_model(folder: RunFolder) -> dict[str, Tensor]:
         stored = (header.get("__metadata__") or {}).get(CHECKSUM)  # formats 1 to 4 have none
         if stored is not None and stored != _checksum(tensors):
             raise ValueError("the weights do not match their checksum")
-        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        weights = [x for key, x in tensors.items() if key != "modes/mean"]  # it is NaN on land
+        if not all(tensor.isfinite().all() for tensor in weights):
             raise ValueError("some weights are not finite")
     except Exception as error:
         remedy = f"delete it and have it written again by dynlearn train resume={folder.path}"

@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from dynlearn.analysis.figure_style import FAINT, REFERENCE, panels
+from dynlearn.analysis.figure_style import FAINT, REFERENCE, panels, plain
 from dynlearn.evaluation.modes import USEFUL
 from dynlearn.evaluation.report.fields import BASELINE, COLOURS, look_of
 from dynlearn.evaluation.report.findings import Findings
+from dynlearn.evaluation.report.maps import draw_map, name_axes, upright
 
 ACROSS = 2.5  # times the usual edge at its corners: so long an edge spans a hole or a bay
 SHOWN = 6  # coefficients
@@ -30,7 +31,7 @@ def _triangles(nodes: np.ndarray) -> Triangulation | None:
     return found
 
 
-def _draw(axes: Any, values: np.ndarray, nodes: np.ndarray, ends: Any) -> Any:
+def _draw(axes: Any, run: Findings, values: np.ndarray, nodes: np.ndarray, ends: Any) -> Any:
     """One field: on its mesh, as an image, or else as a line. Returns what a colour bar needs."""
     colours = {"cmap": COLOURS, "vmin": ends[0], "vmax": ends[1]}
     triangles = _triangles(nodes) if len(nodes) else None
@@ -42,9 +43,14 @@ def _draw(axes: Any, values: np.ndarray, nodes: np.ndarray, ends: Any) -> Any:
             ylim=1.3 * (ends - ends.mean()) + ends.mean(),
         )
         return None
-    axes.set(xticks=[], yticks=[], aspect="equal", facecolor=FAINT)
+    axes.set(aspect="equal", facecolor=FAINT)
     if triangles is None:
-        return axes.imshow(values, origin="lower", **colours)
+        picture = upright(run, values) if run.has("maps/edges") else values.T
+        return draw_map(axes, run, picture, **colours)
+    if run.has("maps/node_names"):
+        name_axes(axes, *(plain(name, 30) for name in run["maps/node_names"]))
+    else:
+        axes.set(xticks=[], yticks=[])
     triangles.set_mask(triangles.mask | np.isnan(values[triangles.triangles]).any(1))
     return axes.tripcolor(triangles, np.nan_to_num(values), shading="gouraud", **colours)
 
@@ -56,12 +62,12 @@ def fields(run: Findings) -> Figure:
     figure, axes = panels(len(states) + len(shapes), 4, height=2.1)
     titles = "start", f"reference, {lead}", f"model, {lead}", f"linear model, {lead}"
     for panel, values, title in zip(axes, states, titles, strict=False):
-        image = _draw(panel, values, nodes, ends)
+        image = _draw(panel, run, values, nodes, ends)
         panel.set_title(title)
     if image is not None:
         figure.colorbar(image, ax=axes[: len(states)], shrink=0.8)
     for i, (panel, values) in enumerate(zip(axes[len(states) :], shapes, strict=True)):
-        _draw(panel, values, nodes, (np.nanmax(abs(values)) or 1) * np.array([-1, 1]))
+        _draw(panel, run, values, nodes, (np.nanmax(abs(values)) or 1) * np.array([-1, 1]))
         panel.set_title(f"mode {i + 1}")
     hint = " system.nodes would draw them on the mesh." * (states.ndim == 2 and not len(nodes))
     figure.set_label(

@@ -13,7 +13,7 @@ from dynlearn.progress import Progress, tell
 from dynlearn.sampling.auto.from_path import LONGEST_MOVE, SOLVER_MOVE, Coordinates, Form
 from dynlearn.sampling.auto.state import Calibration
 from dynlearn.systems.observed import Observed
-from dynlearn.systems.reduction import find_modes
+from dynlearn.systems.reduction import describe_modes, find_modes
 
 STEPS_A_MODE = 36  # of the path. With fewer, and as many beside it, a model's step is too rough
 PRODUCTS_A_MODE, FEWEST_PRODUCTS = 5, 32
@@ -44,11 +44,7 @@ class Coefficients(Coordinates):
         most = max(settled[..., 0].size // STEPS_A_MODE, 1)
         layout, runs = system.view.layout, list(settled)
         modes, found = find_modes(runs, layout, count, *system.mesh, most, progress)
-        tell(
-            progress,
-            f"Reduced {d:,} unknowns to {modes.count} modes, which leave out "
-            f"{modes.left_out[modes.count]:.2%} of the held-out variance.",
-        )
+        tell(progress, describe_modes(modes))
         extras = settled[..., d:] if settled.shape[2] > d else np.empty((*settled.shape[:2], 0))
         rows = np.concatenate([np.array(found), extras], 2)
         # The steps on the way to the attractor are never read again.

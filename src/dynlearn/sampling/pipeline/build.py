@@ -20,6 +20,7 @@ from dynlearn.sampling.auto.stepping import integrator_of
 from dynlearn.sampling.pipeline.grids import grid_for
 from dynlearn.sampling.pipeline.reducing import insists_on_reducing, reduces
 from dynlearn.systems.base import System
+from dynlearn.systems.data import Recorded
 from dynlearn.systems.mesh import Mesh
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.registry import keys_of, make_system, system_class
@@ -41,7 +42,12 @@ def build_system(config: Config | Settings, code: dict[str, Any] | None = None) 
         for key in ("timeout", "stochastic", "variables")
         if key in accepted
     }
-    system = make_system(section.kind, **section.parameters | step | shared | code)
+    keys = section.parameters | step | shared | code
+    if system_class(section.kind) is Recorded:
+        from dynlearn.sampling.pipeline.records import build_record  # pandas is slow to import
+
+        return build_record(settings, keys)
+    system = make_system(section.kind, **keys)
     observe = observe if callable(observe) else section.observe
     observe = None if observe == list(range(system.dim)) else observe
     require_no_counts(system, observe)
@@ -93,6 +99,7 @@ def build_model(system: System, settings: Settings, factory: Any = None) -> Surr
     learned = make_model(space, **keys | ({} if factory is None else {"factory": factory}))
     model = system.surrogate(learned.to_precision(getattr(torch, settings.precision)))
     model.space, model.integrator, model.modes = space, integrator_of(settings), system.modes
+    model.labels = system.labels
     if settings.system.region is not None:
         points = space.dim // space.grid.fields if space.grid else 1  # which share their bounds
         region = torch.tensor(settings.system.region, dtype=torch.float64)

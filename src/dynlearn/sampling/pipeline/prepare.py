@@ -15,7 +15,7 @@ from dynlearn.dynamics.sampling import spread_evenly
 from dynlearn.errors import UserError
 from dynlearn.losses import Objective
 from dynlearn.losses.samples import residual_count
-from dynlearn.progress import Progress, silent
+from dynlearn.progress import Progress, silent, tell
 from dynlearn.sampling.active import Explored, Judging
 from dynlearn.sampling.auto.budget import whole_method
 from dynlearn.sampling.auto.planned_calls import announce, announce_path
@@ -33,8 +33,10 @@ from dynlearn.sampling.pipeline.reference import require_reference
 from dynlearn.sampling.pipeline.run import Run
 from dynlearn.sampling.pipeline.terms import require_effect, with_segments, with_terms_checked
 from dynlearn.sampling.registry import Sampler, path_sampler_class, sampler_class
+from dynlearn.sampling.replay import RecordedPath
 from dynlearn.systems.base import System
 from dynlearn.systems.problem import Problem
+from dynlearn.systems.reduction import describe_modes
 
 MOST_RECORDED = 4096  # coordinates whose learned range is written down
 FULLY_OBSERVED = {"system.delays": None, "system.lattice": False, "method.alpha_mc": 1}
@@ -49,6 +51,8 @@ def announce_calls(system: System, settings: Settings, progress: Progress) -> No
         announce(problem, settings, training, progress)
     elif system.simulator is not None and system.simulator.steps:  # a solver's calls are not known
         announce_path(problem, OwnPath.most_calls(problem, settings), progress)
+    elif system.recorded and system.modes is not None:
+        tell(progress, describe_modes(system.modes))
 
 
 def calibrate(problem: Problem, settings: Settings, sampler: Sampler) -> Calibration:
@@ -96,7 +100,9 @@ def prepare(
         require_reference(settings, problem.system)
     settings = with_terms_checked(settings, problem.system)
     sampler: Sampler
-    if problem.system.along_path:
+    if problem.system.along_path and problem.system.recorded:
+        sampler = RecordedPath(settings, progress, earlier)
+    elif problem.system.along_path:
         sampler = path_sampler_class(settings, earlier is not None)(settings, progress, earlier)
     elif earlier is not None:
         sampler = Explored(settings, progress, earlier)

@@ -81,7 +81,7 @@ class Run:
     @cached_property
     def noise(self) -> np.ndarray:
         """The standard deviation `[compared]` with which each coordinate was measured."""
-        if not self.system.recorded:
+        if self.system.along_path or not self.system.recorded:
             return np.zeros(self.problem.space.compared)
         return np.tile(estimate_noise(self.system.pieces), self.settings.system.delays or 1)  # type: ignore[arg-type]
 
