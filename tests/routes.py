@@ -162,6 +162,9 @@ ROUTES = {
         lambda row: zoo.henon(row[:2], row[2]),
         True,
     ),
+    "reduced": Route(
+        (*GRID[:3], "system.reduce=4", "system.max_calls=500"), stepping("waves"), waves_at, True
+    ),
     "grid": Route(GRID, stepping("waves"), waves_at, True, 50),
     "coarsened grid": Route((*GRID, "system.coarsen=2"), stepping("waves"), waves_at, True, 50),
 }

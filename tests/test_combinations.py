@@ -24,6 +24,7 @@ ROWS = {
     "baseline": STEPPER | {"system.baseline": lambda u: 0.9 * u},
     "A grid, model=conv": STEPPER | {"model": "conv", "system.grid": ["periodic"]},
     "coarsen": STEPPER | {"system.coarsen": 2, "system.grid": ["periodic"]},
+    "reduce": STEPPER | {"system.reduce": 2, "method.alpha_mc": 0},
 }
 COLUMNS = {
     "vary": {"system.vary": {"rho": [26, 30]}},
@@ -76,7 +77,7 @@ def simulator(keys):
 def train(keys):
     """A tiny run of these `keys`."""
     kind, sites = keys["system"], 16 if "system.grid" in keys else 3
-    along_path = {"observe", "stochastic", "baseline", "grid"} & {key[7:] for key in keys}
+    along_path = {"observe", "stochastic", "baseline", "grid", "reduce"} & {key[7:] for key in keys}
     times = DT * np.arange(300)
     rows = np.c_[times, np.sin(times[:, None] * np.linspace(1, 2, sites))]
     header = ",".join(["t", *(f"u{i}" for i in range(sites))])

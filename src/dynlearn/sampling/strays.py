@@ -23,7 +23,7 @@ from dynlearn.sampling.auto.stepping import integrator_of
 from dynlearn.systems.base import System
 
 STREAM = 23  # keeps its randomness apart
-FIT_STEPS, RATE = 600, 5e-3
+FIT_SHARE, RATE = 0.2, 5e-3  # of the steps of training, in each round; and the learning rate
 MEMBERS, ROLLOUT_STEPS, CANDIDATES = 48, 300, 4000
 FAR = 2.5  # spreads, as an RMS. A rollout that has gone beyond shows nothing more
 PREFERENCE = 4  # the power of its distance from the samples by which a state is drawn
@@ -44,6 +44,7 @@ class Scout:
     ) -> None:
         space, section = system.space, settings.system
         self.space, self.progress = space, progress
+        self.steps = math.ceil(FIT_SHARE * settings.trainer.max_steps)
         self.generator = generator_for(settings.data.seed, STREAM)
         self.schedule = settings.optimizer.model_copy(update={"lr": RATE, "schedule": "cosine"})
         self.pairs = torch.from_numpy(np.stack([path[:, :-1], path[:, 1:]], 2)).flatten(0, 1)
@@ -62,9 +63,9 @@ class Scout:
     def _fit(self, pairs: torch.Tensor) -> None:
         weights = list(self.model.parameters())
         optimizer = pytorch_optimizer.SOAP(weights, betas=(0.95, 0.95), weight_decay=0)
-        with self.progress("Fitting a first model", FIT_STEPS) as tick:
-            for step in range(FIT_STEPS):
-                optimizer.param_groups[0]["lr"] = learning_rate(self.schedule, step, FIT_STEPS)
+        with self.progress("Fitting a first model", self.steps) as tick:
+            for step in range(self.steps):
+                optimizer.param_groups[0]["lr"] = learning_rate(self.schedule, step, self.steps)
                 rows = torch.randint(len(pairs), (BATCH,), generator=self.generator)
                 optimizer.zero_grad()
                 self.objective.terms({"nominal": pairs[rows]})["data"].backward()

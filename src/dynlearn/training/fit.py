@@ -11,11 +11,12 @@ import torch
 from lightning import Callback
 from torch import nn
 
-from dynlearn.config.implied import CLOSURE, GRID_KEYS, ON_GRIDS, path_key
+from dynlearn.config.implied import CLOSURE, ON_GRIDS, STRUCTURE_KEYS, path_key
 from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
 from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.reduced import ReducedModel
 from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import UserError
 from dynlearn.progress import bars, heartbeat, silent
@@ -199,7 +200,9 @@ def judge(
     given |= {"recipe": CLOSURE["recipe"]} if path_key(overrides) else {}
     if isinstance(candidate, Dynamics) and candidate.space.grid is not None:
         given["system.grid"] = candidate.space.grid.kinds
-    if any((given | overrides).get(key) for key in GRID_KEYS) or reference in ON_GRIDS:
+    if isinstance(candidate, ReducedModel) and reference != "data":
+        given["system.reduce"] = candidate.modes.count
+    if any((given | overrides).get(key) for key in STRUCTURE_KEYS) or reference in ON_GRIDS:
         given |= CLOSURE
     if isinstance(reference, str) and "u0" not in keys_of(system_class(reference)):
         del given["system.u0"]  # a built-in system has starts of its own

@@ -113,7 +113,9 @@ def climate(run: Findings) -> Figure:
         for i, panel in enumerate(axes[:count]):
             density = shares[i].reshape(-1, SMOOTHED).sum(1) / np.diff(edges[i])
             panel.plot((edges[i, 1:] + edges[i, :-1]) / 2, density, **look)
-            panel.set(xlabel=run.name(i), yticks=[])
+            held = np.flatnonzero(run["closure/coefficients_reference"][i]) // SMOOTHED
+            ends = edges[i, np.clip([held[0] - 3, held[-1] + 4], 0, len(density))]
+            panel.set(xlabel=run.name(i), yticks=[], xlim=ends)
         variances = np.exp(run[f"closure/mode_variances_{side}"])
         axes[-2].semilogy(1 + np.arange(len(variances)), variances, **look)
         if run.has(f"closure/state_memory_{side}"):
@@ -123,7 +125,7 @@ def climate(run: Findings) -> Figure:
     axes[-1].set(xlabel="lag", ylabel="autocorrelation")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.set_label(
-        "The distributions of the leading coefficients, each mode's share of the variance, and "
+        "The distributions of the leading coefficients, the variances of each run's own modes, and "
         "the correlation of the whole state with its past."
     )
     return figure

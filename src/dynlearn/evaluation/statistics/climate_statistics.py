@@ -1,5 +1,6 @@
 """Statistics of the long run: the contract, the built-in ones and their registry."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from numpy import ndarray
 from scipy.signal import periodogram
 
 from dynlearn.dynamics.time_series.climate import Gap, gap, lagged_products
-from dynlearn.evaluation.statistics.blocks import Climate
+from dynlearn.evaluation.statistics.blocks import Climate, cut
 
 BINS = 512
 PAIRED_UP_TO = 6  # coordinates
@@ -209,27 +210,49 @@ class Coefficients(Distribution):
 
 
 class ModeVariances(_BuiltIn):
-    """The logarithm of each mode's variance about the reference's mean. The distance is an RMS."""
+    """The logarithm of the variance in each of a run's own modes. The distance is an RMS.
+
+    Modes that were fitted to a short path hold less of its variance in the faint ones than they do
+    of any other run. So each run is given its own modes, and all runs have one length.
+    """
 
     title, tolerance, of_modes = "log error of the modes' variances", 0.15, True
 
     def of_block(self, states: ndarray) -> ndarray:
-        return np.mean((states - self.climate.mean[:, 0]) ** 2, 0)
+        anomalies = states - self.climate.mean[:, 0]
+        return anomalies.T @ anomalies / len(states)
 
     def of_run(self, mean: ndarray) -> ndarray:
-        return np.log(mean + 1e-300)
+        return np.log(np.linalg.eigvalsh(mean)[::-1].clip(1e-300))
 
     def distance(self, difference: ndarray) -> float:
         return float(np.sqrt(np.mean(difference**2)))
 
+    def compare(self, ours: ndarray) -> Gap:
+        found, blocks = super().compare(ours), min(len(self.reference), ours.shape[1])
+        if len(ours) < FEWEST_MEMBERS:
+            return found
+        true, own = (
+            np.array([self.of_run(x.mean(0)) for x in cut(runs, blocks)])
+            for runs in ([self.reference], list(ours))
+        )
+        share = math.sqrt(1 / len(true) + 1 / len(own))
+        apart = [share * self.distance(x - own.mean(0)) for x in own]
+        value, floor = self.distance(own.mean(0) - true.mean(0)), float(np.mean(apart))
+        curves = true.mean(0), own.mean(0)
+        return Gap(value, floor, SELDOM * max(apart), *curves, found.reference_chance)
 
-class StateVariance(ModeVariances):
-    """The same of all the modes together."""
 
-    title, tolerance = "log error of the state's variance", 0.1
+class StateVariance(_BuiltIn):
+    """The logarithm of the variance of all the modes together."""
+
+    title, tolerance, of_modes = "log error of the state's variance", 0.1, True
 
     def of_block(self, states: ndarray) -> ndarray:
-        return super().of_block(states).sum(keepdims=True)
+        return np.mean((states - self.climate.mean[:, 0]) ** 2, 0).sum(keepdims=True)
+
+    def of_run(self, mean: ndarray) -> ndarray:
+        return np.log(mean + 1e-300)
 
 
 class StateMemory(Autocorrelation):

@@ -39,6 +39,8 @@ class Coefficients(Coordinates):
     def seen(
         system: Observed, settings: Settings, path: ndarray, first: int, progress: Progress
     ) -> tuple[Observed, ndarray]:
+        if system.modes is not None:  # those of a model that is judged
+            return system, path
         section, settled, d = settings.system, path[:, first:], system.columns
         count = None if "system.reduce" in settings.automatic else section.reduce
         most = max(settled[..., 0].size // STEPS_A_MODE, 1)

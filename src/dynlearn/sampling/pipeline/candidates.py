@@ -2,20 +2,27 @@
 
 import copy
 from dataclasses import replace
+from typing import cast
 
 from dynlearn.config.schema import Settings
 from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.reduced import ReducedModel
 from dynlearn.dynamics.space import Space
 from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import UserError
 from dynlearn.sampling.auto.stepping import integrator_of
 from dynlearn.systems.base import System
+from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
 
 
 def comparable_with(candidate: Dynamics, problem: Problem) -> Problem:
     """The `problem`, with its known part set aside unless the `candidate` shares it."""
     ours, true = candidate.space, problem.space
+    if problem.system.reduces:
+        if not isinstance(candidate, ReducedModel):
+            raise UserError("system.reduce judges a reduced model, by its own modes. Leave it out.")
+        return Problem.of(cast(Observed, problem.system).reduced_to(candidate.modes))
     if ours.dim != true.dim:
         raise UserError(f"The candidate has {ours.dim} coordinates, and the reference {true.dim}.")
     if (ours.period, ours.angles) != (true.period, true.angles):
@@ -32,6 +39,8 @@ def comparable_with(candidate: Dynamics, problem: Problem) -> Problem:
 
 def as_model(candidate: Dynamics, system: System, settings: Settings) -> Surrogate:
     """The `candidate` in the calibrated `system`'s space, stepped as the final `settings` say."""
+    if system.reduces:
+        return cast(ReducedModel, candidate).reduced
     if system.along_path:  # it is only rolled out, as it is
         return candidate  # type: ignore[return-value]
     integrator = candidate.integrator
