@@ -18,6 +18,7 @@ nav:
       - gallery/closure.md
       - gallery/measured.md
       - gallery/turbulence.md
+      - gallery/pond.md
       - gallery/forecast.md
       - gallery/response.md
       - gallery/calibrate.md
@@ -30,6 +31,7 @@ nav:
           - calls.md
           - closures.md
           - grids.md
+          - reduced.md
           - models.md
       - Learn from data:
           - measurements.md

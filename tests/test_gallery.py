@@ -32,6 +32,7 @@ ANSWERS = {
         r"exponent: (\S+)": approx([0.906], 0.08),
     },
     "turbulence": {r"corrected: (\S+)": approx([1], abs=0.03), r"fine solver: (\S+)": [1]},
+    "pond": {r"Verdict: (\w+)": ["consistent"], r"Modes: (\d+)": approx([24], abs=5)},
     "forecast": {r"every (\S+)": approx([0.693 / 0.906], 0.15), r"(\d+) (?:members|left)": [0, 0]},
     "response": {r"= (\S+)": approx([1], 0.03)},
     "calibrate": {r"= (\S+)": approx([11.5, 31], 0.01)},
