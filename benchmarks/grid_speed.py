@@ -1,6 +1,7 @@
 """The time of `model=conv`'s step, beside an earlier release's and the solver's own.
 
-    python -m benchmarks.grid_speed EARLIER/src [CASE ...]
+    pip install --no-deps --target EARLIER CHECKOUT_OF_THAT_RELEASE
+    python -m benchmarks.grid_speed EARLIER [CASE ...]
 
 The earlier release trains each model, briefly, since the time does not depend on the weights. Both
 releases then load that folder, each in a process of its own, and take turns on one thread.
@@ -12,6 +13,7 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import redirect_stdout
 from functools import partial
 
 import numpy as np
@@ -34,7 +36,7 @@ def flame(points):
     import jax
 
     stepper = exponax.stepper.KuramotoSivashinsky(2, 20 * points / 32, points, 0.2)
-    one, many = jax.jit(stepper), jax.jit(jax.vmap(stepper))
+    one, many = jax.jit(lambda u: stepper(u)), jax.jit(jax.vmap(lambda u: stepper(u)))
 
     def step(u):
         return np.asarray((one if u.ndim == 3 else many)(u.astype("f4")))
@@ -80,6 +82,9 @@ def serve():
     for line in sys.stdin:
         case, bits, file = json.loads(line)
         name, members, kind = case.split("-")
+        if not (FOLDER / name / "state.npy").exists():
+            with redirect_stdout(sys.stderr):
+                train(name)
         model = models[name] = models.get(name) or dynlearn.load(FOLDER / name)
         u = states_of(name, int(members), bits)
         if file:
@@ -91,8 +96,8 @@ def serve():
         print(taken, flush=True)
 
 
-def start(source, *words):
-    line = [sys.executable, "-m", "benchmarks.grid_speed", *words]
+def server_of(source):
+    line = [sys.executable, "-m", "benchmarks.grid_speed", "serve"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen(line, cwd=ROOT, env=os.environ | {"PYTHONPATH": str(source)}, **pipes)
 
@@ -102,16 +107,15 @@ def ask(server, case, bits, file=None):
     return float(server.stdout.readline())
 
 
-def compare(earlier, servers, case):
+def compare(servers, case):
     name, members, _ = case.split("-")
-    if not (FOLDER / name / "state.npy").exists():
-        start(earlier, "train", name).communicate()
     row, solver = {}, SYSTEMS[name]()[0]
     for bits in (64, 32):
-        u, files = states_of(name, int(members), bits), [FOLDER / f"{x}.npy" for x in "ab"]
+        files = [FOLDER / "earlier.npy", FOLDER / "now.npy"]
         for server, file in zip(servers, files, strict=True):
             ask(server, case, bits, file)
         before, now = map(np.load, files)
+        u = states_of(name, int(members), bits)
         solver(u)
         turns = [
             [*(ask(x, case, bits) for x in servers), seconds(partial(solver, u))]
@@ -132,11 +136,9 @@ if __name__ == "__main__":
     match sys.argv[1:]:
         case ["serve"]:
             serve()
-        case ["train", name]:
-            train(name)
         case [earlier, *cases]:
-            with start(earlier, "serve") as old, start(ROOT / "src", "serve") as new:
-                command = "python -m benchmarks.grid_speed RELEASE_0.4/src"
-                run_rows("grid_speed", command, CASES, partial(compare, earlier, (old, new)), cases)
+            with server_of(earlier) as old, server_of(ROOT / "src") as new:
+                command = "python -m benchmarks.grid_speed RELEASE_0.4"
+                run_rows("grid_speed", command, CASES, partial(compare, (old, new)), cases)
         case _:
             sys.exit(__doc__)
