@@ -56,7 +56,8 @@ def train(name):
     u = start(np.random.default_rng(grids.SEED))
     for _ in range(grids.SPIN_UP):
         u = step(u)
-    keys = BRIEF | {"system.max_calls": 120}
+    axes = ["bounded" if name == "walls" else "periodic"] * min(u.ndim, 2)
+    keys = BRIEF | {"system.max_calls": 120, "system.grid": axes}
     dynlearn.fit(step, u, dt, seed=grids.SEED, overrides=keys, folder=FOLDER / name, progress=False)
     np.save(FOLDER / name / "state.npy", u)
 
