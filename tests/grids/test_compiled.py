@@ -74,13 +74,13 @@ def test_the_compiled_step_is_the_plain_one(case, ranges, dtype, tolerance, monk
     assert (found - wanted).abs().max() < tolerance * wanted.abs().max()
 
 
-def test_a_member_does_not_depend_on_the_others_or_on_the_threads(monkeypatch):
+def test_a_member_does_not_depend_on_the_others_or_on_the_threads():
     model, states = random_model("line")
     alone = model.forward(states[3])
     states[2, 7], states[4] = torch.nan, 1e300
     together = model.forward(states)
     assert torch.equal(together[3], alone) and together[2].isnan().all()
-    monkeypatch.setattr(conv, "BATCH_POINTS", 100)
+    model.together = 2
     with limit_threads(2):
         torch.testing.assert_close(model.forward(states), together, rtol=0, atol=0, equal_nan=True)
 

@@ -2,15 +2,36 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from dynlearn.dynamics.followed import is_plain
 from dynlearn.dynamics.space import States
 
 CIRCLE = 16  # points
 SERIES_TERMS, SERIES_RADIUS = 6, 0.5  # leave an error of 3e-6, far below the method's own
+
+
+@dataclass(frozen=True)
+class VariedSymbol:
+    """A Fourier multiplier of a state's first `points`, which depends on the parameters after them.
+
+    Attributes:
+        points: Of the periodic grid.
+        at: From `[n, parameters]` values to the complex symbols, `[n, modes]`.
+    """
+
+    points: int
+    at: Callable[[Tensor], Tensor]
+
+
+LinearPart = Tensor | VariedSymbol  # a tensor is a matrix, or the symbol of a Fourier multiplier
 
 
 def _phi_functions(matrix: Tensor) -> tuple[Tensor, ...]:
@@ -48,7 +69,7 @@ def diagonal_coefficients(symbol: Tensor, h: float) -> list[Tensor]:
     """By means over a circle round each point (Kassam and Trefethen 2005), so differentiable."""
     circle = torch.exp(2j * torch.pi * (torch.arange(CIRCLE, dtype=torch.float64) + 0.5) / CIRCLE)
     z = h * symbol.to(torch.complex128)
-    r = z[:, None] + circle.to(z.device)
+    r = z[..., None] + circle.to(z.device)
     grown = r.exp()
     rings = [
         ((r / 2).exp() - 1) / r,
@@ -56,7 +77,23 @@ def diagonal_coefficients(symbol: Tensor, h: float) -> list[Tensor]:
         2 * (grown * (r - 2) + 2 + r) / r**3,
         (grown * (4 - r) - 4 - 3 * r - r * r) / r**3,
     ]
-    return [x.to(symbol.dtype) for x in ((z / 2).exp(), z.exp(), *(h * x.mean(1) for x in rings))]
+    return [x.to(symbol.dtype) for x in ((z / 2).exp(), z.exp(), *(h * x.mean(-1) for x in rings))]
+
+
+def _coefficients_of(symbols: Tensor, h: float) -> Tensor:
+    """`diagonal_coefficients` of `[n, modes]` symbols, as `[6, n, modes]`."""
+    if not is_plain(symbols):
+        return torch.stack(diagonal_coefficients(symbols, h))
+    numbers = symbols.numpy()
+    return torch.from_numpy(_remembered(numbers.tobytes(), numbers.shape, numbers.dtype, h))
+
+
+@lru_cache(maxsize=4)
+def _remembered(content: bytes, shape: tuple[int, int], dtype: np.dtype, h: float) -> np.ndarray:
+    """A rollout has the same symbols at each step, and its members often share them."""
+    symbols = np.frombuffer(content, dtype).reshape(shape)
+    distinct, which = np.unique(symbols, axis=0, return_inverse=True)
+    return torch.stack(diagonal_coefficients(torch.tensor(distinct), h)).numpy()[:, which]
 
 
 def block_times(z: States, blocks: States) -> States:
@@ -99,8 +136,8 @@ def block_coefficients(blocks: Tensor, h: float) -> list[Tensor]:
 
 
 def stages(
-    coefficients: Iterable[States],
-    times: Callable[[States, States], States],
+    coefficients: Iterable[Any],
+    times: Callable[[States, Any], States],
     rest: Callable[[States], States],
     z: States,
 ) -> States:
@@ -115,11 +152,36 @@ def stages(
     return start + times(slope_a + slope_b, middle) + times(slope_c, last)
 
 
-def step(linear: Tensor, rest: Callable[[Tensor], Tensor], z: Tensor, h: float) -> Tensor:
-    """One step of z' = linear·z + rest(z). Tangent rows pass through as the state does.
+def _varied_step(
+    linear: VariedSymbol, rest: Callable[[Tensor], Tensor], z: Tensor, h: float
+) -> Tensor:
+    """Each state has its own coefficients, which change along a tangent that moves a parameter."""
+    u, extras = z.tensor_split([linear.points], -1)
+    modes, values, moves = torch.fft.rfft(u), extras[:, 0], extras[:, 1:]
 
-    `linear` is a matrix, or the complex symbol of a Fourier multiplier.
-    """
+    def coefficients_at(x: Tensor) -> Tensor:
+        return _coefficients_of(linear.at(x).to(modes.dtype), h)
+
+    def in_modes(x: Tensor) -> Tensor:
+        rates = rest(torch.cat([torch.fft.irfft(x, linear.points), extras], -1))
+        return torch.fft.rfft(rates[..., : linear.points])
+
+    def times(x: Tensor, k: int) -> Tensor:
+        return x * own[k] if changes is None else x * own[k] + x[:, :1] * changes[k]
+
+    own, changes = coefficients_at(values)[:, :, None], None
+    if moves.numel() and moves.any():
+        repeated = values.repeat_interleave(moves.shape[1], 0)
+        changes = torch.func.jvp(coefficients_at, (repeated,), (moves.flatten(0, 1).clone(),))[1]
+        changes = pad(changes.unflatten(1, moves.shape[:2]), (0, 0, 1, 0))
+    after = stages(range(len(own)), times, in_modes, modes)
+    return torch.cat([torch.fft.irfft(after, linear.points), extras], -1)
+
+
+def step(linear: LinearPart, rest: Callable[[Tensor], Tensor], z: Tensor, h: float) -> Tensor:
+    """One step of z' = linear·z + rest(z), for the `[batch, 1 + k, d]` rows of `Field.jvp`."""
+    if isinstance(linear, VariedSymbol):
+        return _varied_step(linear, rest, z, h)
     if linear.ndim == 2:
         return stages(matrix_coefficients(linear, h, z.dtype, z.device), torch.matmul, rest, z)
     modes, points = torch.fft.rfft(z), z.shape[-1]
@@ -127,5 +189,5 @@ def step(linear: Tensor, rest: Callable[[Tensor], Tensor], z: Tensor, h: float) 
     def in_modes(x: Tensor) -> Tensor:
         return torch.fft.rfft(rest(torch.fft.irfft(x, points)))
 
-    coefficients = diagonal_coefficients(linear.to(modes.dtype), h)
+    coefficients = _coefficients_of(linear.to(modes.dtype)[None], h)
     return torch.fft.irfft(stages(coefficients, torch.mul, in_modes, modes), points)

@@ -1,17 +1,17 @@
 """`Waves` and `GridNetwork` on NumPy arrays, by compiled kernels, for steps with no gradients."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from dynlearn.dynamics._kernels.fourier import Transform, factors
 from dynlearn.dynamics._kernels.jit import array, compilable
 from dynlearn.dynamics._kernels.points import Layers, run_points, spread_filters, sum_filters
+from dynlearn.dynamics.followed import is_plain
 from dynlearn.dynamics.waves import Waves
 from dynlearn.models.grid_network import GATE, GridNetwork
 
@@ -19,15 +19,9 @@ LARGEST_PRIME = 300  # in an axis's length. The compiled transform's cost grows 
 
 
 def suits(waves: Waves, u: Tensor) -> bool:
-    """Whether kernels may step the states `u`: nothing in PyTorch is following them."""
-    if not compilable(u) or torch.jit.is_tracing() or torch.compiler.is_compiling():
-        return False
-    try:
-        u.numpy()  # refused if gradients are wanted, and inside torch.func
-    except RuntimeError:
-        return False
+    """Whether kernels may step the states `u` of these `waves`."""
     quick = all(max(factors(n)) <= LARGEST_PRIME for n in waves.periods)
-    return quick and forward_ad.unpack_dual(u).tangent is None
+    return quick and compilable(u) and is_plain(u)
 
 
 class CompiledWaves:
@@ -65,11 +59,24 @@ class CompiledWaves:
         return out
 
 
-def _padded(matrices: Sequence[Tensor], dtype: np.dtype) -> ndarray:
-    found = np.zeros((len(matrices), *np.max([x.shape for x in matrices], 0)), dtype)
-    for room, x in zip(found, matrices, strict=True):
-        room[: len(x), : x.shape[1]] = array(x)
-    return found
+def _layers_of(network: GridNetwork, dtype: np.dtype, gate: float) -> Layers:
+    """Its weights in the order in which the kernel reads them."""
+    depth, width, pairs = len(network.inner), network.width, math.ceil(network.width / 2)
+    inner = np.zeros((depth, 3, 2 * pairs, 1 + network.inner[-1].shape[1]), dtype)
+    outer = np.zeros((depth, max(map(len, network.outer)), 2, 2 * pairs), dtype)
+    for i in range(depth):
+        sums = array(torch.cat([network.biases[i], network.inner[i]], 1))
+        inner[i, :, :width, : sums.shape[1]] = sums.reshape(3, width, -1)
+        outer[i, : len(network.outer[i]), :, :width] = array(network.outer[i]).reshape(-1, 2, width)
+    inner = inner.reshape(depth, 3, pairs, 2, -1).transpose(0, 2, 4, 1, 3)
+    outer = outer.reshape(depth, -1, 2, pairs, 2).swapaxes(2, 3)
+    return Layers(
+        np.ascontiguousarray(inner.reshape(depth, pairs, -1, 6)),
+        np.ascontiguousarray(outer.reshape(depth, -1, 4 * pairs)),
+        array(network.marks).astype(dtype),
+        float(network.limit),
+        gate,
+    )
 
 
 class CompiledNetwork:
@@ -84,11 +91,7 @@ class CompiledNetwork:
         self.first, self.last, *self.between = (array(x.flatten(2)) for x in symbols)
         dtype = self.first.real.dtype
         self.waves = CompiledWaves(network.waves, dtype)
-        inner, biases, outer = (
-            _padded(list(x), dtype) for x in (network.inner, network.biases, network.outer)
-        )
-        marks, gate = array(network.marks).astype(dtype), float(GATE * bool(self.between))
-        self.layers = Layers(inner, biases[..., 0], outer, marks, float(network.limit), gate)
+        self.layers = _layers_of(network, dtype, float(GATE * bool(self.between)))
 
     def at(self, values: ndarray) -> Callable[[ndarray], ndarray]:
         """`GridNetwork.forward` for members with these `values`, `[members, parameters]`.

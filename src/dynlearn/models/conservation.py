@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -51,10 +50,3 @@ class Conservation(nn.Module):
             drift = flat[..., :1] - (self.means.to(flat) @ flat[..., 0])[..., None]
             change = torch.cat([drift, flat[..., 1:]], 2).view_as(change)
         return self.waves.fields(change)
-
-    def of_arrays(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """The amplitudes of what `forward` gives, from NumPy arrays."""
-        change = after * self.present.numpy() - before
-        means = change[(slice(None), slice(None), *[0] * len(self.waves.modes))]
-        means -= self.means.numpy() @ means
-        return change

@@ -3,24 +3,21 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from dynlearn.dynamics import exponential
-from dynlearn.dynamics._kernels.jit import array
 from dynlearn.dynamics.snapshot import SNAPSHOTS, Snapshot
 from dynlearn.dynamics.space import States
 from dynlearn.dynamics.waves import Waves
 from dynlearn.errors import UserError
 from dynlearn.models import compiled_grid
 from dynlearn.models.base import Model, ScalingData
+from dynlearn.models.compiled_conv import CompiledConv
 from dynlearn.models.conservation import Conservation
 from dynlearn.models.dependence import Dependence
 from dynlearn.models.filters import Symbols, derivative_symbols
@@ -60,6 +57,7 @@ class Conv(Model):
         super().__init__()
         self.waves, self.grid, self.dt, self.products = waves, waves.grid, dt, network
         self.dependence = dependence
+        self.together = max(BATCH_POINTS // math.prod(self.grid.points), 1)  # states
         each = (self.grid.fields, 1, *[1] * len(self.grid.axes))
         for name in ("level", "spread", "move"):
             self.register_buffer(name, torch.full(each, float(name != "level")))
@@ -88,9 +86,7 @@ class Conv(Model):
 
     def extent(self) -> tuple[Tensor, Tensor]:
         middle, scale = (x.expand(-1, 1, *self.grid.points) for x in (self.level, self.spread))
-        own = self.dependence
-        middles, halves = (middle.new_tensor(x) for x in (own.middles, own.halves))
-        return torch.cat([middle.flatten(), middles]), torch.cat([scale.flatten(), halves])
+        return self.dependence.extent_after(middle.flatten(), scale.flatten())
 
     def as_fields(self, u: Tensor) -> Tensor:
         """The fields `[fields, batch, *points]` of `[..., dim]` states, or of full ones."""
@@ -147,27 +143,26 @@ class Conv(Model):
                 return SNAPSHOTS[self].notes.setdefault(torch.is_inference_mode_enabled(), {})
         return None
 
-    def _stepped(
+    def stepped(
         self, amplitudes: States, coefficients: list[States], network: Callable[[States], States]
     ) -> States:
+        """The `amplitudes` after a step, given its `coefficients` and the `network`'s change."""
         source, *multipliers = coefficients
         rest = network if self.source is None else lambda x: network(x) + source
         return self._advance(amplitudes, multipliers, rest)
-
-    @property
-    def _together(self) -> int:
-        """How many states are stepped at once."""
-        return max(BATCH_POINTS // math.prod(self.grid.points), 1)
 
     def forward(self, u: Tensor) -> Tensor:
         # Training's errors are far above the rounding of single precision, which halves its time.
         dtype = torch.float32 if self.training else u.dtype
         rows, notes = u.reshape(-1, u.shape[-1]), self._notes()
         if notes is not None and compiled_grid.suits(self.waves, rows):
-            notes = notes.setdefault(("compiled", dtype), {})
-            return torch.from_numpy(self._compiled_rates(rows.numpy(), dtype, notes)).view(u.shape)
+            if ("compiled", dtype) not in notes:
+                notes["compiled", dtype] = CompiledConv(self, dtype)
+            return torch.from_numpy(notes["compiled", dtype].rates(self, rows.numpy())).view(
+                u.shape
+            )
         notes = {} if notes is None else notes.setdefault(dtype, {})
-        rates = torch.cat([self._rates(x, dtype, notes) for x in rows.split(self._together)])
+        rates = torch.cat([self._rates(x, dtype, notes) for x in rows.split(self.together)])
         return pad(rates, (0, self.dependence.count)).reshape(u.shape)
 
     def _rates(self, u: Tensor, dtype: torch.dtype, notes: dict[str, Any]) -> Tensor:
@@ -180,56 +175,11 @@ class Conv(Model):
         coefficients = notes.get("coefficients") or self.coefficients(values)
         x = ((self.as_fields(u) - self.level.to(u)) / self.spread.to(u)).to(dtype)
         before = self.waves(x)
-        after = self._stepped(
+        after = self.stepped(
             before, coefficients, lambda z: self.products(z, notes["symbols"], values)
         )
         change = self.conserved(before, after)
         return (change.to(u) * (self.spread / self.dt).to(u)).transpose(0, 1).flatten(1)
-
-    def _compiled_rates(self, u: ndarray, dtype: torch.dtype, notes: dict[str, Any]) -> ndarray:
-        """`forward` by kernels, with the states shared out among PyTorch's number of threads."""
-        d, given = self.grid.dim, u[:, self.grid.dim :].tobytes()
-        if "network" not in notes:
-            symbols = self.products.symbols(dtype)
-            notes["network"] = compiled_grid.CompiledNetwork(self.products, symbols)
-        # A rollout comes again and again with the same values, and its members often share them.
-        if (last := notes.get("last", (None, None)))[0] != (u.shape, u.dtype, given):
-            values = self.dependence.scaled(torch.tensor(u[:, d:])).to(dtype).numpy()
-            distinct, which = np.unique(values, axis=0, return_inverse=True)
-            coefficients = [array(x) for x in self.coefficients(torch.from_numpy(distinct))]
-            last = notes["last"] = (u.shape, u.dtype, given), (values, which, coefficients)
-        values, which, coefficients = last[1]
-        rates, axis = np.zeros_like(u), self.grid.axes[0] - 1
-
-        @np.errstate(all="ignore")  # a member that has blown up is the caller's to report
-        def fill(rows: slice) -> None:
-            own = [x if x.shape[axis] == 1 else x.take(which[rows], axis) for x in coefficients]
-            rates[rows, :d] = self._array_rates(u[rows, :d], values[rows], own, notes["network"])
-
-        pieces = [slice(i, i + self._together) for i in range(0, len(u), self._together)]
-        if (threads := min(torch.get_num_threads(), len(pieces))) > 1:
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(fill, pieces))
-        else:
-            list(map(fill, pieces))
-        return rates
-
-    def _array_rates(
-        self,
-        u: ndarray,
-        values: ndarray,
-        coefficients: list[ndarray],
-        network: compiled_grid.CompiledNetwork,
-    ) -> ndarray:
-        """As `_rates`, for `[n, dim]` states with `[n, parameters]` scaled `values`."""
-        waves, level, spread = network.waves, self.level.numpy()[:, 0], self.spread.numpy()[:, 0]
-        x = (self.grid.as_fields(u) - level.astype(u.dtype)) / spread.astype(u.dtype)
-        z = waves.amplitudes(np.ascontiguousarray(x, waves.real)[:, None])
-        before = z.reshape(len(u), -1, *waves.modes).swapaxes(0, 1)
-        after = self._stepped(before, coefficients, network.at(values))
-        before[:] = self.conserved.of_arrays(before, after)
-        change = waves.fields(z).astype(u.dtype, copy=False)
-        return (change * (spread / self.dt).astype(u.dtype)).reshape(u.shape)
 
 
 class Evolution(Conv):

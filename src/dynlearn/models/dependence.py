@@ -5,6 +5,7 @@ from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 DECAY = 0.3  # of each further degree, so that a dependence bends only where the samples insist
 
@@ -29,12 +30,18 @@ class Dependence(nn.Module):
     def __len__(self) -> int:
         return 1 + 2 * self.count + len(self.pairs)
 
+    def extent_after(self, middle: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """A model's `extent`, from the `middle` and the `scale` of its coordinates alone."""
+        middles, halves = middle.new_tensor(self.middles), scale.new_tensor(self.halves)
+        return torch.cat([middle, middles]), torch.cat([scale, halves])
+
     def scaled(self, values: Tensor) -> Tensor:
-        """`[n, parameters]` values, on a scale on which their ranges run from −1 to 1."""
+        """`[..., parameters]` values, on a scale on which their ranges run from −1 to 1."""
         return (values - values.new_tensor(self.middles)) / values.new_tensor(self.halves)
 
     def forward(self, x: Tensor) -> Tensor:
-        """The polynomials `[n, len(self)]` of `scaled` values, orthogonal on the ranges."""
-        squares = [DECAY * (x[:, [i]] * x[:, [j]] - (i == j) / 3) for i, j in self.pairs]
+        """The polynomials `[..., len(self)]` of `scaled` values, orthogonal on the ranges."""
+        each = x[..., None].unbind(-2)
+        squares = [DECAY * (each[i] * each[j] - (i == j) / 3) for i, j in self.pairs]
         cubes = DECAY**2 * x * (x * x - 3 / 5)
-        return torch.cat([x.new_ones(len(x), 1), x, *squares, cubes], 1)
+        return torch.cat([pad(x, (1, 0), value=1.0), *squares, cubes], -1)

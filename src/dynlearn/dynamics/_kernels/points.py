@@ -3,24 +3,37 @@
 A few lines of points go through all the layers at once, so that their units never leave the cache.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy import ndarray
 
 from dynlearn.dynamics._kernels.jit import jit, jit_bare
-from dynlearn.dynamics._kernels.lanes import LINE_BYTES, get, halves, joined, lane, put
-from dynlearn.dynamics._kernels.layers import clamp, tanh
+from dynlearn.dynamics._kernels.lanes import (
+    LINE_BYTES,
+    filled,
+    get,
+    get_like,
+    halves,
+    joined,
+    lane,
+    put,
+)
+from dynlearn.dynamics._kernels.layers import clamp
 from dynlearn.dynamics._kernels.product import aligned, multiply_lines
 
 SPAN = 4  # lines of points in a block
 
 
 class Layers(NamedTuple):
-    """The weights of a `GridNetwork`, padded with zeros to one shape for all its layers."""
+    """The weights of a `GridNetwork`, padded with zeros to one shape for all its layers.
 
-    inner: ndarray  # [depth, 3·width, inputs]
-    biases: ndarray  # [depth, 3·width]
-    outer: ndarray  # [depth, outputs, 2·width]
+    A unit has three sums (a, b, c), and gives a·b and tanh c. Units go in pairs, whose six sums
+    fill the registers.
+    """
+
+    inner: ndarray  # [depth, pairs, 1 + inputs, 6]: biases first; a, a, b, b, c and c
+    outer: ndarray  # [depth, outputs, 4·pairs]: of each pair's two products and two tanh units
     marks: ndarray  # [walls, points]
     limit: float  # of the filtered fields
     gate: float  # bounds one factor of each product, unless it is zero
@@ -67,22 +80,73 @@ def _load(rows: ndarray, start: int, count: int, block: ndarray, first: int) -> 
 
 
 @jit_bare
-def _activate(units: ndarray, biases: ndarray, gate: float) -> None:
-    """Replace the rows (a, b, c) by (a, a·b, tanh c), after adding their `biases`."""
-    width = len(biases) // 3
-    for unit in range(width):
-        bias_a, bias_b, bias_c = biases[unit], biases[width + unit], biases[2 * width + unit]
-        for a in range(unit * SPAN, (unit + 1) * SPAN, 2):  # two lines, whose chains overlap
-            b, c = a + width * SPAN, a + 2 * width * SPAN
-            factor = joined(get(units, b), get(units, b + 1)) + bias_b
-            if gate:
-                factor = gate * tanh(factor * (1 / gate), units)
-            product = (joined(get(units, a), get(units, a + 1)) + bias_a) * factor
-            bent = tanh(joined(get(units, c), get(units, c + 1)) + bias_c, units)
-            put(units, b, halves(product)[0])
-            put(units, b + 1, halves(product)[1])
-            put(units, c, halves(bent)[0])
-            put(units, c + 1, halves(bent)[1])
+def _tanh(x: Any, like: ndarray) -> Any:
+    """From a Padé approximant u/v of exp(2x / 2ⁿ), squared n times.
+
+    It takes fewer operations than `layers.tanh`. Its error is as small beside 1, though not beside
+    a tiny x.
+    """
+    single = isinstance(lane(like, 0, 0), np.float32)
+    flat, k = (10.0, 1 / 2) if single else (20.0, 1 / 8)
+    y = clamp(x, -flat, flat)
+    s, k2 = y * y, k * k
+    odd = k + s * (k * k2 * 5 / 39 + s * (k * k2**2 * 2 / 715 + s * (k * k2**3 / 135135)))
+    even = 1.0 + s * (k2 * 6 / 13 + s * (k2**2 * 10 / 429 + s * (k2**3 * 4 / 19305)))
+    u, v = even + y * odd, even - y * odd
+    for _ in range(1 if single else 3):
+        u, v = u * u, v * v
+    return (u - v) / (u + v)
+
+
+@jit_bare
+def _pair_of_units(
+    weights: ndarray, count: int, inputs: ndarray, line: int, gate: float
+) -> tuple[Any, Any]:
+    """Their products and their tanh, at one `line` of the first `count` rows of a block."""
+    zero = filled(inputs, 0)
+    a, b = zero + lane(weights, 0, 0), zero + lane(weights, 0, 1)
+    c, d = zero + lane(weights, 0, 2), zero + lane(weights, 0, 3)
+    e, f = zero + lane(weights, 0, 4), zero + lane(weights, 0, 5)
+    for row in range(count):
+        x, at = get(inputs, row * SPAN + line), 6 * row + 6
+        a, b = a + x * lane(weights, 0, at), b + x * lane(weights, 0, at + 1)
+        c, d = c + x * lane(weights, 0, at + 2), d + x * lane(weights, 0, at + 3)
+        e, f = e + x * lane(weights, 0, at + 4), f + x * lane(weights, 0, at + 5)
+    factors = joined(c, d)
+    if gate:
+        factors = gate * _tanh(factors * (1 / gate), inputs)
+    return joined(a, b) * factors, _tanh(joined(e, f), inputs)
+
+
+@jit_bare
+def _activate(inner: ndarray, count: int, inputs: ndarray, gate: float, units: ndarray) -> None:
+    """Fill a block's `units` from the first `count` rows of its `inputs`."""
+    for pair in range(len(inner)):
+        for line in range(SPAN):
+            products, bent = _pair_of_units(inner[pair], count, inputs, line, gate)
+            at = 4 * pair * SPAN + line
+            put(units, at, halves(products)[0])
+            put(units, at + SPAN, halves(products)[1])
+            put(units, at + 2 * SPAN, halves(bent)[0])
+            put(units, at + 3 * SPAN, halves(bent)[1])
+
+
+@jit_bare
+def _combine(outer: ndarray, units: ndarray, out: ndarray, add: bool) -> None:
+    """Write or `add` outer·units to a block. Rows beyond a multiple of four go one by one."""
+    rows, count = len(out) // SPAN, outer.shape[1]
+    multiply_lines((outer, 0, count, 1, True), rows - rows % 4, count, units, out, 0, SPAN, add)
+    zero = joined(filled(out, 0), filled(out, 0))
+    for row in range(rows - rows % 4, rows):
+        left, right = zero, zero
+        if add:
+            left, right = get_like(out, row * SPAN, zero), get_like(out, row * SPAN + 2, zero)
+        for i in range(count):
+            weight = lane(outer, 0, row * count + i)
+            left = left + weight * get_like(units, i * SPAN, zero)
+            right = right + weight * get_like(units, i * SPAN + 2, zero)
+        put(out, row * SPAN, left)
+        put(out, row * SPAN + 2, right)
 
 
 @jit
@@ -101,14 +165,14 @@ def run_points(
         out: Gets the outputs of the last of these layers, as `x`, which it may be.
     """
     (members, own, points), lanes = x.shape, LINE_BYTES // x.itemsize
-    (_, height, most), width = net.inner.shape, net.outer.shape[2] // 2
+    most, height = net.inner.shape[2] - 1, net.outer.shape[2]
     shared = own + len(net.marks)
     read = shared + values.shape[1]
     inputs, units = aligned((most * SPAN, lanes), x), aligned((height * SPAN, lanes), x)
     outputs = aligned((out.shape[1] * SPAN, lanes), x)
     for line in range(len(inputs)):
         put(inputs, line, 0.0)
-    activated, passed = units[width * SPAN :], inputs[read * SPAN :]
+    passed = inputs[read * SPAN :]
     for member in range(members):
         for line in range(shared * SPAN, read * SPAN):
             put(inputs, line, values[member, line // SPAN - shared])
@@ -121,13 +185,10 @@ def run_points(
             if first:
                 _load(handed[member], start, count, inputs, read)
             for i in range(first, last):
-                inner = (net.inner, i * height * most, most, 1, False)
-                multiply_lines(inner, height, most if i else read, inputs, units, 0, SPAN, False)
-                _activate(units, net.biases[i], net.gate)
-                outer = (net.outer, i * net.outer[0].size, 2 * width, 1, False)
-                target = outputs if i == last - 1 else passed
-                adds, rows = 0 < i < last - 1, len(target) // SPAN
-                multiply_lines(outer, rows, 2 * width, activated, target, 0, SPAN, adds)
+                _activate(net.inner[i], most if i else read, inputs, net.gate, units)
+                _combine(
+                    net.outer[i], units, outputs if i == last - 1 else passed, 0 < i < last - 1
+                )
             for row in range(out.shape[1]):
                 ours = out[member, row, start:]
                 for p in range(count):

@@ -12,11 +12,13 @@ from dynlearn.config.tree import Config
 from dynlearn.dynamics.sampling import generator_for, spread_evenly
 from dynlearn.dynamics.space import Space
 from dynlearn.models import model_class
+from dynlearn.models.dependence import Dependence
 from dynlearn.models.quadratic import term_count
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.auto.sizes import batch_size
 from dynlearn.sampling.auto.state import Calibration
 from dynlearn.systems.base import System, normal
+from dynlearn.systems.observed import piece_values
 from dynlearn.systems.problem import Problem
 from dynlearn.systems.simulators.counted import generic_state
 
@@ -49,7 +51,21 @@ def learned_rates(system: System, states: Tensor) -> Tensor:
 
 
 def growth_rates(problem: Problem, states: Tensor) -> Tensor:
-    """Each wavenumber's complex growth rate, about the uniform state at the mean of `states`."""
+    """Each wavenumber's complex growth rate, about the uniform state at the mean of `states`.
+
+    With varied parameters it is `[terms, modes]`: a fit by their `Dependence`, across the ranges.
+    """
+    space = problem.space
+    if space.read == space.compared:
+        return _growth_rates(problem, states)
+    values, dependence = torch.from_numpy(piece_values(space)), Dependence(space.parameters)
+    own = states[:, : space.dim].double()
+    rates = torch.stack([_growth_rates(problem, space.extend(own, 0, x)) for x in values])
+    return torch.linalg.pinv(dependence(dependence.scaled(values))).to(rates) @ rates
+
+
+def _growth_rates(problem: Problem, states: Tensor) -> Tensor:
+    """At the parameters of the first of the `states`."""
     system, n = problem.reference, problem.space.compared
     uniform = states[:1, : system.space.read].double().clone()
     uniform[:, :n] = states[:, :n].mean()
@@ -134,7 +150,7 @@ def examine(problem: Problem, states: Tensor, scale: Tensor) -> Structure:
     pace = float(here.square().mean().sqrt() / scale[:d].mean())
     within_a_step = 4 / system.dt if problem.stepping.discrete and system.dt else np.inf
     limit = min(STIFF_RING * pace, within_a_step)
-    damped = plain and bool(growth_rates(problem, states).real.min() < -limit)
+    damped = plain and bool(_growth_rates(problem, states).real.min() < -limit)
     keeps_mean = bool(here.mean().abs() <= 100 * tolerance * size)
     return Structure(quadratic, True, 0 if damped else _reach(problem, state), damped, keeps_mean)
 
@@ -156,11 +172,11 @@ def suited_model(problem: Problem, found: Structure, settings: Settings, calls: 
     if found.quadratic and not solvable:
         plain = "least squares would fit it exactly, and leave nothing for method.terms to train"
     if found.damps_short_waves:  # this reason stays only if the spectral model is ruled out
-        lacks = "system.vary" if space.parameters else "a map; try system=stepper with system.dt"
-        plain = f"it is a PDE on a ring, but model=spectral cannot take {lacks}"
+        remedy = "try system=stepper with system.dt"
+        plain = f"it is a PDE on a ring, but model=spectral cannot take a map; {remedy}"
     keys: Config = {"name": "mlp", "reason": plain}
     keys["radius"] = found.reach or 2
-    if found.damps_short_waves and not space.parameters and not problem.reference.whole_times:
+    if found.damps_short_waves and not problem.reference.whole_times:
         reason = f"{ring}, and it damps short waves as a PDE does"
         keys = {"name": "spectral", "width": 24, "depth": 2, "input_scale": 4}
         keys["reason"] = reason + ", and it conserves the mean" * found.keeps_mean
