@@ -21,6 +21,7 @@ PLACEHOLDERS = {
     "model.walls": None,
     "model.kinks": None,
     "system.grid": None,
+    "system.reduce": None,
     "evaluation.members": 16,
     "system.learn_as": "field",
     "system.delays": None,
@@ -133,7 +134,7 @@ def _require_consistent(settings: Settings) -> None:
             f"model.args is for model.factory, and not for model={model.name}.",
         ),
         (
-            recorded and any(getattr(method, key) for key in WEIGHTS),
+            (recorded or system.kind == "data") and any(getattr(method, key) for key in WEIGHTS),
             f"method={method.name} asks a simulator for Jacobians or for runs from perturbed "
             "states, and system=data has trajectories alone. Leave method= out, use "
             "method=naive, or bring the simulator with system=scipy.",

@@ -10,6 +10,7 @@ from dynlearn.dynamics.time_series.climate import Gap
 from dynlearn.dynamics.time_series.twins import SEPARATION, settled_rate, twin_growth
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.held_out_rows import HeldOutRows, Step, repeated, stepper
+from dynlearn.evaluation.maps import add_axes
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.statistical_checks import TWIN_TOLERANCE
@@ -48,6 +49,7 @@ def forecasts(context: Context, results: Results) -> None:
         frame_time=every * context.dt,
         lag=context.climate.interval or context.dt,
     )
+    add_axes(results, context.system.labels, len(grid.axes))
     for side, dynamics in context.sides.items():
         frames, step = [truth[:1]], stepper(context, dynamics)
         while len(frames) < len(truth):

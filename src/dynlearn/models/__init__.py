@@ -10,6 +10,7 @@ from dynlearn.models.custom import UsersModel
 from dynlearn.models.embedded import Embedded, Features
 from dynlearn.models.lim import LinearInverse
 from dynlearn.models.mlp import MLP
+from dynlearn.models.products import Products
 from dynlearn.models.quadratic import Quadratic, Semilinear
 from dynlearn.models.spectral import Spectral
 from dynlearn.models.stencil import StencilNetwork
@@ -19,6 +20,7 @@ MODELS: dict[str, type[Model]] = {
     "stencil": StencilNetwork,
     "quadratic": Quadratic,
     "semilinear": Semilinear,
+    "products": Products,
     "lim": LinearInverse,
     "spectral": Spectral,
     "conv": Conv,  # type: ignore[type-abstract]  # `build` gives one of its cases

@@ -43,6 +43,17 @@ def _likeliest_noise(run: Run, model: Surrogate, residual: Residual) -> Noise | 
     return second.noise if overruled else first.noise
 
 
+def _helpful_noise(run: Run, model: Surrogate, residual: Residual) -> Noise | None:
+    """Noise for what modes leave out, only if it clearly mends a long run that is off without."""
+    best, least = None, long_run_excess(run, model) / CLEARLY
+    for kind in ("white", "red") if CLEARLY * least > 1 else ():
+        noisy = copy.copy(model)
+        noisy.noise = residual.noise(kind)
+        if (excess := long_run_excess(run, noisy)) < least:
+            best, least = noisy.noise, excess
+    return best
+
+
 def fitted_noise(run: Run, model: Surrogate, progress: Progress) -> Noise | None:
     """The noise of `model.noise` for what a `model`'s steps leave of a `run`'s path or record."""
     kind, delays = run.settings.model.noise, run.settings.system.delays or 1
@@ -55,9 +66,16 @@ def fitted_noise(run: Run, model: Surrogate, progress: Progress) -> Noise | None
         residual = Residual.along(model, usable, model.dim // delays)
         if linear:  # noise that grew with the state could undo its stability
             residual = replace(residual, angles=tuple(range(model.dim)))
-        noise = _likeliest_noise(run, model, residual) if kind == "auto" else residual.noise(kind)
+        determined = run.system.reduces and not run.system.stochastic
+        choose = _helpful_noise if determined else _likeliest_noise
+        noise = choose(run, model, residual) if kind == "auto" else residual.noise(kind)
         tick(1)
-    if kind == "auto":
+    if kind == "auto" and determined:
+        effect = "brings the long run clearly" if noise else "is not needed to bring the long run"
+        tell(
+            progress, f"Chose model.noise={noise.kind if noise else 'none'}: noise {effect} nearer."
+        )
+    elif kind == "auto":
         tell(
             progress,
             f"Chose model.noise={noise.kind if noise else 'none'}: a step misses by "
@@ -71,7 +89,8 @@ def fitted_noise(run: Run, model: Surrogate, progress: Progress) -> Noise | None
 def complete(run: Run, model: Surrogate, progress: Progress) -> None:
     """Fit what wraps the trained `model` of a `run`, and tell `progress` what was chosen."""
     sampler, delays = run.sampler, run.settings.system.delays or 1
-    if delays > 1 and not run.system.recorded:  # a record's model is given its past
+    given_its_past = run.system.recorded and run.system.modes is None
+    if delays > 1 and not given_its_past:
         states = spread_evenly(sampler.seen, PASTS)[:, : model.dim]
         model.pasts = states.unflatten(1, (delays, -1)).contiguous()
     if model.space.grid is not None and sampler.samples:  # it gets variance back, and no noise

@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from dynlearn.analysis.figure_style import FAINT, REFERENCE, panels, strips
 from dynlearn.evaluation.report.findings import Animation, Findings
+from dynlearn.evaluation.report.maps import draw_map, map_axes, tallness, upright
 from dynlearn.evaluation.statistics.correlation import GOOD
 
 TITLES = {"reference": "simulator", "learned": "model", "baseline": "baseline alone"}
@@ -18,7 +19,12 @@ PANEL_PIXELS, GAP_PIXELS, LABEL_PIXELS, FRAME_MILLISECONDS = 192, 6, 18, 120
 
 
 def _sides(run: Findings, key: str) -> dict[str, np.ndarray]:
-    return {x: run[f"fields/{x}_{key}"] for x in TITLES if run.has(f"fields/{x}_{key}")}
+    keys = {side: f"fields/{side}_{key}" for side in TITLES}
+    return {side: upright(run, run[x]) for side, x in keys.items() if run.has(x)}
+
+
+def _title(run: Findings, side: str) -> str:
+    return "data" if side == "reference" and run.metrics.get("reference/recorded") else TITLES[side]
 
 
 def look_of(run: Findings, side: str) -> dict[str, object]:
@@ -37,30 +43,32 @@ def _range(run: Findings, field: int) -> dict[str, float]:
 def snapshots(run: Findings) -> Figure:
     """One forecast at a few times, or whole for one axis of space; and the long runs' ends."""
     frames, ends, dt = _sides(run, "frames"), _sides(run, "last"), run["fields/frame_time"]
-    count, shown = len(frames["reference"]), {"cmap": COLOURS, "origin": "lower"} | _range(run, 0)
+    count, shown = len(frames["reference"]), {"cmap": COLOURS} | _range(run, 0)
     if frames["reference"].ndim == 3:
         figure, axes = strips(len(frames), height=1.9)
+        name, low, high = (map_axes(run) or [("point", 0, run.config["system"]["shape"][-1])])[0]
         for panel, (side, x) in zip(axes, frames.items(), strict=True):
-            extent = (0, dt * count, 0, run.config["system"]["shape"][-1])
-            image = panel.imshow(x[:, 0].T, aspect="auto", extent=extent, **shown)
-            panel.set(title=TITLES[side], ylabel="point")
+            extent = (0, dt * count, low, high)
+            image = panel.imshow(x[:, 0].T, aspect="auto", origin="lower", extent=extent, **shown)
+            panel.set(title=_title(run, side), ylabel=name)
         caption = "One forecast from a held-out state."
     else:
         moments = np.linspace(0, count - 1, 5).astype(int)[1:]
-        figure, axes = panels(5 * len(frames), 5, height=1.85)
+        height = 0.55 + 1.3 * float(np.clip(tallness(run), 0.5, 1))
+        figure, axes = panels(5 * len(frames), 5, height=height)
         for row, (side, x) in enumerate(frames.items()):
             titles = [f"t = {dt * i:.3g}" for i in moments] + ["after the long run"]
             states = [*x[moments], ends.get(side, np.full_like(x[0], np.nan))]
             for panel, state, title in zip(axes[5 * row :], states, titles, strict=False):
-                image = panel.imshow(state[0].T, **shown)
-                panel.set(xticks=[], yticks=[], title=title * (row == 0))
-            axes[5 * row].set_ylabel(TITLES[side])
+                image = draw_map(panel, run, state[0], **shown)
+                panel.set_title(title * (row == 0))
+            axes[5 * row].set_ylabel(f"{_title(run, side)}\n{axes[5 * row].get_ylabel()}".strip())
         caption = (
             "One forecast from a held-out state, and the end of a long run. The last column can "
             "match only in its look; it shows a failed run if there was one."
         )
     figure.colorbar(image, ax=axes, label=run.name(0))
-    figure.set_label(caption + " Chaos makes any model part from the simulator in the end.")
+    figure.set_label(caption + " Chaos makes any model part from the truth in the end.")
     return figure
 
 
@@ -80,7 +88,7 @@ def animation(run: Findings) -> Animation | None:
         picture.putpalette([*colours.ravel(), 0, 0, 0, 255, 255, 255])
         pen = ImageDraw.Draw(picture)
         for column, (side, x) in enumerate(frames.items()):
-            pen.text((column * across, 1), TITLES[side], black, font)
+            pen.text((column * across, 1), _title(run, side), black, font)
             for field, ends in enumerate(ranges):
                 levels = np.nan_to_num(np.interp(x[i, field].T[::-1], ends, [0, 253]), nan=black)
                 panel = Image.fromarray(levels.astype(np.uint8)).resize((size[0], size[1]))
@@ -119,7 +127,7 @@ def skill(run: Findings) -> Figure:
     axes.axhline(GOOD, color=REFERENCE, linewidth=0.6, linestyle=":")
     if run.has("skill/floor"):
         axes.axhline(run["skill/floor"], color=FAINT, label="unrelated states")
-    axes.set(xlabel="lead", ylabel="correlation with the simulator")
+    axes.set(xlabel="lead", ylabel=f"correlation with the {_title(run, 'reference')}")
     axes.legend()
     figure.set_label(
         "The mean over forecasts from held-out states, with one standard error. A forecast counts "
