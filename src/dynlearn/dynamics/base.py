@@ -258,11 +258,11 @@ class Dynamics(Field):
         states = self.full_states(u, t)
         rows = beside(self, states).reshape(-1, self.space.full)
         with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(u, Tensor)):
-            step = Step(self.flow_over(dt, rows))
+            flow = self.flow_over(dt, rows)
             if jacobian:
-                found = step.derivatives(rows, 1)[0][:, : self.dim, : self.dim]
+                found = Step(flow).derivatives(rows, 1)[0][:, : self.dim, : self.dim]
             else:
-                found = step.forward(rows)[:, : self.dim]
+                found = flow.advance(rows[:, None])[:, 0, : self.dim]
         found = found.to(states.device).reshape(*states.shape[:-1], *found.shape[1:])
         return found if isinstance(u, Tensor) else found.numpy()
 

@@ -197,7 +197,10 @@ class Crossed(Field):
 
     def stiff_split(self) -> tuple[Tensor, Field] | None:
         driver, tangent = self.driver.stiff_split(), self.tangent.stiff_split()
-        if driver is None or tangent is None or not torch.equal(driver[0], tangent[0]):
+        if driver is None or tangent is None:
+            return None
+        matrices = isinstance(driver[0], Tensor) and isinstance(tangent[0], Tensor)
+        if not (matrices and torch.equal(driver[0], tangent[0])):
             return None
         return driver[0], Crossed(driver[1], tangent[1])
 

@@ -100,8 +100,8 @@ class Field(nn.Module):
         """The field with its current weights as data for the compiled loop, if it has that form."""
         return None
 
-    def stiff_split(self) -> "tuple[Tensor, Field] | None":
-        """(L, N) with f(u) = L·u + N(u), for a field that exponential solvers suit."""
+    def stiff_split(self) -> "tuple[Any, Field] | None":
+        """(L, N) with f(u) = L·u + N(u), where L is an `exponential.LinearPart`; or None."""
         return None
 
     def project(self, w: Tensor) -> Tensor:
