@@ -24,7 +24,7 @@ def map_axes(run: Findings) -> list[tuple[str, float, float]]:
     """The name and the edges of each axis of an `upright` picture; none if there are no data."""
     if not run.has("maps/edges"):
         return []
-    names, edges = run["maps/names"], np.sort(run["maps/edges"])
+    names, edges = run.arrays["maps/names"], np.sort(run["maps/edges"])
     found = [(plain(name, 30), low, high) for name, (low, high) in zip(names, edges, strict=True)]
     return found[::-1] if run["maps/turned"][0] else found
 

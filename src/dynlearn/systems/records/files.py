@@ -90,6 +90,8 @@ def _expand(entry: object) -> list[Any]:
         return [entry]
     if not isinstance(entry, str | os.PathLike) or entry == "":
         raise UserError(f"`path` has {entry!r}. Give a file, a folder, a pattern or a list.")
+    if entry in ("<Dataset>", "<DataArray>"):  # as a run folder records one
+        raise UserError("The run's data were in memory. Save them, and name the file in `path`.")
     path = Path(os.path.expanduser(entry))
     if _is_source(path):
         return [path]
