@@ -48,7 +48,7 @@ def _draw(axes: Any, run: Findings, values: np.ndarray, nodes: np.ndarray, ends:
         picture = upright(run, values) if run.has("maps/edges") else values.T
         return draw_map(axes, run, picture, **colours)
     if run.has("maps/node_names"):
-        name_axes(axes, *(plain(name, 30) for name in run["maps/node_names"]))
+        name_axes(axes, *(plain(name, 30) for name in run.arrays["maps/node_names"]))
     else:
         axes.set(xticks=[], yticks=[])
     triangles.set_mask(triangles.mask | np.isnan(values[triangles.triangles]).any(1))
