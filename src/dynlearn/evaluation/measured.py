@@ -60,7 +60,8 @@ def refitted(context: Context) -> MultipleShooting:
 def start_from_fitted_states(context: Context, fit: MultipleShooting) -> None:
     """Start rollouts from the `fit`'s states: noise may put measured ones outside the basin."""
     pieces = [x for x in fit.fitted_states() if len(x) > (fit.delays or 1)]
-    context.settled_states = torch.from_numpy(np.concatenate(embed(pieces, fit.delays)))
+    states = embed(pieces, fit.delays, context.space.forced)
+    context.settled_states = torch.from_numpy(np.concatenate(states))
 
 
 def fit_states(context: Context, results: Results) -> None:

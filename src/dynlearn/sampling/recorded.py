@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dynlearn.config.checks import BY_LEAST_SQUARES, resolved
 from dynlearn.config.schema import Settings
-from dynlearn.config.tree import Config, flatten
+from dynlearn.config.tree import AUTO, Config, flatten
 from dynlearn.dynamics.sampling import stacked
 from dynlearn.errors import UserError, notice
 from dynlearn.losses import Batch, Objective
@@ -19,7 +19,7 @@ from dynlearn.optimizers.shooting.choice import MOST_COLUMNS, plan_fit
 from dynlearn.optimizers.shooting.drift import Drift, find_drift
 from dynlearn.optimizers.shooting.noise import NOISY, noise_share
 from dynlearn.optimizers.shooting.rehearsal import first_that_keeps
-from dynlearn.optimizers.shooting.screening import Screened, screen, stretches
+from dynlearn.optimizers.shooting.screening import Screened, screen_round, stretches
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.auto.pilot import Pilot, count_turns, typical_period
 from dynlearn.sampling.auto.sizes import first_estimates
@@ -77,17 +77,18 @@ class RecordedRows(Segments):
         self.system = system.with_delays(delays)
         problem = Problem.of(self.system)
         sizes = first_estimates(problem, calibration.model, precise=False)
-        # The folder must stand without the files, so it keeps any names that they gave.
-        if system.named:
-            named = resolved(calibration.settings, {"system.names": system.column_names})
-            calibration = replace(calibration, settings=named)
+        # The folder must stand without the files, so it keeps what they gave.
+        facts: Config = {"system.names": system.column_names} if system.named else {}
+        facts |= {"system.period": system.period} if system.period else {}
+        facts |= {"system.angles": list(system.angles)} if system.angles else {}
+        calibration = replace(calibration, settings=resolved(calibration.settings, facts))
         return calibration.with_values(sizes | _scales(self.system, settings) | values, problem)
 
     def pilot(self, calibration: Calibration) -> None:
         return None
 
     def _state_sets(self, pilot: Pilot | None, dtype: torch.dtype) -> tuple[StateSet, StateSet]:
-        sets = _held_out(self.screened.records, self.system.delays, self.settings.m, self.fifth)
+        sets = _held_out(self.system, self.screened.records, self.settings.m, self.fifth)
         training, validation = (replace(x, states=x.states.to(dtype)) for x in sets)
         return training, validation
 
@@ -124,7 +125,7 @@ def _screened(system: Recorded) -> tuple[Screened, Drift | None]:
     records, names = [x.numpy() for x in system.pieces], system.column_names
     if not system.screens or records[0].shape[1] > MOST_COLUMNS:
         return Screened(records, []), None
-    found = screen(records, system.columns)
+    found = screen_round(records, system.columns, system.angles, system.period)
     if found.faults:
         notice(
             f"Left out {sum(x.count for x in found.faults)} bad row(s): {found.summary()}. The "
@@ -137,14 +138,15 @@ def _screened(system: Recorded) -> tuple[Screened, Drift | None]:
         )
     longest = max(found.records, key=len)
     # Inputs may move the level as they like.
-    drift = None if system.input_names else find_drift(longest[np.isfinite(longest[:, 0])])
+    steady = longest[np.isfinite(longest[:, 0]), : system.columns]
+    drift = None if system.input_names else find_drift(steady)
     if drift is not None:
         notice(f"{drift.sentence(names)} A model without time cannot follow that.")
     return found, drift
 
 
 def _held_out(
-    records: list[np.ndarray], delays: int | None, m: int, fifth: int
+    system: Recorded, records: list[np.ndarray], m: int, fifth: int
 ) -> tuple[StateSet, StateSet]:
     """Training and held-out states. Breaks are cut afterwards, so that they move neither."""
 
@@ -155,8 +157,8 @@ def _held_out(
             raise UserError("Too few rows are left without the bad ones. Try system.screen=false.")
         return StateSet.of(pieces)
 
-    lead = delays or 1
-    embedded = [torch.from_numpy(stacked(x, lead)) for x in records if len(x) >= lead]
+    lead, timed = system.delays or 1, system.space.forced
+    embedded = [torch.from_numpy(stacked(x, lead, timed)) for x in records if len(x) >= lead]
     training, validation = map(unbroken, hold_out(embedded, m, fifth))
     return training, validation
 
@@ -174,6 +176,8 @@ def state_and_fit(
         progress: Shows the quick fits.
     """
     delays = settings.tree["system"].get("delays")
+    if system.angles and delays not in (None, AUTO):
+        raise UserError("system.delays cannot be used with system.angles. Leave one out.")
     if not (settings.shoots and settings.automatic):
         delays = delays if isinstance(delays, int) else None
         noisy_map = model_class(settings.model.name).noisy_map
@@ -184,16 +188,18 @@ def state_and_fit(
         return plain | {"system.delays": delays, "system.learn_as": kind}
 
     def training_rows(delays: int | None) -> list[np.ndarray]:
-        return rows_of(_held_out(records, delays, settings.m, fifth)[0], records[0].shape[1])
+        states = _held_out(system.with_delays(delays), records, settings.m, fifth)[0]
+        return rows_of(states, delays, system.interval, system.period)
 
     keys = flatten(settings.model_dump())
     given = {name: keys[key] for key, name in PLANNED.items() if key not in settings.automatic}
+    given |= {"period": system.period, "angles": system.angles}
     plan = plan_fit(
         training_rows(None),
         system.interval,
-        delays,
+        None if system.angles else delays,
         progress,
-        given=given | {"inputs": len(system.input_names)},
+        given=given | {"inputs": len(system.input_names) + system.space.forced},
         noise_drives=settings.noise_drives_data,
     )
     plan = first_that_keeps(plan, training_rows, settings.seed, progress)
@@ -213,9 +219,9 @@ def state_and_fit(
 
 
 def _notice_what_shooting_does_better(system: Recorded, delays: int | None) -> None:
-    if system.columns == 1 and delays is None:
+    if system.columns == 1 and delays is None and not system.space.circles:
         notice("A flow in one dimension cannot oscillate. Leave method= out, to learn from delays.")
-    elif (share := noise_share(system.pieces)) > NOISY:
+    elif (share := noise_share(system.smooth_pieces)) > NOISY:
         notice(
             f"The data seem to carry noise of {share:.1%} of their spread, which biases the "
             "exponents under method=naive. Leave method= out, to fit the true states as well."
@@ -224,9 +230,10 @@ def _notice_what_shooting_does_better(system: Recorded, delays: int | None) -> N
 
 def _scales(system: Recorded, settings: Settings) -> Config:
     trajectories = [x[:, : system.dim] for x in system.trajectories]  # without the newest inputs
-    states, dt = torch.cat(trajectories), system.interval
+    space, dt = system.space, system.interval
+    states = torch.from_numpy(space.centred(torch.cat(trajectories).numpy()))
     scale = states.std(0)
-    rates = torch.cat([x.diff(dim=0) for x in trajectories]) / scale / dt
+    rates = torch.cat([space.difference(x[1:], x[:-1]) for x in trajectories]) / scale / dt
     time_scale = float(rates.square().mean() ** -0.5)
     as_field = not (settings.shoots or model_class(settings.model.name).noisy_map)
     if dt > time_scale and as_field:  # shooting has said so
@@ -247,7 +254,24 @@ def _scales(system: Recorded, settings: Settings) -> Config:
     }
 
 
-def rows_of(states: StateSet, columns: int) -> list[np.ndarray]:
-    """The `[rows, columns]` pieces that these states were made of, whatever their delays."""
-    pieces = [x.double().numpy() for x in states.states.split(states.lengths) if len(x)]
-    return [np.concatenate([x[0].reshape(-1, columns), x[1:, -columns:]]) for x in pieces]
+def rows_of(
+    states: StateSet, delays: int | None, dt: float, period: float | None
+) -> list[np.ndarray]:
+    """The `[rows, columns]` pieces that some states were made of.
+
+    Args:
+        states: Full ones.
+        delays: Rows in a state.
+        dt: The time between rows.
+        period: Of the forcing, if a row ends with its time.
+    """
+    lead, pieces = delays or 1, []
+    for piece in filter(len, states.states.double().split(states.lengths)):
+        x = piece.numpy() if period is None else piece.numpy()[:, :-1]
+        first = x[0].reshape(lead, -1)
+        rows = np.concatenate([first, x[1:, -first.shape[1] :]])
+        if period is not None:
+            earlier = (float(piece[0, -1]) + dt * np.arange(1 - lead, 0)) % period
+            rows = np.c_[rows, np.append(earlier, piece.numpy()[:, -1])]
+        pieces.append(rows)
+    return pieces

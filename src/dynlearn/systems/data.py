@@ -12,7 +12,9 @@ from dynlearn.dynamics.sampling import stacked
 from dynlearn.dynamics.space import Space
 from dynlearn.errors import UserError, notice
 from dynlearn.systems.base import Absent, System
+from dynlearn.systems.cycles import angles_of, check_angles, period_of, phases_of
 from dynlearn.systems.family import MOST_VARIED, ranges_of
+from dynlearn.systems.user import user_space
 
 MOST_COMPARED = 24  # columns; the sites of a fine grid are nearly redundant by their nature
 
@@ -20,13 +22,16 @@ MOST_COMPARED = 24  # columns; the sites of a fine grid are nearly redundant by 
 class Recorded(System):
     """Trajectories read from files. Most arguments are those of `read_trajectories`.
 
-    A row holds the `columns` that are predicted, and then any inputs. The newest row's inputs are
-    the parameters of the space, so a full state is always some whole rows.
+    A row holds the `columns` that are predicted, then any inputs, and then the time within any
+    period. The newest row's inputs are the parameters of the space, so a full state is always some
+    whole rows, less the times of the older ones.
 
     Args:
         screen: Whether redundant columns and bad rows are left out.
         names: Of the columns that are kept, in the place of the files' own. A run records them.
         vary: The inputs' ranges, as a run records them. They are taken from the data again.
+        period: Of a forcing, in the unit of `dt`; or with dates "year" or "day".
+        angles: The columns that are in radians, by name or by place.
     """
 
     has_field = reproducible = False
@@ -48,6 +53,8 @@ class Recorded(System):
         missing: Any = None,
         names: Any = None,
         variables: Any = None,
+        period: Any = None,
+        angles: Any = None,
     ) -> None:
         from dynlearn.systems.records import read_trajectories  # pandas is slow to import
 
@@ -79,17 +86,37 @@ class Recorded(System):
             )
         if not len(self.input_names) == len(set(self.input_names)) <= MOST_VARIED:
             raise UserError(f"system.inputs: give up to {MOST_VARIED} columns with distinct names.")
-        kept = list(range(len(read.names)))
-        kept = _independent(read.states, read.names, columns is None) if screen else kept
+        kept, chosen = list(range(len(read.names))), columns is not None or angles is not None
+        kept = _independent(read.states, read.names, not chosen) if screen else kept
         super().__init__(Absent(), len(kept))
-        rows = zip(read.states, read.inputs, strict=True)
-        self.pieces = [torch.tensor(np.hstack([x[:, kept], given])) for x, given in rows]
         self.column_names, self.columns = [read.names[i] for i in kept], len(kept)
+        states, lengths = [x[:, kept] for x in read.states], [len(x) for x in read.states]
+        self.angles = angles_of(angles, self.column_names)
+        if screen or self.angles:
+            check_angles(states, self.column_names, None if angles is None else self.angles)
+        parts = [[self.row_space.wrap_(x) for x in states], read.inputs]
+        self.period = period_of(period, read.dates, read.dt, sum(lengths))
+        if self.period is not None:
+            parts.append(phases_of(lengths, read.starts, read.dt, self.period))
+        self.pieces = [torch.tensor(np.column_stack(row)) for row in zip(*parts, strict=True)]
         self.named = read.names != [f"x{i}" for i in range(len(read.names))]
         if names is not None:
             self.column_names = _given_names(names, self.column_names)
         self.interval, self.integrator = read.dt, Integrator(self.solver, read.dt)
         self._embed(None)
+
+    @property
+    def row_space(self) -> Space:
+        """Of the predicted columns of one row."""
+        return Space.of(self.columns, angles=self.angles)
+
+    @property
+    def smooth_pieces(self) -> list[np.ndarray]:
+        """The `pieces` without the time, and without the jumps of the angles."""
+        pieces = [x.numpy()[:, : self.columns + len(self.input_names)].copy() for x in self.pieces]
+        for x in pieces:
+            x[:, self.angles] = np.unwrap(x[:, self.angles], axis=0)
+        return pieces
 
     def with_delays(self, delays: int | None) -> "Recorded":
         """A copy whose state is the last `delays` rows, oldest first; None is a single row."""
@@ -104,15 +131,18 @@ class Recorded(System):
         return system.with_delays(self.delays)
 
     def _embed(self, delays: int | None) -> None:
-        lead = delays or 1
+        lead, timed = delays or 1, self.period is not None
+        if delays and self.angles:
+            raise UserError("system.delays cannot be used with system.angles. Leave one out.")
         names = _lagged(self.column_names + self.input_names, lead)
         self.delays, self.dim = delays, len(names) - len(self.input_names)
-        given = torch.cat(self.pieces)[:, self.columns :].T
+        given = torch.cat(self.pieces)[:, self.columns :].T[: len(self.input_names)]
         ranges = [(float(x.min()), float(x.max())) for x in given]
         parameters = dict(zip(self.input_names, ranges, strict=True))
-        self.space = Space.of(self.dim, names=names[: self.dim], parameters=parameters)
+        cycles = {"period": self.period, "angles": self.angles}
+        self.space = Space.of(self.dim, names=names[: self.dim], parameters=parameters, **cycles)
         long_enough = (x for x in self.pieces if len(x) >= lead)
-        self.trajectories = [torch.from_numpy(stacked(x.numpy(), lead)) for x in long_enough]
+        self.trajectories = [torch.from_numpy(stacked(x.numpy(), lead, timed)) for x in long_enough]
         if not self.trajectories:
             raise UserError(f"system.delays={delays}: no unbroken piece is that long. Lower it.")
 
@@ -136,7 +166,8 @@ class Recorded(System):
             row = [*_given_names(names, names), *inputs]
             names = _lagged(row, (dim + len(inputs)) // len(row))[:dim]
         fitting = names if names and len(names) == dim else None
-        return System(Absent(), dim, space=Space.of(dim, names=fitting, parameters=inputs))
+        cycles = {key: parameters.get(key) for key in ("period", "angles")}
+        return System(Absent(), dim, space=user_space(dim, fitting, vary=inputs, **cycles))
 
 
 def _lagged(row: list[str], delays: int) -> list[str]:

@@ -13,7 +13,7 @@ from dynlearn.errors import UserError, notice
 from dynlearn.optimizers.shooting.long_run import AGREES, memory_of
 from dynlearn.optimizers.shooting.noise import estimate_noise
 from dynlearn.optimizers.shooting.plan import FitPlan
-from dynlearn.optimizers.shooting.series import Pieces, as_arrays, some_runs, spread_of
+from dynlearn.optimizers.shooting.series import Pieces, as_arrays, some_runs, spread_of, unwound
 from dynlearn.optimizers.shooting.skill import NEGLIGIBLE, USEFUL
 from dynlearn.optimizers.shooting.trials import TRIAL_ROWS, Contest, usable_steps
 from dynlearn.progress import AtMost, Progress, silent
@@ -67,9 +67,10 @@ def plan_fit(
     arrays, given, dt = as_arrays(pieces), dict(given or {}), positive_number("dt", dt)
     predicted = [x[:, : -given.get("inputs", 0) or None] for x in arrays]
     spread = spread_of(predicted)
-    counts = _delays_to_try(arrays, len(spread), delays)
-    changes = np.concatenate([np.diff(x, axis=0) for x in predicted]) / spread
-    noise = 0 * spread if noise_drives else estimate_noise(predicted) / spread
+    smooth, timed = unwound(predicted, given.get("angles", ())), given.get("period") is not None
+    counts = _delays_to_try([x[:, : -timed or None] for x in arrays], len(spread), delays)
+    changes = np.concatenate([np.diff(x, axis=0) for x in smooth]) / spread
+    noise = 0 * spread if noise_drives else estimate_noise(smooth) / spread
     change = math.sqrt(max(np.square(changes).mean() - 2 * np.square(noise).mean(), 0))
     width = min(max(12, 3 * len(spread)), 24)
     as_map = FitPlan(dt, None, True, 1, width, depth=2, input_scale=2.0, max_steps=100)
@@ -99,7 +100,8 @@ def _delays_to_try(pieces: list[np.ndarray], predicted: int, delays: int | str |
     if columns > MOST_COLUMNS:
         raise UserError(
             f"The data have {columns} columns, and their true states can be fitted for "
-            f"{MOST_COLUMNS} at most. Choose some with system.columns, or use method=naive."
+            f"{MOST_COLUMNS} at most. Choose some with system.columns, or use model=lim or "
+            "method=naive."
         )
     most, steps = MOST_INPUTS // columns, usable_steps(pieces, 1)
     if delays is None or (delays == "auto" and predicted > 1):

@@ -49,7 +49,8 @@ def long_run_mismatch(flow: Flow, pieces: list[np.ndarray], thorough: bool = Fal
     orbits.run(quarter, quarter)  # the transient
     early, _ = orbits.run(quarter)
     late, growth = orbits.run(2 * quarter)
-    runs = np.concatenate([x[..., newest(flow, columns)] for x in (early, late)]).swapaxes(0, 1)
+    runs = flow.space.wrap_(torch.cat([early, late])).numpy()
+    runs = runs[..., newest(flow, columns)].swapaxes(0, 1)
     if not np.isfinite(runs).all():
         return np.inf
     sample = np.concatenate(runs[:, :: max(memory // 4, 1)])

@@ -115,7 +115,7 @@ class Misfit:
 
     def residuals(self, paths: np.ndarray) -> np.ndarray:
         """The paths' predicted columns less the data, in noise levels; zero in the padding."""
-        errors = (paths - self.windows.rows)[..., : len(self.noise)]
+        errors = self.flow.space.difference(paths, self.windows.rows)[..., : len(self.noise)]
         return np.where(self.windows.real[..., None], errors / self.noise, 0)
 
     def costs(self, paths: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A model's predictions of the rows that follow a state, and their derivatives.
 
-A row may end with *inputs*, which are given and not predicted. They are the flow's parameters, so
-its full state is always some whole rows.
+A row may end with *inputs*, which are given and not predicted. They are the flow's parameters, and
+then its time if it is forced. So a full state is some whole rows, less the times of the older ones.
 """
 
 import numpy as np
@@ -27,7 +27,18 @@ def network_of(flow: Flow) -> Network:
 
 def predicted_columns(flow: Flow, columns: int) -> int:
     """How many of a row's `columns` the model of this `flow` predicts. The rest are its inputs."""
-    return columns - len(flow.space.parameters)
+    return columns - (flow.space.full - flow.space.dim)
+
+
+def lead_of(flow: Flow, columns: int) -> int:
+    """How many rows of so many `columns` make a state of this `flow`."""
+    return (flow.space.full - flow.space.forced) // (columns - flow.space.forced)
+
+
+def _state_places(flow: Flow, columns: int) -> np.ndarray:
+    """Where the rows of a state, laid end to end, hold its full state."""
+    lead = lead_of(flow, columns)
+    return stacked(np.arange(lead * columns).reshape(lead, columns), lead, flow.space.forced)[0]
 
 
 def newest(flow: Flow, columns: int) -> slice:
@@ -59,7 +70,8 @@ def follow(
     if own < columns:
         paths[:, lead:, own:] = inputs
     schedule = _schedule(flow, paths[:, lead - 1 : -1, own:])
-    states = Orbits(flow, torch.from_numpy(starts), schedule=schedule).run(steps)[0].numpy()
+    full = torch.from_numpy(starts.take(_state_places(flow, columns), 1))
+    states = Orbits(flow, full, schedule=schedule).run(steps)[0].numpy()
     paths[:, lead:, :own] = states[..., newest(flow, columns)].swapaxes(0, 1)
     return paths
 
@@ -72,10 +84,10 @@ def forecast_errors(flow: Flow, runs: np.ndarray) -> np.ndarray:
         runs: Measured rows, `[n, delays + steps, columns]`.
     """
     (count, span, columns), own = runs.shape, predicted_columns(flow, runs.shape[2])
-    lead = flow.space.full // columns
+    lead = lead_of(flow, columns)
     starts = np.ascontiguousarray(runs[:, :lead]).reshape(count, -1)
     paths = follow(flow, starts, span - lead, columns, runs[:, lead:, own:])
-    return (paths - runs)[:, lead:, :own]
+    return flow.space.difference(paths, runs)[:, lead:, :own]
 
 
 def long_orbits(
@@ -91,11 +103,14 @@ def long_orbits(
         tangents: How many each member carries.
     """
     rows = np.concatenate(pieces)
-    lead, own = flow.space.full // rows.shape[1], predicted_columns(flow, rows.shape[1])
+    lead, own = lead_of(flow, rows.shape[1]), predicted_columns(flow, rows.shape[1])
     firsts = run_starts(pieces, lead, members)[:, None]
-    starts = torch.from_numpy(rows[firsts + np.arange(lead)]).flatten(1)
+    places, period = _state_places(flow, rows.shape[1]), flow.space.period
+    starts = torch.from_numpy(rows[firsts + np.arange(lead)]).flatten(1)[:, places]
     inputs = rows[:, own:][(firsts + lead - 1 + np.arange(steps)) % len(rows)]
-    scale = torch.from_numpy(np.tile(rows.std(0), lead))
+    if period is not None:  # the time runs on where the record breaks
+        inputs[..., -1] = (inputs[:, :1, -1] + flow.dt * np.arange(steps)) % period
+    scale = torch.from_numpy(np.tile(rows.std(0), lead)[places])
     return Orbits(flow, starts, tangents, scale, _schedule(flow, inputs))
 
 
@@ -113,10 +128,11 @@ def steps_along(
         `[n * steps, predicted columns]`, with its graph; and `[n, steps, predicted columns, dim]`.
     """
     (count, span, columns), own = paths.shape, len(units)
-    lead = flow.space.full // columns
+    lead = lead_of(flow, columns)
     with torch.enable_grad():
         states = torch.from_numpy(stacked(paths[:, :-1], lead).reshape(-1, 1, lead * columns))
-        new = flow.advance(states.requires_grad_())[:, 0, newest(flow, columns)]
+        full = states.requires_grad_()[..., _state_places(flow, columns)]
+        new = flow.advance(full)[:, 0, newest(flow, columns)]
         new = new / torch.from_numpy(units)
         slopes = [torch.autograd.grad(x.sum(), states, retain_graph=True)[0] for x in new.T]
     by_state = torch.cat(slopes, 1).numpy().reshape(count, span - lead, own, lead, columns)

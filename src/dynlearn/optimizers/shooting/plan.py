@@ -11,7 +11,7 @@ from dynlearn.dynamics.sampling import generator_for
 from dynlearn.dynamics.space import Space
 from dynlearn.models import make_model
 from dynlearn.models.base import ScalingData
-from dynlearn.optimizers.shooting.series import Pieces, embed
+from dynlearn.optimizers.shooting.series import Pieces, as_arrays, embed
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,22 @@ class FitPlan:
     spacing: float = 1.0  # rows of a state for each number that the network reads of a column
     weight_decay: float = 1.0
     inputs: int = 0  # so many of the last columns are given, and not predicted
+    period: float | None = None  # of a forcing, whose time is the very last of those
+    angles: tuple[int, ...] = ()
     runners_up: tuple["FitPlan", ...] = ()  # to try next, if this one's fit loses the attractor
 
     @property
     def integrator(self) -> Integrator:
         """What advances the model by one row."""
         return Integrator("increment" if self.is_map else "rk4", self.dt, self.substeps)
+
+    def space_for(self, pieces: Pieces) -> Space:
+        """That of the states, if the rows are these `[rows, columns]` `pieces`."""
+        rows, timed = np.concatenate(as_arrays(pieces)), self.period is not None
+        own, row = rows.shape[1] - self.inputs, rows.shape[1] - timed
+        ranges = {f"input {i}": (x.min(), x.max()) for i, x in enumerate(rows.T[own:row])}
+        dim = ((self.delays or 1) - 1) * row + own
+        return Space.of(dim, parameters=ranges, period=self.period, angles=self.angles)
 
     def new_flow(self, pieces: Pieces, seed: int = 0) -> Flow:
         """An untrained model in float64, initialised and scaled, under its integrator.
@@ -54,14 +64,13 @@ class FitPlan:
             pieces: The training data, each `[rows, columns]` and not embedded.
             seed: Of the initial weights. A run with this `seed` starts from the same.
         """
-        embedded = embed(pieces, self.delays)
-        states = torch.from_numpy(np.concatenate([x[:-1] for x in embedded]))
-        rates = torch.from_numpy(np.concatenate([np.diff(x, axis=0) for x in embedded])) / self.dt
-        dim, scale = states.shape[1] - self.inputs, states.std(0)
-        ends = enumerate(
-            zip(states.amin(0)[dim:].tolist(), states.amax(0)[dim:].tolist(), strict=True)
+        space, embedded = (
+            self.space_for(pieces),
+            embed(pieces, self.delays, self.period is not None),
         )
-        space = Space.of(dim, parameters={f"input {i}": x for i, x in ends})
+        states = torch.from_numpy(np.concatenate([x[:-1] for x in embedded]))
+        steps = [space.difference(x[1:], x[:-1]) for x in embedded]
+        rates, scale = torch.from_numpy(np.concatenate(steps)) / self.dt, states.std(0)
         keys = {key: getattr(self, key) for key in ("width", "depth", "delays", "spacing", "dt")}
         model = make_model(space, "mlp", **keys)
         model.double().initialise("uniform", generator_for(seed))

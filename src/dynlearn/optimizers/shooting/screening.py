@@ -5,7 +5,7 @@ Any other breaks the record.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -97,6 +97,44 @@ def screen(records: list[np.ndarray], predicted: int) -> Screened:
         for first, end, kind, column, bridged in sorted(search.found)
     ]
     return Screened(kept, faults, restless)
+
+
+def screen_round(
+    records: list[np.ndarray], predicted: int, angles: tuple[int, ...], period: float | None
+) -> Screened:
+    """`screen` for rows that may wrap. What does is examined as its sine and its cosine.
+
+    Args:
+        records: Each `[rows, columns]`, finite and evenly sampled.
+        predicted: So many of the first columns are examined. The rest are inputs.
+        angles: The places of those that are in radians.
+        period: Of a forcing, if the last column is the time within it.
+    """
+    columns, timed = records[0].shape[1], period is not None
+    circles = [*angles, *[columns - 1] * timed]
+    rates = np.array([1.0] * len(angles) + ([2 * np.pi / period] if period else []))
+    # The cosines are put in after the predicted columns, the time's last since it is an input.
+    cosines = predicted + np.arange(len(circles))
+
+    def opened(rows: np.ndarray) -> np.ndarray:
+        rows, phases = rows.copy(), rows[:, circles] * rates
+        rows[:, circles] = np.sin(phases)
+        return np.hstack([rows[:, :predicted], np.cos(phases), rows[:, predicted:]])
+
+    def closed(wide: np.ndarray) -> np.ndarray:
+        rows = np.delete(wide, cosines, 1)
+        rows[:, circles] = np.arctan2(rows[:, circles], wide[:, cosines]) / rates
+        if period is not None:
+            rows[:, -1] %= period
+        return rows
+
+    found = screen([opened(x) for x in records], predicted + len(angles))
+    owners = [*range(predicted), *angles]
+    return Screened(
+        [closed(x) for x in found.records],
+        [replace(x, column=owners[x.column]) for x in found.faults],
+        None if found.restless is None else owners[found.restless],
+    )
 
 
 def _compact(rows: np.ndarray) -> np.ndarray:

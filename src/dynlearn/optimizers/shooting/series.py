@@ -25,6 +25,19 @@ def as_arrays(pieces: Pieces) -> list[np.ndarray]:
     return arrays
 
 
+def unwound(pieces: Pieces, angles: Sequence[int]) -> list[np.ndarray]:
+    """The pieces without the jumps by which their angles keep to one turn.
+
+    Args:
+        pieces: Each `[rows, columns]`.
+        angles: The places of those columns.
+    """
+    arrays = [x.copy() for x in as_arrays(pieces)]
+    for x in arrays:
+        x[:, list(angles)] = np.unwrap(x[:, list(angles)], axis=0)
+    return arrays
+
+
 def spread_of(pieces: Pieces) -> np.ndarray:
     """Each column's standard deviation, `[columns]`.
 
@@ -39,15 +52,16 @@ def spread_of(pieces: Pieces) -> np.ndarray:
     return rows.std(0)
 
 
-def embed(pieces: Pieces, delays: int | None) -> list[np.ndarray]:
+def embed(pieces: Pieces, delays: int | None, timed: bool = False) -> list[np.ndarray]:
     """Pieces of delay states, `[rows - delays + 1, delays * columns]`, without those too short.
 
     Args:
         pieces: Each `[rows, columns]`.
         delays: Rows in a state, of which the oldest comes first. None is as 1.
+        timed: Whether the last column is the time, which a state holds only once.
     """
     count = delays or 1
-    return [stacked(x, count) for x in as_arrays(pieces) if len(x) >= count]
+    return [stacked(x, count, timed) for x in as_arrays(pieces) if len(x) >= count]
 
 
 def run_starts(pieces: list[np.ndarray], length: int, most: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from dynlearn.optimizers.shooting.long_run import long_run_mismatch, memory_of
 from dynlearn.optimizers.shooting.misfit import Misfit
 from dynlearn.optimizers.shooting.noise import estimate_noise
 from dynlearn.optimizers.shooting.paths import network_of, predicted_columns
-from dynlearn.optimizers.shooting.series import Pieces, as_arrays
+from dynlearn.optimizers.shooting.series import Pieces, as_arrays, unwound
 from dynlearn.optimizers.shooting.skill import error_curve, horizon_of
 from dynlearn.optimizers.shooting.windows import Windows
 
@@ -95,11 +95,13 @@ class MultipleShooting(torch.optim.Optimizer):
         self.misfit = Misfit(flow, windows, self.scale, free=False, decay=weight_decay)
         self.starts = windows.starts_in(windows.series)
         self.schedule = _Schedule(growing=not noise_drives)
-        self._first_estimate = estimate_noise(predicted) if delays is None else np.zeros(own)
+        smooth = unwound(predicted, flow.space.angles)
+        self._first_estimate = estimate_noise(smooth) if delays is None else np.zeros(own)
         self._fallback: dict[str, Any] = {}
 
     def _cut(self, pieces: list[np.ndarray], steps: int) -> Windows:
-        if (dim := self._lead * pieces[0].shape[1]) != self.flow.space.full:
+        older_times = (self._lead - 1) * self.flow.space.forced
+        if (dim := self._lead * pieces[0].shape[1] - older_times) != self.flow.space.full:
             raise UserError(
                 f"The model's states have {self.flow.space.full} numbers, and these data's have "
                 f"{dim}. Give the rows as they were measured, and the model's number of delays."
@@ -244,6 +246,9 @@ class MultipleShooting(torch.optim.Optimizer):
         A piece too short for one step comes back as it was measured.
         """
         series = self.misfit.windows.as_series(self.misfit.paths(self.starts))
+        measured = self.misfit.windows.series
+        if self.flow.space.angles:  # each keeps to the turn in which it was measured
+            series = measured + self.flow.space.difference(series, measured)
         return np.split(series, np.cumsum([len(x) for x in self.pieces])[:-1])
 
     def heldout_loss(self, pieces: Pieces) -> float:

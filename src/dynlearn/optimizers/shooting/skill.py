@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dynlearn.dynamics.flow import Flow
-from dynlearn.optimizers.shooting.paths import forecast_errors
+from dynlearn.optimizers.shooting.paths import forecast_errors, lead_of
 from dynlearn.optimizers.shooting.series import some_runs
 
 FORECASTS, MOST_LEADS = 500, 64
@@ -23,7 +23,7 @@ def error_curve(flow: Flow, pieces: list[np.ndarray]) -> np.ndarray:
         flow: The model's.
         pieces: Each `[rows, columns]`, and not embedded.
     """
-    lead = flow.space.full // pieces[0].shape[1]
+    lead = lead_of(flow, pieces[0].shape[1])
     room = max(map(len, pieces)) - lead
     leads = min(MOST_LEADS, math.ceil(room / 2))
     errors = forecast_errors(flow, some_runs(pieces, lead + leads, FORECASTS))

@@ -164,6 +164,7 @@ def _measure(fit: MultipleShooting, count: int, steps: int, members: int) -> np.
     orbits = long_orbits(fit.flow, fit.pieces, members, steps // 5 + steps, count)
     orbits.run(steps // 5, steps)
     states, growth = orbits.run(steps, steps // 100)
+    states = fit.flow.space.wrap_(states)
     runs, margin = states.numpy()[..., newest(fit.flow, series.shape[1])], MARGIN * fit.scale
     rows = series[:, : len(margin)]
     near = ((runs > rows.min(0) - margin) & (runs < rows.max(0) + margin)).all((0, 2))
