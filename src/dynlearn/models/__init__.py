@@ -10,6 +10,7 @@ from dynlearn.models.custom import UsersModel
 from dynlearn.models.embedded import Embedded, Features
 from dynlearn.models.lim import LinearInverse
 from dynlearn.models.mlp import MLP
+from dynlearn.models.products import Products
 from dynlearn.models.quadratic import Quadratic, Semilinear
 from dynlearn.models.spectral import Spectral
 from dynlearn.models.stencil import StencilNetwork
@@ -19,6 +20,7 @@ MODELS: dict[str, type[Model]] = {
     "stencil": StencilNetwork,
     "quadratic": Quadratic,
     "semilinear": Semilinear,
+    "products": Products,
     "lim": LinearInverse,
     "spectral": Spectral,
     "conv": Conv,  # type: ignore[type-abstract]  # `build` gives one of its cases
@@ -64,7 +66,8 @@ def make_model(space: Space, name: str, **keys: Any) -> Model:
     """
     if kinks := keys.get("kinks") or []:
         _require_possible(kinks, space, name, keys.get("delays"))
-    plain = space.read == space.compared and not space.angles and not kinks
+    taken = space.compared + len(space.parameters) * model_class(name).reads_parameters
+    plain = space.read in (space.compared, taken) and not space.angles and not kinks
     features = None if plain else Features(space, kinks, model_class(name).harmonics)
     inputs = space.read if features is None else len(features)
     model = model_class(name).build(inputs, space.compared, space=space, features=features, **keys)

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from dynlearn.dynamics.driven import Driven
 from dynlearn.dynamics.noise import Noise, square_root
+from dynlearn.dynamics.sampling import held_out
 from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.dynamics.tangents import Orbits
 from dynlearn.dynamics.time_series.climate import (
@@ -17,7 +18,7 @@ from dynlearn.dynamics.time_series.climate import (
     lagged_products,
     smooth_coordinates,
 )
-from dynlearn.sampling.auto.from_path import held_out, windows
+from dynlearn.sampling.auto.from_path import windows
 
 ITERATIONS, RELAXATION = 16, 0.8  # converges unless a step multiplies a tangent by more than 5
 MOST_POINTS, NEIGHBOURS = 8000, 12
