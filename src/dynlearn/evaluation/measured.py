@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
+from dynlearn.models import model_class
 from dynlearn.optimizers.shooting.determinism import chaos_evidence, error_buildup
 from dynlearn.optimizers.shooting.long_run import memory_of
 from dynlearn.optimizers.shooting.screening import KINDS
@@ -44,6 +46,18 @@ def add_record(context: Context, results: Results) -> None:
         places = np.union1d(np.arange(0, len(rows), 1 + len(rows) // OVERVIEW_ROWS), table[:, 0])
         shown = rows[places, : min(len(names), OVERVIEW_COLUMNS)]
         results.add("data/", record=shown, record_rows=places, bad=table)
+
+
+def without_held_out_rows(context: Context) -> Surrogate:
+    """The model or, if that has learned from a record's held-out rows too, a twin that has not."""
+    run, source = context.run, context.run.settings.source
+    if not (context.system.recorded and model_class(run.settings.model.name).noisy_map):
+        return context.model
+    if source is not None and source.system.get("path") != run.settings.system.parameters["path"]:
+        return context.model
+    twin = run.new_model(all_rows=False).to(context.device)
+    twin.noise = context.model.noise
+    return twin
 
 
 def refitted(context: Context) -> MultipleShooting:

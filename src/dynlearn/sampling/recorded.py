@@ -2,25 +2,28 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dynlearn.config.checks import BY_LEAST_SQUARES, resolved
-from dynlearn.config.schema import Settings
+from dynlearn.config.checks import resolved
+from dynlearn.config.schema import BY_LEAST_SQUARES, Settings
 from dynlearn.config.tree import AUTO, Config, flatten
 from dynlearn.dynamics.sampling import stacked
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import UserError, notice
 from dynlearn.losses import Batch, Objective
 from dynlearn.models import model_class
-from dynlearn.optimizers.shooting.choice import MOST_COLUMNS, plan_fit
+from dynlearn.optimizers.shooting.choice import MOST_COLUMNS, plan_fit, shortness_of
 from dynlearn.optimizers.shooting.drift import Drift, find_drift
 from dynlearn.optimizers.shooting.noise import NOISY, noise_share
-from dynlearn.optimizers.shooting.rehearsal import first_that_keeps
+from dynlearn.optimizers.shooting.plan import FitPlan
+from dynlearn.optimizers.shooting.rehearsal import first_that_keeps, rehearsed
 from dynlearn.optimizers.shooting.screening import Screened, screen_round, stretches
 from dynlearn.progress import Progress, tell
+from dynlearn.sampling.auto.from_record import Challenge, Entry
 from dynlearn.sampling.auto.pilot import Pilot, count_turns, typical_period
 from dynlearn.sampling.auto.sizes import first_estimates
 from dynlearn.sampling.auto.state import Calibration
@@ -42,6 +45,9 @@ PLANNED = {
     "optimizer.weight_decay": "weight_decay",
     "trainer.max_steps": "max_steps",
 }
+PLAIN = {"system.spacing": 1.0, "optimizer.weight_decay": 1.0}  # where there is no plan
+# Whoever sets one of these, or of the `PLANNED` ones, means a network.
+OF_NETWORKS = ("model.name", "system.learn_as", "system.substeps", "optimizer.name")
 
 
 class RecordedRows(Segments):
@@ -67,10 +73,10 @@ class RecordedRows(Segments):
         system = system.with_pieces(self.screened.pieces)
         fifth = {"system.held_out_fifth": SHOOTING_FIFTH if settings.shoots else 5}
         self.fifth = calibration.with_values(fifth).settings.system.held_out_fifth
-        values = fifth | state_and_fit(
-            system, self.screened.records, self.fifth, settings, self.progress
-        )
-        values["model.name"] = "mlp"  # with no simulator to examine, `auto` is a dense network
+        chosen = state_and_fit(system, self.screened.records, self.fifth, settings, self.progress)
+        values = fifth | {"model.name": "mlp", "system.delays": None} | chosen
+        if settings.shoots and values["model.name"] in BY_LEAST_SQUARES:
+            calibration = _by_least_squares(calibration.with_values(values), values["model.name"])
         delays = calibration.with_values(values).settings.system.delays
         if delays:
             values["evaluation.exponents"] = min(delays * system.columns, DELAY_EXPONENTS)
@@ -182,31 +188,93 @@ def state_and_fit(
         delays = delays if isinstance(delays, int) else None
         noisy_map = model_class(settings.model.name).noisy_map
         if settings.automatic and settings.trains and not noisy_map:
-            _notice_what_shooting_does_better(system, delays)
+            blamed = "model" if settings.model.name in BY_LEAST_SQUARES else "method"
+            _notice_what_shooting_does_better(system, delays, blamed)
         kind = "map" if delays or noisy_map else "field"
-        plain = {"system.spacing": 1.0, "optimizer.weight_decay": 1.0}
-        return plain | {"system.delays": delays, "system.learn_as": kind}
+        return PLAIN | {"system.delays": delays, "system.learn_as": kind}
 
-    def training_rows(delays: int | None) -> list[np.ndarray]:
-        states = _held_out(system.with_delays(delays), records, settings.m, fifth)[0]
-        return rows_of(states, delays, system.interval, system.period)
+    planner = _Planner(system, records, fifth, settings, progress)
+    if planner.has_to_beat_linear():
+        values = planner.against_linear()
+        tell(progress, f"Chose model={values['model.name']}: {values['model.reason']}.")
+        return PLAIN | values
+    plan = first_that_keeps(planner.plan(), planner.training_rows, settings.seed, progress)
+    values = _values_of(plan)
+    also = "its noise" if settings.noise_drives_data else "the states without their noise"
+    tell(progress, f"Fitting {values['model.reason']}, and {also}.")
+    return values
 
-    keys = flatten(settings.model_dump())
-    given = {name: keys[key] for key, name in PLANNED.items() if key not in settings.automatic}
-    given |= {"period": system.period, "angles": system.angles}
-    plan = plan_fit(
-        training_rows(None),
-        system.interval,
-        None if system.angles else delays,
-        progress,
-        given=given | {"inputs": len(system.input_names) + system.space.forced},
-        noise_drives=settings.noise_drives_data,
-    )
-    plan = first_that_keeps(plan, training_rows, settings.seed, progress)
+
+@dataclass(frozen=True)
+class _Planner:
+    """Chooses the model, from the arguments of `state_and_fit`."""
+
+    system: Recorded
+    records: list[np.ndarray]
+    fifth: int
+    settings: Settings
+    progress: Progress
+
+    def _rows(self, delays: int | None) -> list[list[np.ndarray]]:
+        system = self.system.with_delays(delays)
+        sets = _held_out(system, self.records, self.settings.m, self.fifth)
+        return [rows_of(x, delays, system.interval, system.period) for x in sets]
+
+    def training_rows(self, delays: int | None) -> list[np.ndarray]:
+        return self._rows(delays)[0]
+
+    @property
+    def shortness(self) -> str | None:
+        return shortness_of([x[:, : self.system.columns] for x in self.training_rows(None)])
+
+    def has_to_beat_linear(self) -> bool:
+        """Whether the record is short or reduced, and the user has left the model open."""
+        system, settings = self.system, self.settings
+        left_open = all(key in settings.automatic for key in (*PLANNED, *OF_NETWORKS))
+        whole_rows = settings.tree["system"].get("delays") in (None, AUTO)
+        # A linear model is nothing without its noise.
+        may_be_noisy = settings.model.noise != "none" or system.columns > MOST_COLUMNS
+        possible = left_open and whole_rows and may_be_noisy and not system.input_names
+        return possible and bool(system.modes is not None or self.shortness)
+
+    def plan(self) -> FitPlan:
+        system, settings = self.system, self.settings
+        keys = flatten(settings.model_dump())
+        given = {name: keys[key] for key, name in PLANNED.items() if key not in settings.automatic}
+        given |= {"period": system.period, "angles": system.angles}
+        return plan_fit(
+            self.training_rows(None),
+            system.interval,
+            None if system.angles or system.modes else settings.tree["system"].get("delays"),
+            self.progress,
+            given=given | {"inputs": len(system.input_names) + system.space.forced},
+            noise_drives=settings.noise_drives_data,
+        )
+
+    def _network(self) -> Entry | None:
+        try:
+            plan = self.plan()
+        except UserError:  # the rows are too few for it, or the columns too many
+            return None
+        seed, noise_drives = self.settings.seed, self.settings.noise_drives_data
+        plan, fit = rehearsed(plan, self.training_rows, seed, self.progress, noise_drives)
+        model = Surrogate(None, fit.flow.field, fit.flow.space)
+        model.integrator = plan.integrator
+        return Entry(model, _values_of(plan) | {"model.name": "mlp"})
+
+    def against_linear(self) -> Config:
+        system, settings = self.system, self.settings
+        substeps = _scales(system, settings)["system.substeps"]
+        rows = self._rows(None)
+        challenge = Challenge(
+            system.space, system.interval, rows[0], rows[1], substeps, settings.noise_drives_data
+        )
+        return challenge.choose(self._network, self.progress)
+
+
+def _values_of(plan: FitPlan) -> Config:
     kind = "map" if plan.is_map else "field"
     reason = f"a map on the last {plan.delays} rows" if plan.delays else f"a {kind} of whole states"
-    also = "its noise" if settings.noise_drives_data else "the states without their noise"
-    tell(progress, f"Fitting {reason}, and {also}.")
     return {key: getattr(plan, name) for key, name in PLANNED.items()} | {
         "system.delays": plan.delays,
         "system.learn_as": kind,
@@ -218,13 +286,13 @@ def state_and_fit(
     }
 
 
-def _notice_what_shooting_does_better(system: Recorded, delays: int | None) -> None:
+def _notice_what_shooting_does_better(system: Recorded, delays: int | None, key: str) -> None:
     if system.columns == 1 and delays is None and not system.space.circles:
-        notice("A flow in one dimension cannot oscillate. Leave method= out, to learn from delays.")
+        notice(f"A flow in one dimension cannot oscillate. Leave {key}= out, to learn from delays.")
     elif (share := noise_share(system.smooth_pieces)) > NOISY:
         notice(
             f"The data seem to carry noise of {share:.1%} of their spread, which biases the "
-            "exponents under method=naive. Leave method= out, to fit the true states as well."
+            f"exponents under method=naive. Leave {key}= out, to fit the true states as well."
         )
 
 

@@ -181,19 +181,32 @@ def _hold(
             tick(1)
 
 
+def shortness_of(pieces: list[np.ndarray], delays: int | None = None) -> str | None:
+    """Sentences that say that a series is short, or None if it is not.
+
+    Args:
+        pieces: Each `[rows, predicted columns]`.
+        delays: Rows in a state.
+    """
+    steps, memory = usable_steps(pieces, delays or 1), memory_of(pieces)
+    if steps >= (wanted := max(FEW_STEPS, FEW_MEMORIES * memory)):
+        return None
+    return (
+        f"The series is short: {steps} usable rows, correlated over {memory}. It may not show the "
+        f"whole attractor. Give {wanted} or more if you can."
+    )
+
+
 def _warn(plan: FitPlan, pieces: list[np.ndarray], change: float) -> None:
-    steps, memory = usable_steps(pieces, plan.delays or 1), memory_of(pieces)
+    memory = memory_of(pieces)
     if change > COARSE:
         notice(
             f"Successive rows differ by {change:.2g} spreads. That is fine for a map. For a "
             "continuous signal it is too coarse, and the exponents are unreliable: sample more "
             "densely if you can."
         )
-    if steps < (wanted := max(FEW_STEPS, FEW_MEMORIES * memory)):
-        notice(
-            f"The series is short: {steps} usable rows, correlated over {memory}. It may not show "
-            f"the whole attractor. Give {wanted} or more if you can."
-        )
+    if shortness := shortness_of(pieces, plan.delays):
+        notice(shortness)
     if plan.delays and plan.trials and memory > DELAYS[-1]:
         notice(
             f"The series changes little in {plan.delays} rows, so those may not fix its state. "

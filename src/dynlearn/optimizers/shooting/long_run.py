@@ -28,13 +28,29 @@ def memory_of(pieces: list[np.ndarray]) -> int:
     return correlation_steps(*pieces, most=LONGEST_MEMORY)
 
 
+def mismatch_of(runs: np.ndarray, pieces: list[np.ndarray]) -> float:
+    """The larger of two gaps between a model's runs and the data.
+
+    One is W¹ between a column's distributions, in spreads. The other is the root mean square gap
+    between autocorrelations, which tells a limit cycle from chaos of the same outline.
+
+    Args:
+        runs: `[members, time, columns]`, finite.
+        pieces: Each `[rows, columns]`.
+    """
+    rows, memory = np.concatenate(pieces), memory_of(pieces)
+    sample = np.concatenate(runs[:, :: max(memory // 4, 1)])
+    distances = list(map(wasserstein_distance, sample.T, rows.T)) / rows.std(0)
+    measured = autocorrelation(pieces, LAGS * memory)
+    gaps = autocorrelation(list(runs), len(measured) - 1) - measured
+    return float(max(distances.max(), np.sqrt(np.square(gaps).mean())))
+
+
 @torch.no_grad()
 def long_run_mismatch(flow: Flow, pieces: list[np.ndarray], thorough: bool = False) -> float:
-    """How unlike the data a long run of the model is. It is infinite if the run diverges.
+    """The `mismatch_of` a long run of the model. It is infinite if the run diverges.
 
-    It is the larger of two gaps: W¹ between a column's distributions, in spreads, and the root
-    mean square gap between autocorrelations. The second tells a limit cycle from chaos of the same
-    outline. Where a few rollouts of a chaotic model fall into a trap, it is above `DIFFERS`.
+    Where a few rollouts of a chaotic model fall into a trap, it is above `DIFFERS`.
 
     Args:
         flow: The model's.
@@ -43,8 +59,7 @@ def long_run_mismatch(flow: Flow, pieces: list[np.ndarray], thorough: bool = Fal
     """
     columns = pieces[0].shape[1]
     own = [x[:, : predicted_columns(flow, columns)] for x in pieces]
-    rows, memory = np.concatenate(own), memory_of(own)
-    quarter = max(STEPS * memory, FEWEST_STEPS) // 4
+    quarter = max(STEPS * memory_of(own), FEWEST_STEPS) // 4
     orbits = long_orbits(flow, pieces, MEMBERS, 4 * quarter * (LONGER if thorough else 1), 1)
     orbits.run(quarter, quarter)  # the transient
     early, _ = orbits.run(quarter)
@@ -53,10 +68,7 @@ def long_run_mismatch(flow: Flow, pieces: list[np.ndarray], thorough: bool = Fal
     runs = runs[..., newest(flow, columns)].swapaxes(0, 1)
     if not np.isfinite(runs).all():
         return np.inf
-    sample = np.concatenate(runs[:, :: max(memory // 4, 1)])
-    distances = list(map(wasserstein_distance, sample.T, rows.T)) / rows.std(0)
-    measured = autocorrelation(own, LAGS * memory)
-    gaps = autocorrelation(list(runs), len(measured) - 1) - measured
+    worst = mismatch_of(runs, own)
     if thorough:
         further = 4 * quarter * (LONGER - 2)
         orbits.run(further, further)
@@ -64,5 +76,4 @@ def long_run_mismatch(flow: Flow, pieces: list[np.ndarray], thorough: bool = Fal
     usual = float(growth.median())
     stalled = float((growth < STALLED * usual).double().mean())
     trapped = stalled if usual > CLEAR_GROWTH else 0
-    worst = max(distances.max(), np.sqrt(np.square(gaps).mean()))
     return float(max(worst, DIFFERS + trapped) if trapped else worst)

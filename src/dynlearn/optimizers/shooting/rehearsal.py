@@ -31,21 +31,37 @@ def first_that_keeps(
         seed: Of the initial weights.
         progress: Shows the fits.
     """
-    if not best.runners_up:
-        return best
-    plans = [best, *best.runners_up]
-    mismatches: list[float] = []
-    for plan in plans:
-        if mismatches:
+    return rehearsed(best, training_rows, seed, progress)[0] if best.runners_up else best
+
+
+def rehearsed(
+    best: FitPlan,
+    training_rows: Callable[[int | None], list[np.ndarray]],
+    seed: int = 0,
+    progress: Progress = silent,
+    noise_drives: bool = False,
+) -> tuple[FitPlan, MultipleShooting]:
+    """`first_that_keeps`, with its fit. A plan without delays is fitted to the end.
+
+    Args:
+        best: As `plan_fit` returned it.
+        training_rows: For a number of delays, the `[rows, columns]` pieces that the run will fit.
+        seed: Of the initial weights.
+        progress: Shows the fits.
+        noise_drives: As for `MultipleShooting`.
+    """
+    tried: list[tuple[FitPlan, MultipleShooting]] = []
+    for plan in (best, *best.runners_up):
+        if tried:
             tell(progress, "That model's long run is unlike the data. Trying the next best.")
         pieces = training_rows(plan.delays)
-        flow, spread = plan.new_flow(pieces, seed), spread_of(pieces)
-        fit = MultipleShooting(flow, pieces, spread, plan.delays, plan.max_steps, plan.weight_decay)
+        data = plan.new_flow(pieces, seed), pieces, spread_of(pieces), plan.delays
+        fit = MultipleShooting(*data, plan.max_steps, plan.weight_decay, noise_drives)
         with progress("Trying the model", AtMost(plan.max_steps)) as tick:
             while not fit.finished and fit.mismatch > DIFFERS:
                 fit.step()
                 tick(1)
-        mismatches.append(fit.mismatch)
-        if mismatches[-1] <= DIFFERS:
+        tried.append((plan, fit))
+        if fit.mismatch <= DIFFERS:
             break
-    return plans[int(np.argmin(mismatches))]
+    return min(tried, key=lambda pair: pair[1].mismatch)

@@ -1,0 +1,63 @@
+"""The time at which a model starts: a number or, for a model of dated rows, a date."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.dates import MONTH, SINCE_1970, STANDARD, Dates
+from dynlearn.errors import UserError
+
+
+def start_time(model: Dynamics, t0: Any) -> float:
+    """The user's `t0` in the time of a `model`.
+
+    Where the rows are months apart, any day of a month stands for that month's row. So the season
+    is right however far the date is from the record, though months are not equally long.
+    """
+    t0 = t0.values if hasattr(t0, "coords") else t0  # as `data.time[-1]` is
+    t0 = t0[()] if getattr(t0, "shape", None) == () and not isinstance(t0, np.generic) else t0
+    t0 = t0.item() if hasattr(t0, "requires_grad") and t0.ndim == 0 else t0
+    if isinstance(t0, Real) and not isinstance(t0, bool) and math.isfinite(t0):
+        return float(t0)
+    labels = getattr(model, "labels", None)
+    if labels is None or labels.dates is None:
+        raise UserError(f"t0={t0!r}: use a finite number. A date needs a model of dated rows.")
+    dates = labels.dates
+    try:
+        seconds = _seconds(t0, dates)
+    except (AttributeError, TypeError, ValueError):
+        raise UserError(f"t0={t0!r}: use a finite number, or a date such as '2005-01-31'.") from None
+    month = dates.year / 12 if dates.calendar != STANDARD else MONTH / dates.unit
+    months = (model.dt or 0) / month
+    if round(months) and abs(months - round(months)) < 1e-6:
+        first = _month_at(labels.start * dates.unit, dates)
+        return float(labels.start + month * (_month_at(seconds, dates) - first))
+    return seconds / dates.unit
+
+
+def _seconds(date: Any, dates: Dates) -> float:
+    """From the start of 1970 to a `date`, in the calendar of the `dates`."""
+    if dates.calendar == STANDARD and not hasattr(date, "calendar"):
+        if not (isinstance(date, str | np.datetime64) or hasattr(date, "year")):
+            raise TypeError
+        if np.isnat(moment := np.datetime64(date, "ms")):
+            raise ValueError
+        return float(moment.astype(np.int64)) / 1000
+    import cftime
+
+    text = date if isinstance(date, str) else str(date).replace("T", " ")
+    fields = [int(x) for x in "".join(c if c.isdigit() else " " for c in text).split()][:6]
+    calendar = "proleptic_gregorian" if dates.calendar == STANDARD else dates.calendar
+    moment = cftime.datetime(*fields, *[1] * (3 - len(fields)), calendar=calendar)
+    return float(cftime.date2num(moment, SINCE_1970, calendar))
+
+
+def _month_at(seconds: float, dates: Dates) -> int:
+    """The number of the month that holds a moment, so many `seconds` after the start of 1970."""
+    (date,) = dates.at(np.array([seconds / dates.unit]))
+    if dates.calendar == STANDARD:
+        return int(date.astype("datetime64[M]").astype(int))
+    return int(12 * date.year + date.month)
