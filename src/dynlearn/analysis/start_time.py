@@ -17,24 +17,24 @@ def start_time(model: Dynamics, t0: Any) -> float:
     Where the rows are months apart, any day of a month stands for that month's row. So the season
     is right however far the date is from the record, though months are not equally long.
     """
-    t0 = t0.values if hasattr(t0, "coords") else t0  # as `data.time[-1]` is
-    t0 = t0[()] if getattr(t0, "shape", None) == () and not isinstance(t0, np.generic) else t0
-    t0 = t0.item() if hasattr(t0, "requires_grad") and t0.ndim == 0 else t0
+    if getattr(t0, "shape", None) == ():  # as `data.time[-1]` and `run.times[-1]` have
+        t0 = np.asarray(t0)[()]
     if isinstance(t0, Real) and not isinstance(t0, bool) and math.isfinite(t0):
         return float(t0)
-    labels = getattr(model, "labels", None)
+    labels = model.labels
     if labels is None or labels.dates is None:
         raise UserError(f"t0={t0!r}: use a finite number. A date needs a model of dated rows.")
     dates = labels.dates
     try:
         seconds = _seconds(t0, dates)
     except (AttributeError, TypeError, ValueError):
-        raise UserError(f"t0={t0!r}: use a finite number, or a date such as '2005-01-31'.") from None
-    month = dates.year / 12 if dates.calendar != STANDARD else MONTH / dates.unit
-    months = (model.dt or 0) / month
-    if round(months) and abs(months - round(months)) < 1e-6:
-        first = _month_at(labels.start * dates.unit, dates)
-        return float(labels.start + month * (_month_at(seconds, dates) - first))
+        raise UserError(
+            f"t0={t0!r}: use a finite number, or a date such as '2005-01-31'."
+        ) from None
+    months = (model.dt or 0) * dates.unit / MONTH
+    if dates.calendar == STANDARD and round(months) and abs(months - round(months)) < 1e-6:
+        later = _month_at(seconds) - _month_at(labels.start * dates.unit)
+        return float(labels.start + later * MONTH / dates.unit)
     return seconds / dates.unit
 
 
@@ -55,9 +55,6 @@ def _seconds(date: Any, dates: Dates) -> float:
     return float(cftime.date2num(moment, SINCE_1970, calendar))
 
 
-def _month_at(seconds: float, dates: Dates) -> int:
+def _month_at(seconds: float) -> int:
     """The number of the month that holds a moment, so many `seconds` after the start of 1970."""
-    (date,) = dates.at(np.array([seconds / dates.unit]))
-    if dates.calendar == STANDARD:
-        return int(date.astype("datetime64[M]").astype(int))
-    return int(12 * date.year + date.month)
+    return int(np.datetime64(round(seconds), "s").astype("datetime64[M]").astype(int))

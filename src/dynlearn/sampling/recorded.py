@@ -245,7 +245,7 @@ class _Planner:
         return plan_fit(
             self.training_rows(None),
             system.interval,
-            None if system.angles or system.modes else settings.tree["system"].get("delays"),
+            None if system.angles else settings.tree["system"].get("delays"),
             self.progress,
             given=given | {"inputs": len(system.input_names) + system.space.forced},
             noise_drives=settings.noise_drives_data,

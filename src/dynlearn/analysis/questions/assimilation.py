@@ -10,11 +10,14 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from dynlearn.analysis.rollout import parameter_values, start_time
+from dynlearn.analysis.rollout import parameter_values
+from dynlearn.analysis.start_time import start_time
 from dynlearn.config.sizes import usable_memory
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.fields import as_states
+from dynlearn.dynamics.modes import Modes
 from dynlearn.dynamics.noise import steps_of_noise
+from dynlearn.dynamics.reduced import ReducedModel
 from dynlearn.dynamics.sampling import stacked
 from dynlearn.dynamics.shaped import flattened
 from dynlearn.errors import UserError, notice
@@ -50,7 +53,7 @@ def assimilate(
     model: Dynamics,
     rows: Any,
     dt: float | None = None,
-    t0: Any = 0.0,
+    t0: Any = None,
     parameters: Mapping[str, Any] | None = None,
     *,
     noise: Any = None,
@@ -65,8 +68,9 @@ def assimilate(
         model: What `fit`, `load` or `make_system` returns.
         rows: `[time, d]`, one step apart, with NaN for what was not measured. Fields may be shaped.
             A model with delays takes the series as it was measured, or its states.
+            A model of data also takes an xarray object.
         dt: The time between rows; by default the run's `system.dt`.
-        t0: The time of the first row, as for `rollout`.
+        t0: The time of the first row, as for `rollout`. By default it is 0, or an xarray object's.
         parameters: For each varied parameter or input a number, or a value for each row, `[time]`.
         noise: The measurements' standard deviation, as a number or `[d]`. By default it is
             estimated for each column, and for a reduced model it always is.
@@ -83,7 +87,10 @@ def assimilate(
         raise UserError(
             f"assimilate takes what fit, load or make_system returns, not a {type(model).__name__}."
         )
-    modes = getattr(model, "modes", None)
+    if model.labels is not None and hasattr(rows, "coords"):
+        t0 = rows["time"][0] if t0 is None and model.space.forced and "time" in rows.coords else t0
+        rows = model.labels.states_of(rows)
+    core, modes = (model.reduced, model.modes) if isinstance(model, ReducedModel) else (model, None)
     flat, restored = flattened(modes or model.space.grid, rows)
     table = as_states(flat, "rows").detach().cpu().double().numpy()
     if table.ndim == 1:
@@ -93,7 +100,7 @@ def assimilate(
             f"rows has shape {list(table.shape)}. Give successive rows as [time, d], with some "
             "finite numbers, no infinity, and NaN for what was not measured."
         )
-    series = _Series(model if modes is None else model.reduced, dt, t0, parameters or {})  # type: ignore[arg-type]
+    series = _Series(core, dt, start_time(model, 0 if t0 is None else t0), parameters or {})
     shown = bars if progress else silent
     with model.unrecorded() if isinstance(model, System) else nullcontext():
         if modes is None:
@@ -109,14 +116,14 @@ class _Series:
     """A `model` along a series of rows, with the other arguments of `assimilate`."""
 
     def __init__(
-        self, model: Dynamics, dt: float | None, t0: Any, parameters: Mapping[str, Any]
+        self, model: Dynamics, dt: float | None, t0: float, parameters: Mapping[str, Any]
     ) -> None:
         if model.noise is not None and steps_of_noise(model.dt, dt) > 1:
             raise UserError(
                 f"dt={dt:g}: the model's noise is drawn every {model.dt:g}. Give a row for each "
                 "such step, with NaN in those that were not measured."
             )
-        self.model, self.dt, self.t0 = model, dt, start_time(model, t0)
+        self.model, self.dt, self.t0 = model, dt, t0
         self.core = model.unfolded(torch.zeros(1, model.dim, dtype=torch.float64))[0]
         self.parameters, self.places = parameters, np.arange(self.core.dim)[None]
         self.past_inputs = np.empty((0, 0), int)  # where a state holds those of its older rows
@@ -223,7 +230,7 @@ def _of_columns(
     return found.rows, errors, levels
 
 
-def _read_by_modes(table: ndarray, modes: Any) -> tuple[Readings, ndarray]:
+def _read_by_modes(table: ndarray, modes: Modes) -> tuple[Readings, ndarray]:
     """What whole states show of their coefficients; and those, where a state shows them all."""
     count, known = modes.count, np.isfinite(table) & ~modes.mask
     operators, values = np.zeros((len(table), count, count)), np.zeros((len(table), count))
@@ -246,7 +253,7 @@ def _read_by_modes(table: ndarray, modes: Any) -> tuple[Readings, ndarray]:
 
 
 def _of_fields(
-    series: _Series, table: ndarray, modes: Any, progress: Progress
+    series: _Series, table: ndarray, modes: Modes, progress: Progress
 ) -> tuple[ndarray, ndarray, ndarray]:
     readings, guess = _read_by_modes(table, modes)
     found = series.smoothed(guess, readings, None, progress)

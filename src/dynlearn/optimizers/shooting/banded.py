@@ -48,7 +48,8 @@ def _add(
         for k in range(slopes.shape[1]):
             row = slopes[t, k]
             for i in range(len(row)):
-                if (slope := row[i]) == 0:
+                slope = row[i]
+                if slope == 0:
                     continue
                 gradient[t * columns + i] += slope * residuals[t, k]
                 target, others = band[t * columns + i], row[i:]

@@ -13,15 +13,16 @@ from numpy import ndarray
 
 from dynlearn.errors import RunFailed
 from dynlearn.optimizers.shooting.banded import BandedSystem
-from dynlearn.optimizers.shooting.misfit import HUBER, LEAST_NOISE
+from dynlearn.optimizers.shooting.misfit import HUBER
 from dynlearn.optimizers.shooting.row_steps import RowSteps
+from dynlearn.optimizers.shooting.shooting import LEAST_NOISE
 from dynlearn.progress import AtMost, Progress, silent
 
 MOST_ROUNDS = 120
 # Both levels start high, in spreads. Loose ties have no false minima, and tighten round by round.
 FIRST_LEVEL = 0.3
 MOST_CHANGE = 2.0  # the factor by which a level may change in a round
-LEAST_TIE = 1e-3  # of the measurements' noise; tighter ties would be lost in rounding
+LEAST_TIE = 3e-5  # of the measurements' noise; tighter ties would be lost in rounding
 SETTLED = 0.003  # the relative change of the levels, and the mean move in errors, at the end
 MOVES = 0.25 ** np.arange(6)  # the shares of a Gauss–Newton move that are tried
 FAINT_PRIOR = 1e-3  # over the spread: holds a state that nothing else fixes
