@@ -129,6 +129,7 @@ def test_what_does_not_is_refused_by_the_keys_that_were_given(row, column):
     [
         ("Data", {"model": "conv"}),
         ("Data", {"system.observe": [0]}),
+        ("Data", COLUMNS["delays"] | COLUMNS["angles"]),
         ("observe", COLUMNS["vary"] | COLUMNS["reference"]),
         ("observe", COLUMNS["delays"] | COLUMNS["angles"]),
         ("observe", {"system": "custom"} | COLUMNS["known"]),

@@ -7,6 +7,8 @@ system:
   id_column: null
   columns: null
   inputs: null        # columns that drive the system, and are not predicted
+  period: null        # of a forcing or of the seasons: in the unit of dt, or with dates year or day
+  angles: null        # the columns that are in radians and may wind, as [0] or [theta]
   variable: null
   encoding: null
   decimal: null

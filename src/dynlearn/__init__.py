@@ -8,6 +8,7 @@ from dynlearn.errors import Notice, RunFailed, UserError
 
 if TYPE_CHECKING:
     from dynlearn.analysis.load import load as load
+    from dynlearn.analysis.questions.assimilation import assimilate as assimilate
     from dynlearn.analysis.questions.averages import average as average
     from dynlearn.analysis.questions.inversion import calibrate as calibrate
     from dynlearn.analysis.questions.orbits import periodic_orbits as periodic_orbits
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that the commands can answer without loading PyTorch.
 _HOMES = {
+    "assimilate": "analysis.questions.assimilation",
     "average": "analysis.questions.averages",
     "calibrate": "analysis.questions.inversion",
     "fit": "training.fit",

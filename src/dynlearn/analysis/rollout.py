@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from dynlearn.analysis.adjoint import Differentiable
 from dynlearn.analysis.runner import Runner
+from dynlearn.analysis.start_time import start_time
 from dynlearn.config.sizes import usable_memory
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.fields import as_states
@@ -62,7 +62,7 @@ def rollout(
     steps: int,
     dt: float | None = None,
     every: int = 1,
-    t0: float = 0.0,
+    t0: Any = 0.0,
     parameters: Mapping[str, Any] | None = None,
     *,
     seed: int = 0,
@@ -82,7 +82,7 @@ def rollout(
         steps: How many steps to take.
         dt: The step's length; by default the run's `system.dt`. A map takes its multiples.
         every: Keep each `every`-th state.
-        t0: The time of `u0`.
+        t0: The time of `u0`. For a model of dated rows it may be a date, as "2005-01".
         parameters: For each varied parameter a number, `[batch]` values, or `[batch, steps]` values
             that each hold for one step. By default, the value that the model was loaded with.
         seed: Of the model's noise, if it has any. A member's noise depends on the seed and on its
@@ -103,8 +103,7 @@ def rollout(
         )
     steps = whole_number("steps", steps, 0, MOST_STEPS)
     every = whole_number("every", every, 1, MOST_STEPS)
-    if isinstance(t0, bool) or not isinstance(t0, Real) or not math.isfinite(t0):
-        raise UserError(f"t0={t0!r}: use a finite number.")
+    t0 = start_time(model, t0)
     if model.labels is not None and hasattr(u0, "coords"):
         u0 = model.labels.states_of(u0)
     if isinstance(model, ReducedModel):
@@ -116,7 +115,7 @@ def rollout(
     seed = checked_seed(model.noise, seed, noise)
     u0, restored = flattened(model.space.grid, u0)
     starts = _starts(model, u0)
-    values = _values(model, {} if parameters is None else parameters, len(starts), steps)
+    values = parameter_values(model, {} if parameters is None else parameters, len(starts), steps)
     held = 1 if seed is None else steps_of_noise(model.dt, dt)  # the model's steps in one of these
     values = [x if x.shape[1] == 1 else x.repeat_interleave(held, 1) for x in values]
     core, starts = model.unfolded(starts, seed)
@@ -177,8 +176,8 @@ def _starts(model: Dynamics, u0: Any) -> Tensor:
     return torch.atleast_2d(starts).to(weight.device)
 
 
-def _values(model: Dynamics, given: Any, batch: int, steps: int) -> list[Tensor]:
-    """Each varied parameter's values, as `[batch, 1]` or `[batch, steps]`."""
+def parameter_values(model: Dynamics, given: Any, batch: int, steps: int) -> list[Tensor]:
+    """A `model`'s varied parameters from the `given` ones, as `[batch, 1]` or `[batch, steps]`."""
     ranges, found = model.space.parameters, []
     if not isinstance(given, Mapping):
         raise UserError(f"parameters={given!r:.60}: map names to values, as {{'rho': 28}}.")

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from dynlearn._compat.config import upgraded
 from dynlearn.config.implied import path_key
-from dynlearn.config.schema import Settings
+from dynlearn.config.schema import BY_LEAST_SQUARES, Settings
 from dynlearn.config.sizes import require_within_limits
 from dynlearn.config.trainer_arguments import REFUSED
 from dynlearn.config.tree import AUTO, CONF, TARGET, Config, flatten, is_open, matches, updated
@@ -62,7 +62,6 @@ SHOOTING_NEEDS = {
     "solver": "rk4",
     "optimizer.name": "gauss_newton",
 }
-BY_LEAST_SQUARES = ("lim", "quadratic")  # these take data as they are, whatever the method
 DELAYS_NEED = "mlp"  # the only model of delay coordinates
 
 
@@ -154,6 +153,10 @@ def _require_consistent(settings: Settings) -> None:
         (
             system.delays and model.name != DELAYS_NEED,
             f"system.delays cannot be used with model={model.name}. It needs model={DELAYS_NEED}.",
+        ),
+        (
+            model.depth == 0 and not as_they_are,
+            "model.depth=0 leaves out the network of model=quadratic. Use 1 or more.",
         ),
         (
             model.name == "lim" and (system.baseline or as_field),

@@ -9,6 +9,7 @@ NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+BY_LEAST_SQUARES = ("lim", "quadratic")  # these models take data as they are, whatever the method
 Diagnostic = Literal[
     "heldout",
     "rollouts",
@@ -117,7 +118,7 @@ class ModelSettings(Section):
 
     name: str
     width: Annotated[Count, Limit(10**7)] = 1
-    depth: Annotated[Count, Limit(10**5)] = 1
+    depth: Annotated[int, Field(ge=0), Limit(10**5)] = 1
     input_scale: Positive | None = 2
     init: Literal["he", "uniform"] = "uniform"
     radius: Annotated[Count, Limit(10**7)] = 2
@@ -317,5 +318,5 @@ class Settings(Section):
     @property
     def noise_drives_data(self) -> bool:
         """Whether what a model of measurements cannot foresee is taken to move the state."""
-        linear = self.model.name == "lim" and self.data.sampler == "recorded"
-        return (self.shoots or linear) and self.model.noise in ("white", "red")
+        direct = self.model.name in BY_LEAST_SQUARES and self.data.sampler == "recorded"
+        return (self.shoots or direct) and self.model.noise in ("white", "red")

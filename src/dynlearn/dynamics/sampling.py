@@ -25,12 +25,15 @@ def held_out(count: int) -> np.ndarray:
     return np.arange(count) * min(PATH_PARTS, count) // count % HELD_OUT == HELD_OUT // 2
 
 
-def stacked(rows: np.ndarray, count: int) -> np.ndarray:
+def stacked(rows: np.ndarray, count: int, timed: bool = False) -> np.ndarray:
     """Each run of successive rows as one state, `[..., time - count + 1, count * columns]`.
 
     Args:
         rows: `[..., time, columns]`.
         count: Rows in a state. The oldest comes first.
+        timed: Whether the last column is the time, which a state holds of its newest row alone.
     """
+    if timed:
+        return np.concatenate([stacked(rows[..., :-1], count), rows[..., count - 1 :, -1:]], -1)
     runs = sliding_window_view(rows, count, axis=-2).swapaxes(-1, -2)
     return runs.copy().reshape(*runs.shape[:-2], -1)

@@ -15,10 +15,10 @@ LONGEST_INTERVAL = 100
 
 
 def _loop_for(flow: Flow, z: Tensor, always: bool) -> Loop | None:
-    """For networks alone: a reference's rounding decides the data that a seed stands for."""
+    """`always`, or for networks alone: a reference's rounding decides the data of a seed."""
     possible = flow.integrator.tableau and compilable(z) and z.is_contiguous()
     formula = flow.field.formula() if possible else None
-    if formula is None or not formula.layers.matrices:
+    if formula is None or not (formula.layers.matrices or always):
         return None
     loop = Loop.of(formula.tables(z.numpy().dtype), flow.integrator)
     return loop if loop is not None and (always or loop.suits(len(z), z.shape[1] - 1)) else None

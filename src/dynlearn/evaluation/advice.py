@@ -88,7 +88,7 @@ def _for_data(metrics: Metrics, keys: Config) -> str:
     undriven, delays = not keys.get("system.inputs"), keys.get("system.delays")
     alone: Table = [
         (
-            keys.get("method.name") == "naive",
+            keys.get("method.name") == "naive" and keys.get("model.name") != "quadratic",
             f"{NO_CAUSE} Leave method= out, to allow for noise and for unmeasured variables.",
         ),
         (drift, f"{drift} Take the trend out, or fit a shorter stretch."),

@@ -36,6 +36,7 @@ from dynlearn.evaluation.statistics.failures import Limits, Tolerances, typical_
 from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.models.delayed import Delayed
 from dynlearn.optimizers.shooting.noise import estimate_noise
+from dynlearn.optimizers.shooting.series import unwound
 from dynlearn.optimizers.shooting.shooting import MultipleShooting
 from dynlearn.sampling.auto.budget import affords_long_run, long_run_calls
 from dynlearn.sampling.auto.stepping import integrator_of
@@ -163,7 +164,8 @@ class Context:
     @cached_property
     def row_noise(self) -> np.ndarray:
         """The standard deviation `[columns]` with which a record's rows were measured."""
-        return estimate_noise([x[:, : self.columns] for x in self.truth.runs])
+        runs = [x[:, : self.columns] for x in self.truth.runs]
+        return estimate_noise(unwound(runs, self.space.angles))
 
     def steps(self, time: float) -> int:
         """Return how many steps of `dt` take this `time`."""
@@ -173,7 +175,7 @@ class Context:
         """Return the model's full states along `[..., time, row]` true `rows`."""
         if self.delays == 1:
             return rows
-        own = rows.shape[-1] if self.has_inputs else self.columns
+        own = rows.shape[-1] - self.space.forced if self.has_inputs else self.columns
         pasts, extras = stacked(rows[..., :own], self.delays), rows[..., self.delays - 1 :, own:]
         return np.concatenate([pasts, extras], -1)
 

@@ -41,7 +41,10 @@ def forecast(context: Context, results: Results) -> None:
     stride = math.ceil(steps * max(context.space.compared / 64, 1) / 2000)
     if context.system.recorded:
         segments, steps = _observed(context.run.validation, steps, members)
-        starts, true = segments[:, 0].to(context.device), segments[:, ::stride].numpy()
+        starts, true = (
+            segments[:, 0].to(context.device),
+            segments[:, ::stride, : context.model.dim].numpy(),
+        )
     else:
         starts = context.attractor_states(members)
         paths = partial(_paths, context, context.true_flow, starts, steps, stride)
@@ -65,8 +68,8 @@ def power(context: Context, results: Results) -> None:
         )
     else:
         segments, steps = _observed(run.validation, steps, members)
-        starts, true = segments[:, 0].to(context.device), segments.numpy()
-        again = _observed(run.training, steps, members)[0].numpy()
+        starts, true = segments[:, 0].to(context.device), segments[..., : context.model.dim].numpy()
+        again = _observed(run.training, steps, members)[0][..., : context.model.dim].numpy()
     ours = _paths(context, context.learned_flow, starts, steps, 1, "Learned power spectra")
     results.add("power/", power_spectra(ours, true, again, context.dt, context.space.lattice))
 
@@ -77,8 +80,7 @@ def short_forecasts(context: Context, results: Results, period: float) -> None:
     segments, steps = _observed(context.run.validation, steps, SHORT_FORECASTS)
     with torch.no_grad():
         ends = context.learned_flow.rollout(segments[:, 0].to(context.device), steps)[:, -1].cpu()
-    errors, moves = (
-        ((x - segments[:, -1]).numpy() / context.scale) ** 2 for x in (ends, segments[:, 0])
-    )
+    gaps = (context.space.difference(x, segments[:, -1]) for x in (ends, segments[:, 0]))
+    errors, moves = ((x[:, : context.model.dim].numpy() / context.scale) ** 2 for x in gaps)
     ratio, error = root_ratio(np.nan_to_num(errors, nan=1e30).sum(1), moves.sum(1))
     results.add("forecast/", short_error=ratio, short_error_se=error)

@@ -20,7 +20,7 @@ def under_inputs(context: Context, results: Results) -> None:
     heldout, memory = context.run.rows(context.run.validation), context.climate.memory
     longest, spread, noise = max(heldout, key=len), context.scale[context.newest], context.row_noise
     runs = some_runs(heldout, min(lead + -(-memory // 2), len(longest)), FORECASTS)
-    moves = (runs[:, -1] - runs[:, lead - 1])[:, :own] / spread
+    moves = context.space.difference(runs[:, -1], runs[:, lead - 1])[:, :own] / spread
     errors = forecast_errors(flow, runs)[:, -1] / spread
     results.add("forecast/", short_error=np.linalg.norm(errors) / np.linalg.norm(moves))
     errors = forecast_errors(flow, longest[None])[0]
@@ -33,5 +33,6 @@ def under_inputs(context: Context, results: Results) -> None:
         error_limit=limits[worst],
         error_over_noise=(sizes / noise).max(),
     )
-    shown, measured = max(SHOWN_MEMORIES * memory, FEWEST_SHOWN), longest[lead:]
+    shown = max(SHOWN_MEMORIES * memory, FEWEST_SHOWN)
+    measured = longest[lead:, : own + len(context.space.parameters)]
     results.add("driven/", measured=measured[:shown], learned=(measured[:, :own] + errors)[:shown])

@@ -115,7 +115,9 @@ def _driven(
     space, full = dynamics.space, context.tensor(starts)
     values = starts[:, None, space.varied]
     if context.has_inputs:
-        inputs = np.concatenate(context.truth.runs)[:, context.columns :]
+        inputs = np.concatenate(context.truth.runs)[:, context.columns :][
+            :, : len(space.parameters)
+        ]
         values = inputs[(places[:, None] + np.arange(plan.transient + plan.steps)) % len(inputs)]
     elif dynamics.noise is None:
         return dynamics, full, plan

@@ -19,6 +19,7 @@ from dynlearn.evaluation.held_out_rows import (
     against_standing_still,
     rollouts,
 )
+from dynlearn.evaluation.measured import without_held_out_rows
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.statistical_checks import OF_FORECASTS, STEP_TOLERANCE
@@ -107,8 +108,8 @@ def _add_places(context: Context, results: Results, errors: ndarray, moves: ndar
 
 def steps(context: Context, results: Results) -> None:
     """Add the errors of single steps, and of ensemble forecasts where the state leaves room."""
-    held = HeldOutRows(context)
-    errors, moves = held.step_errors(context.model)
+    held, forecaster = HeldOutRows(context), without_held_out_rows(context)
+    errors, moves = held.step_errors(forecaster)
     ratio, error = against_standing_still(errors, moves)
     results.add("skill/", step_ratio=ratio, step_ratio_se=error)
     shares = np.full(context.columns, ratio)
@@ -130,14 +131,16 @@ def steps(context: Context, results: Results) -> None:
         return
     # The noise of a measurement widens the errors, and rightly not the ensembles.
     calibrated = judged & (not context.system.recorded)
-    _add_ensembles(context, results, held, calibrated)
+    _add_ensembles(context, results, held, forecaster, calibrated)
     if calibrated.any():
         _add_error_memory(context, results, held, calibrated)
 
 
-def _add_ensembles(context: Context, results: Results, held: HeldOutRows, judged: ndarray) -> None:
+def _add_ensembles(
+    context: Context, results: Results, held: HeldOutRows, model: Surrogate, judged: ndarray
+) -> None:
     leads = max(min(LEADS * context.climate.memory, MOST_LEADS, held.longest // 4), 1)
-    errors, moves = held.errors(context.model, held.places(FORECASTS, leads), leads, MEMBERS, 1)
+    errors, moves = held.errors(model, held.places(FORECASTS, leads), leads, MEMBERS, 1)
     finite = np.isfinite(errors).all((1, 2, 3))
     results.add("closure/", failed_forecasts=(~finite).sum(), forecasts=len(finite))
     if finite.sum() < 2:

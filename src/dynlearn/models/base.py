@@ -29,6 +29,7 @@ class ScalingData:
     alike: bool = False  # the coordinates are sites of a lattice, and share one scaling
     linear: Tensor | None = None  # of a ring: each wavenumber's complex growth rate, at rest
     noisy: bool = False  # the rates are of steps that draw their own noise
+    steps: bool = False  # the rates are means over a step, even where the model is a field
 
     @property
     def rate_scale(self) -> Tensor:

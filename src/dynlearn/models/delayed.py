@@ -125,7 +125,7 @@ class Delayed(Model):
 
     def _find_components(self, states: Tensor) -> None:
         """Each column's own, with a mean variance of one. Inputs may jump, and are read whole."""
-        blocks, places = [], torch.arange(self.dim).view(-1, self.row).T
+        blocks, places = [], torch.arange(self.rows).view(-1, self.row).T
         for column, own in enumerate(places):
             block = torch.eye(len(own)).to(states) / states[:, own].std()
             if column < self.columns:
@@ -138,7 +138,9 @@ class Delayed(Model):
                 self.smoothing[own, column] = (vectors @ vectors[-1]).to(self.smoothing)
             blocks.append(block)
         assert self.components is not None
-        self.components[places.flatten()] = torch.block_diag(*blocks).to(self.components)
+        order = torch.cat([places.flatten(), torch.arange(self.rows, self.dim)])
+        blocks += [1 / x.std().view(1, 1) for x in states.T[self.rows :]]
+        self.components[order] = torch.block_diag(*blocks).to(self.components)
         self.middle.copy_(states.mean(0))
         self.spread.copy_(states.std(0))
 

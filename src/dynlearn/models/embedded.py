@@ -142,5 +142,6 @@ class Embedded(Model):
         for name, values in (("rate", own.rates), ("gain", own.gains)):
             inputs[name] = own.of_waves(values)[feature]
         motion = [(i, ONE, ONE, rate) for i, rate in enumerate(self.motion) if rate]
-        found = replace(inner, inputs=inputs)
-        return found.plus(Formula.polynomial(0, motion)) if motion else found
+        found = replace(inner, inputs=inputs, limits=inner.limits[:0])
+        moving = found.plus(Formula.polynomial(0, motion)) if motion else found
+        return moving and replace(moving, limits=inner.limits)  # which bound other coordinates

@@ -28,8 +28,9 @@ class MLP(NetworkModel):
         width, depth = keys["width"], keys["depth"]
         if delays := keys.get("delays"):
             given, dt, spacing = inputs - outputs, keys.get("dt", 1.0), keys.get("spacing", 1.0)
-            # A record's inputs are part of each row. A path's parameters follow the last.
-            each, extras = (0, given) if keys.get("along_path") else (given, 0)
+            # A record's inputs are part of each row. A path's parameters, and any time, come last.
+            each = 0 if keys.get("along_path") or not given else len(keys["space"].parameters)
+            extras = given - each
             columns = (inputs - extras) // delays - each
             return Delayed(columns, delays, width, depth, dt, spacing, each, extras)
         return cls(inputs, width, depth, outputs)

@@ -37,7 +37,8 @@ class Quadratic(Model):
                 f"model={type(self).__name__.lower()} takes up to {MOST_INPUTS} inputs, and this "
                 f"system has {dim}. Use model=stencil, model=spectral or model=mlp."
             )
-        self.dim, self.rest = dim, MLP(dim, width, depth, outputs)
+        self.dim, self.rest = dim, MLP(dim, width, max(depth, 1), outputs)
+        self.bare = depth == 0  # it never gets a network
         self.register_buffer("form", torch.zeros(1 + dim, 1 + dim, outputs))
         self.register_buffer("shift", torch.zeros(dim))
         self.register_buffer("scale", torch.ones(dim))
@@ -78,6 +79,7 @@ class Quadratic(Model):
         self.form += (half + half.transpose(0, 1)).to(self.form)
         left = (missing - terms / sizes @ found).square().mean(0).sqrt()
         self._has_rest = bool((left > NEGLIGIBLE * self._rate_scale).any()) or len(x) < 2 * len(i)
+        self._has_rest &= not self.bare
         least = NEGLIGIBLE * self._rate_scale
         self.rest.network.output_scale.copy_(2 * left.maximum(least) * self._has_rest)
         return True

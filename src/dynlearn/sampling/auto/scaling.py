@@ -1,9 +1,11 @@
 """Fitting a new model's scaling, and whatever else needs no optimiser, to a sample."""
 
+import copy
 from dataclasses import replace
 
 import torch
 
+from dynlearn.dynamics.stepping import MapStepping
 from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.models.base import ScalingData
 
@@ -20,6 +22,9 @@ def fit_scaling(model: Surrogate, sample: ScalingData, input_scale: float) -> No
         input_scale: The inputs' scale, in standard deviations.
     """
     learned, d = model.learned, model.dim
+    if sample.steps:
+        model = copy.copy(model)
+        model.stepping = MapStepping()
     # The middle of a noisy step holds half of its noise, so a fit there would miss the drift.
     if not model.stepping.discrete or model.is_map or sample.noisy:
         learned.adapt(sample, input_scale)

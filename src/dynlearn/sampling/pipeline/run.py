@@ -83,7 +83,7 @@ class Run:
         """The standard deviation `[compared]` with which each coordinate was measured."""
         if self.system.along_path or not self.system.recorded:
             return np.zeros(self.problem.space.compared)
-        return np.tile(estimate_noise(self.system.pieces), self.settings.system.delays or 1)  # type: ignore[arg-type]
+        return np.tile(estimate_noise(self.system.smooth_pieces), self.settings.system.delays or 1)  # type: ignore[arg-type]
 
     def whole(self, model: Surrogate) -> Surrogate:
         """The trained `model` as it steps a state: after the baseline, if there is one."""
@@ -104,7 +104,8 @@ class Run:
 
     def rows(self, states: StateSet) -> list[np.ndarray]:
         """The recorded `[rows, columns]` pieces that these `states` were made of."""
-        return rows_of(states, self.problem.space.full // (self.settings.system.delays or 1))
+        section = self.settings.system
+        return rows_of(states, section.delays, section.dt, self.problem.space.period)
 
     def objective(self, model: Surrogate, method: Method | None = None) -> Objective:
         """The loss of a `model` on segments of `system.dt`, by the run's `method` or another."""
@@ -124,16 +125,22 @@ class Run:
         return replace(objective, integrator=euler)
 
     @torch.no_grad()
-    def new_model(self) -> Surrogate:
-        """An untrained model: seeded weights, and inputs and outputs scaled to the samples."""
+    def new_model(self, all_rows: bool = True) -> Surrogate:
+        """An untrained model: seeded weights, and inputs and outputs scaled to the samples.
+
+        A linear model of a record is fitted here, to `all_rows` or to those that are not held out.
+        """
         settings, kind = self.settings, model_class(self.settings.model.name)
         model = build_model(self.system, settings, self.factory)
         model.learned.initialise(settings.model.init, generator_for(settings.seed))
         if settings.model.input_scale or kind.linear_in_weights or kind.has_linear_part:
             least = 0.01 * self.scale / (settings.system.time_scale or np.inf)
-            states, rates = self._states_and_rates(model)
-            alike, noisy = model.space.lattice, settings.system.stochastic
-            data = ScalingData(states, rates, self.scale, least, alike, noisy=noisy)
+            states, rates = self._states_and_rates(model, all_rows)
+            noisy = settings.system.stochastic or settings.noise_drives_data
+            steps = self.system.recorded and kind.linear_in_weights
+            data = ScalingData(
+                states, rates, self.scale, least, model.space.lattice, noisy=noisy, steps=steps
+            )
             if kind.has_linear_part:
                 data = replace(
                     data, linear=structure.growth_rates(self.problem, self.training.states)
@@ -141,16 +148,16 @@ class Run:
             fit_scaling(model, data, settings.model.input_scale or 2)
         return model
 
-    def _states_and_rates(self, model: Surrogate) -> tuple[Tensor, Tensor]:
+    def _states_and_rates(self, model: Surrogate, all_rows: bool) -> tuple[Tensor, Tensor]:
         system, settings = self.system, self.settings
         if self.sampler.samples is not None:
             return samples.rates_of(self.sampler.samples, system)
         direct = model_class(settings.model.name).linear_in_weights
         count = max(1024, 3 * term_count(system.space.read) * direct)
-        if settings.shoots or settings.system.delays:  # their range is wanted
-            count = len(self.training.states)
+        if settings.shoots or settings.system.delays or (direct and system.recorded):
+            count = len(self.training.states)  # their range is wanted, or each is precious
         pairs = self.training.segments(spread_evenly(self.training.segment_starts(1), count), 1)
-        if model_class(settings.model.name).noisy_map:  # each row tells, and few weights are fitted
+        if all_rows and model_class(settings.model.name).noisy_map:
             sets = self.training, self.validation
             pairs = torch.cat([x.segments(x.segment_starts(1), 1) for x in sets])
         states = pairs[:, 0].double()
