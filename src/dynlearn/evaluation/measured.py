@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.results import Results
+from dynlearn.models import model_class
 from dynlearn.optimizers.shooting.determinism import chaos_evidence, error_buildup
 from dynlearn.optimizers.shooting.long_run import memory_of
 from dynlearn.optimizers.shooting.screening import KINDS
@@ -46,6 +48,18 @@ def add_record(context: Context, results: Results) -> None:
         results.add("data/", record=shown, record_rows=places, bad=table)
 
 
+def without_held_out_rows(context: Context) -> Surrogate:
+    """The model or, if that has learned from a record's held-out rows too, a twin that has not."""
+    run, source = context.run, context.run.settings.source
+    if not (context.system.recorded and model_class(run.settings.model.name).noisy_map):
+        return context.model
+    if source is not None and source.system.get("path") != run.settings.system.parameters["path"]:
+        return context.model
+    twin = run.new_model(all_rows=False).to(context.device)
+    twin.noise = context.model.noise
+    return twin
+
+
 def refitted(context: Context) -> MultipleShooting:
     """Find the true states behind the data again, for a stored model, by fitting a copy of it."""
     run, model = context.run, copy.deepcopy(context.model).cpu().requires_grad_()
@@ -60,7 +74,8 @@ def refitted(context: Context) -> MultipleShooting:
 def start_from_fitted_states(context: Context, fit: MultipleShooting) -> None:
     """Start rollouts from the `fit`'s states: noise may put measured ones outside the basin."""
     pieces = [x for x in fit.fitted_states() if len(x) > (fit.delays or 1)]
-    context.settled_states = torch.from_numpy(np.concatenate(embed(pieces, fit.delays)))
+    states = embed(pieces, fit.delays, context.space.forced)
+    context.settled_states = torch.from_numpy(np.concatenate(states))
 
 
 def fit_states(context: Context, results: Results) -> None:
