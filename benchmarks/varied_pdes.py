@@ -16,11 +16,9 @@ import numpy as np
 import torch
 
 import dynlearn
-from benchmarks.published import ROOT
 from benchmarks.rows import Row, run_rows
 
-FOLDER = ROOT / "outputs/varied_pdes"
-MEMBERS = 32
+MEMBERS, EVERY = 16, 10
 
 
 def flame(u, nu=1.0):
@@ -78,30 +76,36 @@ class Pde(NamedTuple):
 
 
 PDES = {
-    "flame": Pde(
-        flame, flame_starts, 0.25, "nu", (0.7, 1.0), (0.7, 0.8, 0.9, 1.0), 6000, 4000, 4000
-    ),
+    # From 0.75 to 0.85 the flame has two attractors, so a mean there depends on the start.
+    "flame": Pde(flame, flame_starts, 0.25, "nu", (0.7, 1.0), (0.7, 0.9, 1.0), 6000, 1000, 5000),
     "waves": Pde(waves, wave_starts, 0.2, "c", (-2.5, -1.5), (-2.4, -2.05, -1.7), 3000, 200, 600),
 }
 CASES = [f"{name}-{seed}" for seed in range(32, 37) for name in PDES]
 
 
-def mean_squares(pde, step):
-    """Each member's mean of |u|² over the grid and a long run."""
-    u, total = pde.starts(np.random.default_rng(0), MEMBERS), 0
-    for i in range(-pde.spin_up, pde.steps):
-        u = step(u)
-        total += (i >= 0) * np.mean(abs(u) ** 2, 1) / pde.steps
-    return total
+def mean_squares(pde, states):
+    """Each member's mean of |u|² over the grid and a long run, of `[members, moments, points]`."""
+    return np.mean(abs(states[:, pde.spin_up // EVERY :]) ** 2, (1, 2))
+
+
+def long_starts(pde):
+    return pde.starts(np.random.default_rng(0), MEMBERS)
 
 
 @cache
 def truth(name, value):
-    pde, file = PDES[name], FOLDER / f"{name}-at-{value}.npy"
-    if not file.exists():
-        FOLDER.mkdir(parents=True, exist_ok=True)
-        np.save(file, mean_squares(pde, lambda u: pde.step(u, **{pde.name: value})))
-    return np.load(file)
+    pde = PDES[name]
+    kept = [u := long_starts(pde)]
+    for i in range(1, pde.spin_up + pde.steps + 1):
+        u = pde.step(u, **{pde.name: value})
+        kept += [u] * (i % EVERY == 0)
+    return mean_squares(pde, np.stack(kept, 1))
+
+
+def learned(pde, model, value):
+    steps, values = pde.spin_up + pde.steps, {pde.name: value}
+    run = dynlearn.rollout(model, long_starts(pde), steps, every=EVERY, parameters=values)
+    return mean_squares(pde, run.states.numpy())
 
 
 def learn(case: str) -> Row:
@@ -113,11 +117,12 @@ def learn(case: str) -> Row:
     fitted = dynlearn.fit(pde.step, u0, pde.dt, seed=int(seed), overrides=keys, progress=False)
     record = fitted.record
     row = {"model": record.config["model"]["name"], "outcome": record.verdict["outcome"]}
+    row["outcomes"] = ", ".join(record.metrics["vary/outcomes"])
+    print(record.verdict["text"])
     row |= {"calls": record.metrics["simulator/calls"], "cpu_seconds": time.process_time() - began}
     for i, value in enumerate(pde.tried):
-        fitted.fixed = {pde.name: value}
         row[f"value{i}"] = value
-        for side, x in (("true", truth(name, value)), ("ours", mean_squares(pde, fitted.step))):
+        for side, x in (("true", truth(name, value)), ("ours", learned(pde, fitted, value))):
             row |= {f"{side}{i}": x.mean(), f"{side}{i}_se": x.std(ddof=1) / MEMBERS**0.5}
     return row
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from dynlearn.dynamics.fields import Field
 from dynlearn.dynamics.followed import is_plain
 from dynlearn.dynamics.space import States
 
@@ -191,3 +192,40 @@ def step(linear: LinearPart, rest: Callable[[Tensor], Tensor], z: Tensor, h: flo
 
     coefficients = _coefficients_of(linear.to(modes.dtype)[None], h)
     return torch.fft.irfft(stages(coefficients, torch.mul, in_modes, modes), points)
+
+
+def in_place(linear: LinearPart, rest: Field, z: Tensor, h: float) -> Callable[[], None] | None:
+    """A function that takes one `step` in `z` by NumPy, with the compiled kernel of the `rest`.
+
+    It is None where PyTorch must do the work: for a matrix, a rest that has no kernel, or tangents
+    that move a parameter.
+    """
+    if not isinstance(linear, VariedSymbol):
+        if linear.ndim == 2:
+            return None
+        symbol = linear[None]
+        linear = VariedSymbol(z.shape[2], lambda _: symbol)
+    rows, d = z.numpy(), linear.points
+    if rows[:, 1:, d:].any() or (kernel := rest.kernel(z.dtype)) is None:
+        return None
+    stage, rates = rows.copy(), np.empty_like(rows)
+
+    def in_modes(x: np.ndarray) -> np.ndarray:
+        np.fft.irfft(x, d, out=stage[..., :d])
+        kernel(stage, rates)
+        return np.fft.rfft(rates[..., :d])
+
+    @lru_cache(maxsize=1)
+    @torch.no_grad()
+    def coefficients(values: bytes) -> np.ndarray:
+        symbols = linear.at(z[:, 0, d:]).detach().to(z.dtype.to_complex())
+        return _coefficients_of(symbols, h).numpy()[:, :, None]
+
+    @np.errstate(all="ignore")  # a member that has blown up is the caller's to report
+    def advance() -> None:
+        stage[..., d:] = rows[..., d:]  # a schedule may have changed them
+        own = coefficients(rows[:, 0, d:].tobytes())
+        after = stages(own, np.multiply, in_modes, np.fft.rfft(rows[..., :d]))
+        np.fft.irfft(after, d, out=rows[..., :d])
+
+    return advance

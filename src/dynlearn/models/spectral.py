@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from dynlearn.dynamics._kernels.jit import array
+from dynlearn.dynamics._kernels.jit import Kernel, array
 from dynlearn.dynamics.exponential import LinearPart, VariedSymbol
 from dynlearn.dynamics.fields import Field, FunctionField
 from dynlearn.dynamics.formula import Formula
@@ -41,6 +41,16 @@ class ZeroMean(Wrapped):
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         return [x - x.mean(1, keepdim=True) for x in self.inner.derivatives(u, order)]
 
+    def kernel(self, dtype: torch.dtype) -> Kernel | None:
+        if (inner := self.inner.kernel(dtype)) is None:
+            return None
+
+        def run(z: np.ndarray, out: np.ndarray) -> None:
+            inner(z, out)
+            out -= out.sum(-1, keepdims=True) / out.shape[-1]
+
+        return run
+
     def formula(self) -> Formula | None:
         inner, sites = self.inner.formula(), self.inner.dim
         assert sites is not None
@@ -48,13 +58,27 @@ class ZeroMean(Wrapped):
 
 
 class Padded(Wrapped):
-    """A field of the coordinates, with rates of zero for the parameters that follow them."""
+    """A field of so many `points`, with rates of zero for the parameters that follow them."""
+
+    def __init__(self, inner: Field, points: int) -> None:
+        super().__init__(inner)
+        self.points = points
 
     def forward(self, u: Tensor) -> Tensor:
         return _widened(self.inner.forward(u), u)
 
     def jvp(self, z: Tensor) -> Tensor:
         return _widened(self.inner.jvp(z), z)
+
+    def kernel(self, dtype: torch.dtype) -> Kernel | None:
+        if (inner := self.inner.kernel(dtype)) is None:
+            return None
+
+        def run(z: np.ndarray, out: np.ndarray) -> None:
+            inner(z, rates := np.empty((*z.shape[:2], self.points), z.dtype))
+            out[..., : self.points], out[..., self.points :] = rates, 0
+
+        return run
 
 
 def _widened(rates: Tensor, states: Tensor) -> Tensor:
@@ -154,7 +178,7 @@ class VariedSpectral(Spectral):
         self.dependence = Dependence(space.parameters)
         stencil = FeatureStencil(space, Features(space), radius, width, depth)
         self._take(stencil, len(self.dependence))
-        self.rest = Padded(self.rest)
+        self.rest = Padded(self.rest, self.points)
 
     def extent(self) -> tuple[Tensor, Tensor]:
         middle, scale = (x[: self.points] for x in super().extent())

@@ -29,6 +29,7 @@ SPECTRAL_REACH = 5  # enough for products of a PDE's resolved waves
 STIFF_RING = 50  # the fastest decay, in the attractor's own time scales
 LEAST_GAIN = 1e-7  # of a step, that finite differences can still measure
 AT_REST = 1e-5  # of the state's size: a run that moves less shows only rounding
+VARIED_EXPONENTS = 3  # of a PDE, at each value of its parameters
 STALLED = 0.1  # of a run's mean motion; the rates at a slower state may be mostly rounding
 
 
@@ -215,6 +216,21 @@ def settle_model(calibration: Calibration, calls: float, progress: Progress) -> 
         single = {"system.substeps": 1} if problem.is_map else {}
         calibration = calibration.with_values({"system.learn_as": "field", **single})
     return replace(calibration, problem=with_structure(problem, calibration.settings, states))
+
+
+def shared_among_values(calibration: Calibration) -> Calibration:
+    """Shorten the evaluation of a varied PDE, which is repeated at each of several values.
+
+    Its steps are dear, and every site of its ring is a sample. Together the values then take
+    about as long as one would have.
+    """
+    space, section = calibration.problem.space, calibration.settings.evaluation
+    if not (calibration.model.has_linear_part and space.parameters):
+        return calibration
+    duration = max(section.duration / len(space.trial_values()), 2 * section.transient)
+    values: Config = {"evaluation.duration": min(duration, section.duration)}
+    values["evaluation.exponents"] = min(section.exponents, VARIED_EXPONENTS)
+    return calibration.with_values(values)
 
 
 def with_structure(problem: Problem, settings: Settings, states: Tensor | None) -> Problem:
