@@ -70,7 +70,7 @@ MODELS |= {
 }
 QUICK = (
     *("embedded quadratic", "forced ring", "delayed", "with a known part", "many substeps"),
-    *("ks, two linear parts", "spectral, zero mean"),
+    *("ks, two linear parts", "spectral, zero mean", "embedded products"),
 )
 
 
@@ -112,7 +112,9 @@ def test_step_tangent_adjoint_and_field_are_pytorchs(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["wider than a line", "forced ring", "ks, spectral"])
+@pytest.mark.parametrize(
+    "name", ["wider than a line", "forced ring", "ks, spectral", "products, wider than a line"]
+)
 @pytest.mark.parametrize(
     "command",
     ["gcc -O3 -march=native", "gcc -O2", "gcc -O1 -DDYNLEARN_PORTABLE", "clang -O3 -march=native"],

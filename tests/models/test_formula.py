@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 from dynlearn import make_system
 from dynlearn.dynamics.formula import COSINE, DISTANCE, SINE
@@ -25,7 +26,12 @@ def evaluate(formula, u):
         first, last = np.split(layers.scaling, [len(reads)])
         y = (x[reads] - first[:, 0]) * first[:, 1]
         for i, matrix in enumerate(layers.matrices):
-            y = matrix[0] + (np.tanh(y) if i else y) @ matrix[1:]
+            if i and layers.gated:
+                a, b, c = np.split(y, 3)
+                y = a * b * np.tanh(c)
+            elif i:
+                y = np.tanh(y)
+            y = matrix[0] + y @ matrix[1:]
         rates[targets] += y * last[:, 1] + last[:, 0]
     rates = rates if formula.after is None else formula.after @ rates
     rates = rates if formula.linear is None else rates + formula.linear @ u
@@ -45,6 +51,19 @@ def on_one_ring():
     return system.surrogate(model_of(Space.of(5), "stencil").part)
 
 
+def products(space, width):
+    """With every weight large enough to matter."""
+    model = model_of(space, "products", width=width)
+    for i, weight in enumerate(model.parameters()):
+        weight.copy_(0.4 * random(*weight.shape, seed=i))
+    return model
+
+
+PRODUCTS = {
+    "products": lambda: products(Space.of(3), 5),
+    "products, wider than a line": lambda: products(Space.of(17), 37),
+    "embedded products": lambda: products(Space.of(3, angles=(1,), period=0.7, parameters=RHO), 8),
+}
 WITH_MATRICES = {
     "spectral": lambda: model_of(Space.of(8), "spectral", keeps_mean=False),
     "spectral, zero mean": lambda: model_of(Space.of(7), "spectral", keeps_mean=True),
@@ -52,7 +71,8 @@ WITH_MATRICES = {
     "ks, spectral": lambda: on_ks("spectral", "all", keeps_mean=True),
     "ks, two linear parts": lambda: on_ks("spectral", "nonlinear", keeps_mean=True),
 }
-WITH_KERNELS = COMPILED | {
+WITH_KERNELS = COMPILED | PRODUCTS
+WITH_KERNELS |= {
     "one ring": on_one_ring,
     "parameters alone": lambda: model_of(Space.of(3, parameters=RHO)),
     "ring with parameters": lambda: model_of(Space.of(5, parameters=RHO), "stencil"),
@@ -77,6 +97,22 @@ def test_the_kernel_gives_values_and_tangents(name):
         out = np.full(z.shape, np.nan)
         model.kernel(z.dtype)(z.numpy(), out)
         np.testing.assert_allclose(out, model.jvp_by_autodiff(z), rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "dtype", [torch.float64, pytest.param(torch.float32, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_the_gated_kernel_and_the_written_out_tangent_are_autograds(name, dtype):
+    model, tolerance = PRODUCTS[name](), 200 * torch.finfo(dtype).eps
+    for batch, rows in ((1, 1), (1, 3), (19, 1), (19, 3)):  # one member, and blocks of them
+        z = random(batch, rows, model.space.full)
+        expected, found = model.jvp_by_autodiff(z), z.to(dtype, copy=True).numpy()
+        loop = model.loop(found.dtype, rates=True)
+        assert (loop.block(batch) == 1) == (batch == 1)
+        loop.run(found)
+        for x in (found, model.jvp(z.to(dtype))):
+            np.testing.assert_allclose(x, expected, atol=tolerance * float(expected.abs().max()))
 
 
 def test_a_sum_that_is_no_formula_gives_none():

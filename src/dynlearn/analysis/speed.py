@@ -12,9 +12,12 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
+from dynlearn.analysis.frame import Frame
 from dynlearn.analysis.rollout import rollout
 from dynlearn.dynamics._kernels.jit import limit_threads
 from dynlearn.dynamics.base import Dynamics
+from dynlearn.dynamics.modes import Modes
+from dynlearn.dynamics.reduced import ReducedModel
 from dynlearn.systems.base import System
 
 MEMBERS, RTOL = 100, 1e-6
@@ -104,13 +107,30 @@ def _simulator_seconds(
         call_count.failed += 1
     call_count.spend(len(trial.times))
     pace = 1 / own_dt if code.steps else trial.solvers_pace()
-    if pace is None and not model.is_map:
+    if pace is None and not model.is_map and len(state) == model.space.full:
         # The solver takes much the same steps on the learned field, whose calls are free.
         free = _Trial(lambda t, u: model.at(u), 0, FREE_CALLS)
         free.solve(state, dt, "RK45", atol)
         pace = free.solvers_pace()
     pace = pace or CALLS_A_STEP / own_dt
     return call * pace, (call + (MEMBERS - 1) * min(further, call)) * pace
+
+
+def _decoding_seconds(modes: Modes, z: np.ndarray) -> float:
+    """For the coefficients `z` of one state: the best of a few."""
+    best = math.inf
+    for _ in range(2 * REPEATS):
+        began = time.perf_counter()
+        modes.decode(z)
+        best = min(best, time.perf_counter() - began)
+    return best
+
+
+def _by_coefficients(model: ReducedModel, states: Tensor) -> tuple[Dynamics, Tensor, Tensor]:
+    """The model that is timed, its full states, and the simulator's start."""
+    frame = Frame.of(model, states[:, : model.dim])
+    full = torch.cat([frame.starts, states[:, model.dim :]], 1)
+    return frame.model, full, states[0].nan_to_num()  # a simulator's flat state has no mask
 
 
 def _model_seconds(model: Dynamics, states: Tensor) -> float:
@@ -144,7 +164,7 @@ def measure_speed(
     or a map is repeated. A vectorized one takes the ensemble at once.
 
     Args:
-        model: The learned model, with its `dt`.
+        model: The learned model, with its `dt`. A reduced one is timed on its coefficients.
         system: The user's system, or its problem. The calls are counted, and no timing affects
             their number.
         states: Full states on the attractor, `[n, full]`.
@@ -158,12 +178,20 @@ def measure_speed(
         100; and `seconds_saved_per_time_unit`, for one, which is negative if the model is slower.
         These are None for a system with no code of the user's, or if that could not be timed.
         `against` says in words how the simulator was run: the same formula in compiled code may
-        be a thousand times quicker.
+        be a thousand times quicker. A reduced model also has `decoded`, which is `single` if each
+        step's whole state is made.
     """
     names = ("single", "ensemble", "seconds_saved_per_time_unit")
     box, dt = system.simulator, model.dt
     if box is None or dt is None:
         return dict.fromkeys((*names, "against"))
+    modes = model.modes
+    if isinstance(model, ReducedModel):
+        model, states, own_start = _by_coefficients(model, states.detach().cpu())
+        start = own_start if start is None else start
+    elif modes is not None and start is None:
+        z, extras = states[0].detach().cpu().tensor_split([model.dim])
+        start = torch.cat([modes.decode(z[-modes.count :]).nan_to_num(), extras])
     allowed = int(max(min(calls_allowed, box.call_count.left, MOST_CALLS), 0))
     members = min(max(MOST_NUMBERS // model.dim, 1), MEMBERS)
     states = states.detach().cpu()[torch.linspace(0, len(states) - 1, members).long()]
@@ -176,6 +204,11 @@ def measure_speed(
         weight = next(model.parameters(), states)
         own = [_model_seconds(model, x.to(weight)) for x in (states[:1], states)]
     found = (one / own[0], many / own[1] * members / MEMBERS, one - own[0])
-    figures = {name: x if math.isfinite(x) else None for name, x in zip(names, found, strict=True)}
+    figures = dict(zip(names, found, strict=True))
+    if modes is not None:
+        with limit_threads(1):
+            decoding = _decoding_seconds(modes, states[0, : modes.count].double().numpy())
+        figures["decoded"] = one / (own[0] + decoding / dt)
+    finite = {name: x if math.isfinite(x) else None for name, x in figures.items()}
     solved = f"the simulator's field under SciPy's solve_ivp ({method}, rtol {RTOL:g})"
-    return figures | {"against": STEPPED if box.steps else solved}
+    return finite | {"against": STEPPED if box.steps else solved}

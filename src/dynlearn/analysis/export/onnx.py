@@ -4,6 +4,7 @@ import importlib.util
 import logging
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,21 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from dynlearn.analysis.export.c.method import Plain, with_fixed_steps
 from dynlearn.analysis.export.typical import typical_states
+from dynlearn.analysis.export.whole import as_trained, decoded, encoded
 from dynlearn.analysis.load import load
 from dynlearn.config.run_folder.atomic import write_atomically
 from dynlearn.config.run_folder.folder import RunFolder
-from dynlearn.dynamics.memory import with_memory_shown
+from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.modes import Modes
 from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import RunFailed, UserError, notice
 
 TOLERANCE = 1e-3  # rounding stays far below it
 EXACT = 1e-10  # in float64, more than this is not rounding
+WHOLE_STATES = 8  # at which a reduced model is checked
+MOST_BYTES = 2e9  # of one file, which holds the modes once for each projection
 ARITHMETIC = re.compile(r"_*[ri]?(add|sub|mul|div|truediv|pow|lerp|where)_*")
 
 
@@ -49,6 +55,50 @@ class _Graph(nn.Module):
         with _ExactNumbers():
             rates = model.forward(full)[:, : model.dim]
             return u + (model.dt or 1) * rates if model.is_map else rates
+
+    @property
+    def output(self) -> str:
+        return "u_next" if self.model.is_map else "du_dt"
+
+    def inputs(self, states: Tensor) -> list[Tensor]:
+        """The arguments of `forward` at the model's full states."""
+        d = self.model.dim
+        return [states[:, :d], *states[:, d:].T]
+
+
+class _WholeGraph(_Graph):
+    """The step of a reduced model, from one whole state to the next."""
+
+    output = "u_next"
+
+    def __init__(self, model: Surrogate, modes: Modes, integrator: Integrator) -> None:
+        super().__init__(model)
+        self.modes, self.plain, self.integrator = modes, Plain(model), integrator
+
+    def forward(self, u: Tensor, *extras: Tensor) -> Tensor:
+        with _ExactNumbers():
+            full = torch.cat([encoded(self.modes, u), *(x[:, None] for x in extras)], 1)
+            stepped = self.integrator.advance(self.plain, full[:, None])
+            return decoded(self.modes, stepped[:, 0, : self.model.dim])
+
+    def inputs(self, states: Tensor) -> list[Tensor]:
+        z, *extras = super().inputs(states[:WHOLE_STATES])
+        return [decoded(self.modes, z), *extras]
+
+
+def _graphs(models: list[Surrogate], states: Tensor, dtype: torch.dtype) -> Sequence[_Graph]:
+    """Of the same model in float64 and in `dtype`, with its typical `states`."""
+    exact, modes = models[0], models[0].modes
+    if modes is None:
+        return [_Graph(x) for x in models]
+    if (size := 2 * modes.basis.size * dtype.itemsize) > MOST_BYTES:
+        raise UserError(
+            f"This model's modes would take {size / 1e9:.1f} GB, and the limit for ONNX is "
+            f"{MOST_BYTES / 1e9:g} GB. Use precision=float32, or a smaller system.reduce."
+        )
+    assert exact.integrator is not None
+    integrator = with_fixed_steps(exact, exact.integrator, states)
+    return [_WholeGraph(x, modes, integrator) for x in models]
 
 
 def export_onnx(
@@ -80,12 +130,12 @@ def export_onnx(
     if stored["system"].get("baseline") or stored["model"]["name"] == "conv":
         raise UserError("model=conv, and the correction of a baseline, have no ONNX. Use format=c.")
     dtype = getattr(torch, precision)
-    exact, graph = (
-        _Graph(with_memory_shown(load(folder.path, known, factory=factory)).to(x))
-        for x in (torch.double, dtype)
-    )
-    states, d = typical_states(exact.model, folder).to(dtype), exact.model.dim
-    inputs = [x.contiguous() for x in (states[:, :d], *states[:, d:].T)]
+    models = [
+        as_trained(load(folder.path, known, factory=factory)).to(x) for x in (torch.double, dtype)
+    ]
+    states = typical_states(models[0], folder)
+    exact, graph = _graphs(models, states, dtype)
+    inputs = [x.to(dtype).contiguous() for x in exact.inputs(states)]
     names = ["u", *graph.model.space.parameters, "t"][: len(inputs)]
     rounded = graph(*inputs).numpy()
     batch = {0: torch.export.Dim("batch")}
@@ -98,7 +148,7 @@ def export_onnx(
                 graph.eval(),
                 tuple(x[:3] for x in inputs),
                 input_names=names,
-                output_names=["u_next" if graph.model.is_map else "du_dt"],
+                output_names=[graph.output],
                 dynamic_shapes=(batch, (batch,) * (len(inputs) - 1))[: len(inputs)],
                 dynamo=True,
                 verbose=False,
@@ -122,9 +172,9 @@ def export_onnx(
         ) from None
     expected = exact(*(x.double() for x in inputs)).numpy()
     feed = {name: x.numpy() for name, x in zip(names, inputs, strict=True)}
-    size = np.abs(expected).max(0) + 1e-300
+    size, unmasked = np.abs(expected).max(0) + 1e-300, ~inputs[0][0].isnan().numpy()
     error, rounding = (
-        float((np.abs(values - expected) / size).max())
+        float((np.abs(values - expected) / size)[:, unmasked].max())
         for values in (session.run(None, feed)[0], rounded)
     )
     if not error <= TOLERANCE + 10 * rounding:

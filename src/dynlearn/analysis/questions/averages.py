@@ -10,7 +10,8 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from dynlearn.analysis.questions.ensemble import Members, Observable, Sums, checked_starts
+from dynlearn.analysis.frame import Frame
+from dynlearn.analysis.questions.ensemble import Members, Observable, Sums
 from dynlearn.analysis.questions.figure import BLUE, GREY, Drawn, with_errors
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.errors import notice
@@ -150,9 +151,9 @@ def average(
     Raises:
         UserError: For a bad argument.
     """
-    starts = checked_starts(model, u0)
-    observed = Observable(observable, starts)
-    ensemble = Members(model, starts, parameters, dt, seed, progress)
+    frame = Frame.of(model, u0)
+    observed = Observable(observable, frame)
+    ensemble = Members(frame.model, frame.starts, parameters, dt, seed, progress)
     steps = ensemble.steps("time", time, GROUPS)
     if transient is None:
         ensemble.settle(ensemble.oscillation())

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from dynlearn.analysis.frame import Frame
 from dynlearn.analysis.rollout import MOST_STEPS, rollout
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.fields import as_states
@@ -30,27 +31,59 @@ class Observable:
     """The user's function of the state, checked.
 
     Args:
-        function: Maps states `[n, d]` to `[n]` or `[n, k]`, as tensors.
-        starts: States `[members, d]` to try it on. It is always given their precision.
+        function: Maps flat states `[n, d]` to `[n]` or `[n, k]`, as tensors. If it cannot, or if
+            the starts were complex, it gets states in the simulator's shape.
+        frame: The function is tried at its starts, and is always given their precision.
     """
 
-    def __init__(self, function: Callable[[Tensor], Any], starts: Tensor) -> None:
-        self.function, self.dtype, d = function, starts.dtype, starts.shape[1]
-        rows = 3 if d == 2 else 2  # not d, so that u[0] is not mistaken for u[:, 0]
-        usage = f"It must map states [n, {d}] to [n] or [n, k], as lambda u: u[:, 0] does."
+    def __init__(self, function: Callable[[Tensor], Any], frame: Frame) -> None:
+        self.function, self.frame, self.dtype = function, frame, frame.starts.dtype
+        start = frame.shown(frame.starts[:1])
+        forms = (
+            [frame.shaped]
+            if frame.in_kind(start).is_complex()
+            else [torch.Tensor.contiguous, frame.shaped]
+        )
+        refusals = []
+        for self.form in forms:
+            try:
+                found = self._tried(start)
+                break
+            except UserError as refusal:
+                refusals.append(refusal)
+        else:
+            raise refusals[0]
+        masked = frame.modes is not None and frame.modes.mask.any()
+        if masked and frame.starts[0].isfinite().all() and found.isnan().any():
+            raise UserError(
+                "observable gave NaN, as this model's states do on their mask. Leave those "
+                "points out, as u.nanmean(1) and u.nan_to_num() do."
+            )
+        self.scalar, self.size = found.ndim == 1, found[0].numel()
+
+    @torch.no_grad()
+    def _tried(self, start: Tensor) -> Tensor:
+        """Its values at a few copies of a flat `start`, `[1, d]`."""
+        shape = self.form(start).shape[1:]
+        # No axis is as long, so that u[0] is not mistaken for u[:, 0].
+        rows = next(n for n in range(2, len(shape) + 3) if n not in shape)
+        axes = ", ".join(map(str, shape))
+        usage = f"It must map states [n, {axes}] to [n] or [n, k], as lambda u: u[:, 0] does."
         try:
-            with torch.no_grad():
-                found = as_states(function(starts[:1].repeat(rows, 1)), "its result")
+            found = as_states(self.function(self.form(start.repeat(rows, 1))), "its result")
         except Exception as error:
             raise UserError(f"observable failed: {error}\n{usage}") from error
         if found.ndim not in (1, 2) or len(found) != rows or not found.numel():
             raise UserError(f"observable gave {list(found.shape)} for {rows} states. {usage}")
-        self.scalar, self.size = found.ndim == 1, found[0].numel()
+        return found
+
+    def _at(self, flat: Tensor) -> Tensor:
+        return as_states(self.function(self.form(flat.to(self.dtype))))
 
     @torch.no_grad()
     def __call__(self, states: Tensor) -> Tensor:
-        """`[members, steps, k]` in float64, from `[members, steps, d]`."""
-        found = as_states(self.function(states.flatten(0, 1).to(self.dtype)))
+        """`[members, steps, k]` in float64, from the model's `[members, steps, d]`."""
+        found = self.frame.mapped(self._at, states.flatten(0, 1))
         return found.to("cpu", torch.float64).reshape(*states.shape[:2], self.size)
 
     def answer(self, values: np.ndarray) -> Any:
@@ -68,20 +101,6 @@ class Sums(NamedTuple):
     def means(self) -> np.ndarray:
         """Each member's time average, `[members, k]`."""
         return self.sums.sum(1) / self.weights.sum()
-
-
-def checked_starts(model: Any, u0: Any) -> Tensor:
-    """The user's `u0` as `[members, d]`, once `model` is known to be a model or a system."""
-    if not isinstance(model, Dynamics):
-        raise UserError(
-            f"model is a {type(model).__name__}. Give what fit, load or make_system returns."
-        )
-    starts, shape = as_states(u0, "u0").detach(), model.space.shape
-    if not starts.numel() or not {starts.shape, starts.shape[1:]} & {shape, (model.dim,)}:
-        raise UserError(
-            f"u0 has shape {list(starts.shape)}. Give one or more states, as [batch, {model.dim}]."
-        )
-    return starts.reshape(-1, model.dim)
 
 
 def checked_values(parameters: Any) -> dict[str, float]:
@@ -281,7 +300,7 @@ class Members:
                 used = parts.any(1).nonzero()[:, 0]
                 values = observable(states[..., -self.dim :])
                 sums[torch.from_numpy(live)[:, None], used] += parts[used] @ values
-                self.failed |= ~sums.isfinite().flatten(1).all(1).numpy()
+                self.failed |= ~sums[:, used].isfinite().flatten(1).all(1).numpy()
             tick(count)
         sums[self.failed] = torch.nan
         return Sums(sums.numpy(), weights.numpy())

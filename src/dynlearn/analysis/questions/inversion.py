@@ -14,10 +14,10 @@ from scipy import stats
 from scipy.optimize import least_squares
 from torch import Tensor
 
+from dynlearn.analysis.frame import Frame
 from dynlearn.analysis.questions.ensemble import (
     Members,
     Observable,
-    checked_starts,
     checked_values,
     random_from,
     repeated,
@@ -232,8 +232,8 @@ def calibrate(
         UserError: For a bad argument, or if there is no varied parameter to estimate.
         RunFailed: If too many members fail.
     """
-    starts, held = checked_starts(model, u0), checked_values(parameters)
-    observed, random = Observable(observable, starts), random_from(seed)
+    frame, held = Frame.of(model, u0), checked_values(parameters)
+    observed, random = Observable(observable, frame), random_from(seed)
     target = _numbers("target", target, observed.size)
     members = whole_number("members", members, 64)
     given = (
@@ -255,7 +255,8 @@ def calibrate(
     def ensemble_at(shares: np.ndarray) -> Members:
         tried.append((low + shares * (high - low)).clip(low, high))
         values = held | dict(zip(ranges, tried[-1].T, strict=True))
-        return Members(model, repeated(starts, members, random), values, dt, random, False)
+        starts = repeated(frame.starts, members, random)
+        return Members(frame.model, starts, values, dt, random, False)
 
     # A Latin hypercube: each parameter takes each of `members` levels once.
     levels = random.permuted(np.tile(np.arange(members), (len(ranges), 1)), axis=1).T

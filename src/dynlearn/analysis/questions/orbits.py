@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.analysis.frame import Frame
 from dynlearn.analysis.questions.ensemble import (
     Members,
-    checked_starts,
     checked_values,
     random_from,
     repeated,
@@ -20,6 +20,7 @@ from dynlearn.analysis.questions.figure import BLUE, GREY, ORANGE, Drawn
 from dynlearn.analysis.questions.reference import Reference, at_values
 from dynlearn.analysis.questions.returns import Attractor, Curve, Metric, Returns, has_settled
 from dynlearn.analysis.questions.shooting import POINTS, Cycle, Shooter
+from dynlearn.analysis.questions.whole_reference import WholeReference
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.given import positive_number
 from dynlearn.dynamics.space import Space
@@ -39,6 +40,7 @@ SMOOTH = 0.05  # a stepper samples a flow if its sixth differences are below thi
 EXACT, CLOSED = 1e-11, 3e-6
 SAME = 1e-3  # in scales, and a tenth of it in relative period: two orbits are one
 AT_REST = 1e-9  # a spread below this share of a coordinate's size is rounding
+PATH_NUMBERS = 2**22  # of the whole states along one orbit of a reduced model
 MOVED = 0.3  # in scales: polishing that moves an orbit farther has found another
 
 
@@ -54,6 +56,9 @@ class Orbit:
         verified: Whether `period` and `state` are those of an orbit of the reference.
         calls: Of the reference, spent on polishing this orbit.
         path: `[n, d]`: states at equal times round the orbit.
+        coefficients: Of a reduced model, the path as `[n, modes]`; else None. Its `state` and
+            `path` are whole states, and a long `path` holds only every few of these. It has one
+            multiplier for each mode.
     """
 
     period: float
@@ -62,6 +67,7 @@ class Orbit:
     verified: bool
     calls: int
     path: Tensor = field(repr=False)
+    coefficients: Tensor | None = field(default=None, repr=False, kw_only=True)
 
 
 class PeriodicOrbits(list[Orbit], Drawn):
@@ -101,7 +107,8 @@ class PeriodicOrbits(list[Orbit], Drawn):
             axes.plot(*self._plane(run), ".", ms=0.6, color=GREY, alpha=0.5, rasterized=True)
         axes.set(xlabel=names[0], ylabel=names[-1] if len(names) > 1 else "next")
         if self:
-            path = self[panel].path.numpy()
+            orbit = self[panel]
+            path = (orbit.path if orbit.coefficients is None else orbit.coefficients).numpy()
             points = self._plane(np.concatenate([path, path[:1]]))
             if self._joined and self._space.angles:  # no line across the cut
                 cuts = np.flatnonzero((abs(np.diff(points)) > math.pi).any(0))
@@ -252,18 +259,25 @@ class _Search:
                 tick(before - left)
         return len(self.found) > known
 
-    def orbit(self, cycle: Cycle, true: Cycle | None = None, calls: int = 0) -> Orbit:
+    def orbit(self, frame: Frame, cycle: Cycle, true: Cycle | None = None, calls: int = 0) -> Orbit:
         """The model's `cycle` as the user gets it, with the `true` one if that has been found."""
         space, shown = self.metric.space, true or cycle
         state = space.difference(shown.nodes[0], np.zeros(space.dim))  # angles from −π to π
-        return Orbit(
+        own = (..., slice(-frame.model.dim, None))  # without any memory
+        orbit = Orbit(
             period=float(shown.period),
-            state=torch.tensor(state),
+            state=torch.tensor(state[own]),
             multipliers=torch.tensor(self.shooter.multipliers(cycle)),
             verified=true is not None,
             calls=calls,
-            path=torch.tensor(self.shooter.trace(shown)),
+            path=torch.tensor(self.shooter.trace(shown)[own]),
         )
+        if frame.modes is None:
+            return orbit
+        whole = frame.shown(orbit.state) if shown.whole is None else torch.tensor(shown.whole)
+        every = math.ceil(len(orbit.path) * frame.modes.dim / PATH_NUMBERS)
+        path = frame.in_kind(frame.shown(orbit.path[::every]))
+        return replace(orbit, state=frame.in_kind(whole), path=path, coefficients=orbit.path)
 
 
 def _steps_in_a_period(period: float | None, dt: float) -> int:
@@ -287,7 +301,17 @@ def _alive(ensemble: Members, steps: int) -> np.ndarray:
     return states
 
 
-def _polished(search: _Search, reference: Reference, progress: Progress) -> list[Orbit]:
+def _reference(f: Any, shooter: Shooter, states: np.ndarray) -> Reference:
+    """The simulator of a model of coefficients takes whole states."""
+    model = shooter.dynamics
+    if model.modes is None or (isinstance(f, Dynamics) and f.dim == model.dim != model.modes.dim):
+        return Reference(f, shooter, states)
+    return WholeReference(f, shooter, states, model.modes)
+
+
+def _polished(
+    search: _Search, frame: Frame, reference: Reference, progress: Progress
+) -> list[Orbit]:
     """Each orbit as the reference has it, or else as the model has it."""
     orbits, polished = [], list[tuple[Cycle, Curve]]()
     with progress("Polishing", len(search.found)) as tick:
@@ -298,7 +322,7 @@ def _polished(search: _Search, reference: Reference, progress: Progress) -> list
                 polished.append((true, search.curve(true)))
             else:
                 true = None
-            orbits.append(search.orbit(cycle, true, reference.calls - before))
+            orbits.append(search.orbit(frame, cycle, true, reference.calls - before))
             tick(1)
     if missed := sorted(x.period for x in orbits if not x.verified):
         notice(
@@ -348,7 +372,8 @@ def periodic_orbits(
         UserError: For a bad argument, or a reference that is not the model's system.
         RunFailed: If every run from `u0` fails.
     """
-    starts, values = checked_starts(model, u0), checked_values(parameters)
+    frame, values = Frame.of(model, u0), checked_values(parameters)
+    model, starts = frame.model, frame.starts
     max_period, random = positive_number("max_period", max_period), random_from(seed)
     if model.dim > MOST_UNKNOWNS / 4:
         raise UserError(
@@ -377,7 +402,7 @@ def periodic_orbits(
     ensemble.dt = search.shooter.dt  # it is shorter only where the time does not matter
 
     runs = search.runs(ensemble, length)
-    simulator = None if reference is None else Reference(reference, search.shooter, runs[:4, 0])
+    simulator = None if reference is None else _reference(reference, search.shooter, runs[:4, 0])
     search.extend(runs, shown)
     exhausted = any(
         not search.extend(search.runs(ensemble, length), shown) for _ in range(MOST_SEARCHES - 1)
@@ -398,9 +423,8 @@ def periodic_orbits(
             f"No periodic orbit up to max_period={max_period:g} was found on the attractor, where "
             f"a typical oscillation takes {length:.3g}."
         )
-    unpolished = (search.orbit(cycle) for cycle, _ in search.found)
-    orbits = _polished(search, simulator, shown) if simulator else unpolished
+    unpolished = (search.orbit(frame, cycle) for cycle, _ in search.found)
+    orbits = _polished(search, frame, simulator, shown) if simulator else list(unpolished)
     own = (..., slice(-model.dim, None))  # without any memory
-    orbits = [replace(x, state=x.state[own], path=x.path[own]) for x in orbits]
     complete = settled and exhausted and bool(orbits)
     return PeriodicOrbits(orbits, complete, runs[:4, :5000][own].copy(), model.space, search.joined)

@@ -31,7 +31,9 @@ def at_values(dynamics: Dynamics, values: dict[str, float]) -> Dynamics:
     return dynamics
 
 
-def _readings(f: Any, model: Dynamics, state: np.ndarray, dt: float) -> Iterator[Callable[[], Any]]:
+def readings(
+    f: Any, model: Dynamics, u0: np.ndarray, dt: float, steps_first: bool
+) -> Iterator[Callable[[], Any]]:
     """The ways to make a system of `f`, the likelier first. Nothing says if it is a step."""
     space: Space = model.space
     values = {name: model.fixed[name] for name in space.parameters}
@@ -40,10 +42,10 @@ def _readings(f: Any, model: Dynamics, state: np.ndarray, dt: float) -> Iterator
     elif isinstance(f, str):
         yield partial(make_system, f, **values)
     else:
-        keys: dict[str, Any] = {"u0": state.reshape(space.shape), "period": space.period}
+        keys: dict[str, Any] = {"u0": u0, "period": space.period}
         keys |= {"angles": list(space.angles), "dt": model.dt or dt}
         kinds = [{"kind": "scipy", "field": f}, {"kind": "custom", "field": f}]
-        kinds.insert(0 if model.is_map else 2, {"kind": "stepper", "step": f})
+        kinds.insert(0 if steps_first else 2, {"kind": "stepper", "step": f})
         for vary in [space.parameters, None] if values else [None]:
             for own in map(dict, kinds):
                 yield partial(make_system, own.pop("kind"), **own, **keys, vary=vary)
@@ -61,16 +63,18 @@ class Reference:
         UserError: If `f` cannot be called, or is not the system that the model learned.
     """
 
+    agrees = AGREES
+
     def __init__(self, f: Any, shooter: Shooter, states: np.ndarray) -> None:
         self.shooter, model = shooter, shooter.dynamics
         found, refusals = [], []
-        for reading in _readings(f, model, states[0], shooter.dt):
+        for reading in self._readings(f, states[0]):
             try:
                 system = at_values(reading(), dict(model.fixed))
                 found.append((self._disagreement(system, states), system))
             except UserError as refusal:
                 refusals.append(refusal)
-            if found and found[-1][0] < AGREES:
+            if found and found[-1][0] < self.agrees:
                 break
         if not found:
             raise UserError(f"reference cannot be called. {refusals[0]}")
@@ -83,6 +87,10 @@ class Reference:
         self.simulator = getattr(self.system, "simulator", None)
         single = self.simulator is not None and self.simulator.rounding > DOUBLE
         self.tolerance = CLOSED_IN_FLOAT32 if single else CLOSED
+
+    def _readings(self, f: Any, state: np.ndarray) -> Iterator[Callable[[], Any]]:
+        model = self.shooter.dynamics
+        return readings(f, model, model.space.shaped(state), self.shooter.dt, model.is_map)
 
     def _disagreement(self, system: Dynamics, states: np.ndarray) -> float:
         model, scale = self.shooter.dynamics, self.shooter.scale
@@ -111,7 +119,8 @@ class Reference:
             jacobians = shooter.dynamics.step_jacobian(cycle.nodes, 0, shooter.dt)
             least = abs(np.linalg.eigvals(jacobians)).min()
             stiff = least < max(np.exp(-STIFF * shooter.dt / cycle.duration), 1e-3)
-            run = partial(self._by_solver, "LSODA" if stiff else "DOP853")
+            method = "LSODA" if stiff else "DOP853"
+            run = partial(solved_ends, self.system, method, self.tolerance, shooter.scale)
         polished, gap = shooter.close(cycle, self.tolerance / 10, run)
         return polished if gap <= self.tolerance and error <= CLOSED_IN_FLOAT32 else None
 
@@ -122,20 +131,24 @@ class Reference:
             ends += shooter.end_states(cycle) - replace(shooter, dt=dt).end_states(cycle)
         return ends
 
-    def _by_solver(self, method: str, cycle: Cycle) -> np.ndarray:
-        ends, accuracy = np.full(cycle.nodes.shape, np.nan), self.tolerance / 30
 
-        def rate(t: float, change: np.ndarray, node: np.ndarray) -> np.ndarray:
-            if not np.isfinite(found := self.system.rhs(t, node + change)).all():
-                raise FloatingPointError  # SciPy would shorten its step for ever
-            return found
+def solved_ends(
+    system: Dynamics, method: str, tolerance: float, scale: np.ndarray, cycle: Cycle
+) -> np.ndarray:
+    """Where a field ends a cycle's segments, by SciPy, well within the `tolerance` in scales."""
+    ends, accuracy = np.full(cycle.nodes.shape, np.nan), tolerance / 30
 
-        # The change from the node is integrated, so that an offset does not loosen the tolerance.
-        keys = {"rtol": accuracy, "atol": accuracy * self.shooter.scale, "method": method}
-        keys |= {"first_step": cycle.duration / 4} if method == "DOP853" else {}
-        with suppress(FloatingPointError):
-            for i, node in enumerate(cycle.nodes):
-                span = (i * cycle.duration, (i + 1) * cycle.duration)
-                solution = solve_ivp(rate, span, 0 * node, args=(node,), **keys)
-                ends[i] = node + solution.y[:, -1] if solution.success else np.nan
-        return ends
+    def rate(t: float, change: np.ndarray, node: np.ndarray) -> np.ndarray:
+        if not np.isfinite(found := system.rhs(t, node + change)).all():
+            raise FloatingPointError  # SciPy would shorten its step for ever
+        return found
+
+    # The change from the node is integrated, so that an offset does not loosen the tolerance.
+    keys = {"rtol": accuracy, "atol": accuracy * scale, "method": method}
+    keys |= {"first_step": cycle.duration / 4} if method == "DOP853" else {}
+    with suppress(FloatingPointError):
+        for i, node in enumerate(cycle.nodes):
+            span = (i * cycle.duration, (i + 1) * cycle.duration)
+            solution = solve_ivp(rate, span, 0 * node, args=(node,), **keys)
+            ends[i] = node + solution.y[:, -1] if solution.success else np.nan
+    return ends

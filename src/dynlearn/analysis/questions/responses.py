@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.analysis.frame import Frame
 from dynlearn.analysis.questions.averages import student
 from dynlearn.analysis.questions.ensemble import (
     Members,
     Observable,
-    checked_starts,
     checked_values,
     finite_number,
     random_from,
@@ -189,8 +189,8 @@ def response(
         UserError: For a bad argument, or a parameter that is not varied.
         RunFailed: If every member fails at more than half of the values.
     """
-    starts, held = checked_starts(model, u0), checked_values(parameters)
-    observed, ranges = Observable(observable, starts), model.space.parameters
+    frame, held = Frame.of(model, u0), checked_values(parameters)
+    observed, ranges = Observable(observable, frame), model.space.parameters
     if not isinstance(parameter, str) or parameter not in ranges:
         raise UserError(
             f"parameter={parameter!r:.60} is not varied here. Parameters that are: "
@@ -209,8 +209,9 @@ def response(
     def rounds(width: float) -> Iterator[tuple[Members, _Fit]]:
         """The fit after each round of averaging, until it is precise or shows a jump."""
         values = np.resize(_window(*ranges[parameter], at, width), members)
+        starts = repeated(frame.starts, members, random)
         given = held | {parameter: values}
-        ensemble = Members(model, repeated(starts, members, random), given, dt, random, progress)
+        ensemble = Members(frame.model, starts, given, dt, random, progress)
         steps = None if time is None else ensemble.steps("time", time, 2)
         skipped = None if transient is None else ensemble.steps("transient", transient, 0)
         oscillation = ensemble.oscillation() if None in (steps, skipped) else 0

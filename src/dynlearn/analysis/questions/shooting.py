@@ -26,6 +26,7 @@ class Cycle(NamedTuple):
 
     nodes: np.ndarray  # [segments, d]: where each segment starts, the first at t = 0
     period: float
+    whole: np.ndarray | None = None  # the simulator's first node, if the nodes are coefficients
 
     @property
     def duration(self) -> float:
@@ -156,7 +157,7 @@ class Shooter:
             for _ in range(MOST_ITERATIONS):
                 if not abs(gaps).max() > tolerance or slow == MOST_SLOW:
                     break
-                matrix = self._matrix(cycle)
+                matrix = self.matrix(cycle)
                 step = partial(attempt, cycle, gaps, matrix.T @ gaps)
                 found = levenberg_marquardt(matrix.T @ matrix, DAMPINGS, float, step)
                 if found is None:
@@ -165,7 +166,7 @@ class Shooter:
                 cycle, gaps = found[0]
         return cycle, float(np.nan_to_num(abs(gaps).max(), nan=np.inf))
 
-    def _matrix(self, cycle: Cycle) -> np.ndarray:
+    def matrix(self, cycle: Cycle) -> np.ndarray:
         """The gaps' derivatives in the nodes, and then in the logarithm of the period."""
         segments, d = cycle.nodes.shape
         ends = self.ends(cycle)

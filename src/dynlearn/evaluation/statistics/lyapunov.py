@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dynlearn.analysis.frame import Frame
 from dynlearn.dynamics._kernels.jit import limit_threads
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.fields import as_field, as_states
@@ -16,6 +17,7 @@ from dynlearn.dynamics.flow import Flow
 from dynlearn.dynamics.given import positive_number, whole_number
 from dynlearn.dynamics.integrator import Integrator
 from dynlearn.dynamics.noise import Draws, checked_seed
+from dynlearn.dynamics.reduced import ReducedModel
 from dynlearn.dynamics.schedule import Schedule
 from dynlearn.dynamics.tangents import Orbits
 from dynlearn.dynamics.time_series.agreement import FEWEST_ROLLOUTS
@@ -148,11 +150,11 @@ def lyapunov_spectrum(
     Args:
         f: A model or a system, or any PyTorch function from `[batch, d]` to `[batch, d]`. A forced
             one starts at t = 0.
-        u0: Start states, `[batch, d]` or `[d]`.
+        u0: Start states, `[batch, d]` or `[d]`. Those of a reduced model may be shaped.
         dt: The step. By default a model's own, or the one that your system was given; else 0.01.
         steps: How many steps are measured.
         transient: Steps before those, during which the tangents already evolve.
-        k: How many exponents; by default d.
+        k: How many exponents; by default d, or the number of a reduced model's modes.
         solver: A field's solver; by default its own, or Tsit5. A stiff black box gets LSODA.
         substeps: Solver steps in one `dt`.
         progress: Whether to show a bar.
@@ -167,6 +169,9 @@ def lyapunov_spectrum(
         UserError: For a bad argument, or if every rollout turns NaN or infinite.
     """
     steps, transient = whole_number("steps", steps, 1), whole_number("transient", transient, 0)
+    if isinstance(f, ReducedModel):
+        frame = Frame.of(f, u0)
+        f, u0 = frame.model, frame.starts
     flow, starts = _flow(f, u0, dt, solver, whole_number("substeps", substeps, 1))
     shown = flow.space.dim
     flow, starts, schedule = _with_memory_and_noise(flow, starts, seed, noise)

@@ -8,11 +8,11 @@ from dynlearn.analysis.export.c.method import with_fixed_steps
 from dynlearn.analysis.export.c.names import require_identifier
 from dynlearn.analysis.export.c.source import write_source
 from dynlearn.analysis.export.typical import typical_states
+from dynlearn.analysis.export.whole import as_trained
 from dynlearn.analysis.load import load
 from dynlearn.config.run_folder.atomic import write_atomically
 from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.dynamics.corrected import Corrected
-from dynlearn.dynamics.memory import with_memory_shown
 from dynlearn.errors import RunFailed, notice
 from dynlearn.models.conv import Conv
 
@@ -35,7 +35,7 @@ def export_c(folder: RunFolder, to: Path, name: str = "surrogate") -> float | No
     require_identifier(name)
     loaded = load(folder.path)
     model = (
-        loaded.part.correction if isinstance(loaded, Corrected) else with_memory_shown(loaded)
+        loaded.part.correction if isinstance(loaded, Corrected) else as_trained(loaded)
     ).double()
     if corrects := isinstance(loaded, Corrected):
         model.noise = None  # it belongs to the whole step

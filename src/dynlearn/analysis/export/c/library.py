@@ -6,7 +6,9 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,9 @@ from torch.autograd.functional import jvp, vjp
 
 from dynlearn.analysis.export.c.method import Plain
 from dynlearn.analysis.export.c.source import FUNCTIONS, Source
+from dynlearn.analysis.export.whole import decoded, encoded
 from dynlearn.dynamics.integrator import Integrator
+from dynlearn.dynamics.modes import Modes
 from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import RunFailed
 
@@ -60,12 +64,71 @@ class Library:
         self.loaded[f"{self.source.name}_{function}_work"](state, ctypes.c_double(t), *others)
         return out
 
+    def convert(self, function: str, given: ndarray, length: int) -> ndarray:
+        """`encode` or `decode` of one vector. The result has this `length`."""
+        arrays = np.ascontiguousarray(given, float), np.empty(length)
+        self.loaded[f"{self.source.name}_{function}"](
+            *(ctypes.c_void_p(x.ctypes.data) for x in arrays)
+        )
+        return arrays[1]
+
     def correct(self, u: ndarray, *time: float) -> ndarray:
         """The correction of a state `[d]`. Only a forced one takes its `time`."""
         arrays = np.ascontiguousarray(u, float), np.empty(len(u)), self.work
         state, *others = (ctypes.c_void_p(x.ctypes.data) for x in arrays)
         self.loaded[f"{self.source.name}_correct_work"](state, *map(ctypes.c_double, time), *others)
         return arrays[1]
+
+
+def _difference(rows: list[ndarray], expected: Tensor, unit: Tensor) -> float:
+    """As a share of the greatest value. A mask must be NaN in both."""
+    values = torch.from_numpy(np.stack(rows))
+    masked = values.isnan() & expected.isnan()
+    gaps, sizes = ((x / unit).abs().masked_fill(masked, 0) for x in (values - expected, expected))
+    return float(gaps.max() / sizes.max().clamp(min=1e-300))
+
+
+@dataclass(frozen=True)
+class _Expected:
+    """A step and a field in plain PyTorch, as functions of the states `u`, `[n, d]`."""
+
+    step: Callable[[Tensor], Tensor]
+    rhs: Callable[[Tensor], Tensor]
+    u: Tensor
+    spread: Tensor  # [d]
+
+    def differences(
+        self, library: Library, prefix: str, times: list[float], extras: Tensor
+    ) -> dict[str, float]:
+        """Of the `library`'s functions that have this `prefix` after its own."""
+        step, u, spread = self.step, self.u, self.spread
+        noise = torch.randn(u.shape, generator=torch.Generator().manual_seed(0), dtype=u.dtype)
+        vectors = {"v": noise * spread, "w": noise / spread}
+        expected = dict(zip(("step", "tangent"), jvp(step, u, vectors["v"]), strict=True))
+        expected |= {"adjoint": vjp(step, u, vectors["w"])[1], "rhs": self.rhs(u)}
+        found = {}
+        for function in library.source.functions:
+            given = [vectors[x].numpy() for x in FUNCTIONS[function][0]]
+            rows = zip(u.numpy(), times, extras.numpy(), *given, strict=True)
+            values = [library.call(prefix + function, *row) for row in rows]
+            unit = 1 / spread if function == "adjoint" else spread
+            found[prefix + function] = _difference(values, expected[function], unit)
+        return found
+
+    def of_whole_states(self, modes: Modes) -> "_Expected":
+        """If these are coefficients. The states get a part that the modes do not hold."""
+
+        def step(u: Tensor) -> Tensor:
+            return decoded(modes, self.step(encoded(modes, u)))
+
+        def rhs(u: Tensor) -> Tensor:
+            z = encoded(modes, u)
+            return jvp(partial(decoded, modes), z, self.rhs(z))[1]
+
+        u, noise = decoded(modes, self.u), torch.Generator().manual_seed(1)
+        beside = u + 0.1 * (u - u.mean(0)) * torch.randn(u.shape, generator=noise, dtype=u.dtype)
+        sizes = u.abs().amax(0)  # a point on a wall has no spread
+        return _Expected(step, rhs, beside, sizes.where(sizes > 0, 1))
 
 
 def differences(
@@ -93,22 +156,22 @@ def differences(
     def step(x: Tensor) -> Tensor:
         return integrator.advance(plain, torch.cat([x, extras], 1)[:, None])[:, 0, :d]
 
+    def rhs(x: Tensor) -> Tensor:
+        return model.forward(torch.cat([x, extras], 1))[:, :d]
+
     if library.source.functions == ("correct",):
         corrected = [library.correct(x[:d], *x[d:]) for x in states.numpy()]
-        values, stepped = torch.from_numpy(np.stack(corrected)), step(u)
-        error = ((values - stepped) / spread).abs().max()
-        return {"correct": float(error / (stepped / spread).abs().max())}
-    noise = torch.randn(u.shape, generator=torch.Generator().manual_seed(0), dtype=u.dtype)
-    vectors = {"v": noise * spread, "w": noise / spread}
-    expected = dict(zip(("step", "tangent"), jvp(step, u, vectors["v"]), strict=True))
-    expected |= {"adjoint": vjp(step, u, vectors["w"])[1], "rhs": model.forward(states)[:, :d]}
+        return {"correct": _difference(corrected, step(u), spread)}
     times = states[:, -1].tolist() if space.forced else [0.0] * len(states)
-    found = {}
-    for function in library.source.functions:
-        given = [vectors[x].numpy() for x in FUNCTIONS[function][0]]
-        rows = zip(u.numpy(), times, extras.numpy(), *given, strict=True)
-        values = torch.from_numpy(np.stack([library.call(function, *row) for row in rows]))
-        unit = 1 / spread if function == "adjoint" else spread
-        size = (expected[function] / unit).abs().max().clamp(min=1e-300)
-        found[function] = float(((values - expected[function]) / unit).abs().max() / size)
-    return found
+    own, modes = _Expected(step, rhs, u, spread), model.modes
+    if modes is None:
+        return own.differences(library, "", times, extras)
+    whole = own.of_whole_states(modes)
+    coefficients = [library.convert("encode", x, d) for x in whole.u.numpy()]
+    fields = [library.convert("decode", x, len(whole.spread)) for x in u.numpy()]
+    return {
+        "encode": _difference(coefficients, encoded(modes, whole.u), spread),
+        "decode": _difference(fields, decoded(modes, u), whole.spread),
+        **own.differences(library, "reduced_", times, extras),
+        **whole.differences(library, "", times, extras),
+    }

@@ -5,6 +5,7 @@ import re
 from dynlearn.errors import UserError
 
 LONGEST = 63 - len("_adjoint_work")  # Fortran's limit, less the longest suffix
+REDUCED = "_reduced"  # follows the prefix, in the functions of a reduced model's coefficients
 LONGEST_COMMENT = 60
 # C's keywords, the headers that NAME.h would hide, and what the Fortran module imports.
 RESERVED = """
@@ -17,12 +18,13 @@ RESERVED = """
 """
 
 
-def require_identifier(name: str) -> None:
-    """Refuse a prefix that C or Fortran would not take."""
-    if not re.fullmatch(rf"[A-Za-z][A-Za-z0-9_]{{0,{LONGEST - 1}}}", name):
+def require_identifier(name: str, suffix: str = "") -> None:
+    """Refuse a prefix that C or Fortran would not take, if this `suffix` follows it."""
+    further = LONGEST - 1 - len(suffix)
+    if not re.fullmatch(rf"[A-Za-z][A-Za-z0-9_]{{0,{further}}}", name):
         raise UserError(
             f"name={name!r} is not an identifier of both C and Fortran. Use a letter, then up to "
-            f"{LONGEST - 1} letters, digits and underscores, as name=ocean."
+            f"{further} letters, digits and underscores, as name=ocean."
         )
     if name.lower() in RESERVED.split():
         raise UserError(f"name={name} is taken in C or Fortran. Use another, as name={name}_model.")

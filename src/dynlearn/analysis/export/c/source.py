@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from dynlearn import __version__
 from dynlearn.analysis.export.c.method import Sums, exponential_sums, runge_kutta_sums
-from dynlearn.analysis.export.c.names import as_comment
+from dynlearn.analysis.export.c.names import REDUCED, as_comment, require_identifier
 from dynlearn.analysis.export.c.tables import Tables, padded
 from dynlearn.dynamics._kernels import jit
 from dynlearn.dynamics.fields import Field
@@ -108,8 +108,7 @@ def _field_facts(formula: Formula, full: int, tables: Tables) -> dict[str, Any]:
     tables.add(**{f"INPUT_{key.upper()}": inputs[key] for key in keys})
     if len(limits):
         tables.add(**{f"LIMITS_{key.upper()}": limits[key] for key in limits.dtype.names or ()})
-    if layers.matrices:
-        tables.add_layers(layers)
+    sizes = tables.add_layers(layers) if layers.matrices else []
     for key in ("linear", "before", "after"):
         if (matrix := getattr(formula, key)) is not None:
             tables.add_operator(key.upper(), matrix)
@@ -118,7 +117,8 @@ def _field_facts(formula: Formula, full: int, tables: Tables) -> dict[str, Any]:
         "waves": waves and {"SINE": SINE, "COSINE": COSINE},
         "kinks": kinks and {"DISTANCE": DISTANCE},
         "limits": len(limits),
-        "sizes": layers.sizes.tolist() if layers.matrices else [],
+        "sizes": sizes,
+        "products": sizes[1] // 3 if layers.gated else 0,
         "sites": len(layers.reads),
         "rows": SITES_TOGETHER if len(layers.reads) > 1 else 1,
     }
@@ -131,6 +131,8 @@ def _scratch(facts: dict[str, Any], stages: int, full: int, substeps: int) -> di
     shapes: dict[str, tuple[int, ...]] = {
         f"units{i}": (2, facts["rows"] * padded(x)) for i, x in enumerate(facts["sizes"])
     }
+    if facts["products"]:
+        shapes["summed"] = 2, facts["products"] + padded(facts["sizes"][0])
     shapes |= {"inputs": (2, padded(facts["inputs"]))}
     shapes |= {"pairs": (padded(facts["pairs"]),)} if facts["pairs"] else {}
     shapes |= {"spare": (2, room), "inner": (2, room)}
@@ -146,15 +148,20 @@ def write_source(
     """Write a model out.
 
     Args:
-        model: In float64.
+        model: In float64. If it has `modes`, its own functions are named `NAME_reduced_…`, and
+            those of whole states are added.
         integrator: With fixed steps; see `with_fixed_steps`.
         name: A prefix that has passed `require_identifier`.
         corrects: Whether the model is the correction of a baseline, and so has `correct` alone.
 
     Raises:
-        UserError: If a part of the model has no formula, or a weight is not finite.
+        UserError: If a part of the model has no formula, a weight is not finite, or the modes
+            are too large.
     """
     tables, noise = Tables(), model.noise
+    if model.modes is not None:
+        require_identifier(name, REDUCED)
+        tables.add_modes(model.modes)
     formula, full = formula_of(model), model.driven().space.full
     if noise is not None:
         formula = formula_of(model.driven())
@@ -174,7 +181,7 @@ def write_source(
     named = _named(sums, tables)
     facts = _field_facts(formula, full, tables)
     # A product fills whole panels, so a state that takes one needs room for them.
-    operators = any(not x.startswith("WEIGHTS") for x in tables.matrices)
+    operators = any(not x.startswith(("WEIGHTS", "BASIS")) for x in tables.matrices)
     facts["room"] = padded(full) if operators else full
     facts |= _scratch(facts, len(sums), full, integrator.substeps)
     functions = {key: x for key, x in FUNCTIONS.items() if key != "rhs" or not model.is_map}
@@ -190,13 +197,19 @@ def rendered(
 
     `body` names the template of the C file, and `facts` holds what that needs.
     """
+    modes, delays = model.modes, 1 if model.pasts is None else model.pasts.shape[1]
+    core = name if modes is None else name + REDUCED
+    whole = {} if modes is None else {name: delays * modes.dim}
     facts = facts | {
         "name": name,
+        "core": core,  # the prefix of the model's own functions
+        "lengths": whole | {core: model.dim},  # of a state, for each prefix
+        "modes": modes,
         "version": __version__,
         "space": model.space,
         "integrator": integrator,
         "noise": model.noise,
-        "delays": 1 if model.pasts is None else model.pasts.shape[1],
+        "delays": delays,
     }
     templates, stems = _templates(), {"c": body, "h": "surrogate", "f90": "surrogate"}
     files = {
