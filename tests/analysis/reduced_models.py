@@ -36,12 +36,11 @@ def oscillator(modes, dt=0.1):
 
     On its cycle, of period 2π, x² + y² = z = μ. The other two exponents are −1/2 if μ > 1/8.
     """
-    x, y, z, mu = np.eye(4)
+    one, x, y, z, mu = np.eye(5)
     space = Space.of(3, parameters={"mu": (0.5, 1.5)})
     learned = make_model(space, "products", width=4).double().requires_grad_(False)
     part = learned.inner
-    part.forms[:8] = torch.tensor(np.array([x, y, x, y, mu - z, mu - z, x, y]))
-    part.offsets[8:] = OPEN
+    part.forms[:] = torch.tensor(np.array([[x, y, x, y], [mu - z, mu - z, x, y], [OPEN * one] * 4]))
     part.weights[:] = torch.tensor([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 1]])
     part.matrix[:] = torch.tensor(np.array([-y, x, -z]))
     core = Surrogate(None, learned, space)

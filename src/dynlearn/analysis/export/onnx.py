@@ -36,6 +36,8 @@ class _ExactNumbers(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         doubles = any(isinstance(x, Tensor) and x.dtype == torch.double for x in args)
+        if doubles and func is Tensor.add and "alpha" in (kwargs or {}):  # as in a solver's stage
+            return args[0] + args[1] * torch.tensor(kwargs["alpha"], dtype=torch.double)
         if doubles and ARITHMETIC.fullmatch(getattr(func, "__name__", "")):
             args = [
                 torch.tensor(x, dtype=torch.double) if isinstance(x, float) else x for x in args

@@ -117,7 +117,7 @@ class WholeReference(Reference):
                 break
             x = mixing.after(x, move(gaps))
             # Longer moves leave the orbit behind, and may ask the simulator for nonsense.
-            if not (abs(x).max() < 2 and abs(x[-1]) < 0.5):
+            if not (np.square(x).mean() < 4 and abs(x[-1]) < 0.5):
                 break
         return best, min(gaps_so_far)
 
