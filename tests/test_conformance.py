@@ -228,6 +228,7 @@ RUNS = {
     "stencil, precise": (*RING, "recipe=precise", "data.calls=100", "model.width=6"),
     "quadratic": (*RING, "model=quadratic"),
     "semilinear": (*FEW, "model=semilinear", "model.width=8"),
+    "products": (*FEW, "model=products", "model.width=8"),
     "spectral": (*FEW, "system=ks", "system.learn=all", "system.points=32", "model.width=6"),
     "custom": (*FEW, "model=custom", f"model.factory={NETWORK}"),
     "catalogue": ("system=dysts", "system.name=Halvorsen", "recipe=precise", "data.calls=300"),

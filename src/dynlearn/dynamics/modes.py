@@ -73,6 +73,7 @@ class Modes:
         """The flat states `[..., dim]` of coefficients `[..., count]`, with NaN on the mask."""
         states = z @ _like(self.basis, z)
         states += _like(self.mean, z)
+        states[..., np.flatnonzero(self.mask)] = np.nan  # so that no gradient comes from there
         return states
 
     def first_field(self, u: ndarray) -> ndarray:
