@@ -93,8 +93,8 @@ class Grid:
         return [f"{part} {x}" for part in ("Re", "Im") for x in plain] if self.is_complex else plain
 
     def as_fields(self, flat: ndarray) -> ndarray:
-        """`[..., dim]` states as `[..., fields, *points]`."""
-        return flat.reshape(*flat.shape[:-1], self.fields, *self.points)
+        """The fields `[..., fields, *points]` of `[..., dim]` states, or of full ones."""
+        return flat[..., : self.dim].reshape(*flat.shape[:-1], self.fields, *self.points)
 
     def coarser(self, factor: int) -> "Grid":
         """The grid with `factor` times fewer points along each axis."""

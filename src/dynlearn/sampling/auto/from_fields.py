@@ -62,18 +62,23 @@ class FieldSizes:
 
     @classmethod
     def of(cls, path: ndarray, grid: Grid, first: int = 0) -> "FieldSizes":
-        """From a `[time, dim]` path on this `grid`, which has settled at the step `first`."""
-        start, path = path[0], path[first:]
-        count = min(max(SAMPLE_NUMBERS // grid.dim, 8), len(path) - 1)
-        rows, over = np.linspace(0, len(path) - 2, count).astype(int), (0, *grid.axes)
-        x = grid.as_fields(path[rows])
-        motion = np.sqrt(np.mean((grid.as_fields(path[rows + 1]) - x) ** 2, over))
+        """From a path on this `grid`, which has settled at the step `first`.
+
+        It is `[time, row]`, or `[pieces, time, row]`.
+        """
+        pieces = path if path.ndim == 3 else path[None]
+        start, path = pieces[:, 0], pieces[:, first:]
+        length, over = path.shape[1], (0, *grid.axes)
+        count = min(max(SAMPLE_NUMBERS // (grid.dim * len(path)), 8), length - 1)
+        rows = np.linspace(0, length - 2, count).astype(int)
+        x, later = (grid.as_fields(np.concatenate(path[:, i])) for i in (rows, rows + 1))
+        motion = np.sqrt(np.mean((later - x) ** 2, over))
         if (motion <= 1e-9 * abs(x).max(over)).all():
             raise UserError(
                 "The simulator's step leaves system.u0 as it is, so there is nothing to learn. "
                 "Start from a state that is not at rest, and check that the step returns the new "
                 "state."
-                if abs(path[-1] - start).max() <= 1e-9 * len(path) * abs(start).max()
+                if abs(path[:, -1] - start).max() <= 1e-9 * length * abs(start).max()
                 else f"The fields have come to rest after {first} steps, so there is nothing to "
                 "learn. Start from another system.u0, or set system.transient=0 to learn the way."
             )
@@ -99,12 +104,12 @@ class FieldSizes:
 def perturbations(
     path: ndarray, sizes: FieldSizes, count: int, draw: np.random.Generator
 ) -> ndarray:
-    """`[count, dim]` random fields with the spread and the spectrum of a `[time, dim]` path's.
+    """`[count, dim]` random fields with the spread and the spectrum of a `[time, row]` path's.
 
     They are differences of its states, and so meet its boundary conditions and keep what it keeps.
     """
     grid = sizes.grid
-    first, second = path[draw.integers(len(path), size=(2, count))]
+    first, second = path[draw.integers(len(path), size=(2, count)), : grid.dim]
     rough = grid.as_fields(np.zeros(first.shape))
     inside = tuple(slice(None) if wraps else slice(2, -2) for wraps in grid.periodic)
     white = grid.as_fields(draw.standard_normal(first.shape))[(..., *inside)]
@@ -119,13 +124,17 @@ def _effort(system: Observed) -> Effort:
 
 
 def _may_turn(system: Observed) -> bool:
-    """Whether the symmetries of what a baseline misses can be looked for."""
+    """Whether the symmetries of what a baseline misses can be looked for.
+
+    One that holds at some values of varied parameters may fail at others.
+    """
     fine, grid = cast(Grid, system.fine), cast(Grid, system.space.grid)
-    return system.baseline is not None and fine.fields == grid.fields
+    alike = fine.fields == grid.fields and not system.space.parameters
+    return system.baseline is not None and alike
 
 
 class Fields:
-    """Reads a path of fields on a grid, in one piece. Its members are those of `Coordinates`."""
+    """Reads a path of fields on a grid. Its members are those of `Coordinates`."""
 
     fewest_steps = 50
     usual_steps = most_steps = 3000  # every point of each is a sample
@@ -137,9 +146,9 @@ class Fields:
     def __init__(
         self, system: Observed, settings: Settings, path: ndarray, first: int, hidden: ndarray
     ) -> None:
-        self.system, self.path = system, path[0, first:]
+        self.system, self.pieces, self.path = system, path[:, first:], path[0, first:]
         self.fine, self.grid = cast(Grid, system.fine), cast(Grid, system.space.grid)
-        self.sizes = FieldSizes.of(path[0], self.grid, first)
+        self.sizes = FieldSizes.of(path, self.grid, first)
         self.at_once = int(np.clip(self.held_numbers // hidden.shape[1], 1, 16))
         self.pulsed = self._walls_and_forcing(hidden[-1:], "model.walls" in settings.automatic)
         self.samples = {"symmetries": self._symmetries(hidden[-1])} if _may_turn(system) else {}
@@ -179,11 +188,12 @@ class Fields:
         """From steps at and beside a uniform state."""
         system, grid, fine = self.system, self.grid, self.fine
         means = fine.as_fields(hidden).mean(fine.axes)
-        still = means.repeat(math.prod(fine.points), 1)
+        still = np.hstack([means.repeat(math.prod(fine.points), 1), hidden[:, fine.dim :]])
 
         def step(states: ndarray) -> ndarray:
             lifted = (system.lifted(x[None], still) for x in states)
-            return np.concatenate([system.observed(system.stepped(x)) for x in lifted])
+            rows = np.concatenate([system.observed(system.stepped(x)) for x in lifted])
+            return rows[:, : grid.dim]
 
         walls, forced = [f"cell:{'+' * grid.fields}"] * 2 * grid.periodic.count(False), True
         try:
@@ -192,6 +202,7 @@ class Fields:
             missed = after if system.baseline is None else after - system.baseline.at(uniform)
             forced = from_pulses.is_uneven(grid, missed, self.sizes.motion)
             if walls and system.view.lifts and finds_walls:
+                uniform, after = uniform[: grid.dim], after[: grid.dim]
                 walls = from_pulses.find_walls(grid, uniform, after, self.sizes.spread, step)
         except CallFailed as failure:  # not every simulator takes a uniform state
             notice(f"model.walls and model.forcing are guessed, since a probe failed. {failure}")
@@ -243,9 +254,10 @@ class Fields:
         }
 
     def perturbed(self, x: ndarray, eta: float, draw: np.random.Generator) -> ndarray:
-        x = x + eta * perturbations(self.path, self.sizes, len(x), draw)
+        piece = self.pieces[draw.integers(len(self.pieces))]
+        x = x + eta * perturbations(piece, self.sizes, len(x), draw)
         return np.maximum(self.grid.as_fields(x), self.sizes.floor).reshape(x.shape)
 
     def usable(self, pairs: ndarray, eta: float) -> ndarray:
-        moves = self.sizes.scaled(pairs[:, 1] - pairs[:, 0]).std(1)
+        moves = self.sizes.scaled((pairs[:, 1] - pairs[:, 0])[:, : self.grid.dim]).std(1)
         return moves < BLOWN_UP * max(self.sizes.move, eta * ROUGH)

@@ -71,6 +71,11 @@ def _weight_arrays(conv: Conv) -> dict[str, ndarray]:
 @torch.no_grad()
 def write_grid_source(model: Surrogate, name: str) -> Source:
     """Write out a float64 `model` whose learned part is a `Conv`, under the prefix `name`."""
+    if model.space.parameters:
+        raise UserError(
+            "format=c holds the coefficients of model=conv as constants, so it cannot have "
+            "system.vary. Train at the values that you need, with system.args."
+        )
     conv, tables = model.learned, Tables()
     network, waves, corrects = conv.products, conv.waves, not isinstance(conv, Evolution)
     tables.add(**_wave_arrays(conv), **_weight_arrays(conv))
