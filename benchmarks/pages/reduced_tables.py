@@ -31,7 +31,9 @@ def reduced() -> Rows:
             if not len(runs := own[own.kind == kind]):
                 continue
             outcomes = ", ".join(f"{n} `{x}`" for x, n in runs.outcome.value_counts().items())
-            counts = "–".join(f"{x:.0f}" for x in sorted({runs["count"].min(), runs["count"].max()}))
+            counts = "–".join(
+                f"{x:.0f}" for x in sorted({runs["count"].min(), runs["count"].max()})
+            )
             cells = [_mean(runs[key]) for key in ("w1", "variances", "horizon", "lambda1")]
             for i, key in enumerate(("w1_floor", "variances_floor") * (kind == "dynlearn")):
                 cells[i] += f" ({runs[key].mean():.2g})"

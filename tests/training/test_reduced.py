@@ -16,6 +16,7 @@ EMBEDDING = np.linalg.qr(np.random.default_rng(0).standard_normal((2 * POINTS, 3
 START = (EMBEDDING @ [1, 5, 20]).reshape(2, POINTS)
 LAND = np.arange(2 * POINTS).reshape(2, POINTS) % 9 == 0
 TINY = {"system": "stepper", "system.max_calls": 900, "trainer.max_steps": 5, "model.noise": "none"}
+TINY["recipe"] = "precise"  # which a number of steps would otherwise turn into fast
 
 
 def lorenz(u, rho=28.0):
@@ -122,7 +123,7 @@ def test_the_small_dynamics_are_learned_and_the_run_is_evaluated_again():
     np.save("u0.npy", START)
     step = "system.step=tests.training.test_reduced:lorenz"
     keys = ("system=stepper", "system.u0=u0.npy", f"system.dt={DT}", "system.max_calls=6000")
-    brief = ("trainer.max_steps=1500", "logger=none", "hydra.run.dir=run")
+    brief = ("system.reduce=auto", "trainer.max_steps=1500", "logger=none", "hydra.run.dir=run")
     command("train", step, *keys, *brief).succeeds()
     model = dynlearn.load("run")
     found = dynlearn.lyapunov_spectrum(model.reduced, model.encode(START), DT, 50_000, 500, 1)

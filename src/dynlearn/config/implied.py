@@ -1,7 +1,7 @@
 """The groups that follow from the keys that a user sets, where the user does not choose them."""
 
 from dynlearn.config.registered import is_registered_simulator
-from dynlearn.config.tree import IF_LARGE, Config, matches
+from dynlearn.config.tree import AUTO, IF_LARGE, Config, matches
 from dynlearn.errors import notice
 
 BLACK_BOXES = ("scipy", "stepper", "map", "program", "umbridge", "dysts")
@@ -11,6 +11,7 @@ ON_GRIDS = ("kolmogorov",)
 PATH_KEYS = tuple(f"system.{x}" for x in ("observe", "stochastic", "baseline", "coarsen", "grid"))
 GRID_KEYS = ("system.grid", "system.coarsen")
 STRUCTURE_KEYS = (*GRID_KEYS, "system.reduce")  # with these, `model.width=…` names no other model
+MESH_KEYS = ("weights", "nodes")  # either asks for modes
 # The groups that each system prefers. They give way to keys that only another option reads.
 PREFERRED = {
     **dict.fromkeys(BLACK_BOXES, BLACK_BOX),
@@ -59,6 +60,8 @@ def implied_groups(given: Config) -> dict[str, str]:
         An option for each group that should depart from its default in `conf/train.yaml`.
     """
     system = str(given.get("system"))
+    if system in BLACK_BOXES and any(given.get(f"system.{x}") is not None for x in MESH_KEYS):
+        given = {"system.reduce": AUTO} | given
     preferred = BLACK_BOX if is_registered_simulator(system) else PREFERRED.get(system, {})
     # Only fields on a grid are replayed. Other data have no path to follow, and the checks say so.
     follows = system != "data" or given.get("data.sampler") == "path"
