@@ -22,6 +22,7 @@ BANDS = 8
 NARROWEST = 16  # frequencies in a band; with 8, chance moves its variance by three tolerances
 LAGS = 10  # correlation times over which the autocorrelation is compared
 FEWEST_MEMBERS = 4  # whose scatter says anything about the floor
+MANY_MEMBERS, SELDOM_OF_MANY = 40, 1.2  # the farthest of so many is itself seldom exceeded
 SELDOM = 1.5  # times the farthest of a few members: about what one run in a hundred exceeds
 
 
@@ -69,6 +70,11 @@ class Statistic(ABC):
         """What each of the reference's blocks gives, `[blocks, ...]`."""
         return np.array([self.of_block(x) for x in self.climate.blocks], float)
 
+    def _seldom(self, apart: list[float]) -> float:
+        """What about one run in a hundred exceeds, from how far `apart` each member is."""
+        many = self.climate.reduced and len(apart) >= MANY_MEMBERS
+        return (SELDOM_OF_MANY if many else SELDOM) * max(apart)
+
     def compare(self, ours: ndarray) -> Gap:
         """Compare what the blocks of a model's rollouts gave, `[members, blocks, ...]`."""
         found = gap(self.reference, np.concatenate(ours), self.distance, self.of_run)
@@ -81,7 +87,7 @@ class Statistic(ABC):
             for i, x in enumerate(means)
         ]
         floor = max(found.floor, float(np.mean(apart)))
-        return replace(found, floor=floor, chance=max(found.chance, SELDOM * max(apart)))
+        return replace(found, floor=floor, chance=max(found.chance, self._seldom(apart)))
 
 
 class _BuiltIn(Statistic):
@@ -240,7 +246,7 @@ class ModeVariances(_BuiltIn):
         apart = [share * self.distance(x - own.mean(0)) for x in own]
         value, floor = self.distance(own.mean(0) - true.mean(0)), float(np.mean(apart))
         curves = true.mean(0), own.mean(0)
-        return Gap(value, floor, SELDOM * max(apart), *curves, found.reference_chance)
+        return Gap(value, floor, self._seldom(apart), *curves, found.reference_chance)
 
 
 class StateVariance(_BuiltIn):
