@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import dynlearn
+from dynlearn.training.arguments import configure
 from tests.helpers import command, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
@@ -107,14 +108,16 @@ def test_what_cannot_be_reduced_is_refused(keys, words):
         tiny(system__reduce="auto", **keys)
 
 
-@pytest.mark.slow
 def test_a_ring_and_a_named_model_keep_the_whole_state():
     def ring(u):
         return u + DT * ((np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + 4)
 
-    found = tiny(ring, np.cos(np.arange(130) ** 2), system__max_calls=1500).record.config
-    assert found["system"]["reduce"] is None and found["system"]["lattice"]
-    assert tiny(model="mlp", model__width=4).record.config["system"]["reduce"] is None
+    def reduces(step, start, **keys):
+        given = {"system": "stepper", "system.u0": start, "system.dt": DT}
+        return configure(step, given, keys)[1].reduces
+
+    assert reduces(lorenz, START.ravel()) and not reduces(ring, START.ravel())
+    assert not reduces(lorenz, START.ravel(), model="mlp")
 
 
 @pytest.mark.slow
