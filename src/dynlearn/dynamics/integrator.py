@@ -163,9 +163,8 @@ class Integrator:
         """A function that advances the contiguous `z` by one interval, in place."""
         if self.implicit:
             return implicit.stepper(field, z, self.dt, self.substeps, (self.rtol, self.atol))
-        tableau = self.tableau
-        kernel = field.kernel(z.dtype) if tableau and compilable(z) else None
-        if tableau is None or kernel is None:
+        substep = self._in_place(field, z) if compilable(z) else None
+        if substep is None:
 
             @torch.no_grad()
             def plain() -> None:
@@ -173,10 +172,16 @@ class Integrator:
 
             return plain
 
-        substep = runge_kutta.in_place(tableau, kernel, z.numpy(), self.h)
-
         def compiled() -> None:
             for _ in range(self.substeps):
                 substep()
 
         return compiled
+
+    def _in_place(self, field: Field, z: Tensor) -> Callable[[], None] | None:
+        """One step of the solver in `z`, if the field has a kernel that it can use."""
+        if self.exponential and (split := field.stiff_split()) is not None:
+            return exponential.in_place(*split, z, self.h)
+        if self.tableau is None or (kernel := field.kernel(z.dtype)) is None:
+            return None
+        return runge_kutta.in_place(self.tableau, kernel, z.numpy(), self.h)

@@ -23,7 +23,7 @@ from dynlearn.sampling.auto.scales import given_scale, with_given_scale
 from dynlearn.sampling.auto.sizes import first_estimates
 from dynlearn.sampling.auto.state import Calibration
 from dynlearn.sampling.auto.stepping import choose_stepping, integrator_of, stepped_as_set
-from dynlearn.sampling.auto.structure import settle_model, with_structure
+from dynlearn.sampling.auto.structure import settle_model, shared_among_values, with_structure
 from dynlearn.sampling.exploration import Exploration
 from dynlearn.sampling.path import OwnPath
 from dynlearn.sampling.pipeline.build import build_model, build_system
@@ -71,7 +71,7 @@ def calibrate(problem: Problem, settings: Settings, sampler: Sampler) -> Calibra
         found = replace(found, pilot=with_given_scale(pilot, settings))
         found = choose_stepping(found, sampler.generator, sampler.probes)
         found = settle_model(found, min(sampler.calls, problem.max_calls), sampler.progress)
-        return sampler.explore(found)
+        return shared_among_values(sampler.explore(found))
 
 
 @torch.no_grad()
