@@ -136,8 +136,7 @@ def test_a_field_with_land_is_reduced_with_the_weights_of_its_latitudes():
     weights = model.modes.weights.reshape(11, 18)[:, 0]
     np.testing.assert_allclose(weights / weights[5], np.cos(np.radians(sst.lat)))
     assert model.reduced.dim == 4
-    t0 = model.labels.start + 399 * model.dt
-    out = dynlearn.rollout(model, sst[-1].T, 2, t0=t0).to_xarray().sst
+    out = dynlearn.rollout(model, sst[-1].T, 2).to_xarray().sst
     assert list(out.time.dt.strftime("%Y-%m-%d")) == ["2013-04-01", "2013-05-01", "2013-06-01"]
     np.testing.assert_allclose(out[0, 0], sst[-1])
     assert (out.isnull() == sst[-1].isnull().drop_vars("time")).all()

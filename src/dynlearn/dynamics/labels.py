@@ -3,13 +3,15 @@
 import math
 import re
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dynlearn.dynamics.dates import Dates
-from dynlearn.dynamics.space import Space
 from dynlearn.errors import UserError
+
+if TYPE_CHECKING:  # data are looked at before PyTorch is imported
+    from dynlearn.dynamics.space import Space
 
 MOST_NAMED = 64  # coordinates that become a variable each, where the data gave them no names
 AXES = ("x", "y", "z")  # of a grid whose data gave them no names
@@ -107,12 +109,20 @@ class Labels:
         )
 
 
+def time_of(data: Any) -> Any:
+    """The one time that an xarray object is at, as after `isel(time=-1)`. Otherwise zero."""
+    for name, x in getattr(data, "coords", {}).items():
+        if not x.ndim and (name in ("time", "t") or x.dtype.kind == "M"):
+            return x
+    return 0.0
+
+
 def is_across(name: str) -> bool:
     """Whether a coordinate of this `name` runs from left to right on a map."""
     return bool(re.match("n?x|.*lon|east", name.lower()))
 
 
-def _made_up(labels: Labels, space: Space | None, shape: tuple[int, ...]) -> Labels:
+def _made_up(labels: Labels, space: "Space | None", shape: tuple[int, ...]) -> Labels:
     """For states of this `shape` in a `space`, with nothing but the times of some `labels`."""
     size, timed = math.prod(shape), Labels(["u"], dates=labels.dates, start=labels.start)
     if space is not None and space.grid is not None:
@@ -128,7 +138,7 @@ def _made_up(labels: Labels, space: Space | None, shape: tuple[int, ...]) -> Lab
 
 def as_dataset(
     labels: Labels | None,
-    space: Space | None,
+    space: "Space | None",
     dt: float | None,
     states: np.ndarray,
     times: np.ndarray,
