@@ -35,6 +35,7 @@ nav:
           - models.md
       - Learn from data:
           - measurements.md
+          - fields.md
           - data-files.md
       - Use a model:
           - python-api.md

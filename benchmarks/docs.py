@@ -21,6 +21,7 @@ from benchmarks.pages import (
     question_tables,
     reduced_tables,
     results_tables,
+    stored_field_tables,
     study_tables,
     use_tables,
 )
@@ -37,6 +38,7 @@ MODULES = (
     question_tables,
     reduced_tables,
     results_tables,
+    stored_field_tables,
     claim_tables,
     paper_tables,
     study_tables,

@@ -51,4 +51,5 @@ def run_command(application: str, *arguments: str, status: int = 0) -> dict[str,
         if child.returncode != status:
             log.seek(0)
             raise SystemExit(f"{' '.join(line)} failed:\n{log.read()}")
-    return {"seconds": elapsed, "peak_gb": usage.ru_maxrss * 1024e-9}
+    cpu = usage.ru_utime + usage.ru_stime
+    return {"seconds": elapsed, "peak_gb": usage.ru_maxrss * 1024e-9, "cpu_seconds": cpu}

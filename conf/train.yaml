@@ -50,7 +50,7 @@ system:
   nodes: null         # and where the unknowns lie, for the figures
   baseline: null      # file.py:function, a cheap step of the model's state, which it corrects
   reference: null     # a stored long run for the verdict: a table, NetCDF, HDF5 or NumPy
-  variables: null     # which of that file's columns or variables, as [u,v]
+  variables: null     # which variables of that file or of system.path, as [u,v]
 
 model:
   noise: auto         # none, white or red; auto is none without system.observe or stochastic

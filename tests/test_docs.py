@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray
 
 import dynlearn
 from benchmarks.docs import PAGES, QUOTED, regenerated
@@ -105,6 +106,8 @@ def test_commands_and_snippets_run(page, monkeypatch, brief_pilot, own_registrie
     np.savetxt("run.csv", np.c_[times, np.sin(times), np.cos(times)], delimiter=",", header="t,x,y")
     driven = np.c_[times, np.sin(times), np.cos(times), np.sin(times**2)]
     np.savetxt("spring.csv", driven, delimiter=",", header="t,x,v,drive")
+    wave = np.sin(np.arange(16) * np.pi / 8 - times[:, None]) * (2 + np.sin(times**2))[:, None]
+    xarray.Dataset({"u": (("time", "x"), wave)}, {"time": times}).to_netcdf("run.nc")
     for line in BUILD.findall(page.read_text("utf-8")):
         subprocess.run(shlex.split(line), check=True)
     for application, arguments in commands(page):

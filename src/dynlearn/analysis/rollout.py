@@ -18,7 +18,7 @@ from dynlearn.config.sizes import usable_memory
 from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.fields import as_states
 from dynlearn.dynamics.given import whole_number
-from dynlearn.dynamics.labels import as_dataset
+from dynlearn.dynamics.labels import as_dataset, time_of
 from dynlearn.dynamics.noise import Draws, checked_seed, steps_of_noise
 from dynlearn.dynamics.reduced import ReducedModel
 from dynlearn.dynamics.schedule import Schedule
@@ -62,7 +62,7 @@ def rollout(
     steps: int,
     dt: float | None = None,
     every: int = 1,
-    t0: Any = 0.0,
+    t0: Any = None,
     parameters: Mapping[str, Any] | None = None,
     *,
     seed: int = 0,
@@ -82,7 +82,8 @@ def rollout(
         steps: How many steps to take.
         dt: The step's length; by default the run's `system.dt`. A map takes its multiples.
         every: Keep each `every`-th state.
-        t0: The time of `u0`. For a model of dated rows it may be a date, as "2005-01".
+        t0: The time of `u0`. For a model of dated rows it may be a date, as "2005-01". By default
+            it is zero, or the time that an xarray object is at.
         parameters: For each varied parameter a number, `[batch]` values, or `[batch, steps]` values
             that each hold for one step. By default, the value that the model was loaded with.
         seed: Of the model's noise, if it has any. A member's noise depends on the seed and on its
@@ -103,7 +104,7 @@ def rollout(
         )
     steps = whole_number("steps", steps, 0, MOST_STEPS)
     every = whole_number("every", every, 1, MOST_STEPS)
-    t0 = start_time(model, t0)
+    t0 = start_time(model, time_of(u0) if t0 is None else t0)
     if model.labels is not None and hasattr(u0, "coords"):
         u0 = model.labels.states_of(u0)
     if isinstance(model, ReducedModel):
