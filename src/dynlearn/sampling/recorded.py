@@ -1,7 +1,7 @@
 """Recorded trajectories: the samples are the rows of the user's files."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,12 +16,18 @@ from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.errors import UserError, notice
 from dynlearn.losses import Batch, Objective
 from dynlearn.models import model_class
-from dynlearn.optimizers.shooting.choice import MOST_COLUMNS, plan_fit, shortness_of
+from dynlearn.optimizers.shooting.choice import (
+    MOST_COLUMNS,
+    plan_fit,
+    shortness_of,
+    worth_rehearsing,
+)
 from dynlearn.optimizers.shooting.drift import Drift, find_drift
 from dynlearn.optimizers.shooting.noise import NOISY, noise_share
 from dynlearn.optimizers.shooting.plan import FitPlan
 from dynlearn.optimizers.shooting.rehearsal import first_that_keeps, rehearsed
 from dynlearn.optimizers.shooting.screening import Screened, screen_round, stretches
+from dynlearn.optimizers.shooting.shooting import MultipleShooting
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.auto.from_record import Challenge, Entry
 from dynlearn.sampling.auto.pilot import Pilot, count_turns, typical_period
@@ -251,16 +257,19 @@ class _Planner:
             noise_drives=settings.noise_drives_data,
         )
 
-    def _network(self) -> Entry | None:
+    def _network(self, promising: Callable[[Entry], bool]) -> Entry | None:
+        if not worth_rehearsing(self.system.columns, sum(map(len, self.training_rows(None)))):
+            return None
         try:
             plan = self.plan()
         except UserError:  # the rows are too few for it, or the columns too many
             return None
-        seed, noise_drives = self.settings.seed, self.settings.noise_drives_data
-        plan, fit = rehearsed(plan, self.training_rows, seed, self.progress, noise_drives)
-        model = Surrogate(None, fit.flow.field, fit.flow.space)
-        model.integrator = plan.integrator
-        return Entry(model, _values_of(plan) | {"model.name": "mlp"})
+
+        def goes_on(plan: FitPlan, fit: MultipleShooting) -> bool:
+            return fit.takes_single_steps or promising(_entry(plan, fit))
+
+        given = self.settings.seed, self.progress, self.settings.noise_drives_data
+        return _entry(*rehearsed(plan, self.training_rows, *given, goes_on))
 
     def against_linear(self) -> Config:
         system, settings = self.system, self.settings
@@ -270,6 +279,12 @@ class _Planner:
             system.space, system.interval, rows[0], rows[1], substeps, settings.noise_drives_data
         )
         return challenge.choose(self._network, self.progress)
+
+
+def _entry(plan: FitPlan, fit: MultipleShooting) -> Entry:
+    model = Surrogate(None, fit.flow.field, fit.flow.space)
+    model.integrator = plan.integrator
+    return Entry(model, _values_of(plan) | {"model.name": "mlp"})
 
 
 def _values_of(plan: FitPlan) -> Config:

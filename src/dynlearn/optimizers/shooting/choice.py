@@ -38,6 +38,7 @@ HOPELESS = 0.3  # in spreads: if single steps miss by more, the rows are mostly 
 PATIENCE = 2  # longer states that are tried after the best
 WIDER, STRONGER_DECAY = 1.5, 10  # the factors by which variants of the best state differ from it
 MOST_WEIGHTS = 1000  # of a variant; beyond it, a fit to some thousand rows takes minutes
+QUICK_WEIGHTS, NUMBERS_A_WEIGHT = 500, 5
 RUNNERS_UP = 2  # that are kept, in case the whole fit of the best loses the attractor
 
 
@@ -72,7 +73,7 @@ def plan_fit(
     changes = np.concatenate([np.diff(x, axis=0) for x in smooth]) / spread
     noise = 0 * spread if noise_drives else estimate_noise(smooth) / spread
     change = math.sqrt(max(np.square(changes).mean() - 2 * np.square(noise).mean(), 0))
-    width = min(max(12, 3 * len(spread)), 24)
+    width = _width(len(spread))
     as_map = FitPlan(dt, None, True, 1, width, depth=2, input_scale=2.0, max_steps=100)
     if counts:
         candidates = [
@@ -93,6 +94,16 @@ def plan_fit(
         plan = replace(plan, runners_up=tuple(others[:RUNNERS_UP])) if hopeful else plan
     _warn(plan, predicted, change)
     return plan
+
+
+def _width(columns: int) -> int:
+    return min(max(12, 3 * columns), 24)
+
+
+def worth_rehearsing(columns: int, rows: int) -> bool:
+    """Whether a network of so many `columns` is quick to fit, or else these `rows` can fix it."""
+    weights = _width(columns) * (_width(columns) + 2 * columns + 2)
+    return weights <= QUICK_WEIGHTS or rows * columns >= NUMBERS_A_WEIGHT * weights
 
 
 def _delays_to_try(pieces: list[np.ndarray], predicted: int, delays: int | str | None) -> list[int]:

@@ -40,6 +40,7 @@ def rehearsed(
     seed: int = 0,
     progress: Progress = silent,
     noise_drives: bool = False,
+    goes_on: Callable[[FitPlan, MultipleShooting], bool] = lambda *_: True,
 ) -> tuple[FitPlan, MultipleShooting]:
     """`first_that_keeps`, with its fit. A plan without delays is fitted to the end.
 
@@ -49,6 +50,7 @@ def rehearsed(
         seed: Of the initial weights.
         progress: Shows the fits.
         noise_drives: As for `MultipleShooting`.
+        goes_on: Is asked before each step, and may give a plan up.
     """
     tried: list[tuple[FitPlan, MultipleShooting]] = []
     for plan in (best, *best.runners_up):
@@ -58,7 +60,7 @@ def rehearsed(
         data = plan.new_flow(pieces, seed), pieces, spread_of(pieces), plan.delays
         fit = MultipleShooting(*data, plan.max_steps, plan.weight_decay, noise_drives)
         with progress("Trying the model", AtMost(plan.max_steps)) as tick:
-            while not fit.finished and fit.mismatch > DIFFERS:
+            while not fit.finished and fit.mismatch > DIFFERS and goes_on(plan, fit):
                 fit.step()
                 tick(1)
         tried.append((plan, fit))

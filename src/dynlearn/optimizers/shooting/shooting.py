@@ -188,21 +188,22 @@ class MultipleShooting(torch.optim.Optimizer):
         return float(np.square(errors).mean(2).sum() / misfit.windows.steps.sum())
 
     def _stage_is_over(self) -> bool:
-        now, first = self.schedule, self._takes_single_steps
+        now, first = self.schedule, self.takes_single_steps
         near = first and (self.noise <= NEAR_THE_NOISE * self._first_estimate).all()
         spent = now.steps_in_stage > (FIRST_SHARE if first else LATER_SHARE) * self.max_steps
         done = spent or now.small_gains >= 2 or (near and now.steps >= FEWEST_FIRST_STEPS)
         return now.growing and bool(done)
 
     @property
-    def _takes_single_steps(self) -> bool:
+    def takes_single_steps(self) -> bool:
+        """Whether it is still at its first stage."""
         return not self.misfit.free and self.misfit.windows.longest == 1
 
     def _next_stage(self) -> None:
         self.schedule.steps_in_stage = self.schedule.small_gains = 0
         if self.misfit.free:
             self.schedule.growing = self._join_windows()
-        elif self.delays and self._takes_single_steps and (steps := self._anchored_steps()) > 1:
+        elif self.delays and self.takes_single_steps and (steps := self._anchored_steps()) > 1:
             windows = self._cut(self.pieces, steps)
             self.misfit = replace(self.misfit, windows=windows)
             self.starts = windows.starts_in(windows.series)

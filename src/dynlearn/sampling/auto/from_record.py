@@ -54,6 +54,9 @@ class Entry:
         return NAMES[self.values["model.name"]]
 
 
+Rehearsal = Callable[[Callable[[Entry], bool]], Entry | None]
+
+
 class Challenge:
     """Fits the candidates, and holds each against the linear model.
 
@@ -144,11 +147,12 @@ class Challenge:
         allowed = max(DIFFERS, CHANCE * math.sqrt(2 * self.memory / len(rows)))
         return bool(moving and mismatch_of(runs, self.measured) <= allowed)
 
-    def choose(self, network: Callable[[], Entry | None], progress: Progress) -> Config:
+    def choose(self, network: Rehearsal, progress: Progress) -> Config:
         """The values of the best model's keys, with `model.reason`.
 
         Args:
-            network: Fits the network of shooting, if the record allows one.
+            network: Fits the network of shooting, if the record allows one. It may give up on a
+                network for which the function that it is handed is false.
             progress: Shows the fits.
         """
         bar, best, least = self.error(self.linear), self.linear, math.inf
@@ -167,9 +171,13 @@ class Challenge:
             for entry in sorted(self._quadratics(), key=self.error)[:1]:
                 challenge(entry, BEATS_SHOOTING)
             tick(1)
-        if self.error(best) >= EXACT and (fitted := network()) is not None:
+        if (
+            self.error(best) >= EXACT
+            and (fitted := network(lambda x: self.error(x) < bar)) is not None
+        ):
             challenge(fitted, 1)
-        reason = " and ".join(findings) or "nothing else could do better with so few rows"
+        findings = ["its forecasts of held-out rows are exact"] if bar < EXACT else findings
+        reason = " and ".join(findings) or "the rows are too few for any other"
         if best is not self.linear:
             reason = (
                 f"its held-out forecasts miss by {self.error(best):.2g} standard deviations, and a "
