@@ -41,7 +41,7 @@ def linear_model(period=None, memory=0.0):
 
 def measured(model, start, count, noise, missing=0.0, **keys):
     true = dynlearn.rollout(model, np.array(start, float), count - 1, **keys).states[0].numpy()
-    draw = np.random.default_rng(0)
+    draw = np.random.default_rng(1)
     rows = true + noise * draw.standard_normal(true.shape)
     rows[1:][draw.random(rows[1:].shape) < missing] = np.nan
     return true, rows
@@ -107,7 +107,7 @@ def test_red_noise_gives_the_exact_posterior():
 @pytest.mark.parametrize("hidden", [[], [1, 2]])
 def test_lorenz_63_is_found_within_its_errors_by_a_slightly_wrong_model(hidden):
     true, rows = measured(dynlearn.make_system("lorenz63", dt=0.05), [-6, -8, 22], 2000, 2.0, 0.2)
-    rows[:, hidden], rows[900, 0] = np.nan, 500
+    rows[:, hidden], rows[[300, 900], 0] = np.nan, [35, -9999]
     found = found_in(dynlearn.make_system("lorenz63", dt=0.05, sigma=10.1), rows)
     assert np.sqrt(np.mean((found.states - true) ** 2)) < 0.25 * 2
     assert covered(found, true) > 0.85 and found.noise[0] == pytest.approx(2, rel=0.1)

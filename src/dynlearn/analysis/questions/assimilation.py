@@ -30,6 +30,7 @@ from dynlearn.systems.base import System
 FEWEST_FOR_SPREAD = 20  # values of a column. With fewer, its spread is that of the model's own run
 FREE_STEPS = 500  # of that run
 COPIES = 10  # of the band of the normal equations, which is about what a round holds
+RARE = 0.005  # of the values at each end of a column may be spikes
 UNSEEN = 1e-9  # of a mode's norm: a combination with less at the measured points is not measured
 
 
@@ -183,11 +184,11 @@ class _Series:
         self, guess: ndarray, readings: Readings | None, noise: ndarray | None, progress: Progress
     ) -> Smoothed:
         """From a `guess` with NaN where it has none. With no `readings`, it is what was read."""
-        steps, middle, spread = self._usual(guess)
-        smoother = Smoother(
-            steps, readings or Readings.of_columns(guess, spread), middle, spread, noise
-        )
-        found = smoother.run(steps.filled(guess, middle, spread), progress)
+        tame = _without_spikes(guess)
+        steps, middle, spread = self._usual(tame)
+        readings = readings or Readings.of_columns(guess, spread)
+        smoother = Smoother(steps, readings, middle, spread, noise)
+        found = smoother.run(steps.filled(tame, middle, spread), progress)
         if len(found.breaks):
             notice(
                 f"No step of the model leads to row {found.breaks[0]} from the row before, and "
@@ -199,6 +200,15 @@ class _Series:
             shares = np.minimum(2**0.5 * spread / errors, 1)
             found.covariances[:] *= shares[:, None] * shares[..., None]
         return found
+
+
+def _without_spikes(rows: ndarray) -> ndarray:
+    """With NaN for values far beyond nearly all of their column. No guess starts from those."""
+    rows = rows.copy()
+    for column in (x for x in rows.T if np.isfinite(x).any()):
+        low, high = np.nanquantile(column, [RARE, 1 - RARE])
+        column[abs(column - (low + high) / 2) > high - low] = np.nan
+    return rows
 
 
 def _levels(noise: Any, columns: int) -> ndarray | None:

@@ -25,6 +25,7 @@ MOST_CHANGE = 2.0  # the factor by which a level may change in a round
 LEAST_TIE = 3e-5  # of the measurements' noise; tighter ties would be lost in rounding
 SETTLED = 0.003  # the relative change of the levels, and the mean move in errors, at the end
 MOVES = 0.25 ** np.arange(6)  # the shares of a Gauss–Newton move that are tried
+BREAK = 16  # in noise levels: a step that misses by more does not lead to the next row
 FAINT_PRIOR = 1e-3  # over the spread: holds a state that nothing else fixes
 
 
@@ -100,9 +101,8 @@ class Smoother:
         noise: ndarray | None = None,
     ) -> None:
         self.steps, self.readings, self.middle, self.spread = steps, readings, middle, spread
-        self.fits_noise, self.tie = noise is None, FIRST_LEVEL
-        self.noise = FIRST_LEVEL * readings.units if noise is None else noise
-        self.noise = self.noise.clip(LEAST_NOISE * readings.units)
+        self.given = None if noise is None else noise.clip(LEAST_NOISE * readings.units)
+        self.noise, self.tie = FIRST_LEVEL * readings.units, FIRST_LEVEL
         self.made = readings.operators.any(2)
         # Of what the first rows do not show, all that is known is where the system usually is.
         self.prior = ~readings.operators[: steps.lead].any(1) / spread
@@ -146,7 +146,9 @@ class Smoother:
         readings, before = self.readings, np.append(self.noise, self.tie)
         variances = ((readings.operators @ covariances) * readings.operators).sum(2)
         taken = variances * self._weights**2
-        if self.fits_noise:
+        if self.given is not None:
+            self.noise = np.maximum(self.noise / MOST_CHANGE, self.given)
+        else:
             squares = np.square(self._misses(rows).clip(-HUBER, HUBER))
             total, free = (
                 np.bincount(readings.groups, x.sum(0)) for x in (squares, self.made - taken)
@@ -163,6 +165,18 @@ class Smoother:
             self.tie = max(self.tie * float(_factor(total, free)), least.max())
         return float(abs(np.log(np.append(self.noise, self.tie) / before)).max())
 
+    def _breaks(self, rows: ndarray) -> ndarray:
+        return self.steps.lead + np.flatnonzero(abs(self._kicks(rows)).max(1) > BREAK)
+
+    def _off_spikes(self, rows: ndarray) -> ndarray:
+        """A row that has broken with both its neighbours follows a spike, which no move undoes."""
+        breaks = self._breaks(rows)
+        if not len(alone := breaks[:-1][np.diff(breaks) == 1]):
+            return rows
+        without = rows.copy()
+        without[alone] = np.nan
+        return min(rows, self.steps.filled(without, self.middle, self.spread), key=self._loss)
+
     def run(self, rows: ndarray, progress: Progress = silent) -> Smoothed:
         """Improve on a first guess of the `[time, columns]` `rows`, and show the `progress`."""
         with progress("Assimilating", AtMost(MOST_ROUNDS)) as tick, np.errstate(all="ignore"):
@@ -171,8 +185,8 @@ class Smoother:
                 loss, trials = self._loss(rows), (before + share * move for share in MOVES)
                 rows = next((x for x in trials if self._loss(x) <= loss), before)
                 errors = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
-                breaks = np.flatnonzero(abs(self._kicks(rows)).max(1) > HUBER**2)
-                found = Smoothed(rows, covariances, self.noise, self.steps.lead + breaks)
+                rows = self._off_spikes(rows)
+                found = Smoothed(rows, covariances, self.noise, self._breaks(rows))
                 change = max(self._relevel(rows, covariances), (abs(rows - before) / errors).mean())
                 tick(1)
                 if change < SETTLED:
