@@ -37,6 +37,7 @@ nav:
           - measurements.md
           - fields.md
           - data-files.md
+          - forecasting.md
       - Use a model:
           - python-api.md
           - questions.md

@@ -1,6 +1,7 @@
 """The system that a record is: columns, fields on a grid, or the leading modes of other fields."""
 
 import math
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -121,7 +122,9 @@ def _of_rows(settings: Settings, keys: Keys) -> Recorded:
 
 def _columns(table: Trajectories, keys: Keys, labels: Labels) -> Recorded:
     system = cast(Recorded, build(Recorded, keys | {"path": table}))
-    system.labels = labels
+    names = system.column_names
+    as_named = not labels.variables and len(set(names)) == len(names)
+    system.labels = replace(labels, variables=names) if as_named else labels
     return system
 
 
