@@ -35,7 +35,9 @@ nav:
           - models.md
       - Learn from data:
           - measurements.md
+          - fields.md
           - data-files.md
+          - forecasting.md
       - Use a model:
           - python-api.md
           - questions.md
