@@ -112,13 +112,13 @@ def learn(case: str) -> Row:
     name, seed = case.split("-")
     pde, began = PDES[name], time.process_time()
     u0 = pde.starts(np.random.default_rng(int(seed)), 1)[0]
-    keys = {"system": "stepper", "system.max_calls": pde.calls}
+    keys = {"system": "stepper", "system.max_calls": pde.calls, "evaluation": "quick"}
     keys["system.vary"] = {pde.name: list(pde.ends)}
     fitted = dynlearn.fit(pde.step, u0, pde.dt, seed=int(seed), overrides=keys, progress=False)
     record = fitted.record
     row = {"model": record.config["model"]["name"], "outcome": record.verdict["outcome"]}
     row["outcomes"] = ", ".join(record.metrics["vary/outcomes"])
-    print(record.verdict["text"])
+    print(record.verdict["text"], flush=True)
     row |= {"calls": record.metrics["simulator/calls"], "cpu_seconds": time.process_time() - began}
     for i, value in enumerate(pde.tried):
         row[f"value{i}"] = value
