@@ -134,9 +134,7 @@ def study(case):
         record = dynlearn.fit(step, u0, dt, seed=SEED, overrides=keys, folder=folder).record
         row = {"case": case, "outcome": record.verdict["outcome"]}
         row |= {"cpu_seconds": time.process_time() - began, "peak_gb": peak()}
-        (folder / "row.json").write_text(
-            json.dumps(row | {"speed": record.metrics.get("speed/single")})
-        )
+        (folder / "row.json").write_text(json.dumps(row))
     row = json.loads((folder / "row.json").read_text()) | scores(
         dynlearn.load(folder), name, not keys.get("method")
     )
@@ -156,31 +154,14 @@ class Clock(Callback):
 
 
 def cost(points):
-    """Of a few training steps and a rollout; and the share of a step in FFTs and products."""
+    """Of a few training steps."""
     step, start, dt = ginzburg_landau((points, points), 40 * points / 48, -1, substeps=1)
     keys = {"system": "stepper", "system.grid": ["periodic"] * 2, "system.max_calls": 160}
     keys |= {"trainer.max_steps": 8, "trainer.validate_every": 8, "evaluation": "none"}
     u0, clock, before = start(np.random.default_rng(SEED)), Clock(), peak()
-    model = dynlearn.fit(step, u0, dt, overrides=keys, callbacks=clock, progress=False)
-    rollouts = []
-    for _ in range(4):
-        began = time.process_time()
-        dynlearn.rollout(model, u0, 5)
-        rollouts.append((time.process_time() - began) / 5)
-    with torch.profiler.profile() as profile:
-        began = time.perf_counter()
-        dynlearn.rollout(model, u0, 5)
-        whole = time.perf_counter() - began
-    own = ("fft", "mm", "mul", "tanh")
-    needed = sum(
-        x.self_cpu_time_total for x in profile.key_averages() if any(y in x.key for y in own)
-    )
-    row = {
-        "points": points,
-        "train_ms": 1e3 * np.diff(clock.moments).min(),
-        "step_ms": 1e3 * min(rollouts),
-    }
-    return row | {"share": 1e-6 * needed / whole, "peak_gb": peak(), "added_gb": peak() - before}
+    dynlearn.fit(step, u0, dt, overrides=keys, callbacks=clock, progress=False)
+    row = {"points": points, "train_ms": 1e3 * np.diff(clock.moments).min()}
+    return row | {"peak_gb": peak(), "added_gb": peak() - before}
 
 
 def scaling():

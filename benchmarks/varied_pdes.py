@@ -76,8 +76,8 @@ class Pde(NamedTuple):
 
 
 PDES = {
-    # From 0.75 to 0.85 the flame has two attractors, so a mean there depends on the start.
-    "flame": Pde(flame, flame_starts, 0.25, "nu", (0.7, 1.0), (0.7, 0.9, 1.0), 6000, 1000, 5000),
+    # From 0.75 to 0.9 the flame has two attractors, so a mean there depends on the start.
+    "flame": Pde(flame, flame_starts, 0.25, "nu", (0.7, 1.0), (0.7, 0.95, 1.0), 6000, 1000, 5000),
     "waves": Pde(waves, wave_starts, 0.2, "c", (-2.5, -1.5), (-2.4, -2.05, -1.7), 3000, 200, 600),
 }
 CASES = [f"{name}-{seed}" for seed in range(32, 37) for name in PDES]

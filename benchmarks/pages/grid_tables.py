@@ -23,7 +23,7 @@ def grids() -> Rows:
     rows: Rows = [
         ["System", "Step error", "At the walls", "Early steps", "Worst shell (floor)", "Verdict"]
     ]
-    rows[0] += ["CPU time", "Peak memory", "Speed, of the solver's"]
+    rows[0] += ["CPU time", "Peak memory"]
     for _, run in read("grids").sort_values("case").iterrows():
         alone = run.case.endswith("_path")
         label = SYSTEMS[run.case.removesuffix("_path")] + ", path alone" * alone
@@ -32,14 +32,13 @@ def grids() -> Rows:
             f"`{run.outcome}`",
             f"{run.cpu_seconds:.0f} s",
             f"{run.peak_gb:.1f} GB",
-            f"{run.speed:.2f}",
         ]
         rows.append(
             [
                 label,
                 *(_share(run, x) for x in ("step", "wall", "early")),
                 shell,
-                *(["–"] * 4 if alone else whole),
+                *(["–"] * 3 if alone else whole),
             ]
         )
     return rows
@@ -89,19 +88,24 @@ def turbulence() -> Rows:
 
 
 def grid_scaling() -> Rows:
-    rows: Rows = [
-        [
-            "Points",
-            "ms a training step",
-            "ms a step",
-            "Of that in FFTs, products and tanh",
-            "Peak memory",
-        ]
-    ]
+    rows: Rows = [["Points", "ms a training step", "Peak memory"]]
     for run in read("grid_scaling").itertuples():
-        times = [f"{run.train_ms:.0f}", f"{run.step_ms:.1f}", f"{run.share:.0%}"]
-        rows.append([f"{run.points}²", *times, f"{run.peak_gb:.2f} GB"])
+        rows.append([f"{run.points}²", f"{run.train_ms:.0f}", f"{run.peak_gb:.2f} GB"])
     return rows
 
 
-TABLES = {x.__name__: x for x in (grids, pde_packages, turbulence, grid_scaling)}
+def grid_speed() -> Rows:
+    rows: Rows = [["System", "Call", "ms in float64", "Of 0.4's", "ms in float32", "Of 0.4's"]]
+    rows[0] += ["The solver's ms", "Difference"]
+    labels = SYSTEMS | {f"flame_{n}": f"Flame, {n} × {n}" for n in (32, 256)}
+    for _, run in read("grid_speed").iterrows():
+        name, members, call = run.case.split("-")
+        row = [labels[name], f"`{call}`" + f", {members} members" * (members != "1")]
+        for bits in (64, 32):
+            ratio, error = run[f"ratio_{bits}"], run[f"ratio_{bits}_se"]
+            row += [f"{run[f'ms_{bits}']:.3g}", f"{ratio:.2f} ± {error:.2f}"]
+        rows.append([*row, f"{run.solver_ms_64:.3g}", f"{run.difference_64:.0e}"])
+    return rows
+
+
+TABLES = {x.__name__: x for x in (grids, grid_speed, pde_packages, turbulence, grid_scaling)}

@@ -132,6 +132,17 @@ def test_a_varied_grid_is_found_learned_and_judged(tmp_path):
     slope = (waves(u, 2.9, -1.59) - waves(u, 2.9, -1.61)) / 0.02
     (run.states[:, 1] * torch.tensor(slope).conj()).real.sum().backward()
     assert float(c.grad) == pytest.approx(np.sum(abs(slope) ** 2), rel=0.15)
+
+    def power(states):
+        return states.square().mean(1)
+
+    brief = {"parameters": {"b": 2.0}, "time": 30, "transient": 10, "progress": False}
+    slope = dynlearn.response(model, power, "c", u, -2.0, width=0.45, members=32, **brief)
+    low, high = (
+        np.mean(abs(settled(waves, np.tile(u, (4, 1)) + 0.1 * noise(24, 64), c=c)) ** 2) / 2
+        for c in (-2.4, -1.6)
+    )
+    assert float(slope.value) == pytest.approx((high - low) / 0.8, rel=0.5)
     with pytest.raises(ValueError, match=r"cannot have system\.vary"):
         export_c(RunFolder(tmp_path), tmp_path)
 
