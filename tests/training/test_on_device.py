@@ -90,7 +90,12 @@ ROUTES = {
         "stepper",
         GRID | {"system.coarsen": 2, "system.baseline": ginzburg_landau(8, 8)},
     ),
+    "reduced": (
+        "stepper",
+        GRID | {"system.grid": None, "system.reduce": 4, "system.max_calls": 500},
+    ),
     "record": ("data", DATA),
+    "linear record": ("data", {"system.path": "run.csv", "model": "lim"} | SHORT),
 }
 QUICK = ("noise",)
 
