@@ -44,7 +44,8 @@ def _stored_part(section: SystemSettings) -> System:
     if layout.dim != dim:
         raise UserError(f"system.shape={section.shape} does not hold the run's {dim} coordinates.")
     if section.grid is not None:
-        space = Space.on(Grid.of(layout.shape, section.grid, layout.is_complex))
+        grid = Grid.of(layout.shape, section.grid, layout.is_complex)
+        space = Space.on(grid, parameters=ranges_of(section.parameters.get("vary")))
     else:
         columns = dim // (section.delays or 1)
         space = observed_space(section.parameters, section.observe, columns, section.delays)

@@ -49,9 +49,9 @@ class Space:
         return cls(dim, count, tuple(names), **facts)
 
     @classmethod
-    def on(cls, grid: Grid) -> "Space":
-        """The space of the fields on this `grid`."""
-        return cls.of(grid.dim, shape=(2,) * grid.is_complex + grid.shape, grid=grid)
+    def on(cls, grid: Grid, **facts: Any) -> "Space":
+        """The space of the fields on this `grid`, with any other `facts`."""
+        return cls.of(grid.dim, shape=(2,) * grid.is_complex + grid.shape, grid=grid, **facts)
 
     @property
     def forced(self) -> bool:

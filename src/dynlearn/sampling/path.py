@@ -143,7 +143,7 @@ class OwnPath(Segments):
         if "model.name" in settings.automatic:
             tell(self.progress, f"Chose model={values['model.name']}: {values['model.reason']}.")
 
-        share = reading.twin_share * (settings.source is None)
+        share = self._twin_share * (settings.source is None)
         twin = walker.twin(int(share * len(path[0]) / (1 - share)))
         eta = reading.eta if "method.eta" in settings.automatic else settings.method.eta
         left, settled = calls - walker.spent, calibration.with_values(values).settings
@@ -168,9 +168,14 @@ class OwnPath(Segments):
         room = max(HIDDEN_NUMBERS // hidden.shape[1], len(path))
         states = torch.from_numpy(walker.settled(first) if reading.delays else hidden)
         some = spread_evenly(states, min(RESTARTS * len(path), room))
-        restarts = states[-1:] if reading.large else some
+        restarts = states.unflatten(0, (len(path), -1))[:, -1] if reading.large else some
         seen = torch.from_numpy(path[:, first:]).flatten(0, 1)
         return Exploration(samples, restarts, seen, problem.calls_asked - checks, values)
+
+    @property
+    def _twin_share(self) -> float:
+        """Of the calls. A twin follows a single piece, so varied parameters have none."""
+        return self.reading.twin_share * (not self.system.plain.parameters)
 
     def _follow(self, walker: Walker, weight: float) -> tuple[ndarray, float, float]:
         """The path, and the steps and the calls that it shares with all other samples."""
@@ -180,7 +185,7 @@ class OwnPath(Segments):
         calls = min(given or (cap if cap <= WHOLE_CAP else cap / 2), cap)
         breadth = 1 + len(problem.space.parameters)
         steps = math.inf if given or cap <= WHOLE_CAP else breadth * reading.usual_steps
-        share = (1 - reading.twin_share) / (1 + weight)
+        share = (1 - self._twin_share) / (1 + weight)
         own_calls = share * (calls - reading.probing_calls(self.system))
         if self.system.simulator is None or self.system.full.is_map:  # a step is then one call
             pieces, spent = len(walker.starts), walker.spent

@@ -158,7 +158,8 @@ class Observed(System):
     def _space(self, delays: int | None) -> Space:
         if self.fine is not None:
             seen = self.view.seen
-            return Space.on(Grid.of(seen.shape, self.fine.kinds, seen.is_complex))
+            grid = Grid.of(seen.shape, self.fine.kinds, seen.is_complex)
+            return Space.on(grid, parameters=self.full.space.parameters)
         if self.modes is not None:
             return coefficient_space(self.keys, self.columns, delays)
         observe = self.view.coordinates or self.view.function

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from dynlearn.config.schema import Settings
@@ -24,7 +25,11 @@ def _obstacle(system: System, settings: Settings, observe: Any) -> str | None:
     found = {
         "system.period": space.forced,
         "system.angles": space.angles,
-        "system.vary": space.parameters,
+        # A built-in solver's step is not linear in its parameters, as a `Family` needs.
+        "system.vary": space.parameters and system.simulator is None,
+        f"system.vary with model={settings.model.name}": space.parameters
+        and model.on_grids
+        and not model.reads_parameters,
         "system.known": system.user_defined and system.known is not None,
         "system.stochastic": system.stochastic,
         "a list in system.observe": isinstance(observe, list),
@@ -39,7 +44,13 @@ def _obstacle(system: System, settings: Settings, observe: Any) -> str | None:
 
 def _found(system: System, likely: Grid) -> Grid | None:
     whole = Observed(system, None, None, {})
-    return find_grid(likely, whole.start[0].numpy(), torch.no_grad()(whole.stepped))
+    start = whole.start.numpy()
+
+    @torch.no_grad()
+    def step(states: np.ndarray) -> np.ndarray:
+        return whole.stepped(whole.lifted(states, start.repeat(len(states), 0)))
+
+    return find_grid(likely, start[0, : system.dim], step)
 
 
 def _is_large(grid: Grid | None) -> bool:
