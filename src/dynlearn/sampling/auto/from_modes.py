@@ -18,6 +18,7 @@ from dynlearn.systems.reduction import describe_modes, find_modes
 STEPS_A_MODE = 36  # of the path. With fewer, and as many beside it, a model's step is too rough
 PRODUCTS_A_MODE, FEWEST_PRODUCTS = 5, 32
 TRAINING_STEPS, BATCH = 3000, 192
+USUAL_MODES = 28  # with more, each step of training is dearer, and there are fewer
 OUTLINE = 32  # numbers of a state that show when it has settled
 BLOWN_UP = 10  # times the path's usual step: such a one has left the simulator's domain
 
@@ -77,6 +78,7 @@ class Coefficients(Coordinates):
         if self.delays:
             return values
         as_map = self.form.move > LONGEST_MOVE
+        steps = int(TRAINING_STEPS * min(USUAL_MODES / count, 1) ** 1.5)
         return values | {
             "m": 1,
             "model.name": "products",
@@ -87,8 +89,8 @@ class Coefficients(Coordinates):
             "system.learn_as": "map" if as_map else "field",
             "system.substeps": 1 if as_map else math.ceil(self.form.move / SOLVER_MOVE),
             "optimizer.name": "soap",
-            "trainer.max_steps": TRAINING_STEPS,
-            "trainer.validate_every": TRAINING_STEPS // 10,
+            "trainer.max_steps": steps,
+            "trainer.validate_every": steps // 10,
             "trainer.keep": "last",
             "data.batch_size": BATCH,
             "evaluation.exponents": min(count, 4),
