@@ -157,12 +157,12 @@ def peer(name: str, kind: str, seed: int) -> Row:
     split = len(rows) * 5 // 6 // EVERY * EVERY
 
     def forecast(step: Callable[..., np.ndarray], z: np.ndarray, steps: int) -> np.ndarray:
-        states = [np.c_[z, np.tile(rows[0, count:], (len(z), 1))]]
-        for _ in range(steps):
-            states.append(step(states[-1]))
-        return np.stack(states[1:], 1)[..., :count]
+        states = [z]
+        for phase in with_clock(np.empty((steps, 0)), simulator):  # which is known, and not learned
+            states.append(step(np.c_[states[-1], np.tile(phase, (len(z), 1))])[:, :count])
+        return np.stack(states[1:], 1)
 
-    make, settings = operator_inference, product(("cAH", "cAHG"), np.logspace(-3, 1, 5))
+    make, settings = operator_inference, product(("cAH", "cAHG"), np.logspace(-4, 1, 6))
     if kind == "dmd":
         make, settings = dynamic_modes, product((-1, count // 2), (False, True))
     tried = {}

@@ -175,14 +175,14 @@ def _for_modes(metrics: Metrics, keys: Config) -> str:
         f"The attractor needs {'about' if needed else 'over'} {many} modes to leave out "
         f"{LEFT_OUT:.0%} of its variance, and {count} leave out {share:.1%}"
     )
-    calls = 2 * STEPS_A_MODE * many * 1.3  # with the samples beside the path, and room to choose
+    calls = 2 * STEPS_A_MODE * many  # with the samples beside the path
     if metrics.get("reference/recorded"):
         return f"{cause}: try system.reduce={many}, if the record is long enough to fill them."
-    if (keys.get("data.calls") or 0) * 2 >= calls / 1.3:
+    if (keys.get("data.calls") or 0) >= calls:
         return f"{cause}: try system.reduce={many}."
     return (
         f"{cause}. That is more modes than these calls can pay for: try system.reduce={many} with "
-        f"system.max_calls={calls:.0f} or more."
+        f"system.max_calls={float(f'{2 * calls:.1g}'):.0f}."
     )
 
 

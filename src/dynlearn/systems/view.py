@@ -40,6 +40,7 @@ class View:
                     f"{layout.dim - 1}, or name a function, as sim.py:slow."
                 )
             whole = Layout(layout.shape, np.dtype(complex if layout.is_complex else float))
+            self.places = np.array(self.coordinates)  # a long list is slow as an index
             self.seen = whole if observe is None else Layout((distinct,), np.dtype(float))
         self._take_lift(lift, start)
 
@@ -67,7 +68,7 @@ class View:
     def observed(self, states: np.ndarray) -> np.ndarray:
         """`[n, seen.dim]` of `[n, layout.dim]`."""
         if self.function is None:
-            return states[:, self.coordinates]
+            return states[:, self.places]
         size = int(np.prod(self.seen.shape))
         shaped = self.layout.shaped(states)
         values = [self._call("system.observe", self.function, u, size=size) for u in shaped]
@@ -77,7 +78,7 @@ class View:
         """States like these `[n, layout.dim]`, whose observed parts are `x`, `[n, seen.dim]`."""
         if self.lift is None:
             states = states.copy()
-            states[:, self.coordinates] = x
+            states[:, self.places] = x
             return states
         pairs = zip(self.seen.shaped(x), self.layout.shaped(states), strict=True)
         size = int(np.prod(self.layout.shape))
