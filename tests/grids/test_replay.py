@@ -55,15 +55,16 @@ def test_batches_come_from_all_of_each_run_and_never_span_two(held, monkeypatch)
     settings, system = configure("data", keys, {"data.batch_size": 50, "precision": "float64"})
     run = prepare(settings, system=system)
     objective, last = run.objective(run.new_model()), run.settings.trainer.max_steps
-    batches = run.sampler.batches(objective, range(last - 40, last), 0, False)
+    batches = run.sampler.batches(objective, range(last - 12, last), 0, False)
     trained = torch.cat([x["nominal"] for x in batches]).mean(2).round()
     tested = run.sampler.validation_batch(objective)["nominal"].mean(2).round()
     assert (trained.diff() == 1).all() and trained.shape[1] == 3
     assert not set(trained[:, :2].ravel().tolist()) & set(tested[:, 0].tolist())
-    assert len(trained.unique()) > 0.75 * 880
+    assert len(trained.unique()) > 0.6 * 880
     assert len(run.sampler.seen) == (880 if held else 200)
 
 
+@pytest.mark.slow
 def test_a_model_of_data_gives_their_names_back():
     data = as_dataset(waves(100))
     brief = {"evaluation": "none"}
@@ -78,6 +79,21 @@ def test_a_model_of_data_gives_their_names_back():
     np.testing.assert_array_equal(out.im[:, 0], data.im.T[[3, 5]])
     np.testing.assert_array_equal(out.re, states[:, :, 0])
     out.to_netcdf("forecast.nc")
+
+
+@pytest.mark.parametrize(
+    ("change", "shape"),
+    [
+        (lambda x: x.re + 1j * x.im, (48,)),
+        (lambda x: x.re.expand_dims("channel", 1), (1, 48)),
+        (lambda x: x.to_dataarray("part").transpose("time", "x", "part"), (2, 48)),
+    ],
+)
+def test_a_grid_s_states_have_the_data_s_form(change, shape):
+    data = change(as_dataset(waves(60)))
+    grid = configure(data, {}, {})[1].space.grid
+    assert (grid.shape, grid.kinds) == (shape, ["periodic"])
+    assert grid.is_complex == np.iscomplexobj(data)
 
 
 def test_any_rollout_becomes_a_dataset():

@@ -31,7 +31,7 @@ def implied_by_data(given: Config) -> Config:
         and given.get("method", "naive") == "naive"
         and not first_set(given, NOT_ON_GRIDS)
     )
-    found = {}
+    found: Config = {}
     if grid == AUTO and open_to_it and (kinds := _kinds(given)):
         found["system.grid"] = kinds
     if found or isinstance(grid, list) or model == "conv":

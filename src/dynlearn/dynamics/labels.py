@@ -85,10 +85,10 @@ class Labels:
     @classmethod
     def of_plain(cls, plain: dict[str, Any]) -> "Labels":
         """The reverse of `plain`."""
-        coords = {name: Coordinate(**x) for name, x in plain["coords"].items()}
-        return cls(
-            **plain | {"coords": coords, "dates": plain["dates"] and Dates(**plain["dates"])}
-        )
+        found = dict(plain)
+        found["coords"] = {name: Coordinate(**x) for name, x in plain["coords"].items()}
+        found["dates"] = plain["dates"] and Dates(**plain["dates"])
+        return cls(**found)
 
     def states_of(self, data: Any) -> np.ndarray:
         """The states `[..., variables, *shape]` in an xarray object, by their names.

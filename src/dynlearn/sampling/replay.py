@@ -13,7 +13,7 @@ from dynlearn.errors import UserError
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.auto.from_fields import Fields
 from dynlearn.sampling.auto.from_path import spin_up
-from dynlearn.sampling.auto.from_snapshots import Snapshots
+from dynlearn.sampling.auto.from_snapshots import StoredFields
 from dynlearn.sampling.auto.pilot import Pilot
 from dynlearn.sampling.auto.sizes import first_estimates
 from dynlearn.sampling.auto.state import Calibration
@@ -138,7 +138,7 @@ class RecordedPath(OwnPath):
             tell(self.progress, f"Left out the first {first} snapshots, as a transient.")
             self.replayer = None  # so that two are never held
             self.replayer = Replayer(system, first, self.progress)
-        reading = Snapshots(system, self.replayer.pieces)
+        reading = StoredFields(system, self.replayer.pieces)
         values = first_estimates(Problem.of(system), calibration.model, True)
         values |= reading.suited_settings(reading.path, calibration.with_values(values))
         if "model.name" in self.settings.automatic:

@@ -31,6 +31,14 @@ class _FirstRow(System):
         return self.first.expand(count, -1)
 
 
+def _counts_one_field(record: "FieldRecord") -> bool:
+    """Whether the file's states are `[1, *points]`, as its user's then are."""
+    for field in record.runs[0].fields:
+        sizes = [size for dim, size in field.variable.sizes.items() if dim != field.time]
+        return tuple(sizes[-len(record.shape) - 1 :]) == (1, *record.shape)
+    return False
+
+
 class Replayed(Observed):
     """Stored fields, whose paths are the runs of a `record`. `kinds` is `system.grid`."""
 
@@ -46,6 +54,8 @@ class Replayed(Observed):
             )
         if len(shape) > axes + 1:  # each level of each variable is a field
             shape = (math.prod(shape[:-axes]), *shape[-axes:])
+        elif len(shape) == axes and _counts_one_field(record):
+            shape = (1, *shape)
         layout = Layout(shape, np.dtype(complex if record.runs[0].is_complex else float))
         grid = Grid.of(shape, kinds, layout.is_complex)
         super().__init__(_FirstRow(record, layout), None, None, {}, grid)

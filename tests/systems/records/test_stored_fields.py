@@ -58,6 +58,15 @@ def test_each_format_gives_the_same_record(name):
     np.testing.assert_array_equal(record.runs[0][7:50:9], BOTH[7:50:9])
 
 
+def test_axes_without_names_go_by_the_length_of_the_times():
+    """As the NetCDF library names those of plain HDF5, here `[run, time, x]`."""
+    dims = [f"phony_dim_{i}" for i in range(3)]
+    data = xr.Dataset({"tensor": (dims, U.swapaxes(0, 1)), "t-coordinate": (dims[1], TIMES)})
+    record, runs = read(data)
+    np.testing.assert_array_equal(runs, U.swapaxes(0, 1))
+    assert record.dt == 0.5 and record.labels.dims == ["x"]
+
+
 def test_files_that_continue_each_other_are_one_run():
     data = dataset(pd.date_range("2001-03-01", periods=60, freq="6h"))
     for name, rows in {"c": slice(25), "a": slice(25, 26), "b": slice(26, 60)}.items():

@@ -16,7 +16,7 @@ def upright(run: Findings, pictures: np.ndarray) -> np.ndarray:
         return pictures
     edges = run["maps/edges"]
     falling = [i - len(edges) for i, (first, last) in enumerate(edges) if last < first]
-    rising = np.flip(pictures, falling)
+    rising = np.flip(pictures, tuple(falling))
     return rising.swapaxes(-1, -2) if run["maps/turned"][0] else rising
 
 

@@ -53,7 +53,7 @@ def is_forced(grid: Grid, states: ndarray) -> bool:
     return bool((np.square(patterns.mean(0)).mean(grid.axes) > STEADY * by_chance).any())
 
 
-class Snapshots(Fields):
+class StoredFields(Fields):
     """Reads the `pieces` of a record of a `system`, each `[time, dim]`, with no call to make."""
 
     twin_share = 0

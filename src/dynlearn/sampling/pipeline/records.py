@@ -69,7 +69,7 @@ def _on_grid(settings: Settings, keys: Keys) -> Replayed:
     others = tuple(key for key in (*NOT_ON_GRIDS, *PATH_KEYS) if key not in served)
     obstacles = {
         first_set(flat, others): True,
-        f"model={model.name}": flat["model.name"] not in (AUTO, "conv"),
+        f"model={model.name}": flat["model.name"] != AUTO and not model_class(model.name).on_grids,
         f"model.noise={model.noise}": model.noise in ("white", "red"),
     }
     if obstacle := next((key for key, holds in obstacles.items() if key and holds), None):
@@ -106,14 +106,14 @@ def _of_rows(settings: Settings, keys: Keys) -> Recorded:
         if len(table.names) > most_columns:
             return _reduced(FieldRecord.of(table), settings, keys)
         return _columns(table, keys, Labels([], dates=table.dates, start=table.start or 0))
-    if numbers_in(keys, choice) > LARGE and most_numbers == math.inf:
-        raise UserError(
-            "The fields of system.path are too many to be columns. Leave out "
-            f"{first_set(flatten(settings.tree), OF_COLUMNS) or 'system.reduce=null'}, and their "
-            "leading modes are learned."
-        )
+    insisting = first_set(flatten(settings.tree), OF_COLUMNS) or "system.reduce=null"
+    remedy = f"Leave out {insisting}, and their leading modes are learned."
+    if most_numbers == math.inf and numbers_in(keys, choice) > LARGE:
+        raise UserError(f"The stored fields are too large to be columns. {remedy}")
     record = read_fields(keys["path"], choice, keys.get("dt"))
     if record.land.any() or record.runs[0].is_complex or record.labels.size > most_numbers:
+        if most_numbers == math.inf:
+            raise UserError(f"Stored fields with land, or complex ones, are no columns. {remedy}")
         return _reduced(record, settings, keys)
     table = record.table([run[:] for run in record.runs], column_names(record.runs[0]))
     return _columns(table, keys, record.labels)

@@ -13,7 +13,7 @@ from dynlearn.systems.records.datasets import is_xarray
 PathLike = str | os.PathLike[str]
 
 MAX_BYTES = 2 * 1024**3
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".npy", ".npz", ".mat")
+SUFFIXES: tuple[str, ...] = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".npy", ".npz", ".mat")
 SUFFIXES += (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".hdf", ".zarr")
 LABELLED = ("netcdf", "zarr", "xarray")  # the formats whose arrays and axes have names
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")

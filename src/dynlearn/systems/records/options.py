@@ -32,7 +32,8 @@ class Options:
         """Those among some `keys`, such as a run's `system` keys."""
         given: dict[str, Any] = {x.name: keys.get(x.name) for x in fields(cls)}
         given |= {"uneven": keys.get("uneven", "refuse")}
-        return cls(**given | {"dt": None if given["dt"] == "auto" else given["dt"]})
+        given["dt"] = None if given["dt"] == "auto" else given["dt"]
+        return cls(**given)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -147,11 +147,11 @@ def _offered(variables: Variables, clocks: Variables, choice: Choice) -> dict[st
         if x.dims and x.dtype.kind in "iufc" and not x.is_coordinate and x.path not in clocks
         if x.name not in serving and not re.search("_(bnds|bounds)$", x.name)
     ]
-    timed = {x: time for x in data if (time := _time_of(x, clocks, choice.time))}
+    timed = [(x, time) for x in data if (time := _time_of(x, clocks, choice.time))]
     snapshot = any(not x.dims for x in clocks.values())
     # Plain HDF5 has no names for its axes, so nothing shows that an array lacks time.
-    times = timed or {x: None if snapshot else x.dims[0] for x in data}
-    return {x.path: _field(x, time, choice.runs) for x, time in times.items()}
+    untimed = [(x, None if snapshot else x.dims[0]) for x in data]
+    return {x.path: _field(x, time, choice.runs) for x, time in timed or untimed}
 
 
 def _field(variable: Variable, time: str | None, runs: Key | None) -> Field:
