@@ -135,6 +135,7 @@ def average(
 
     Args:
         model: What `fit`, `load` or `make_system` returns.
+            A reduced model takes whole states, and gives them to the observable.
         observable: Maps states `[n, d]` to `[n]` or `[n, k]`, as tensors. It sees every step.
         u0: The members' starts, `[members, d]`, or `[d]` for one. They may all be the same.
         time: For how long each member is averaged, after its transient.

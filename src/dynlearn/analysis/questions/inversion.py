@@ -208,6 +208,7 @@ def calibrate(
 
     Args:
         model: What `fit`, `load` or `make_system` returns, with `system.vary`.
+            A reduced model takes whole states, and gives them to the observable.
         observable: Maps states `[n, d]` to `[n]` or `[n, k]`, as tensors.
         target: The observed averages: a number, or `[k]`.
         u0: One start `[d]` or several `[n, d]`, which the members take in turn.

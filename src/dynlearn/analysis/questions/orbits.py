@@ -352,7 +352,8 @@ def periodic_orbits(
     may gain whole turns along an orbit. A flow's equilibria are not listed.
 
     Args:
-        model: What `fit`, `load` or `make_system` returns.
+        model: What `fit`, `load` or `make_system` returns. A reduced one takes and gives whole
+            states, and so does its reference.
         u0: One start `[d]` or several `[n, d]`, from which the attractor is reached.
         max_period: The longest period that is wanted; for a map, in iterations.
         reference: The simulator: whatever `fit` takes as `f`, or what `make_system` returns. Each

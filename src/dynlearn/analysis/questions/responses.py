@@ -166,6 +166,7 @@ def response(
 
     Args:
         model: What `fit`, `load` or `make_system` returns, with `system.vary`.
+            A reduced model takes whole states, and gives them to the observable.
         observable: Maps states `[n, d]` to `[n]` or `[n, k]`, as tensors.
         parameter: The name of the parameter.
         u0: One start `[d]` or several `[n, d]`, which the members take in turn.
