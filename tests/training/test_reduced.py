@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import dynlearn
+from dynlearn.training.arguments import configure
 from tests.helpers import command, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
@@ -16,6 +17,7 @@ EMBEDDING = np.linalg.qr(np.random.default_rng(0).standard_normal((2 * POINTS, 3
 START = (EMBEDDING @ [1, 5, 20]).reshape(2, POINTS)
 LAND = np.arange(2 * POINTS).reshape(2, POINTS) % 9 == 0
 TINY = {"system": "stepper", "system.max_calls": 900, "trainer.max_steps": 5, "model.noise": "none"}
+TINY["recipe"] = "precise"  # which a number of steps would otherwise turn into fast
 
 
 def lorenz(u, rho=28.0):
@@ -106,14 +108,16 @@ def test_what_cannot_be_reduced_is_refused(keys, words):
         tiny(system__reduce="auto", **keys)
 
 
-@pytest.mark.slow
 def test_a_ring_and_a_named_model_keep_the_whole_state():
     def ring(u):
         return u + DT * ((np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + 4)
 
-    found = tiny(ring, np.cos(np.arange(130) ** 2), system__max_calls=1500).record.config
-    assert found["system"]["reduce"] is None and found["system"]["lattice"]
-    assert tiny(model="mlp", model__width=4).record.config["system"]["reduce"] is None
+    def reduces(step, start, **keys):
+        given = {"system": "stepper", "system.u0": start, "system.dt": DT}
+        return configure(step, given, keys)[1].reduces
+
+    assert reduces(lorenz, START.ravel()) and not reduces(ring, START.ravel())
+    assert not reduces(lorenz, START.ravel(), model="mlp")
 
 
 @pytest.mark.slow
@@ -122,7 +126,7 @@ def test_the_small_dynamics_are_learned_and_the_run_is_evaluated_again():
     np.save("u0.npy", START)
     step = "system.step=tests.training.test_reduced:lorenz"
     keys = ("system=stepper", "system.u0=u0.npy", f"system.dt={DT}", "system.max_calls=6000")
-    brief = ("trainer.max_steps=1500", "logger=none", "hydra.run.dir=run")
+    brief = ("system.reduce=auto", "trainer.max_steps=1500", "logger=none", "hydra.run.dir=run")
     command("train", step, *keys, *brief).succeeds()
     model = dynlearn.load("run")
     found = dynlearn.lyapunov_spectrum(model.reduced, model.encode(START), DT, 50_000, 500, 1)
