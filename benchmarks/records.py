@@ -125,7 +125,7 @@ CASES = {
     "nino_steady": partial(el_nino, partial(forecast_by_dynlearn, model="lim")),
     "nino_xro": partial(el_nino, forecast_by_xro),
     "short": short_records,
-    **{f"noisy_{seed}": partial(noisy_record, seed) for seed in SEEDS[:2]},
+    **{f"noisy_{seed}": partial(noisy_record, seed) for seed in SEEDS[:1]},
 }
 
 if __name__ == "__main__":

@@ -195,6 +195,10 @@ class _Series:
                 f"there are {len(found.breaks)} such row(s). The series was taken to break there: "
                 "it may be spliced, or a gap may be too long to bridge."
             )
+        # What a model has learned of its data's noise is the same at each visit to a state, and
+        # so never averages out.
+        if self.core.state_error is not None:
+            found.covariances[:] += np.diag(self.core.state_error.numpy(force=True) ** 2)
         if steps.noise is None:  # chaos makes errors grow only until they fill the attractor
             errors = np.sqrt(found.covariances.diagonal(axis1=1, axis2=2))
             shares = np.minimum(2**0.5 * spread / errors, 1)

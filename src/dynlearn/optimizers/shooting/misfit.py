@@ -219,6 +219,13 @@ class Misfit:
         return curvature, gradient, responses
 
     @torch.no_grad()
+    def fixed_weights(self, paths: np.ndarray) -> float:
+        """How many combinations of the weights are set by the data, and not by their decay."""
+        curvature = self._normal_equations(paths, len(network_of(self.flow).vector()))[0]
+        values = np.linalg.eigvalsh(curvature).clip(0)
+        return float((values / (values + self.decay)).sum())
+
+    @torch.no_grad()
     def descend(self, paths: np.ndarray, damping: float) -> tuple[np.ndarray, float]:
         """Move the weights and the starts by one step that lowers the loss, if there is any.
 

@@ -252,6 +252,16 @@ class MultipleShooting(torch.optim.Optimizer):
             series = measured + self.flow.space.difference(series, measured)
         return np.split(series, np.cumsum([len(x) for x in self.pieces])[:-1])
 
+    def state_error(self) -> np.ndarray:
+        """The standard error `[columns]` that the weights' own errors leave in a fitted state.
+
+        Each weight that the data fix takes up the noise of one of their numbers.
+        """
+        numbers = self.misfit.windows.steps.sum() * len(self.noise)
+        return self.noise * np.sqrt(
+            self.misfit.fixed_weights(self.misfit.paths(self.starts)) / numbers
+        )
+
     def heldout_loss(self, pieces: Pieces) -> float:
         """The mean squared residual, in spreads, of short windows whose starts alone are fitted.
 
