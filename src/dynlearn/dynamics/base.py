@@ -41,6 +41,7 @@ class Dynamics(Field):
     fixed: Mapping[str, float] = MappingProxyType({})  # values of its varied parameters
     wraps = False  # its steps jump by whole turns, to keep the angles in a range
     pasts: Tensor | None = None  # [n, delays, d]: states seen in training, if it has memory
+    state_error: Tensor | None = None  # [columns]: that noisy data have left in its states
     noise: Noise | None = None  # stands for what the state does not determine
     modes: Modes | None = None  # if its state is the coefficients of some
     labels: Labels | None = None  # the names, coordinates and dates of the data that it is from

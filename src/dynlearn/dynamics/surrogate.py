@@ -37,6 +37,7 @@ class Surrogate(Dynamics, Hybrid):
         """All that a run folder stores of it: the weights, and any noise, pasts and modes."""
         own = {} if self.noise is None else self.noise.tensors()
         own |= {} if self.pasts is None else {"pasts": self.pasts}
+        own |= {} if self.state_error is None else {"state_error": self.state_error}
         modes = {} if self.modes is None else self.modes.tensors()
         return self.learned.tensors() | {CLOSURE + key: x for key, x in own.items()} | modes
 
@@ -53,6 +54,7 @@ class Surrogate(Dynamics, Hybrid):
         pasts, d = own.pop("pasts", None), self.dim // delays
         if pasts is not None and (pasts.shape[1:] != (delays, d) or len(pasts) < 2):
             raise RuntimeError("the pasts are another model's")
+        self.state_error = own.pop("state_error", None)
         noise = Noise.of_tensors(own, d, len(self.space.parameters)) if own else None
         self.pasts, self.noise = pasts, noise
         self.modes = Modes.among(tensors) if any(k.startswith(MODES) for k in tensors) else None

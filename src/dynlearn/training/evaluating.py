@@ -18,6 +18,7 @@ from dynlearn.evaluation.evaluator import Evaluator
 from dynlearn.evaluation.monitor import Monitor
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.statistics.workers import Workers
+from dynlearn.optimizers.shooting.shooting import MultipleShooting
 from dynlearn.progress import silent
 from dynlearn.systems.observed import Observed
 from dynlearn.training.module import NeuralODE
@@ -89,6 +90,8 @@ class Evaluation(Callback):
             module.model.learned.load_tensors(state.best_weights)
         module.model.eval()
         complete(run, module.model, self.workers.progress)
+        if isinstance(module.shooting, MultipleShooting) and module.model.noise is None:
+            module.model.state_error = torch.from_numpy(module.shooting.state_error())
         if self.folder is not None:
             write_model(self.folder, module.model.tensors())
         training.add("time/", {"train": state.seconds})
