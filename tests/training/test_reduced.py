@@ -8,8 +8,9 @@ import pytest
 import torch
 
 import dynlearn
+from dynlearn.systems.simulators.states import start_state
 from dynlearn.training.arguments import configure
-from tests.helpers import command, record
+from tests.helpers import command, config, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 POINTS, DT = 100, 0.02
@@ -54,8 +55,8 @@ default = cache(tiny)
 
 
 def test_a_large_state_with_no_structure_is_reduced_by_default():
-    config = default().record.config
-    assert (config["system"]["reduce"], config["model"]["name"]) == (3, "products")
+    found = default().record.config
+    assert (found["system"]["reduce"], found["model"]["name"]) == (3, "products")
     assert default().record.metrics["simulator/calls"] <= 900
 
 
@@ -89,10 +90,11 @@ def test_states_come_back_in_kind_and_a_step_is_that_of_the_coefficients():
 )
 def test_a_stored_model_keeps_the_form_of_the_state(step, start):
     model = tiny(step, start, "run", method="naive")
-    loaded, u = dynlearn.load("run"), step(start)
+    loaded, u, stored_start = dynlearn.load("run"), step(start), config("run")["system"]["u0"]
     np.testing.assert_allclose(loaded.decode(loaded.encode(u)), u, atol=1e-9)
     np.testing.assert_array_equal(loaded.step(u), model.step(u))
     assert (np.isnan(loaded.step(u)) == np.isnan(u)).all() and loaded.step(u).dtype == u.dtype
+    np.testing.assert_array_equal(*(start_state(x)[1].mask for x in (start, stored_start)))
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,8 @@ class RunFolder:
 
     def write_config(self, config: Config) -> None:
         """Write `config.yaml`."""
-        text = yaml.safe_dump(strict(config), sort_keys=False, allow_unicode=True)
+        dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)  # a start may have a million numbers
+        text = yaml.dump(strict(config), Dumper=dumper, sort_keys=False, allow_unicode=True)
         write_atomically(self.config, text)
 
     def write_record(self, status: str, metrics: Config | None = None, **extra: Any) -> None:

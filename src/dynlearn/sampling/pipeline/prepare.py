@@ -174,7 +174,10 @@ def _region(run: Run) -> Tensor:
     It is `[2, compared]` or, on a grid, `[2, fields]`.
     """
     n = run.problem.space.compared
-    low, high = run.training.states[:, :n].double().aminmax(dim=0)
+    states = run.training.states
+    if run.system.reduces and run.sampler.samples:  # which lie far out, in the faint modes' tails
+        states = torch.cat([x[:, 0] for x in run.sampler.samples.values()])
+    low, high = states[:, :n].double().aminmax(dim=0)
     if (grid := run.problem.space.grid) is not None:
         low, high = low.view(grid.fields, -1).amin(1), high.view(grid.fields, -1).amax(1)
         room = (high - low) / 2  # few of its states are held, and a field's tails may be long

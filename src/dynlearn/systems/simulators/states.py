@@ -130,6 +130,8 @@ def start_state(u0: Any) -> tuple[np.ndarray, Layout]:
         u0 = read_array(Path(u0).expanduser(), "system.u0")
     try:
         state = np.asarray(u0.detach().cpu() if hasattr(u0, "detach") else u0)
+        if state.dtype.kind == "O" and state.size >= FEWEST_MASKED:
+            state = state.astype(float)  # a run folder holds NaN as null
         if state.dtype.kind == "U":
             texts = np.char.replace(state, " ", "")
             numbers = np.reshape([complex(x) for x in texts.ravel()], state.shape)
