@@ -11,8 +11,10 @@ from benchmarks.varied_pdes import flame, flame_starts, wave_starts, waves
 from dynlearn.analysis.export.c.export import export_c
 from dynlearn.analysis.export.onnx import export_onnx
 from dynlearn.config.run_folder.folder import RunFolder
+from dynlearn.dynamics.grid import Grid
 from dynlearn.dynamics.integrator import Integrator
 from dynlearn.dynamics.space import Space
+from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.models import make_model
 from dynlearn.models.base import ScalingData
 from dynlearn.models.dependence import Dependence
@@ -132,17 +134,6 @@ def test_a_varied_grid_is_found_learned_and_judged(tmp_path):
     slope = (waves(u, 2.9, -1.59) - waves(u, 2.9, -1.61)) / 0.02
     (run.states[:, 1] * torch.tensor(slope).conj()).real.sum().backward()
     assert float(c.grad) == pytest.approx(np.sum(abs(slope) ** 2), rel=0.15)
-
-    def power(states):
-        return states.square().mean(1)
-
-    brief = {"parameters": {"b": 2.0}, "time": 30, "transient": 10, "progress": False}
-    slope = dynlearn.response(model, power, "c", u, -2.0, width=0.45, members=32, **brief)
-    low, high = (
-        np.mean(abs(settled(waves, np.tile(u, (4, 1)) + 0.1 * noise(24, 64), c=c)) ** 2) / 2
-        for c in (-2.4, -1.6)
-    )
-    assert float(slope.value) == pytest.approx((high - low) / 0.8, rel=0.5)
     with pytest.raises(ValueError, match=r"cannot have system\.vary"):
         export_c(RunFolder(tmp_path), tmp_path)
 
@@ -162,3 +153,17 @@ def test_pulses_find_the_grid_of_a_varied_stepper():
     config = dynlearn.fit(heated, noise(9, 12), 0.2, overrides=keys, progress=False).record.config
     assert config["system"]["grid"] == ["periodic", "bounded"]
     assert config["model"]["walls"] == ["node:+"] * 2 and config["model"]["forcing"]
+
+
+def test_the_response_of_a_complex_field_to_its_forcing():
+    """A field that decays at a rate of 1 under a source of p settles at p."""
+    space = Space.on(Grid((8,), (True,), True), parameters={"p": (-1.0, 1.0)})
+    keys = {"filters": 1, "width": 2, "depth": 1, "substeps": 1, "walls": None, "forcing": True}
+    conv = make_model(space, "conv", dt=1.0, **keys).requires_grad_(False)
+    conv.linear[[0, 3], 0] = -1
+    conv.source.view(2, -1, 8)[:, 1] = 1
+    model = Surrogate(None, conv, space).eval()
+    model.integrator = Integrator("increment", 1.0)
+    brief = {"members": 32, "time": 64, "transient": 20, "progress": False}
+    found = dynlearn.response(model, lambda u: u.mean((1, 2)), "p", np.full(8, 1j), 0.2, **brief)
+    assert float(found.value) == pytest.approx(1, abs=1e-4)
