@@ -1,10 +1,15 @@
 """`system.period` and `system.angles` for data."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import dynlearn
+from dynlearn.analysis.start_time import start_time
+from dynlearn.dynamics.dates import DAY, Dates
+from dynlearn.dynamics.labels import Labels
 from dynlearn.optimizers.shooting.screening import screen_round
 
 PERIOD, DT = 3 * np.pi, 3 * np.pi / 24
@@ -102,3 +107,8 @@ def test_mistakes_are_refused(keys, message):
     save(times, np.c_[np.sin(times), 50 * times % 360])
     with pytest.raises(ValueError, match=message):
         dynlearn.make_system("data", path="run.csv", **keys)
+
+
+def test_a_date_is_counted_in_the_records_own_calendar():
+    model = SimpleNamespace(dt=1.0, labels=Labels([], dates=Dates(DAY, "360_day")))
+    assert start_time(model, "1972-02-30") == 2 * 360 + 59

@@ -1,6 +1,7 @@
 """The time at which a model starts: a number or, for a model of dated rows, a date."""
 
 import math
+import re
 from numbers import Real
 from typing import Any
 
@@ -48,11 +49,13 @@ def _seconds(date: Any, dates: Dates) -> float:
         return float(moment.astype(np.int64)) / 1000
     import cftime
 
-    text = date if isinstance(date, str) else str(date).replace("T", " ")
-    fields = [int(x) for x in "".join(c if c.isdigit() else " " for c in text).split()][:6]
+    fields = [int(x) for x in re.findall(r"\d+", str(date))]
+    year, month, day, hour, minute, second = [*fields, *[1, 1, 1, 0, 0, 0][len(fields) :]][:6]
+    if not fields:
+        raise ValueError
     calendar = "proleptic_gregorian" if dates.calendar == STANDARD else dates.calendar
-    moment = cftime.datetime(*fields, *[1] * (3 - len(fields)), calendar=calendar)
-    return float(cftime.date2num(moment, SINCE_1970, calendar))
+    found = cftime.datetime(year, month, day, hour, minute, second, calendar=calendar)
+    return float(cftime.date2num(found, SINCE_1970, calendar))
 
 
 def _month_at(seconds: float) -> int:

@@ -29,9 +29,9 @@ def period_of(period: Any, dates: Dates | None, dt: float, rows: int) -> float |
             f"the period as a number, in the unit in which the rows are {dt:g} apart."
         )
     length = getattr(dates, period) if named else period
-    if isinstance(length, bool) or not isinstance(length, Real) or not 0 < length < math.inf:
+    if isinstance(length, bool) or not isinstance(length, Real) or not 0 < float(length) < math.inf:
         raise UserError(f"system.period={period}: use a positive number, year, day or null.")
-    if not dt * (1 + 1e-6) < length <= dt * rows:
+    if not dt * (1 + 1e-6) < float(length) <= dt * rows:
         remedy = "Give it in that unit" + ", or as year or day" * (dates is not None and not named)
         raise UserError(
             f"system.period={period} must be longer than the {dt:g} between two rows, and no "
