@@ -25,6 +25,7 @@ from dynlearn.sampling.auto.stepping import integrator_of
 from dynlearn.sampling.auto.trajectory import Trajectory
 from dynlearn.sampling.proxy import Proxy
 from dynlearn.systems.base import System
+from dynlearn.systems.observed import piece_values
 
 STREAM = 20  # keeps its randomness apart
 NOMINAL_SHARE = 0.2  # of the samples, for a method that perturbs the rest
@@ -106,6 +107,7 @@ class Rounds:
         # Evenly in space: where the proxy's bounded rollouts went, and where any of them did.
         self.visited = self.reached = self.path[:0]
         self.missed = self.path[:0]  # the states of `path` that no bounded rollout came near
+        self.ends: Tensor | None = None  # of the paths at other values of the parameters
         self.strays = False  # no rollout stayed bounded, or they missed much of `path`
         direct, space = calibration.model.linear_in_weights, problem.space
         small = space.read + len(space.circles) <= proxy.MOST_INPUTS and not space.lattice
@@ -244,6 +246,46 @@ class Rounds:
         states = torch.cat([own.states, spread_evenly(frontier, len(own.states))])
         self.known = replace(own, states=states, scale=scale)
 
+    def _starts_at_other_values(self) -> Tensor:
+        """A state for each of `piece_values`, from where the pilot's path was moving."""
+        space, path = self.system.space, torch.from_numpy(np.array(self.pilot.trajectory.path))
+        values, moves = torch.from_numpy(piece_values(space)), path.diff(dim=0).norm(dim=1)
+        moving = path[1:][moves >= moves.mean() / 2]
+        starts = space.wrap_(moving[torch.linspace(0, len(moving) - 1, len(values)).long()])
+        starts[:, space.varied] = values
+        return starts
+
+    def _follow_other_values(self, calls: float) -> None:
+        """With no proxy to explore them, follow the stepper at several values of its parameters.
+
+        The pilot saw one set alone, at which it may have come to rest, or to a simple cycle.
+        """
+        space, known = self.system.space, self.known
+        states = self._starts_at_other_values() if self.ends is None else self.ends
+        pairs = []
+        for _ in range(int(calls / max(len(states), 1))):
+            after = self.system.stepping.values(self.system, states)
+            finite = after.isfinite().all(1)
+            if not finite.any():
+                break
+            pairs.append(torch.stack([states, after], 1)[finite])
+            states = space.wrap_(after[finite])
+        if not pairs:
+            return
+        found = {"nominal": torch.cat(pairs)}
+        self.groups.append(found)
+        seen, rates = found["nominal"][:, 0], samples.rates_of(found, self.system)[1]
+        earlier = spread_evenly(known.states, len(seen) // 2 if self.ends is None else KEPT_STATES)
+        own = torch.from_numpy(space.centred(seen[:, : space.dim].numpy()))
+        spread = own.std().expand(space.dim) if space.lattice else own.std(0)
+        scale = known.scale
+        if "system.scale" in self.automatic:
+            scale = scale.maximum(space.full_scale(spread))
+        speed = float((rates[:, : space.dim] / scale[: space.dim]).square().mean().sqrt())
+        time_scale = 1 / speed if speed > 0 else known.time_scale
+        self.known = Scales(torch.cat([earlier, seen]), scale, time_scale, known.period)
+        self.ends = states
+
     @property
     def _asked(self) -> Tensor:
         return samples.rates_of(samples.joined(self.groups), self.system)[0]
@@ -335,6 +377,8 @@ class Rounds:
             if len(self.groups) > 1 and self.strays:
                 spent = self.problem.calls_asked - before
                 self._follow_simulator(FOLLOWED_SHARE * (calls - spent))
+        elif self.proxy is None and self.system.space.parameters and self.problem.is_map:
+            self._follow_other_values(FOLLOWED_SHARE * calls)
         calls -= self.problem.calls_asked - before
         perturbs = self.method.order("perturbed") >= 0
         shares = {"nominal": NOMINAL_SHARE, "perturbed": 1 - NOMINAL_SHARE}
