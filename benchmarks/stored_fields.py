@@ -6,7 +6,6 @@ It needs `pip install exponax pydmd scikit-fem`, and 5 GB in the temporary folde
 from 3,000 snapshots in a NetCDF file, and is held to later ones of the same run.
 """
 
-import json
 import sys
 import tempfile
 import time
@@ -187,17 +186,18 @@ def write_large(path: Path, with_land: bool) -> None:
 
 
 def large(kind: str, seed: int) -> Row:
-    """The peak memory of the whole command, with its evaluation and its report."""
+    """The peak memory of the whole command, with its evaluation and its report.
+
+    A grid's training is cut short, since further steps take no more memory.
+    """
     with tempfile.TemporaryDirectory() as name:
         write_large(path := Path(name) / "run.nc", with_land=kind == "land")
         keys = "system=data", f"system.path={path}", f"seed={seed}", f"hydra.run.dir={name}/run"
-        cost = run_command("train", *keys, "logger=none", "evaluation.workers=1")
-        record = json.loads((Path(name) / "run/metrics.json").read_text())
+        brief = ["trainer.max_steps=20"] * (kind == "grid")
+        cost = run_command("train", *keys, *brief, "logger=none", "evaluation.workers=1")
         config = yaml.safe_load((Path(name) / "run/config.yaml").read_text())
         return {
             "model": config["model"]["name"],
-            "outcome": record["verdict"]["outcome"],
-            "step_ratio": record["metrics"]["skill/step_ratio"],
             "file_gb": path.stat().st_size / 1e9,
             "peak_gb": cost["peak_gb"],
             "fit_seconds": cost["cpu_seconds"],

@@ -45,11 +45,11 @@ def stored_modes() -> Rows:
 
 
 def stored_large() -> Rows:
-    rows: Rows = [["Data", "File, GB", "Peak memory, GB", "Model", "A step's error", "Seconds"]]
+    rows: Rows = [["Data", "File, GB", "Peak memory, GB", "Model", "Seconds"]]
     for _, x in read("stored_fields").query("system == 'large'").iterrows():
         name = {"grid": "A periodic grid", "land": "The same with land"}[x.kind]
-        sizes, error = (f"{x.file_gb:.1f}", f"{x.peak_gb:.2f}"), f"{x.step_ratio:.2g} of its motion"
-        rows.append([name, *sizes, f"`{x.model}`", error, f"{x.fit_seconds:.0f}"])
+        sizes = f"{x.file_gb:.1f}", f"{x.peak_gb:.2f}"
+        rows.append([name, *sizes, f"`{x.model}`", f"{x.fit_seconds:.0f}"])
     return rows
 
 
