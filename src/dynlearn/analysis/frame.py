@@ -43,7 +43,8 @@ class Frame:
                 f"model is a {type(model).__name__}. Give what fit, load or make_system returns."
             )
         if not isinstance(model, ReducedModel):
-            return cls(model, _checked(u0, model.space.shape, model.dim), model.space.shaped)
+            u0 = flattened(model.space.grid, u0)[0]  # on a grid it may be complex
+        return cls(model, _checked(u0, model.space.shape, model.dim), model.space.shaped)
         modes = model.modes
         flat, in_kind = flattened(modes, u0)
         starts = modes.encode(_checked(flat, (modes.dim,), modes.dim))
