@@ -108,4 +108,19 @@ def grid_speed() -> Rows:
     return rows
 
 
-TABLES = {x.__name__: x for x in (grids, grid_speed, pde_packages, turbulence, grid_scaling)}
+def varied_pdes() -> Rows:
+    rows: Rows = [["System", "Seed", "Model", "Calls", "CPU time", "Verdict", "Value"]]
+    rows[0] += ["Mean square", "The solver's"]
+    for _, run in read("varied_pdes").sort_values("case").iterrows():
+        name, seed = run.case.split("-")
+        whole = [name.title(), seed, f"`{run.model}`", f"{run.calls:,}", f"{run.cpu_seconds:.0f} s"]
+        whole.append(f"`{run.outcome}`")
+        for i in range(3):
+            means = [estimate(run, f"{side}{i}") for side in ("ours", "true")]
+            rows.append([*(x * (i == 0) for x in whole), f"{run[f'value{i}']:g}", *means])
+    return rows
+
+
+TABLES = {
+    x.__name__: x for x in (grids, grid_speed, varied_pdes, pde_packages, turbulence, grid_scaling)
+}

@@ -113,15 +113,15 @@ def rollout(
         given = steps, dt, every, t0, parameters
         found = rollout(model.reduced, model.modes.encode(whole), *given, seed=seed, noise=noise)
         return found._of(model, restored(model.modes.decode(found.states)))
-    seed = checked_seed(model.noise, seed, noise)
+    drawn = checked_seed(model.noise, seed, noise)
     u0, restored = flattened(model.space.grid, u0)
     starts = _starts(model, u0)
     values = parameter_values(model, {} if parameters is None else parameters, len(starts), steps)
-    held = 1 if seed is None else steps_of_noise(model.dt, dt)  # the model's steps in one of these
+    held = 1 if drawn is None else steps_of_noise(model.dt, dt)  # the model's steps in one of these
     values = [x if x.shape[1] == 1 else x.repeat_interleave(held, 1) for x in values]
-    core, starts = model.unfolded(starts, seed)
+    core, starts = model.unfolded(starts, drawn)
     found = advanced(
-        core, starts, held * steps, dt if seed is None else None, held * every, t0, values, seed
+        core, starts, held * steps, dt if drawn is None else None, held * every, t0, values, drawn
     )
     return found._of(model, restored(found.states[..., -model.dim :].contiguous()))
 

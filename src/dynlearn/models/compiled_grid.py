@@ -55,7 +55,8 @@ class CompiledWaves:
         whole = np.empty((*z.shape[:3], *self.periods), self.real) if self.walled else out
         self.transform.inverse(z, whole)
         if self.walled:
-            out[:] = whole[(..., *map(slice, self.points))]
+            inside = [slice(None)] * 3 + [slice(n) for n in self.points]
+            out[:] = whole[tuple(inside)]
         return out
 
 

@@ -148,8 +148,11 @@ class Conv(Model):
     ) -> States:
         """The `amplitudes` after a step, given its `coefficients` and the `network`'s change."""
         source, *multipliers = coefficients
-        rest = network if self.source is None else lambda x: network(x) + source
-        return self._advance(amplitudes, multipliers, rest)
+
+        def forced(x: States) -> States:
+            return network(x) + source
+
+        return self._advance(amplitudes, multipliers, network if self.source is None else forced)
 
     def forward(self, u: Tensor) -> Tensor:
         # Training's errors are far above the rounding of single precision, which halves its time.

@@ -139,7 +139,7 @@ class Recorded(System):
         given = torch.cat(self.pieces)[:, self.columns :].T[: len(self.input_names)]
         ranges = [(float(x.min()), float(x.max())) for x in given]
         parameters = dict(zip(self.input_names, ranges, strict=True))
-        cycles = {"period": self.period, "angles": self.angles}
+        cycles: dict[str, Any] = {"period": self.period, "angles": self.angles}
         self.space = Space.of(self.dim, names=names[: self.dim], parameters=parameters, **cycles)
         long_enough = (x for x in self.pieces if len(x) >= lead)
         self.trajectories = [torch.from_numpy(stacked(x.numpy(), lead, timed)) for x in long_enough]
@@ -166,7 +166,7 @@ class Recorded(System):
             row = [*_given_names(names, names), *inputs]
             names = _lagged(row, (dim + len(inputs)) // len(row))[:dim]
         fitting = names if names and len(names) == dim else None
-        cycles = {key: parameters.get(key) for key in ("period", "angles")}
+        cycles: dict[str, Any] = {key: parameters.get(key) for key in ("period", "angles")}
         return System(Absent(), dim, space=user_space(dim, fitting, vary=inputs, **cycles))
 
 

@@ -84,10 +84,10 @@ def skill(run: Findings) -> Figure:
     left.semilogy(shares[: 3 * count + 1].clip(1e-8), color=REFERENCE)
     left.plot(count, max(shares[count], 1e-8), "o", color=run.colour, label="the model's")
     left.set(xlabel="modes", ylabel="share of the held-out variance left out")
-    looks = {"learned": look_of(run, "learned"), "linear": {"color": BASELINE, "linestyle": "--"}}
-    for side, look in looks.items():
+    linear: dict[str, object] = {"color": BASELINE, "linestyle": "--", "label": "linear model"}
+    for side, look in {"learned": look_of(run, "learned"), "linear": linear}.items():
         errors, dt = np.r_[0, run[f"modes/{side}_errors"]], run.config["system"]["dt"]
-        right.plot(dt * np.arange(len(errors)), errors, **{"label": "linear model"} | look)
+        right.plot(dt * np.arange(len(errors)), errors, **look)
     longest = 4 * max(run["modes/learned_horizon"], run["modes/linear_horizon"], dt)
     right.axhline(USEFUL, color=REFERENCE, linewidth=0.6, linestyle=":")
     right.set(xlabel="lead", ylabel="error, in spreads of the state", ylim=(0, 1.6))

@@ -122,7 +122,8 @@ class Smoother:
         return _cost(self._misses(rows)) + _cost(self._kicks(rows)) + usual
 
     def _solve(self, rows: ndarray) -> tuple[ndarray, ndarray]:
-        system, identity = BandedSystem(*rows.shape, self.steps.span), np.eye(rows.shape[1])
+        count, columns = rows.shape
+        system, identity = BandedSystem(count, columns, self.steps.span), np.eye(columns)
         slopes, self._whitening = self.steps.linearised(rows, self.tie * self.spread)
         kicks = self._kicks(rows)
         slopes *= (trust := _trust(kicks))[..., None]

@@ -46,7 +46,8 @@ class Coefficients(Coordinates):
         count = None if "system.reduce" in settings.automatic else section.reduce
         most = max(settled[..., 0].size // STEPS_A_MODE, 1)
         layout, runs = system.view.layout, list(settled)
-        modes, found = find_modes(runs, layout, count, *system.mesh, most, progress)
+        weights, nodes = system.mesh
+        modes, found = find_modes(runs, layout, count, weights, nodes, most, progress)
         tell(progress, describe_modes(modes))
         extras = settled[..., d:] if settled.shape[2] > d else np.empty((*settled.shape[:2], 0))
         rows = np.concatenate([np.array(found), extras], 2)

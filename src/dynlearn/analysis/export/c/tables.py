@@ -32,11 +32,11 @@ def _gated_matrices(layers: Layers) -> tuple[ndarray, ndarray]:
     """
     first, last = layers.matrices
     forms = np.vstack([first[0] + first[1], first[2:]]).reshape(len(first) - 1, 3, -1)
-    is_linear = ~forms[1:, 1:].any((0, 1))
+    is_linear = np.logical_not(np.count_nonzero(forms[1:, 1:], axis=(0, 1)))
     is_linear[0] = False  # C has no empty arrays
     a, b, c = forms[..., is_linear].swapaxes(0, 1)
     linear = (a * b[0] * np.tanh(c[0])) @ last[1:][is_linear]
-    spare = (0, -np.sum(~is_linear) % PANEL)
+    spare = (0, -int(np.sum(~is_linear)) % PANEL)
     products = np.pad(forms[..., ~is_linear], ((0, 0), (0, 0), spare))
     weights = np.pad(last[1:][~is_linear], (spare, (0, 0)))
     return products.reshape(len(forms), -1), np.vstack([last[0] + linear[0], weights, linear[1:]])
