@@ -6,6 +6,8 @@ defaults:
 system:
   kind: program
   command: null       # its words, as [./solver,"{input}","{output}"]; with no {input}, a pipe
+  tangent: null       # the words of its tangent-linear model, with "{direction}" beside "{input}"
+  adjoint: null       # and of its adjoint
   format: text        # of the states: text, raw, npy or netcdf
   returns: step       # the state one dt later, or rhs for du/dt
   args: null          # values for the words, by name

@@ -8,6 +8,7 @@ system:
   field: null         # file.py:function, rhs(t, u) as for solve_ivp
   jac: null           # jac(t, u), as for solve_ivp
   tangent: null       # tangent(t, u, w), the product J(u)·w
+  adjoint: null       # the same with the Jacobian's transpose
   known: null         # a part of the field, in PyTorch; only the rest is learned
   vectorized: false   # as for solve_ivp: the field takes [d, n] arrays
   tfirst: null        # false is f(u, t), as for odeint; null goes by the parameters' names

@@ -14,6 +14,7 @@ system:
   timeout: null       # seconds that a worker may take over a call; null is a hundred usual calls
   grid: auto          # found from the shape of u0 and a few steps; null is no grid
   reduce: if_large    # auto for a large state in which no structure is found
+  derivatives: auto   # given, or differences if those that it gives are only approximate
   lattice: auto       # the coordinates are equivalent sites of a ring
   learn_as: auto      # field, or map if it is stiff or if no field fits its steps
 

@@ -24,6 +24,7 @@ PLACEHOLDERS = {
     "system.reduce": None,
     "evaluation.members": 16,
     "system.learn_as": "field",
+    "system.derivatives": "given",
     "system.delays": None,
     "model.name": "mlp",
     "model.reason": None,

@@ -50,6 +50,7 @@ class SystemSettings(Section):
     time_scale: Positive | None
     dim: Annotated[Count | None, Limit(10**10)] = None
     stiff: bool = False
+    derivatives: Literal["given", "differences"] = "given"
     learn_as: Literal["field", "map"] = "field"
     delays: Annotated[Count | None, Limit(10**5)] = None
     spacing: Annotated[float, Field(ge=1)] = 1.0

@@ -20,6 +20,7 @@ CODE_KEYS = (
     "system.step",
     "system.jac",
     "system.tangent",
+    "system.adjoint",
     "system.known",
     "system.command",
     "system.url",

@@ -21,7 +21,16 @@ from dynlearn.systems.base import System
 # A perturbed segment that moves this many times farther than any nominal one has blown up.
 RUNAWAY = 1e3
 # For each order of derivative, the ends of the keys of which a batch must hold one.
-NEEDED = (("",), ("/actions", "/jacobian"), ("/hessian",))
+PRODUCTS = ("actions", "reactions")  # J·w, and Jᵀw
+NEEDED = (("",), ("/actions", "/reactions", "/jacobian"), ("/hessian",))
+
+
+def takes_reactions(system: System) -> bool:
+    """Whether a `system`'s Jacobian is matched by products Jᵀw, each one call of its adjoint."""
+    if system.simulator is None or not system.simulator.by_adjoint:
+        return False
+    one_call = system.is_map or not system.stepping.discrete
+    return one_call and system.known is None and system.space.basis is None
 
 
 @dataclass(frozen=True)
@@ -122,7 +131,13 @@ class Objective:
         points = states[..., : space.read].flatten(0, 1)
         order, k = self.method.order(branch), self.method.directions
         found = {}
-        if order == 1 and k is not None:
+        if order == 1 and k is not None and takes_reactions(self.system):
+            assert self.system.simulator is not None
+            weights = draw_directions((len(points), k, space.dim), generator).to(points)
+            weights /= 1 if self.units is None else self.units.scale[: space.dim].to(points)
+            reactions = self.system.simulator.reactions(points, weights)[..., : space.perturbed]
+            found = {"directions": weights, "reactions": reactions}
+        elif order == 1 and k is not None:
             signs = draw_directions((len(points), k, space.perturbed), generator)
             directions = self._physical(signs, points)
             actions = self.probe.actions(reference, points, directions)
@@ -174,7 +189,7 @@ class Objective:
     def derivative_residuals(self, branch: str, batch: Batch) -> list[Residual]:
         """The errors of the Jacobians, and then of any Hessians, on a `branch` of a `batch`."""
         space, units, ours = self.system.space, self.units, self.compared[0]
-        keys = [x for x in ("actions", "jacobian", "hessian") if f"{branch}/{x}" in batch]
+        keys = [x for x in (*PRODUCTS, "jacobian", "hessian") if f"{branch}/{x}" in batch]
         wanted = [batch[f"{branch}/{key}"] for key in keys]
         shape, size = wanted[0].shape[:2], space.perturbed
         points = batch[branch][: shape[0], : shape[1], : space.read].flatten(0, 1)
@@ -182,6 +197,9 @@ class Objective:
             learned = [
                 self.probe.actions(ours, points, batch[f"{branch}/directions"].flatten(0, 1))
             ]
+        elif keys == ["reactions"]:
+            jacobians = ours.derivatives(points, 1)[0][:, : space.dim, :size]
+            learned = [batch[f"{branch}/directions"].flatten(0, 1) @ jacobians]
         else:
             learned = self.probe.derivatives(ours, points, len(keys))
         width = min(size, self.probe.width(size)) if self.method.mean_over == "stencil" else size
@@ -191,11 +209,11 @@ class Objective:
             if units is not None:
                 time = units.time / self.system.stepping.time_span(self.integrator.dt)
                 scale = units.scale[:size].to(error)
-                by_action = key == "actions"
-                error = time * (
-                    error / scale if by_action else self.probe.standardise(error, scale)
-                )
-            rows = error.numel() if key == "actions" else len(points) * size
+                if key in PRODUCTS:
+                    error = time * (error / scale if key == "actions" else error * scale)
+                else:
+                    error = time * self.probe.standardise(error, scale)
+            rows = error.numel() if key in PRODUCTS else len(points) * size
             count = rows * width ** (2 if key == "hessian" else 1)
             found.append(Residual(error.unflatten(0, shape), count))
         return found

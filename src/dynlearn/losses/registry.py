@@ -8,11 +8,12 @@ from pydantic import TypeAdapter, ValidationError
 
 from dynlearn.errors import UserError
 from dynlearn.losses.paper import PAPER
+from dynlearn.losses.rivals import RIVALS
 from dynlearn.losses.term import BRANCHES, ORDERS, LossTerm, named
 from dynlearn.systems.simulators.code import describe
 
 # By the NAME in `method.terms.NAME`.
-LOSSES: dict[str, type[LossTerm]] = dict(PAPER)
+LOSSES: dict[str, type[LossTerm]] = PAPER | RIVALS
 TAKEN = (*PAPER, "total", "lr", "grad_norm")  # these are logged as `train/NAME` already
 
 
@@ -23,7 +24,7 @@ def term_class(name: str) -> type[LossTerm]:
         remedy = f"Set method.alpha_{name} for the paper's term, or give" if weighted else "Give"
         raise UserError(f"method.terms.{name}: that name is taken. {remedy} yours another name.")
     if name not in LOSSES:
-        registered = ", ".join(x for x in LOSSES if x not in TAKEN) or "only the paper's terms"
+        registered = ", ".join(x for x in LOSSES if x not in TAKEN)
         raise UserError(
             f"method.terms.{name}: no such term is registered. There are: {registered}. Name the "
             f'file that sets dynlearn.LOSSES["{name}"], as plugins=[terms.py].'

@@ -19,6 +19,7 @@ from dynlearn.dynamics.base import Dynamics
 from dynlearn.dynamics.sampling import generator_for, spread_evenly
 from dynlearn.errors import UserError, notice
 from dynlearn.losses import Batch, Objective
+from dynlearn.losses.objective import takes_reactions
 from dynlearn.progress import Progress, silent, tell
 from dynlearn.sampling import extent, proxy
 from dynlearn.sampling.auto import budget, diagnoses, scales
@@ -185,14 +186,16 @@ class ActiveLearning(Explored):
 
     def _with_affordable_terms(self, calibration: Calibration) -> Calibration:
         """A call at a new perturbed state buys more than one that is spent on a difference."""
-        if budget.calls_per_jvp(calibration.problem, calibration.settings, 1) <= 1:
+        problem = calibration.problem
+        cheap = budget.calls_per_jvp(problem, calibration.settings, 1) <= 1
+        if cheap or (takes_reactions(problem.reference) and not problem.space.parameters):
             return calibration
         if "method.alpha_mcjac" in calibration.automatic:
             tell(
                 self.progress,
-                "The simulator gives no derivatives (system.jac or system.tangent), so the model "
-                "is fitted to its values at perturbed states: the paper's mc term, without mcjac's "
-                "Jacobians.",
+                "The simulator gives no exact derivatives (system.jac, tangent or adjoint), so the "
+                "model is fitted to its values at perturbed states: the paper's mc term, without "
+                "mcjac's Jacobians.",
             )
         return calibration.with_values({"method.alpha_mcjac": 0})
 

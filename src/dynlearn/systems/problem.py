@@ -63,6 +63,13 @@ class Problem:
         simulator = self.simulator
         return replace(self, simulator=simulator and simulator.tuned(scale, simulator.serial))
 
+    def by_differences(self) -> "Problem":
+        """With the simulator's own derivatives set aside."""
+        simulator = copy.copy(self.simulator)
+        if simulator is not None:
+            simulator.trusted = False
+        return replace(self, simulator=simulator)
+
     def advanced_by(self, integrator: Integrator, stepping: Stepping | None = None) -> "Problem":
         """With another `integrator` and `stepping`. An implicit solver's steps are learned."""
         simulator = self.simulator and self.simulator.tuned(

@@ -8,6 +8,7 @@ from dynlearn.dynamics.integrator import Integrator
 from dynlearn.errors import UserError
 from dynlearn.losses import Method
 from dynlearn.losses.method import Weighted
+from dynlearn.losses.objective import takes_reactions
 from dynlearn.losses.registry import make_term
 from dynlearn.models import model_class
 from dynlearn.systems.problem import Problem
@@ -109,6 +110,8 @@ def derivative_calls(problem: Problem, settings: Settings, order: int) -> float:
     d = problem.space.perturbed
     k = d if order == 2 else settings.method.directions or d
     jacobians = (0, 1, 2 * d + 1)[max(order, 0)]  # a Hessian is a central difference of them
+    if order == 1 and settings.method.directions and takes_reactions(problem.reference):
+        return k + 2 * len(problem.space.parameters)
     return jacobians * calls_per_jvp(problem, settings, k)
 
 

@@ -57,6 +57,7 @@ def first_estimates(problem: Problem, model: type[Model], precise: bool) -> Conf
         "data.pool": 32_768,
         "data.calls": None,
         "data.batch_size": batch_size(problem.space, model),
+        "system.derivatives": "given",
         "system.lattice": model.local,
         "model.keeps_mean": False,
         "model.input_scale": 2,

@@ -47,7 +47,10 @@ def choose_stepping(
 
     few = spread_evenly(torch.from_numpy(pilot.states), max(count // 8, 3))
     directions = scale * normal(generator, len(few), 2, len(scale))
-    problem.simulator.verify(few, directions, STEPS_A_PERIOD * dt)
+    exact = problem.simulator.verify(few, directions, STEPS_A_PERIOD * dt)
+    values["system.derivatives"] = "given" if exact else "differences"
+    if calibration.with_values(values).settings.system.derivatives == "differences":
+        problem = problem.by_differences()
     if stiff:
         problem = problem.advanced_by(steps.implicit_integrator(dt, 1, scale))
     elif section.learn_as == "map" and not problem.is_map:
@@ -120,6 +123,7 @@ def stepped_as_set(problem: Problem, settings: Settings) -> Problem:
             "system.learn_as=field: a stiff field is learned by its step. Leave it out, or add "
             "system.stiff=false."
         )
+    problem = problem.by_differences() if section.derivatives == "differences" else problem
     if problem.simulator is not None and section.scale is not None:
         scale = problem.space.full_scale(given_scale(settings, problem.space.dim))
         problem = problem.with_scale(scale)

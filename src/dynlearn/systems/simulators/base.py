@@ -20,6 +20,7 @@ from dynlearn.systems.simulators.states import Layout, dense
 MISHAPS = (OSError, MemoryError, EOFError, subprocess.SubprocessError, BrokenExecutor)
 # A call has hung if it takes a hundred times as long as usual, and at least half a minute.
 LEAST_TIMEOUT, TIMEOUT_CALLS = 30, 100
+DIRECTED = ("tangent", "adjoint")  # the derivatives that act on a direction
 
 
 class Mishap(str):
@@ -66,8 +67,8 @@ class Simulator(ABC):
         external: A trait: it runs outside Python. It then keeps to `system.timeout` by itself, and
             its first calls show how many digits it prints.
         batch_axis: A trait: `value` takes many states, stacked along this axis. None takes one.
-        given: A trait: `"jac"` if it implements `jacobian`, and `"tangent"` if `jvp`. Otherwise
-            its derivatives are finite differences.
+        given: A trait: `"jac"` if it implements `jacobian`, `"tangent"` if `jvp`, and `"adjoint"`
+            if `vjp`. Otherwise its derivatives are finite differences.
     """
 
     layout: Layout
@@ -106,6 +107,10 @@ class Simulator(ABC):
 
     def jvp(self, t: float, u: np.ndarray, w: np.ndarray, parameters: list[float]) -> Any:
         """The Jacobian at one state times the direction `w`, in the shape of `u`."""
+        raise NotImplementedError
+
+    def vjp(self, t: float, u: np.ndarray, w: np.ndarray, parameters: list[float]) -> Any:
+        """The Jacobian's transpose at one state times `w`, in the shape of `u`."""
         raise NotImplementedError
 
     def as_function(self, parameters: list[float]) -> Callable[[Any, np.ndarray], Any]:
@@ -151,8 +156,9 @@ class Simulator(ABC):
         t, axis = own_time if t is None else t, self.batch_axis
         if question == "jac":
             return self.jacobian(t, u, parameters)
-        if question == "tangent":
-            return self.jvp(t, u, self.layout.shaped(rows[self.full :]), parameters)
+        if question in DIRECTED:
+            product = self.jvp if question == "tangent" else self.vjp
+            return product(t, u, self.layout.shaped(rows[self.full :]), parameters)
         if axis is not None:
             u = np.moveaxis(u[None] if rows.ndim == 1 else u, 0, axis)
         value = self.value(t, u, parameters)
@@ -173,8 +179,8 @@ class Simulator(ABC):
         """Call the simulator on flat rows, which is the form that workers and the store use.
 
         Args:
-            question: `"value"`, `"jac"`, `"tangent"`, or `"timed"` for a value at any time.
-            rows: Full states, `[n, full]`. For `"tangent"` a direction follows each, and for
+            question: `"value"`, one of `given`, or `"timed"` for a value at any time.
+            rows: Full states, `[n, full]`. For one of `DIRECTED` a direction follows each, and for
                 `"timed"` a time, which is not wrapped into the period.
 
         Returns:

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from dynlearn.dynamics.fields import hessian_by_differences
 from dynlearn.errors import UserError, notice
-from dynlearn.systems.simulators.base import is_mishap
+from dynlearn.systems.simulators.base import DIRECTED, is_mishap
 from dynlearn.systems.simulators.code import NoRoom, describe
 from dynlearn.systems.simulators.counted import (
     AGREEMENT,
@@ -15,12 +15,14 @@ from dynlearn.systems.simulators.counted import (
     SINGLE,
     CountedField,
     generic_state,
+    median_ratio,
 )
 from dynlearn.systems.simulators.printing import HELPFUL_DIGITS, Printing
 from dynlearn.systems.simulators.states import dense
 
 # A solver that only remembers a step size or a first guess changes a step by less than this share.
 MEMORY_SHARE = 1e-4
+PLAINLY_WRONG = 0.5  # a relative error that no approximation has, and a sign or a transpose does
 FINE_INTEGERS = 1e5  # values beyond this lose too little by being whole numbers to matter
 MORE_DRAWS = 48  # of a stochastic step that seems to repeat itself, or to move in whole numbers
 
@@ -60,34 +62,62 @@ class BlackBox(CountedField):
         values = self._completed(rows, self.caller.ask("value", rows))
         return torch.from_numpy(values).to(u).reshape(u.shape)
 
+    @property
+    def _forward_derivative(self) -> str | None:
+        """The first of its own derivatives that gives J·w, if there is one and it is trusted."""
+        return next((x for x in self.code.given if x != "adjoint" and self.trusted), None)
+
+    @property
+    def by_adjoint(self) -> bool:
+        return self.trusted and self.code.given == ("adjoint",)
+
+    def _source(self, k: int) -> str | None:
+        """What gives k products J·w for the fewest calls. None is finite differences."""
+        whole_is_cheaper = self.by_adjoint and self.space.dim <= 2 * k
+        return "adjoint" if whole_is_cheaper else self._forward_derivative
+
     def jvp(self, z: Tensor) -> Tensor:
-        if z.shape[1] > 1 and not self.code.given:
+        if z.shape[1] > 1 and not self._source(z.shape[1] - 1):
             return self.differences(z[:, 0], z[:, 1:], with_values=True).to(z)
         u, w, values = z[:, 0], z[:, 1:], self.forward(z[:, :1])
         return torch.cat([values, self.actions(u, w)], 1) if w.shape[1] else values
 
+    def _products(self, question: str, u: Tensor, w: Tensor) -> Tensor:
+        """The simulator's own `"tangent"` or `"adjoint"`, for `[n, k, dim]` directions."""
+        rows = torch.cat([u[:, None].expand(-1, w.shape[1], -1), w], 2)
+        return self._ask(question, rows.flatten(0, 1)).unflatten(0, w.shape[:2])
+
     def _by(self, given: str, u: Tensor, w: Tensor) -> Tensor:
-        """J·w from the simulator's own `"jac"` or `"tangent"`."""
+        """J·w from one of the simulator's own derivatives."""
         d = self.space.dim
         if given == "jac":
             actions = w[..., :d] @ self._ask("jac", u).unflatten(1, (d, d)).mT
+        elif given == "adjoint":
+            rows = self._products(given, u, torch.eye(d).to(u).expand(len(u), d, d))
+            actions = w[..., :d] @ rows.mT
         else:
-            rows = torch.cat([u[:, None].expand_as(w), w[..., :d]], 2)
-            actions = self._ask("tangent", rows.flatten(0, 1)).unflatten(0, w.shape[:2])
+            actions = self._products(given, u, w[..., :d])
         actions = pad(actions, (0, w.shape[2] - d))
         if self.space.parameters:  # the user's derivatives are in the state alone
             actions = actions + self.differences(u, pad(w[..., d:], (d, 0))).to(u)
         return actions
 
     def actions(self, u: Tensor, w: Tensor) -> Tensor:
-        given = self.code.given
-        return self._by(given[0], u, w) if given else self.differences(u, w).to(u)
+        source = self._source(w.shape[1])
+        return self._by(source, u, w) if source else self.differences(u, w).to(u)
+
+    def reactions(self, u: Tensor, w: Tensor) -> Tensor:
+        space, found = self.space, [self._products("adjoint", u, w)]
+        if space.parameters:
+            along = torch.eye(space.full).to(u)[space.varied].expand(len(u), -1, -1)
+            found.append(w @ self.differences(u, along).to(u)[..., : space.dim].mT)
+        return pad(torch.cat(found, 2), (0, space.forced))
 
     def calls_per_jvp(self, k: int) -> int:
-        by_differences = 2 * k
-        in_state = 1 if "jac" in self.code.given else k
+        by_differences, source = 2 * k, self._source(k)
+        in_state = {"jac": 1, "tangent": k, "adjoint": self.space.dim}
         in_parameters = by_differences if self.space.parameters else 0
-        return in_state + in_parameters if self.code.given else by_differences
+        return in_state[source] + in_parameters if source else by_differences
 
     def derivatives(self, u: Tensor, order: int) -> list[Tensor]:
         found = super().derivatives(u, 1)
@@ -96,15 +126,38 @@ class BlackBox(CountedField):
             found.append(hessian_by_differences(self, u, share * self.scale.to(u.device)))
         return found
 
-    def check_derivatives(self, u: Tensor, w: Tensor) -> None:
+    def _errors(self, given: str, u: Tensor, w: Tensor, expected: Tensor) -> Tensor:
+        """Of one of its own derivatives along `w`, in scales, from what was `expected` there."""
+        if given != "adjoint":
+            return self._by(given, u, w) / self.scale - expected
+        # The dot-product test. With random weights, it has the size of the error of J·w.
+        d = self.space.dim
+        weights = (w / self.scale)[..., :d].roll(1, 0)
+        claimed = (self.reactions(u, weights / self.scale[:d]) * w).sum(2)
+        return claimed - (weights * expected[..., :d]).sum(2)
+
+    def check_derivatives(self, u: Tensor, w: Tensor) -> bool:
+        exact, d = True, self.space.dim
         for given in self.code.given:
-            error = self.disagreement(u, w, self._by(given, u, w))
-            if not error <= AGREEMENT * (1 if self.rounding == DOUBLE else 20):
+            expected = self.differences(u, w) / self.scale
+            errors = self._errors(given, u, w, expected)
+            error = median_ratio(errors, expected)
+            if error <= AGREEMENT * (1 if self.rounding == DOUBLE else 20):
+                continue
+            # A short step's Jacobian is near the identity, and so is that of any wrong one.
+            informative = (expected - self.steps * w / self.scale)[..., :d]
+            differs = f"system.{given} differs from finite differences of {self.key} by {error:.2g}"
+            if not (error <= PLAINLY_WRONG and median_ratio(errors, informative) <= PLAINLY_WRONG):
                 raise UserError(
-                    f"system.{given} differs from finite differences of {self.key} by {error:.2g} "
-                    f"(relative). Row i must hold the derivatives of component i. Mend it, or "
-                    f"leave system.{given} out."
+                    f"{differs} (relative). Row i of the Jacobian must hold the derivatives of "
+                    f"component i. Mend it, or leave system.{given} out."
                 )
+            exact = False
+            notice(
+                f"{differs} (relative), so it is approximate. A model that matched it would share "
+                "that error, so it is used only with system.derivatives=given."
+            )
+        return exact
 
     def inspect(self, start: np.ndarray, dt: float) -> None:
         """Make the first few calls: whether they work, how they round, and whether t matters.
@@ -117,7 +170,7 @@ class BlackBox(CountedField):
         if self.code.stochastic:
             return self._inspect_noise(start)
         for given in self.code.given:
-            row = np.append(start, np.ones(d)) if given == "tangent" else start
+            row = np.append(start, np.ones(d)) if given in DIRECTED else start
             self._try(f"system.{given}", given, row)
         state = generic_state(start, self.space)
         state[:d] = state[:d].astype(np.float32)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dynlearn.errors import UserError
 from dynlearn.systems.simulators import spot_check
-from dynlearn.systems.simulators.base import Mishap, Simulator, is_mishap
+from dynlearn.systems.simulators.base import DIRECTED, Mishap, Simulator, is_mishap
 from dynlearn.systems.simulators.call_count import CallCount
 from dynlearn.systems.simulators.code import NoRoom, describe
 from dynlearn.systems.simulators.fingerprint import UNKNOWN
@@ -203,7 +203,7 @@ class Caller:
 
     def _length(self, question: str) -> int:
         """Of this simulator's stored rows."""
-        further = {"tangent": self.simulator.layout.dim, "timed": 1}.get(question, 0)
+        further = self.simulator.layout.dim if question in DIRECTED else question == "timed"
         return self.simulator.full + further + self.simulator.width(question)
 
     def _fits(self, file: SampleFile) -> bool:

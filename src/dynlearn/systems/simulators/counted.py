@@ -44,10 +44,11 @@ class CountedField(Field):
         printing: Its digits, if it prints too few.
         differentiable: Whether autograd sees into it.
         counts: The coordinates that a stochastic step moves by whole numbers.
+        trusted: Whether any derivatives that it gives are used.
     """
 
     serial = False
-    differentiable = True
+    differentiable = trusted = True
     counts: tuple[int, ...] = ()
     printing: Printing | None = None
 
@@ -131,8 +132,7 @@ class CountedField(Field):
     def disagreement(self, u: Tensor, w: Tensor, claimed: Tensor) -> float:
         """The median relative difference from finite differences, which forgives a kink."""
         expected = self.differences(u, w) / self.scale
-        error = (claimed / self.scale - expected).flatten(1).norm(dim=1)
-        return float((error / expected.flatten(1).norm(dim=1).clamp(min=1e-300)).nanmedian())
+        return median_ratio(claimed / self.scale - expected, expected)
 
     def check_time(self, state: np.ndarray, dt: float, again: bool = False) -> None:
         """Raise if t matters at this full state, other than with the declared period.
@@ -161,24 +161,44 @@ class CountedField(Field):
         each = (time.perf_counter() - began) / max(self.call_count.calls - before, 1)
         self.call_count.seconds_a_call = min(self.call_count.seconds_a_call or each, each)
 
-    def verify(self, u: Tensor, w: Tensor, period: float) -> None:
+    def verify(self, u: Tensor, w: Tensor, period: float) -> bool:
         """Check the user's code on the attractor: its derivatives, and that t does not matter.
 
         Args:
             u: Full states, `[n, full]`.
             w: Directions in which to check the derivatives, `[n, k, full]`.
             period: The length of a typical oscillation.
+
+        Returns:
+            Whether any derivatives that it gives are exact.
         """
-        self.check_derivatives(u, w)
+        exact = self.check_derivatives(u, w) is not False
         for state in spread_evenly(u, 3):
             self.check_time(state.numpy(), period / STEPS_A_PERIOD, again=True)
+        return exact
 
-    def check_derivatives(self, u: Tensor, w: Tensor) -> None:
-        """Raise if a derivative that the user gave differs from finite differences."""
+    def check_derivatives(self, u: Tensor, w: Tensor) -> bool | None:
+        """Raise if a derivative is plainly wrong. False says that one is only approximate."""
+        return None
+
+    @property
+    def by_adjoint(self) -> bool:
+        """Whether it gives products with the Jacobian's transpose, and no other derivative."""
+        return False
+
+    def reactions(self, u: Tensor, w: Tensor) -> Tensor:
+        """Jᵀw `[n, k, full]` at `[n, full]` states, for `[n, k, dim]` w, if `by_adjoint`."""
+        raise NotImplementedError
 
     def calls_per_jvp(self, k: int) -> int:
         """The calls that k Jacobian-vector products at one state cost."""
         return k
+
+
+def median_ratio(errors: Tensor, sizes: Tensor) -> float:
+    """The median over states of the norm of their `errors` over that of their `sizes`."""
+    lengths = sizes.flatten(1).norm(dim=1).clamp(min=1e-300)
+    return float((errors.flatten(1).norm(dim=1) / lengths).nanmedian())
 
 
 def generic_state(state: np.ndarray, space: Space) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Simulators that are Python functions on NumPy arrays: a field, a step and a map."""
 
 import copy
+import dataclasses
 import sys
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dynlearn.errors import UserError
-from dynlearn.systems.simulators.base import Simulator
+from dynlearn.systems.simulators.base import DIRECTED, Simulator
 from dynlearn.systems.simulators.code import load_function
 from dynlearn.systems.simulators.fingerprint import fingerprint_of
 from dynlearn.systems.simulators.signature import Arguments, Call, Given
@@ -21,6 +22,7 @@ class NumPyFunction(Simulator):
     Attributes:
         jac: Gives the Jacobian, from the same arguments as the main function.
         tangent: Gives the Jacobian times a direction, which follows the state.
+        adjoint: Gives the Jacobian's transpose times a direction, likewise.
         vectorized: The main function takes many states: a field's in columns, a step's in rows.
         args: Further arguments, as a list or by name.
     """
@@ -29,6 +31,7 @@ class NumPyFunction(Simulator):
     tangent: Any = None
     vectorized: bool = False
     args: Any = None
+    adjoint: Any = dataclasses.field(default=None, kw_only=True)
 
     def load(self, function: Any, tfirst: bool | None = None) -> None:
         """Find the user's functions, and work out how each is called."""
@@ -36,9 +39,9 @@ class NumPyFunction(Simulator):
             raise UserError(f"system.vectorized={self.vectorized}: use true or false.")
         arguments = Arguments(self.args, tfirst, self.varied)
         calls = {"value": self._bind(arguments, self.key, load_function(self.key, function))}
-        self.given = tuple(x for x in ("jac", "tangent") if getattr(self, x) is not None)
+        self.given = tuple(x for x in ("jac", *DIRECTED) if getattr(self, x) is not None)
         for name in self.given:
-            key, directed = f"system.{name}", name == "tangent"
+            key, directed = f"system.{name}", name in DIRECTED
             derivative = load_function(key, getattr(self, name))
             try:
                 calls[name] = self._bind(arguments, key, derivative, directed)
@@ -61,6 +64,9 @@ class NumPyFunction(Simulator):
 
     def jvp(self, t: float, u: np.ndarray, w: np.ndarray, parameters: list[float]) -> Any:
         return self.calls["tangent"](t, u, w, parameters)
+
+    def vjp(self, t: float, u: np.ndarray, w: np.ndarray, parameters: list[float]) -> Any:
+        return self.calls["adjoint"](t, u, w, parameters)
 
     def fingerprint(self) -> str:
         calls = [(x.function, x.positional, x.keywords) for x in self.calls.values()]

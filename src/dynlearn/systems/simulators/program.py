@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dynlearn.errors import UserError, notice
+from dynlearn.systems.simulators.base import DIRECTED
 from dynlearn.systems.simulators.code import NO_ROOM, CallFailed, NoRoom
 from dynlearn.systems.simulators.external import External, too_late
 from dynlearn.systems.simulators.fingerprint import fingerprint_of
@@ -35,10 +36,14 @@ class Program(External):
         command: The program and its arguments. `{input}`, `{output}`, `{t}`, `{dt}` and the names
             in `args` and `varied` are filled in.
         format: Of the states: a name in `FORMATS`.
+        tangent: The command of its tangent-linear model, which also has the word `{direction}`.
+        adjoint: That of its adjoint, likewise.
     """
 
     command: Any = None
     format: str = "text"
+    tangent: Any = None
+    adjoint: Any = None
 
     key = "system.command"
     reserved = (*External.reserved, "input", "output")
@@ -51,6 +56,8 @@ class Program(External):
             raise UserError(f"system.format={self.format}: choose from {', '.join(FORMATS)}.")
         if self.format == "netcdf" and self.layout.is_complex:
             raise UserError("system.format=netcdf has no complex numbers. Use text, raw or npy.")
+        self.given = tuple(name for name in DIRECTED if getattr(self, name) is not None)
+        self.derivatives = {name: self._derivative(name) for name in self.given}
         self.words = Words(self.command)
         self.args = self.words.with_files_of(self.args)
         self._check_places(self.words.places)
@@ -58,6 +65,19 @@ class Program(External):
         self._patience: float | None = PATIENCE  # None once the program has been seen to flush
         self._ends_numbers = self._rewrites = False  # its habits, as its answers so far show them
         self.__setstate__({})
+
+    def _derivative(self, name: str) -> "Derivative":
+        shared = self.layout, self.dt, self.varied, self.period, self.returns, self.args
+        try:
+            return Derivative(*shared, self.timeout, getattr(self, name), self.format)
+        except UserError as error:
+            raise UserError(str(error).replace(self.key, f"system.{name}")) from None
+
+    def jvp(self, t: float, u: np.ndarray, w: np.ndarray, parameters: list[float]) -> np.ndarray:
+        return self.derivatives["tangent"].product(t, u, w, parameters)
+
+    def vjp(self, t: float, u: np.ndarray, w: np.ndarray, parameters: list[float]) -> np.ndarray:
+        return self.derivatives["adjoint"].product(t, u, w, parameters)
 
     def _check_places(self, places: set[str]) -> None:
         known = [*self.reserved, *self.args, *self.varied]
@@ -98,7 +118,9 @@ class Program(External):
         fixed = {name: name for name in self.words.places} | self.args | {"dt": self.dt}
         words = self.words.filled(fixed | {name: name for name in self.varied})[1:]
         state = self.layout.shape, self.layout.dtype.str, self.period, self.varied
-        return fingerprint_of(words, self.words.files.digests(), self.format, self.steps, state)
+        own = fingerprint_of(words, self.words.files.digests(), self.format, self.steps, state)
+        further = {name: x.fingerprint() for name, x in self.derivatives.items()}
+        return fingerprint_of(own, further) if further else own
 
     def call(self, u: np.ndarray, values: dict[str, Any], seconds: float) -> np.ndarray:
         data = FORMATS[self.format].write(u)
@@ -122,6 +144,9 @@ class Program(External):
         try:
             paths["input"].write_bytes(data)
             os.utime(paths["input"], (time.time(), time.time() - BACKDATED))
+            if "direction" in values:
+                paths["direction"] = process.folder / f"direction{reader.suffix}"
+                paths["direction"].write_bytes(reader.write(values["direction"]))
             written = paths["input"].stat().st_mtime_ns
             process.start(self.words.filled(values | paths), self.words.files)
             if (status := process.wait(seconds)) != 0:
@@ -222,6 +247,28 @@ class Program(External):
         return CallFailed(
             f"{name} {what}{process.last_words()}\nThe call's folder is kept: {process.folder}"
         )
+
+
+class Derivative(Program):
+    """A program's tangent-linear or adjoint model, which reads a direction beside the state."""
+
+    reserved = (*Program.reserved, "direction")
+
+    def _check_places(self, places: set[str]) -> None:
+        if not {"input", "direction"} <= places:
+            raise UserError(
+                f'{self.key} needs the files of a state and a direction, as [./tlm,"{{input}}",'
+                '"{direction}","{output}"].'
+            )
+        self.args = {name: x for name, x in self.args.items() if name in places}
+        super()._check_places(places)
+
+    def product(
+        self, t: float, u: np.ndarray, w: np.ndarray, parameters: list[float]
+    ) -> np.ndarray:
+        """Its answer at the time `t` and the state `u`, for the direction `w`."""
+        values = self.named(t, parameters) | {"direction": w}
+        return self.in_time(lambda seconds: self.call(u, values, seconds))
 
 
 def _finish(pipes: list[Pipe]) -> None:

@@ -21,7 +21,7 @@ from dynlearn.errors import RunFailed, UserError, notice
 from dynlearn.systems.simulators.fingerprint import UNKNOWN
 from dynlearn.systems.simulators.store_files import GrowingFile, passing, sound_rows
 
-QUESTIONS = ("value", "jac", "tangent", "timed")
+QUESTIONS = ("value", "jac", "tangent", "adjoint", "timed")
 # One run adds samples until it has passed both. Only a cheap simulator gives more.
 MOST_BYTES, MOST_SAMPLES = 32_000_000, 20_000
 SPARE_DISK = 1_000_000_000  # bytes that a store beyond MOST_BYTES leaves free
