@@ -102,6 +102,7 @@ def test_an_approximate_tangent_is_measured_and_does_no_harm():
     np.testing.assert_allclose(model.step_jacobian(u), jacobian(u), atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_tangent_that_is_given_as_the_adjoint_is_refused():
     def swirl(u):
         return np.array([0.5 * u[0] - np.sin(2 * u[1]), 0.5 * u[1] + np.sin(2 * u[0]) + 0.3])

@@ -23,6 +23,7 @@ from dynlearn.systems.simulators.states import dense
 # A solver that only remembers a step size or a first guess changes a step by less than this share.
 MEMORY_SHARE = 1e-4
 PLAINLY_WRONG = 0.5  # a relative error that no approximation has, and a sign or a transpose does
+WHOLE_UP_TO = 8  # coordinates, for which an adjoint is checked by the whole Jacobian
 FINE_INTEGERS = 1e5  # values beyond this lose too little by being whole numbers to matter
 MORE_DRAWS = 48  # of a stochastic step that seems to repeat itself, or to move in whole numbers
 
@@ -128,11 +129,11 @@ class BlackBox(CountedField):
 
     def _errors(self, given: str, u: Tensor, w: Tensor, expected: Tensor) -> Tensor:
         """Of one of its own derivatives along `w`, in scales, from what was `expected` there."""
-        if given != "adjoint":
+        if given != "adjoint" or self.space.dim <= WHOLE_UP_TO:
             return self._by(given, u, w) / self.scale - expected
-        # The dot-product test. With random weights, it has the size of the error of J·w.
+        # The dot-product test. With random signs, it has the size of the error of J·w.
         d = self.space.dim
-        weights = (w / self.scale)[..., :d].roll(1, 0)
+        weights = (w / self.scale)[..., :d].roll(1, 0).sign()
         claimed = (self.reactions(u, weights / self.scale[:d]) * w).sum(2)
         return claimed - (weights * expected[..., :d]).sum(2)
 
