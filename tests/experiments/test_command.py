@@ -18,7 +18,7 @@ from tests.helpers import TINY, record
         ("dynlearn --help", 0, "evaluate a stored model"),
         ("dynlearn", 0, "evaluate a stored model"),
         ("dynlearn trian", 2, "invalid choice: 'trian'"),
-        ("dynlearn train --help", 0, "method: hes, jac"),
+        ("dynlearn train --help", 0, "method: dyslim, hes, jac"),
         ("dynlearn train system=lorenz", 1, "Choose system from"),
         ("dynlearn export --help", 0, "dynlearn export run="),
         ("dynlearn.train sed=1", 1, "Did you mean seed"),

@@ -3,6 +3,7 @@
 import csv
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import optuna
 import pytest
@@ -28,7 +29,11 @@ def summary():
         return list(csv.DictReader(file))
 
 
-def test_a_search_goes_on_after_a_failed_trial(studies):
+@pytest.mark.slow
+@pytest.mark.parametrize("fails_last", [False, True])
+def test_a_search_goes_on_after_a_failed_trial(fails_last, studies, monkeypatch):
+    order = SimpleNamespace(choice=min if fails_last else max)
+    monkeypatch.setattr("optuna.samplers._grid.random", order)
     line = (*SEARCH, JAC, "optimizer.lr=choice(1e30,0.02,0.001)", "hydra.sweeper.n_jobs=1")
     line += ("hydra/sweeper/sampler=grid",)
     outcome = command("train", *line)
@@ -37,6 +42,9 @@ def test_a_search_goes_on_after_a_failed_trial(studies):
     finished = [Path("study", row["run"]) for row in summary() if row["status"] == "finished"]
     scores = {config(x)["optimizer"]["lr"]: metrics(x)["heldout/jac"] for x in finished}
     assert {x.params["optimizer.lr"]: x.value for x in studies[0].trials} == scores | {1e30: None}
+    if fails_last:
+        assert "names no best one" in outcome.err
+        return
     best = yaml.safe_load(Path("study/optimization_results.yaml").read_text())
     assert best["best_value"] == min(scores.values()) and "best_value" in outcome.out
 

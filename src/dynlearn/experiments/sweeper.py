@@ -10,10 +10,12 @@ from hydra.core.utils import JobReturn, JobStatus
 from hydra.plugins.launcher import Launcher
 from omegaconf import DictConfig, OmegaConf
 
-from dynlearn.errors import RunFailed, UserError
+from dynlearn.errors import RunFailed, UserError, notice
 from dynlearn.experiments.launchers import hydra_context
 
 RunBatch = Callable[[list[list[str]]], list[Any]]  # from each job's overrides to its score
+# Optuna's grid stops its study at the last trial. The plug-in allows for that only if it succeeded.
+GRID_ENDED = "`Study.stop` is supposed to be invoked"
 
 
 class Relay(Launcher):
@@ -53,5 +55,8 @@ def drive(config: DictConfig, overrides: list[str], run_batch: RunBatch) -> None
     except (UserError, RunFailed):
         raise
     except Exception as error:
+        if GRID_ENDED in str(error):
+            notice("The grid's last trial failed, so Optuna names no best one. See summary.csv.")
+            return
         reason = " ".join(str(error).split())[:400]
         raise RunFailed(f"hydra/sweeper stopped with {type(error).__name__}: {reason}") from error

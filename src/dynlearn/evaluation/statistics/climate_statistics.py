@@ -207,6 +207,7 @@ class Coefficients(Distribution):
     """The mean W¹ of a reduced state's leading coefficients."""
 
     title, of_modes = "mean W¹ of the leading coefficients", True
+    tolerance = 0.06  # under twice what two true runs of 10,000 steps differ by
 
     def values(self, scaled: ndarray) -> list[ndarray]:
         return super().values(scaled[:, :LEADING])
