@@ -14,7 +14,7 @@ from dynlearn.evaluation.grading import (
     has_own_rollouts,
     with_nan,
 )
-from dynlearn.evaluation.statistical_checks import LEFT_OUT, OF_FORECASTS
+from dynlearn.evaluation.statistical_checks import LEFT_OUT, OF_FORECASTS, SCATTERED
 from dynlearn.optimizers.shooting.choice import FEW_MEMORIES, FEW_STEPS
 from dynlearn.sampling.auto.from_modes import STEPS_A_MODE
 from dynlearn.sampling.auto.residual import POOR_FIT
@@ -166,10 +166,15 @@ def _for_a_path(failed: set[str], metrics: Metrics, keys: Config) -> str:
 
 
 def _for_modes(metrics: Metrics, keys: Config) -> str:
-    """Empty if the modes hold the state."""
+    """Empty if the modes hold the state, and the rollouts are alike."""
     count, needed, share = (metrics[f"modes/{x}"] for x in ("count", "needed", "left_out"))
     if share <= LEFT_OUT:
-        return ""
+        found = with_nan(metrics)
+        floor, usual = (found[f"closure/mode_variances_{x}"] for x in ("floor", "reference_chance"))
+        return (floor > SCATTERED * usual) * (
+            "Its rollouts differ from one another far more than stretches of the reference do, so "
+            f"it may have an attractor of its own: try {_more_calls(keys)}, or another data.seed."
+        )
     many = needed or metrics["modes/tried"]
     cause = (
         f"The attractor needs {'about' if needed else 'over'} {many} modes to leave out "

@@ -22,6 +22,7 @@ from dynlearn.evaluation.modes import reduction
 from dynlearn.evaluation.pace import within_time
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.statistical_checks import SCATTERED
 from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.evaluation.verdict import reach_verdict
 from dynlearn.optimizers.shooting.shooting import MultipleShooting
@@ -203,4 +204,9 @@ def long_run_excess(run: Run, model: Surrogate) -> float:
     if found["failures/total"]:
         return 1e6 * found["failures/total"] / found["lyapunov/rollouts"]
     own = [x.removesuffix("_limit") for x in found if x.startswith("closure/") and "_limit" in x]
-    return max((found[key] or 0) / (found[f"{key}_limit"] or math.inf) for key in own)
+    limits = {key: found[f"{key}_limit"] or math.inf for key in own}
+    if run.system.reduces:  # a false attractor makes its rollouts scatter, which is no excuse
+        limits = {
+            k: min(x, SCATTERED * (found[f"{k}_reference_chance"] or x)) for k, x in limits.items()
+        }
+    return max((found[key] or 0) / limit for key, limit in limits.items())

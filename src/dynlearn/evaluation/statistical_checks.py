@@ -27,6 +27,7 @@ from dynlearn.evaluation.statistics.climate_statistics import STATISTICS
 FEWEST_TIMES = 50  # correlation times of the reference; with fewer, its floors are unsure too
 SHARP = 3  # tolerances that chance may reach, in a comparison that is to show agreement
 GROSS = 10  # tolerances: so large a miss is excused by the reference's scatter alone
+SCATTERED = 3  # times what the reference's own scatter allows, which no sound model's exceeds
 CLEAR = 3  # standard errors
 USEFUL = 0.9  # of the error of standing still. The best forecast of pure noise has 0.71
 STEP_TOLERANCE = 0.05  # where the state determines a step, a fit that misses more is not its law
