@@ -139,7 +139,8 @@ def test_refusals_leave_the_folder_as_it_was():
     command("train", "resume=run").is_refused("last.ckpt", "truncated")
     checkpoint.unlink()
     command("train", "resume=run").succeeds()
-    assert weights(folder) == before[folder / "model.safetensors"] and config(folder)["seed"] == 32
+    model = folder / "model.safetensors"
+    assert model.read_bytes() == before[model] and config(folder)["seed"] == 32
 
 
 def test_a_full_disk_leaves_the_previous_checkpoint_whole(monkeypatch):

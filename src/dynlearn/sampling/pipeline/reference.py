@@ -48,7 +48,10 @@ def open_reference(
             runs = _tables(name, variables, forced)
     except UserError as error:
         if str(error).startswith("No file matches"):
-            raise UserError(f"{KEY}={name}: there is no such file, from {Path.cwd()}.") from None
+            raise UserError(
+                f"{KEY}={name}: there is no such file, from {Path.cwd()}. Set {KEY} to the path "
+                "of a stored run."
+            ) from None
         cause = re.sub("`(columns|variable)`", "system.variables", str(error))
         raise UserError(f"{KEY}={name} cannot be read. {cause.replace('`path`', KEY)}") from None
     if len(runs) > 1:
