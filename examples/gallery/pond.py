@@ -36,7 +36,7 @@ def step(a):
     return react(a, h / 2)
 
 
-a = np.cos(x) + 1j * np.sin(x / 2 + y)
+a = np.cos(x) + 0.5j * np.sin(x / 2 + y)
 keys = {"system": "stepper", "system.max_calls": 3000, "system.weights": masses}
 model = dynlearn.fit(step, a, dt=0.2, overrides=keys | {"evaluation": "quick"})
 print("Verdict:", model.record.verdict["outcome"])

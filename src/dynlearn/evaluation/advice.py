@@ -173,7 +173,7 @@ def _for_modes(metrics: Metrics, keys: Config) -> str:
         floor, usual = (found[f"closure/mode_variances_{x}"] for x in ("floor", "reference_chance"))
         return (floor > SCATTERED * usual) * (
             "Its rollouts differ from one another far more than stretches of the reference do, so "
-            f"it may have an attractor of its own: try {_more_calls(keys)}, or another data.seed."
+            f"it may have an attractor of its own: try {_more_calls(keys)}, or another system.u0."
         )
     many = needed or metrics["modes/tried"]
     cause = (

@@ -24,9 +24,7 @@ from dynlearn.systems.base import System
 
 STREAM = 23  # keeps its randomness apart
 FIT_SHARE, RATE = 0.2, 5e-3  # of the steps of training, in each round; and the learning rate
-MEMBERS, EARLY_STEPS, CANDIDATES = 48, 300, 4000
-# The rollouts go on, thinned, since a false attractor may take that long to catch them.
-LATE_STEPS, LATE_EVERY = 1800, 18
+MEMBERS, ROLLOUT_STEPS, CANDIDATES = 48, 300, 4000
 FAR = 2.5  # spreads, as an RMS. A rollout that has gone beyond shows nothing more
 PREFERENCE = 4  # the power of its distance from the samples by which a state is drawn
 
@@ -79,15 +77,11 @@ class Scout:
         """The states of its rollouts from the path, each until it has gone `FAR`."""
         space, rows = self.space, torch.randperm(len(self.states), generator=self.generator)
         starts = space.with_spread_parameters(self.states[rows[:MEMBERS]], self.generator)
-        paths = self.objective.model.flow(self.objective.integrator).rollout(
-            starts, EARLY_STEPS + LATE_STEPS
-        )
+        paths = self.objective.model.flow(self.objective.integrator).rollout(starts, ROLLOUT_STEPS)
         anomalies = ((paths - self.states.mean(0)) / self.scale)[..., : space.dim]
         reach = anomalies.square().mean(2).sqrt()
         limit = max(FAR, 1.5 * float(reach[:, 0].max()))
-        moments = torch.arange(paths.shape[1])
-        kept = (moments <= EARLY_STEPS) | (moments % LATE_EVERY == 0)
-        return space.wrap_(paths[(reach <= limit).cumprod(1).bool() & kept])
+        return space.wrap_(paths[(reach <= limit).cumprod(1).bool()])
 
     @torch.no_grad()
     def strayed(self, beside: ndarray, count: int) -> ndarray:
