@@ -194,7 +194,7 @@ def make(case: str) -> Row:
 
 if __name__ == "__main__":
     cases = [f"{name}-truth-0" for name in ("pond", "beam")]
-    cases += [f"{name}-dynlearn-{seed}" for seed in range(32, 35) for name in ("pond", "beam")]
+    cases += [f"{name}-dynlearn-{seed}" for seed in range(32, 37) for name in ("pond", "beam")]
     cases += [f"{x}-{y}-32" for x in ("pond", "beam") for y in ("path", "lim", "opinf", "dmd")]
     cases += ["lake-dynlearn-32", *(f"pond-mesh-{n}_{k}" for n, k in COARSE)]
     run_rows("reduced", "python -m benchmarks.reduced", cases, make, sys.argv[1:])

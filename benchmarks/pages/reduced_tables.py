@@ -42,14 +42,30 @@ def reduced() -> Rows:
     return rows
 
 
-def reduced_cost() -> Rows:
+def _timed() -> tuple[pd.DataFrame, str]:
+    """The pond's runs, and the cheapest coarse mesh that keeps its energy and λ₁."""
     table = read("reduced").set_index("case")
     runs, truth = table[table.index.str.startswith("pond-dynlearn")], table.loc["pond-truth-0"]
     meshes = table[table.kind == "mesh"]
     keeps = abs(meshes.energy / truth.energy - 1) <= ENERGY
     keeps &= abs(meshes.lambda1 / truth.lambda1 - 1) <= EXPONENT
     sizes = [x.rpartition("-")[2] for x in meshes.index[keeps]]
-    cheapest = min(sizes, key=lambda x: runs[f"mesh_{x}_us"].mean())
+    return runs, min(sizes, key=lambda x: runs[f"mesh_{x}_us"].mean())
+
+
+def reduced_speed() -> str:
+    runs, cheapest = _timed()
+    fine, coarse = (
+        (runs[f"{x}_us"] / runs.model_us).mean() for x in ("simulator", f"mesh_{cheapest}")
+    )
+    return (
+        f"A [reduced model](docs/reduced.md#measured) of 4,000 unknowns runs {fine:.0f} times as "
+        f"fast as its simulator, and {coarse:.1f} times as fast as the coarsest mesh that would do"
+    )
+
+
+def reduced_cost() -> Rows:
+    runs, cheapest = _timed()
     nodes, substeps = cheapest.split("_")
     labels = {
         "model": "A step of `model.reduced`",

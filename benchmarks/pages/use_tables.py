@@ -7,6 +7,7 @@ import pandas as pd
 
 from benchmarks.catalogue import alike
 from benchmarks.pages.cells import Rows, estimate, plain
+from benchmarks.pages.reduced_tables import reduced_speed
 from benchmarks.published import ROOT, read
 from dynlearn.analysis.figure_style import METHODS, panels, png, styled
 
@@ -258,6 +259,7 @@ def at_a_glance() -> Rows:
             f"A stiff flow's surrogate [runs](docs/performance.md#rollouts) {1 / stiff.ratio:.0f} "
             "times as fast as LSODA",
         ],
+        ["A mesh", reduced_speed()],
     ]
 
 

@@ -17,6 +17,7 @@ from dynlearn.sampling.auto.state import Calibration
 from dynlearn.sampling.pipeline.candidates import comparable_with
 from dynlearn.sampling.pipeline.run import Run
 from dynlearn.sampling.pool import FixedPool
+from dynlearn.sampling.recorded import recorded_rows
 from dynlearn.sampling.registry import RecordedRows, Sampler, sampler_class
 from dynlearn.sampling.trajectories import StateSet, state_sets
 from dynlearn.systems.base import System
@@ -104,3 +105,7 @@ def simulate(
     system: System, starts: Tensor, integrator: Integrator, settings: Settings, progress: Progress
 ) -> tuple[StateSet, StateSet]:
     return state_sets(Flow(system, integrator, system.space), starts, settings, progress)
+
+
+def rows_of(states: StateSet, columns: int) -> list[Any]:
+    return recorded_rows(states, states.states.shape[1] // columns, 1.0, None)

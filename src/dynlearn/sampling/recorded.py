@@ -224,7 +224,7 @@ class _Planner:
     def _rows(self, delays: int | None) -> list[list[np.ndarray]]:
         system = self.system.with_delays(delays)
         sets = _held_out(system, self.records, self.settings.m, self.fifth)
-        return [rows_of(x, delays, system.interval, system.period) for x in sets]
+        return [recorded_rows(x, delays, system.interval, system.period) for x in sets]
 
     def training_rows(self, delays: int | None) -> list[np.ndarray]:
         return self._rows(delays)[0]
@@ -337,7 +337,7 @@ def _scales(system: Recorded, settings: Settings) -> Config:
     }
 
 
-def rows_of(
+def recorded_rows(
     states: StateSet, delays: int | None, dt: float, period: float | None
 ) -> list[np.ndarray]:
     """The `[rows, columns]` pieces that some states were made of.

@@ -25,7 +25,7 @@ from dynlearn.sampling.auto.budget import method_of
 from dynlearn.sampling.auto.scaling import fit_scaling
 from dynlearn.sampling.auto.stepping import integrator_of
 from dynlearn.sampling.pipeline.build import build_model
-from dynlearn.sampling.recorded import rows_of
+from dynlearn.sampling.recorded import recorded_rows
 from dynlearn.sampling.registry import Sampler
 from dynlearn.sampling.trajectories import StateSet
 from dynlearn.systems.base import System
@@ -105,7 +105,7 @@ class Run:
     def rows(self, states: StateSet) -> list[np.ndarray]:
         """The recorded `[rows, columns]` pieces that these `states` were made of."""
         section = self.settings.system
-        return rows_of(states, section.delays, section.dt, self.problem.space.period)
+        return recorded_rows(states, section.delays, section.dt, self.problem.space.period)
 
     def objective(self, model: Surrogate, method: Method | None = None) -> Objective:
         """The loss of a `model` on segments of `system.dt`, by the run's `method` or another."""
