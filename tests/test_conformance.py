@@ -147,6 +147,7 @@ def with_the_rest_slow(cases, *quick):
     return [pytest.param(case, id=name, marks=marks[name]) for name, case in cases.items()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", with_the_rest_slow(KINDS, "field", "forced stepper", "map"))
 def test_the_precise_recipe_learns_the_step(kind):
     calls = 900
@@ -180,6 +181,7 @@ def test_the_evaluation_passes_a_good_model_and_reports_its_true_error(kind):
 LOCAL_KINDS = {name: kind for name, kind in KINDS.items() if name != "umbridge"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", with_the_rest_slow(LOCAL_KINDS, "torch", "forced stepper", "wrapped map")
 )
@@ -250,6 +252,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", with_the_rest_slow(RUNS, *list(RUNS)[:4], "rows, shooting"))
 def test_each_model_sampler_and_optimiser_trains_resumes_and_steps(keys, brief_pilot):
     times = 0.2 * np.arange(300)
@@ -271,6 +274,7 @@ def test_each_model_sampler_and_optimiser_trains_resumes_and_steps(keys, brief_p
     assert weights("run") == before
 
 
+@pytest.mark.slow
 def test_every_registered_case_is_among_these():
     runs = [compose(list(keys)) for keys in RUNS.values()]
     assert {x["model"]["name"] for x in runs} >= set(MODELS)

@@ -91,6 +91,7 @@ def test_no_command_of_a_page_is_overlooked(page):
     assert len(shown) <= len(commands(page))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 @pytest.mark.parametrize(
     "page",

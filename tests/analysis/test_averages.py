@@ -74,6 +74,7 @@ def test_the_slope_of_lorenz_63_is_one(tmp_path):
     assert (tmp_path / "response.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [1.0, 1.5])
 def test_the_slope_of_a_fixed_point_inside_a_range_and_at_its_end(at):
     found = response(relaxing(lambda a: a**3, a=[1, 2]), first, "a", [1.0], at, time=4, members=32)
@@ -93,6 +94,7 @@ def hopf(u, mu):
     return grown @ [[np.cos(1), np.sin(1)], [-np.sin(1), np.cos(1)]] if u.shape[1] > 1 else grown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [-0.16, -0.07, 0, 0.1, 0.17])
 @pytest.mark.parametrize(("u0", "power"), [([0.5, 0.0], 2), ([0.5], 1)])
 def test_the_kink_of_a_hopf_point_or_a_pitchfork_is_placed_at_zero(u0, power, at):

@@ -12,6 +12,7 @@ def lorenz(t, u):
     return [10 * (u[1] - u[0]), u[0] * (28 - u[2]) - u[1], u[0] * u[1] - 8 / 3 * u[2]]
 
 
+@pytest.mark.slow
 def test_the_shortest_orbit_of_lorenz_63_is_polished_from_a_wrong_model():
     (orbit,) = periodic_orbits(make_system("lorenz63", rho=28.01), START, 1.7, lorenz)
     # Viswanath, Nonlinearity 16, 1035

@@ -48,6 +48,7 @@ def test_every_option_takes_a_step(overrides):
         assert new.isfinite().all() and not old.equal(new)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", options("sweep"))
 def test_every_study_composes(name):
     jobs = expand(study_overrides([f"sweep={name}"])[0])

@@ -79,6 +79,7 @@ def test_a_file_with_a_built_in_name_is_not_passed_over_in_silence():
         compose([SEARCHPATH, "method=jac"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "word"),
     [
@@ -101,6 +102,7 @@ def test_a_mistake_in_a_file_names_that_file(text, word):
     shown("experiment=bad").is_refused("conf/experiment/bad.yaml", word)
 
 
+@pytest.mark.slow
 def test_a_mistake_on_the_command_line_is_not_laid_to_a_file():
     write(experiment_good=GLOBAL + "seed: 1")
     for typed, word in (("seed=-1", "seed=-1"), ("sed=1", "Did you mean seed")):

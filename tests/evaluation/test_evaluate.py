@@ -46,6 +46,7 @@ def test_the_report_is_self_contained_and_holds_every_figure(lorenz63_run):
     assert page.index("kept the attractor") < page.index("<table") < page.index("<img")
 
 
+@pytest.mark.slow
 def test_evaluate_repeats_the_callbacks_from_the_cache(lorenz96_run, monkeypatch):
     fields, inner, before = [], context.roll_ensemble, contents(lorenz96_run)
     monkeypatch.setattr(context, "roll_ensemble", lambda *x: fields.append(x[-1]) or inner(*x))
@@ -83,6 +84,7 @@ def test_another_forcing_with_every_diagnostic(lorenz96_run):
     assert torch.equal(dynlearn.load("f20")(u), dynlearn.load(lorenz96_run, F=20)(u))
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_a_model_that_diverges_is_counted_and_shown(lorenz96_run):
     shutil.copytree(lorenz96_run, "wild")
@@ -113,6 +115,7 @@ def judged_circles(folder, diagnostic, tolerance):
     return dynlearn.judge(*trial, overrides=overrides, folder=folder, progress=False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 def test_outliers_are_also_given_in_the_means(brief_pilot):
     """A tolerance for λ₁ that no rollout meets makes an outlier of each."""

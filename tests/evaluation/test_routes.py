@@ -97,6 +97,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_an_exact_model_a_fault_and_too_little_evidence_are_told_apart(route):
     judge, best = ROUTES[route]
@@ -120,6 +121,7 @@ class OnGrids(MeanSquare):
         return self.climate.space.grid is not None
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_registered_statistic_reaches_the_verdict_and_the_report(route, own_registries):

@@ -28,6 +28,7 @@ def logistic(r):
     return lambda u: r * u * (1 - u)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ours", "true", "outcome"),
     [

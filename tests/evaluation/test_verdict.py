@@ -109,6 +109,7 @@ def test_what_cannot_be_told_from_zero_is_not_called_zero(spectrum, error, regim
     assert reach_verdict(AGREEING | change)["regime"] == regime
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "fault", "capped", "outcomes"),
     [
@@ -129,12 +130,14 @@ def test_planted_faults(kind, fault, capped, outcomes, monkeypatch):
     assert fault != "none" or found["regime"] == "a chaotic attractor"
 
 
+@pytest.mark.slow
 def test_a_trap_from_which_the_simulator_diverges_is_the_models_fault(monkeypatch):
     monkeypatch.setattr("dynlearn.evaluation.evidence.MOST_TRAPS", 48)
     monkeypatch.setattr("benchmarks.planted.TRAPPED_SHARE", 0.3)
     assert verdict_on("map", "rare trap", capped=False, seed=0)["outcome"] == "lost"
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_judge_takes_plain_functions_and_writes_a_report():
     def sindy(u):
@@ -154,6 +157,7 @@ def test_judge_takes_plain_functions_and_writes_a_report():
         dynlearn.judge(dynlearn.make_system("rossler"), zoo.cycle, [1, 0], 0.1)
 
 
+@pytest.mark.slow
 def test_a_model_of_data_that_is_too_fast_is_not_kept():
     times = 0.2 * np.arange(4000)
     np.savetxt("run.csv", np.c_[times, np.cos(times), np.sin(times)], delimiter=",", header="t,x,y")

@@ -201,6 +201,7 @@ def test_a_launchers_processes_know_plugins_and_what_a_script_has_registered(lau
     assert done.returncode == 0 and "2 finished" in done.stdout, done.stderr
 
 
+@pytest.mark.slow
 def test_a_stored_callback_is_built_only_when_it_is_named_again():
     timer = "callbacks.timer._target_=lightning.pytorch.callbacks.Timer"
     sweep = ("-m", *TINY, "seed=1", "hydra.sweep.dir=study")

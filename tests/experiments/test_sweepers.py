@@ -83,6 +83,7 @@ def test_a_name_that_only_a_run_can_refute_ends_the_search_at_once():
     assert len(summary()) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "word"),
     [

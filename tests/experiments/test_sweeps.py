@@ -17,6 +17,7 @@ def sweep(*overrides):
     return command("train", "-m", *TINY, *overrides, "hydra.sweep.dir=study")
 
 
+@pytest.mark.slow
 def test_failing_jobs_do_not_stop_the_others_and_are_all_listed():
     outcome = sweep("m=0,1", "optimizer.lr=1e30,0.02")
     assert outcome.status == 1 and "3 of 4 jobs failed" in outcome.err
@@ -37,6 +38,7 @@ def test_a_refused_job_has_its_swept_value_in_the_summary():
     }
 
 
+@pytest.mark.slow
 def test_a_second_time_finished_jobs_are_skipped_and_interrupted_ones_resumed():
     sweep("seed=1,2").succeeds()
     done, cut = (Path("study", row["run"]) for row in summary())
@@ -55,6 +57,7 @@ def test_hydras_change_of_directory_does_not_move_the_jobs():
     assert not Path("study/study").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_of_an_earlier_release_can_be_repeated():
     sweep("seed=1,2").succeeds()
     done, cut = (RunFolder(Path("study", row["run"])) for row in summary())

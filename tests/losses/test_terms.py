@@ -209,6 +209,7 @@ def test_an_exact_fit_does_not_ignore_a_term():
         build(*FLOW, "model=quadratic", ENERGY)
 
 
+@pytest.mark.slow
 def test_a_black_box_gives_true_segments_within_its_cap(seen):
     model = fit(lorenz, [1.0, 1.0, 20.0], 0.02, recipe="precise", system__max_calls=600)
     assert model.record.config["model"]["name"] == "mlp"

@@ -46,6 +46,7 @@ def test_the_users_network_trains_under_each_method(method):
     assert module.losses(batch)["total"] < before
 
 
+@pytest.mark.slow
 def test_the_users_network_is_asked_for_again_and_never_imported():
     Path("net.py").write_text(NET)
     command("train", *UNSIZED, "model=custom", FACTORY, "hydra.run.dir=run").succeeds()

@@ -16,6 +16,7 @@ def save(rows, header, dt):
     np.savetxt("run.csv", table, delimiter=",", header=f"t,{header}", comments="")
 
 
+@pytest.mark.slow
 def test_a_model_forecasts_under_a_new_drive():
     save(driven_duffing(1, rows=1500).rows, "x,v,drive", 0.1)
     folder = train(*DATA, "system.inputs=[drive]", "trainer.max_steps=30")

@@ -28,6 +28,7 @@ def finish(fit):
     return fit
 
 
+@pytest.mark.slow
 def test_noisy_lorenz_with_gaps_gives_its_noise_states_and_spectrum():
     clean, noisy = (1e3 + 1e-2 * lorenz63(0, noise, rows=3000).rows for noise in (0, 0.02))
     pieces = np.split(noisy, [1000, 1001, 1004])
@@ -38,6 +39,7 @@ def test_noisy_lorenz_with_gaps_gives_its_noise_states_and_spectrum():
     assert found.exponents == pytest.approx([0.906, 0, -14.57], rel=0.1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_henons_x_needs_two_delays_and_is_chaotic():
     training, heldout = np.split(first_column(henon(0, rows=1500)).rows, [1200])
     with pytest.warns(Notice, match="coarse"):
@@ -92,12 +94,14 @@ def test_spikes_that_stay_in_the_data_hardly_move_the_fit():
     assert (errors.std((0, 1)) < 0.01 * clean.std(0)).all()
 
 
+@pytest.mark.slow
 def test_an_embeddings_extra_exponents_are_marked():
     rows = first_column(henon(0, 0.01, rows=1000)).rows
     fit = finish(start(FitPlan(1.0, 3, True, 1, 8, 2, 2.0, 40), [rows]))
     assert exponent_uncertainty(fit, refits=4).fixed.tolist() == [True, False, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", ["white_noise", "noisy_sine", "random_walk"])
 def test_noise_and_regular_motion_are_not_chaotic(name, seed):

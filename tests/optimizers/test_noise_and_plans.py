@@ -88,6 +88,7 @@ def test_a_step_is_that_of_dense_reweighted_least_squares(steps, inputs):
     np.testing.assert_allclose(found, expected[: len(theta)], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_plan_that_loses_the_attractor_gives_way_to_the_next():
     rows = first_column(henon(0, 0.01, rows=800)).rows
     good = FitPlan(1.0, 2, True, 1, 6, 2, 2.0, 60)

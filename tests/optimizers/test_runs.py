@@ -37,6 +37,7 @@ def test_henon_from_its_first_coordinate():
     np.testing.assert_allclose(after, [now, 1 - 1.4 * now**2 + 0.3 * before], atol=0.1)
 
 
+@pytest.mark.slow
 def test_white_noise_is_not_called_chaotic():
     folder = train(
         *save(measured.white_noise(1, rows=600)),

@@ -45,6 +45,7 @@ def test_a_simulator_that_comes_to_rest_gets_no_more_than_the_usual_hundred_peri
     assert 20 < found.values["evaluation.duration"] / (2 * np.pi) < 125
 
 
+@pytest.mark.slow
 def test_wild_samples_from_beside_a_pole_are_left_out():
     def with_a_pole(t, u):
         return np.add(zoo.cycle(t, u), [1e6 * (u[0] > 1.25) * (abs(u[1]) < 0.2), 0])

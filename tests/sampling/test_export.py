@@ -35,6 +35,7 @@ def test_onnx_equals_pytorch_at_any_batch_size(kind, request):
         np.testing.assert_allclose(found, field(states.astype(float)), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["known", pytest.param("spectral", marks=pytest.mark.slow)])
 def test_onnx_in_float64_is_exact(kind, brief_pilot):
     Path("own.py").write_text(KNOWN)

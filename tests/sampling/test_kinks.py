@@ -95,6 +95,7 @@ def test_kinks_that_a_model_cannot_take_are_refused(name, kinks, message):
         make_model(Space.of(3, angles=(1,)), name, width=4, depth=1, radius=1, kinks=kinks)
 
 
+@pytest.mark.slow
 def test_the_lozi_map_is_learned_with_its_kink_and_loads_with_it(tmp_path):
     def lozi(u):
         return [1 - 1.7 * abs(u[0]) + u[1], 0.5 * u[0]]

@@ -51,6 +51,7 @@ def test_ks_against_a_trigonometric_solution():
     np.testing.assert_allclose(system(u), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 @pytest.mark.parametrize(
     ("kind", "dt", "steps", "members", "published", "tolerance"),

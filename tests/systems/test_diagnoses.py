@@ -11,6 +11,7 @@ def field(name, u0, dt=0.1):
     return ("system=scipy", f"system.field=tests.zoo:{name}", f"system.u0={u0}", f"system.dt={dt}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -25,6 +26,7 @@ def test_what_cannot_be_learned_as_it_is_gets_its_remedy(arguments, words):
     command("train", *arguments).is_refused(*words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "conserved"), [("pendulum", True), ("spring_pair", True), ("cycle", False)]
 )

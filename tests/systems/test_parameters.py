@@ -100,6 +100,7 @@ def test_one_model_of_a_black_box_over_a_range():
         dynlearn.load("run").step(U)
 
 
+@pytest.mark.slow
 def test_a_family_under_fast_evaluates_and_exports():
     train(
         "system.vary={rho:[25,30]}",

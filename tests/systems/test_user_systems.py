@@ -132,6 +132,7 @@ def test_the_verdict_names_the_attractor(name, regime):
     }
 
 
+@pytest.mark.slow
 def test_calls_are_counted_and_capped():
     arguments = (
         *black_box("counted"),
@@ -148,6 +149,7 @@ def test_calls_are_counted_and_capped():
     command("train", *arguments, "system.max_calls=5000").is_refused("system.max_calls")
 
 
+@pytest.mark.slow
 def test_perturbations_that_leave_the_domain_are_counted_and_too_many_fail(brief_pilot):
     found = metrics(
         train(*black_box("bounded"), "data.duration=20", "data.pool=256", "method.eta=0.3")
@@ -165,6 +167,7 @@ def test_only_what_the_known_part_leaves_is_learned():
     torch.testing.assert_close(module.model(u), module.model.part(u) + u)
 
 
+@pytest.mark.slow
 def test_a_run_folder_never_imports_the_users_code():
     folder = train(*CUSTOM, "system.known=sim.py:known")
     before, code = weights(folder), ("system.field=sim.py:field", "system.known=sim.py:known")
@@ -178,6 +181,7 @@ def test_a_run_folder_never_imports_the_users_code():
     assert weights(folder) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -231,6 +235,7 @@ def write_cycle(path, rows):
     np.savetxt(path, np.c_[times, states.y.T], delimiter=",", header="t,<script>$x,v", comments="")
 
 
+@pytest.mark.slow
 @pytest.mark.renders
 def test_training_on_a_file_reports_null_for_what_needs_a_field():
     write_cycle("run.csv", 3000)

@@ -63,6 +63,7 @@ def history(folder, name):
         return arrays[f"history/{name}"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_early_stopping_ends_in_a_stored_model_and_a_verdict(case):
     stopping = EarlyStopping(monitor="val/loss", min_delta=1e9, patience=1)
@@ -119,6 +120,7 @@ def a_second_a_step(monkeypatch):
     monkeypatch.setattr("dynlearn.training.module.time", clock)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_max_time_ends_the_training_in_a_verdict(case, a_second_a_step):
     seen, keys = {}, VERDICT | {"trainer.max_steps": 10**6, "trainer.max_time": 4}

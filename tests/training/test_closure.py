@@ -60,6 +60,7 @@ def relaxed():
     return dynlearn.fit(relaxing(0), [1.0], DT, steps=600, overrides=keys, progress=False)
 
 
+@pytest.mark.slow
 def test_the_drift_and_the_noise_of_a_stochastic_stepper(relaxed):
     found = relaxed.record
     assert found.config["model"]["noise"] == "white" and found.verdict["outcome"] == "consistent"
@@ -92,6 +93,7 @@ def test_noise_that_grows_with_the_state_keeps_its_tail():
     assert np.quantile(ours, 0.9999) == pytest.approx(np.quantile(true, 0.9999), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "check"),
     [

@@ -37,6 +37,7 @@ def global_state():
     )
 
 
+@pytest.mark.slow
 def test_fit_writes_nothing_and_leaves_global_state_alone():
     dynlearn.fit(cycle, [1, 0], 0.1, steps=2, overrides=SMALL)  # the imports happen here
     before = global_state()

@@ -73,6 +73,7 @@ def test_one_logger_or_several_are_chosen(overrides, names):
     assert (logger.names, logger.tags) == (names, ["a", "2"])
 
 
+@pytest.mark.slow
 def test_each_logger_gets_the_curves_the_settings_and_the_results(mlflow_runs):
     chosen = ("logger=[csv,tensorboard,mlflow]", "logger.tags=[first,'m=2']")
     folder = train(*OFTEN, *BRIEF_ROLLOUTS, *chosen)

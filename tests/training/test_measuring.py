@@ -50,6 +50,7 @@ def watched(step, u0, dt, keys, steps):
     return watcher.seen, model.record.metrics["simulator/calls"]
 
 
+@pytest.mark.slow
 def test_a_black_box_is_measured_without_a_call_or_an_evaluation():
     keys = {"system": "map", "system.max_calls": 1000, "model": "mlp", "recipe": "precise"}
     seen, calls = watched(

@@ -81,6 +81,7 @@ def test_it_resumes_exactly_and_stops_when_held_out_samples_stall():
     assert weights("cut") == weights("whole") and Path("cut/figures/losses.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "f", "dt"),
     [
@@ -102,6 +103,7 @@ def test_a_few_hundred_calls_give_an_accurate_step(system, f, dt):
     assert model.record.metrics["training/terms"] == ["data", "mc"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "recipe"),
     [

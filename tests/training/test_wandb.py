@@ -154,6 +154,7 @@ def test_the_agent_of_a_wandb_sweep_chooses_the_id(monkeypatch):
     assert new_run_id() == "chosen"
 
 
+@pytest.mark.slow
 def test_a_sweep_is_one_group_of_separate_runs_and_resuming_keeps_the_id():
     sweep = ("-m", "logger=wandb", "seed=1", "m=1,2", "hydra.sweep.dir=study")
     command("train", *TINY, *sweep).succeeds()

@@ -8,6 +8,7 @@ from dynlearn.evaluation.report.attractor import curvature
 from dynlearn.evaluation.report.findings import Findings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [-7, -3, -2, -1, 0, 2, 3, 7])
 @pytest.mark.parametrize("columns", [3, 4])
 def test_tick_labels_keep_apart_in_any_units(power, columns):

@@ -69,6 +69,7 @@ def test_the_page_opens_with_trust_use_and_the_next_step(outcome):
     assert advice is None or (next_step == advice and text.count(advice) == 1)
 
 
+@pytest.mark.slow
 def test_the_code_of_a_real_report_runs(lorenz63_run):
     code = re.search("<pre>(.*)</pre>", (lorenz63_run / "report.html").read_text("utf-8"), re.S)[1]
     exec(html.unescape(code), names := {"starts": [[1.0, 2, 20], [3, 4, 25]]})

@@ -58,6 +58,7 @@ def test_the_cost_comes_first_and_the_cap_is_hard_under_every_diagnostic(lorenz)
     command("train", *RUN, "system.max_calls=60").is_refused("system.max_calls=60 is too few")
 
 
+@pytest.mark.slow
 def test_no_call_is_paid_twice_and_a_changed_simulator_is_refused(lorenz):
     command("train", *RUN, "system.answers=store", "hydra.run.dir=first").succeeds()
     paid, lorenz.calls = lorenz.calls, 0
@@ -140,6 +141,7 @@ def test_any_other_executor():
         assert system.forward(torch.tensor([[2.0], [4.0]])).tolist() == [[4], [8]]
 
 
+@pytest.mark.slow
 def test_the_weights_do_not_depend_on_who_makes_the_calls(lorenz):
     keys = {
         "u0": [-5, -8, 20],

@@ -58,6 +58,7 @@ def test_its_traits_and_keys_make_a_system():
     np.testing.assert_allclose(hopf.jacobian([[1.0, 0]])[0], [[-1, -1], [1, 1]], atol=1e-14)
 
 
+@pytest.mark.slow
 def test_it_is_learned_with_the_cap_the_store_and_workers():
     keys = {"system.a": 1.3, "system.max_calls": 400, "system.answers": "store"}
     first, second = (
