@@ -6,8 +6,10 @@ import numpy as np
 from numpy import ndarray
 
 from dynlearn.config.schema import Settings
+from dynlearn.config.sizes import usable_memory
 from dynlearn.config.tree import Config
 from dynlearn.dynamics.space import Space
+from dynlearn.errors import UserError
 from dynlearn.models import model_class
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.auto.from_path import LONGEST_MOVE, SOLVER_MOVE, Coordinates, Form
@@ -19,6 +21,7 @@ STEPS_A_MODE = 36  # of the path. With fewer, and as many beside it, a model's s
 PRODUCTS_A_MODE, FEWEST_PRODUCTS = 5, 32
 TRAINING_STEPS, BATCH = 3000, 192
 USUAL_MODES = 28  # with more, each step of training is dearer, and there are fewer
+PRODUCT_BYTES = 400  # of one product of one sample, through the stages of a step and back
 OUTLINE = 32  # numbers of a state that show when it has settled
 BLOWN_UP = 10  # times the path's usual step: such a one has left the simulator's domain
 
@@ -67,6 +70,15 @@ class Coefficients(Coordinates):
         self.form = Form(1.0, move, delays=self.delays)
         batched = system.full.is_map or system.simulator is None
         self.at_once = int(np.clip(4_000_000 // system.full.dim, 1, 64)) if batched else 1
+
+    @staticmethod
+    def require_memory(system: Observed, settings: Settings, mapped: float) -> None:
+        width = 0 if "model.width" in settings.automatic else settings.model.width
+        if (needed := PRODUCT_BYTES * BATCH * width) > usable_memory():
+            raise UserError(
+                f"model.width={width}: a batch would take about {needed / 1e9:,.0f} GB, and this "
+                f"machine has {usable_memory() / 1e9:,.0f}. Lower it."
+            )
 
     @staticmethod
     def outline(piece: ndarray, space: Space) -> ndarray:
