@@ -8,11 +8,16 @@ from torch import Tensor
 
 from dynlearn.dynamics._kernels.jit import array, compilable
 from dynlearn.dynamics.formula import TERM, Formula, plain_inputs
+from dynlearn.dynamics.sampling import spread_evenly
 from dynlearn.errors import UserError
 from dynlearn.models.base import Model, ScalingData
 from dynlearn.models.mlp import MLP
 
 MOST_INPUTS = 80  # 3,321 terms for each output
+MOST_NUMBERS, ROWS_A_TERM = (
+    6_000_000,
+    4,
+)  # of the samples' terms; many samples are thinned to so few
 NEGLIGIBLE = 1e-6  # a remainder below this share of the rates is rounding, and gets no network
 
 
@@ -69,15 +74,21 @@ class Quadratic(Model):
 
     @torch.no_grad()
     def absorb(self, states: Tensor, missing: Tensor) -> bool:
-        x = self._inputs(states.double())
         i, j = map(torch.from_numpy, self._factors())
-        terms = x[:, i] * x[:, j]
+        most = max(MOST_NUMBERS // len(i), ROWS_A_TERM * len(i))
+        x, missing = (
+            self._inputs(spread_evenly(states, most).double()),
+            spread_evenly(missing, most),
+        )
+        terms = x[:, i].mul_(x[:, j])
         sizes = terms.norm(dim=0).clamp(min=1e-300)
-        found = torch.linalg.lstsq(terms / sizes, missing.double(), 1e-11, driver="gelsd").solution
+        found = torch.linalg.lstsq(
+            terms.div_(sizes), missing.double(), 1e-11, driver="gelsd"
+        ).solution
         half = torch.zeros_like(self.form, dtype=torch.float64)
         half[i, j] = found / sizes[:, None] / 2
         self.form += (half + half.transpose(0, 1)).to(self.form)
-        left = (missing - terms / sizes @ found).square().mean(0).sqrt()
+        left = (missing - terms @ found).square().mean(0).sqrt()
         self._has_rest = bool((left > NEGLIGIBLE * self._rate_scale).any()) or len(x) < 2 * len(i)
         self._has_rest &= not self.bare
         least = NEGLIGIBLE * self._rate_scale
