@@ -102,13 +102,17 @@ def test_an_approximate_tangent_is_measured_and_does_no_harm():
     np.testing.assert_allclose(model.step_jacobian(u), jacobian(u), atol=0.02)
 
 
-@pytest.mark.slow
-def test_a_tangent_that_is_given_as_the_adjoint_is_refused():
-    def swirl(u):
-        return np.array([0.5 * u[0] - np.sin(2 * u[1]), 0.5 * u[1] + np.sin(2 * u[0]) + 0.3])
+@pytest.mark.parametrize("dim", [4, 12])
+def test_an_adjoint_is_found_exact_approximate_or_wrong(dim):
+    draw = np.random.default_rng(0).standard_normal
+    matrix, u, w = draw((dim, dim)), torch.tensor(draw((9, dim))), torch.tensor(draw((9, 2, dim)))
 
-    def tangent(u, w):
-        return 0.5 * w + 2 * np.array([-np.cos(2 * u[1]) * w[1], np.cos(2 * u[0]) * w[0]])
+    def check(claimed):
+        keys = {"field": lambda t, u: matrix @ u, "adjoint": lambda t, u, w: claimed @ w}
+        return dynlearn.make_system("scipy", u0=u[0], **keys).simulator.check_derivatives(u, w)
 
+    assert check(matrix.T)
+    with pytest.warns(dynlearn.Notice, match="approximate"):
+        assert not check(1.05 * matrix.T)
     with pytest.raises(ValueError, match="system.adjoint differs from finite differences"):
-        dynlearn.fit(swirl, [1, 0], overrides=BRIEF | {"system.adjoint": tangent}, progress=False)
+        check(matrix)
