@@ -99,7 +99,7 @@ def settled(step, u, **values):
 def test_a_varied_ring_is_found_learned_and_exported(tmp_path):
     starts = flame_starts(np.random.default_rng(0), 6)
     keys = BRIEF | {"system.vary": {"nu": [0.7, 1]}, "system.max_calls": 2500}
-    keys |= {"recipe": "precise", "trainer.max_steps": 250}
+    keys |= {"recipe": "precise", "trainer.max_steps": 800}
     fitted = dynlearn.fit(flame, starts[0], 0.25, overrides=keys, folder=tmp_path, progress=False)
     assert fitted.record.config["model"]["name"] == "spectral"
     model = dynlearn.load(tmp_path)

@@ -115,6 +115,8 @@ def device():
 
 
 class Where(Callback):
+    device = None
+
     def on_train_start(self, trainer, module):
         self.device = next(module.parameters()).device
 
@@ -137,7 +139,8 @@ def test_a_route_is_trained_judged_and_used_on_the_device(route, device):
     model = dynlearn.fit(
         system, overrides=BRIEF | keys, callbacks=where, folder="run", progress=False
     )
-    assert where.device == device and record("run")["verdict"]["checks"]
+    trains = keys.get("model") != "lim"  # which least squares fits
+    assert where.device == (device if trains else None) and record("run")["verdict"]["checks"]
     assert all(x.is_cpu for x in model.parameters())
 
     varied = {name: ends[0] for name, ends in model.space.parameters.items()}

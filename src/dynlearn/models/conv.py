@@ -148,11 +148,9 @@ class Conv(Model):
     ) -> States:
         """The `amplitudes` after a step, given its `coefficients` and the `network`'s change."""
         source, *multipliers = coefficients
-
-        def forced(x: States) -> States:
-            return network(x) + source
-
-        return self._advance(amplitudes, multipliers, network if self.source is None else forced)
+        rest = network if self.source is None else lambda x: network(x) + source
+        advance: Callable[..., Any] = self._advance
+        return advance(amplitudes, multipliers, rest)
 
     def forward(self, u: Tensor) -> Tensor:
         # Training's errors are far above the rounding of single precision, which halves its time.

@@ -103,6 +103,7 @@ def train(
         try:
             if module.finished:
                 evaluation.on_train_end(trainer, module)
+                module.cpu()  # as Lightning leaves one that it has trained
             else:
                 trainer.fit(module)
         except SystemExit:  # Lightning's answer to a signal
