@@ -44,7 +44,7 @@ class Frame:
             )
         if not isinstance(model, ReducedModel):
             u0 = flattened(model.space.grid, u0)[0]  # on a grid it may be complex
-        return cls(model, _checked(u0, model.space.shape, model.dim), model.space.shaped)
+            return cls(model, _checked(u0, model.space.shape, model.dim), model.space.shaped)
         modes = model.modes
         flat, in_kind = flattened(modes, u0)
         starts = modes.encode(_checked(flat, (modes.dim,), modes.dim))
