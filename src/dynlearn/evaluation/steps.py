@@ -30,6 +30,7 @@ from dynlearn.sampling.auto.from_path import DETERMINED
 from dynlearn.sampling.auto.residual import Residual, error_shares
 
 FORECASTS, MEMBERS = 512, 20
+ENSEMBLE_NUMBERS = 16_000_000  # of all those together; a wide state gets fewer forecasts
 LEADS, MOST_LEADS = 5, 100  # correlation times, and steps at most
 ERROR_STEPS = 500  # of a block, at which the memory of one-step errors is taken
 SHOWN_RESIDUALS = 4000
@@ -140,7 +141,8 @@ def _add_ensembles(
     context: Context, results: Results, held: HeldOutRows, model: Surrogate, judged: ndarray
 ) -> None:
     leads = max(min(LEADS * context.climate.memory, MOST_LEADS, held.longest // 4), 1)
-    errors, moves = held.errors(model, held.places(FORECASTS, leads), leads, MEMBERS, 1)
+    count = min(FORECASTS, max(ENSEMBLE_NUMBERS // (MEMBERS * leads * context.columns), BLOCKS))
+    errors, moves = held.errors(model, held.places(count, leads), leads, MEMBERS, 1)
     finite = np.isfinite(errors).all((1, 2, 3))
     results.add("closure/", failed_forecasts=(~finite).sum(), forecasts=len(finite))
     if finite.sum() < 2:
