@@ -76,7 +76,7 @@ def test_added_terms_are_named_before_what_follows_from_them():
     stored_run("other", 5.0, method__terms={"shaken": {"weight": 1}})
     stored_run("named", 6.0, method__name="mine")
     assert compare()[1]["cubic"]["method.terms.energy.power"] == "3"
-    table = Path("runs/tables.md").read_text().split("## Held-out")[1].splitlines()
+    table = Path("runs/tables.md").read_text().split("## Held-out")[1].split("## ")[0].splitlines()
     heading, _, *rows = (x.strip("| ").split(" | ") for x in table if x.startswith("|"))
     keys = ("energy.weight", "shaken.weight", "energy.power")
     assert heading == ["method", *(f"method.terms.{x}" for x in keys), "seeds", "data loss"]

@@ -1,6 +1,7 @@
 """Held-out samples of the reference, at states along the model's own long rollouts.
 
-Their metrics are named `fresh/*`.
+Their metrics are named `fresh/*`. They are the verdict's evidence, and rank no runs: each model has
+states of its own.
 """
 
 from contextlib import nullcontext
@@ -15,6 +16,7 @@ from dynlearn.dynamics.time_series.coverage import most_unusual, uncovered_share
 from dynlearn.dynamics.time_series.means import root_ratio
 from dynlearn.evaluation.context import HELDOUT, Context
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.shared_errors import NEARBY, at_shared_states
 from dynlearn.evaluation.statistics.derivatives import squares, value_errors
 from dynlearn.evaluation.statistics.ensemble import Ensemble
 from dynlearn.losses import samples
@@ -24,7 +26,6 @@ from dynlearn.sampling.auto.budget import calls_per_jvp, calls_per_sample, heldo
 WHOLE_JACOBIANS_UP_TO = 8  # dimensions
 SHARES = {"usual": 0.2, "unusual": 0.14, "seen": 0.08, "derivatives": 0.54}  # of the calls
 CANDIDATES = 6000  # states among which the most unusual are chosen
-NEARBY = 0.05  # in scales: at a fixed point values vanish, so errors are relative to those here
 LEAST_MULTIPLIER = 0.05  # a step that shrinks a direction more counts as shrinking it this much
 
 
@@ -94,7 +95,13 @@ def sample_along(context: Context, results: Results, rollouts: Ensemble) -> None
     """
     simulator = context.problem.simulator
     with nullcontext() if simulator is None else simulator.fresh():
+        # With no calls for the `derivatives` diagnostic, a few samples stand in for it. They come
+        # first, since their number may not depend on what is left.
+        ranked = context.measured or at_shared_states(context, results)
         _sample_along(context, results, rollouts)
+    if not ranked and "fresh/error" in (found := results.metrics):
+        results.add("field_", error=found["fresh/error"], error_se=found["fresh/error_se"])
+        results.add("jacobian_", error=found["fresh/jacobian"], error_se=found["fresh/jacobian_se"])
     if context.run.sampler.samples:
         results.add("fresh/", training_error=training_error(context))
 
@@ -140,6 +147,3 @@ def _sample_along(context: Context, results: Results, rollouts: Ensemble) -> Non
         elsewhere = (abs(seen[0] - states[0]) > 1e-6)[space.dim : space.perturbed].any()
         runs = list(placed(along[sane.all(1)]))
         results.add("fresh/", uncovered=0 if elsewhere else uncovered_share(placed(seen), runs))
-        # There are no calls for the `derivatives` diagnostic, so these stand in for it.
-        results.add("field_", error=error, error_se=error_se)
-        results.add("jacobian_", error=jacobians["jacobian"], error_se=jacobians["jacobian_se"])

@@ -12,6 +12,7 @@ from dynlearn.evaluation.report.terminal import print_table, printable
 from dynlearn.experiments.comparison.figures import section_pictures
 from dynlearn.experiments.comparison.formats import latex, markdown, summary_csv
 from dynlearn.experiments.comparison.groups import collect, pool
+from dynlearn.experiments.comparison.paired import paired_parts
 from dynlearn.experiments.comparison.records import find_runs
 from dynlearn.experiments.comparison.tables import section_tables, unfinished_table
 
@@ -27,7 +28,10 @@ LEGEND = "Cells are the mean ± standard deviation over seeds; a/b/c lists the s
 
 
 def compare(folder: Path) -> list[Table | Picture]:
-    """Print the tables, write them, `summary.csv` and `report.html`, and return its parts."""
+    """Print the tables, write them, `summary.csv` and `report.html`, and return its parts.
+
+    The last of them give the paired differences between the runs of each system.
+    """
     if not folder.is_dir():
         raise UserError(f"runs={folder} is not a folder. Name the one that holds the runs.")
     if RunFolder(folder).record.exists():
@@ -49,6 +53,8 @@ def compare(folder: Path) -> list[Table | Picture]:
         with styled():
             pictures = list(section_pictures(name, section)) if index < ILLUSTRATED_SECTIONS else []
         parts += [*own[:2], *pictures, *own[2:]]
+    for groups_of_system in collect(groups, lambda x: x.settings["system"]):
+        parts += paired_parts(groups_of_system)
     tables = [part for part in parts if isinstance(part, Table)]
     counts = ", ".join(f"{n} {status}" for status, n in Counter(x.status for x in runs).items())
     outcomes = Counter(run.outcome for run in runs)
@@ -69,6 +75,8 @@ def compare(folder: Path) -> list[Table | Picture]:
     for table in tables[bool(others) :] + tables[: bool(others)]:
         print(printable(table.title), end="")
         print_table(table)
+        if table.note:
+            print(f"{table.note}\n")
     print(f"{LEGEND}\n{verdict}\n\nSummary: {folder / 'summary.csv'}")
     print(f"Report:  {folder / 'report.html'}")
     return parts

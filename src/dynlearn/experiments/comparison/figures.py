@@ -37,6 +37,8 @@ OWN_LOOKS = (OTHER, ("#882255", "X"), ("#999933", "*"), ("#332288", "h"))  # for
 SIDE_BY_SIDE = {
     "heldout/data": "held-out data loss",
     "heldout/jac": "held-out Jacobian loss",
+    "heldout/step_error": "held-out step error",
+    "jacobian_error": "relative Jacobian error",
     "hessian_error": "relative Hessian error",
     "lyapunov/mse": "spectrum MSE",
     "w1/pooled": "pooled W¹",

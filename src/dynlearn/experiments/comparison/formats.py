@@ -75,6 +75,7 @@ def markdown(tables: list[Table]) -> str:
         rows = [list(map(_markdown_text, row)) for row in (table.headings, *table.rows)]
         lines += [f"## {_markdown_text(table.title)}", ""]
         lines += [f"| {' | '.join(row)} |" for row in (rows[0], rule, *rows[1:])] + [""]
+        lines += [_markdown_text(table.note), ""] if table.note else []
     return "\n".join(lines)
 
 

@@ -4,14 +4,17 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from safetensors import SafetensorError, safe_open
 
+from dynlearn.config.run_folder.arrays import Arrays, read_arrays
 from dynlearn.config.run_folder.folder import RunFolder, damaged
 from dynlearn.config.tree import Config, flatten
 from dynlearn.errors import UserError
+from dynlearn.evaluation.scores import PREFIX
 
 RUN_FILES = {"config.yaml", "metrics.json", "model.safetensors"}
 RUN_SUBFOLDERS = {"checkpoints", "figures", "csv"}
@@ -41,6 +44,15 @@ class Run:
     numbers: dict[str, float | None] = field(default_factory=dict)  # lists entry by entry
     outcome: str = ""
     overrides: Config = field(default_factory=dict)  # all that is known of a job with no config
+
+    @cached_property
+    def scores(self) -> Arrays:
+        """Its errors by held-out state. The tables stand without them, if they are lost."""
+        try:
+            arrays = read_arrays(self.folder.arrays)
+        except (UserError, OSError):
+            return {}
+        return {key: x for key, x in arrays.items() if key.startswith(PREFIX)}
 
 
 def _is_number(value: Any) -> bool:

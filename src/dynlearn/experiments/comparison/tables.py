@@ -78,6 +78,7 @@ LAYOUTS = {
     "Held-out losses and training time": [
         Column("data loss", "heldout/data"),
         Column("Jacobian loss", "heldout/jac"),
+        Column("relative step error", "heldout/step_error"),
         Column("training, s", "time/train"),
     ],
     "Exponents": [
@@ -89,6 +90,7 @@ LAYOUTS = {
         Column("reference", "hessian_norm/reference_mean", first),
     ],
     "Derivative errors": [
+        Column("relative field", "field_error"),
         Column("relative Jacobian", "jacobian_error"),
         Column("mean ‖Ĵ − J‖", "jacobian_frobenius"),
         Column("relative Hessian", "hessian_error"),
