@@ -1,9 +1,9 @@
-"""Every bounded, autonomous dysts flow of up to six variables, learned from 5,000 calls.
+"""Bounded, autonomous dysts flows of up to six variables, learned from 5,000 calls.
 
     python -m benchmarks.catalogue [FLOW ...]
 
-Each verdict is then checked against the flow's own long run. The flows are taken in a shuffled
-order, so that a study that was stopped is a fair sample.
+It takes every fourth flow by name, or those that are named. Each verdict is then checked against
+the flow's own long run. The order is shuffled, so that a study that was stopped is a fair sample.
 """
 
 import sys
@@ -70,6 +70,6 @@ def learn_and_check(name: str) -> Row:
 
 
 if __name__ == "__main__":
-    names = small_flows()
-    chosen = sys.argv[1:] or np.random.default_rng(32).permutation(names).tolist()
+    names = sorted(small_flows())
+    chosen = sys.argv[1:] or np.random.default_rng(32).permutation(names[::4]).tolist()
     run_rows("catalogue", "python -m benchmarks.catalogue", names, learn_and_check, chosen)

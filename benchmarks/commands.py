@@ -1,4 +1,4 @@
-"""Time and peak memory of whole commands: `python -m benchmarks.commands [NAME ...]`.
+"""The defaults on the paper's systems, with their cost: `python -m benchmarks.commands [NAME ...]`.
 
 The runs stay in `multirun/commands`. The evaluations need the models that the trainings left there.
 """
@@ -12,19 +12,13 @@ from benchmarks.published import ROOT, amend
 from dynlearn.experiments.comparison.records import find_runs
 
 FOLDER = "multirun/commands"
-TRAININGS = {
+COMMANDS = {
     "lorenz63": "train method=mcjac system=lorenz63 seed=32",
+    "lorenz63_1000": f"evaluate run={FOLDER}/lorenz63 evaluation=paper "
+    "evaluation.diagnostics=[rollouts]",
     "lorenz96": "train system=lorenz96",
-    "black_box": "train system=scipy system.field=examples/reactor.py:rhs "
-    "system.u0=[1e5,2e-3,301] system.dt=0.5",
-}
-PAPER = (
-    f"evaluate run={FOLDER}/{{}} evaluation=paper evaluation.transient=1 evaluation.duration={{}}"
-)
-EVALUATIONS = {
-    f"{model}_{duration}": PAPER.format(model, duration)
-    for model, durations in (("lorenz63", (3, 30)), ("lorenz96", (2, 20)))
-    for duration in durations
+    "lorenz96_forced": f"evaluate run={FOLDER}/lorenz96 system.F=20 "
+    "evaluation.diagnostics=[derivatives]",
 }
 
 
@@ -36,12 +30,6 @@ def measure(name: str, command: str) -> dict[str, Any]:
     return {"name": name, "command": command, **cost, "verdict": run.outcome, **run.numbers}
 
 
-def main(names: list[str]) -> None:
-    for table, commands in (("commands", TRAININGS), ("memory", EVALUATIONS)):
-        for name, command in commands.items():
-            if name in names or not names:
-                amend(table, "name", [measure(name, command)], "python -m benchmarks.commands")
-
-
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    for name in sys.argv[1:] or COMMANDS:
+        amend("commands", "name", [measure(name, COMMANDS[name])], "python -m benchmarks.commands")

@@ -1,23 +1,18 @@
-"""PDEs on grids as black-box steppers, and how the cost of `model=conv` grows with the grid.
-
-    python -m benchmarks.grids [CASE ...]
-    python -m benchmarks.grids scaling
+"""PDEs on grids as black-box steppers: `python -m benchmarks.grids [CASE ...]`.
 
 The statistics are computed here, on runs from starts that no model has seen.
 """
 
 import json
 import resource
-import subprocess
 import sys
 import time
 
 import numpy as np
 import torch
-from lightning import Callback
 
 import dynlearn
-from benchmarks.published import ROOT, amend, publish
+from benchmarks.published import ROOT, amend
 
 SEED, CALLS, SPIN_UP, MEMBERS, LONG_STEPS = 32, 3000, 300, 6, 1500
 LONG_POINTS = 75_000  # of all the long runs, whose spectrum mixes slowly
@@ -75,6 +70,7 @@ SYSTEMS = {
 }
 CASES = {name: (name, {}) for name in SYSTEMS}
 CASES |= {f"{x}_path": (x, {"method": "naive", "evaluation": "none"}) for x in SYSTEMS}
+PUBLISHED = ("waves_1d", "waves_1d_path", "walls", "walls_path")  # the cheapest, and the hardest
 
 
 def spectra(step, states, axes):
@@ -145,39 +141,7 @@ def peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
 
 
-class Clock(Callback):
-    def __init__(self):
-        self.moments = []
-
-    def on_train_batch_end(self, *_):
-        self.moments.append(time.process_time())
-
-
-def cost(points):
-    """Of a few training steps."""
-    step, start, dt = ginzburg_landau((points, points), 40 * points / 48, -1, substeps=1)
-    keys = {"system": "stepper", "system.grid": ["periodic"] * 2, "system.max_calls": 160}
-    keys |= {"trainer.max_steps": 8, "trainer.validate_every": 8, "evaluation": "none"}
-    u0, clock, before = start(np.random.default_rng(SEED)), Clock(), peak()
-    dynlearn.fit(step, u0, dt, overrides=keys, callbacks=clock, progress=False)
-    row = {"points": points, "train_ms": 1e3 * np.diff(clock.moments).min()}
-    return row | {"peak_gb": peak(), "added_gb": peak() - before}
-
-
-def scaling():
-    """Each size in a process of its own, for the sake of its memory."""
-    line = [sys.executable, "-m", "benchmarks.grids", "cost"]
-    rows = [json.loads(subprocess.check_output([*line, str(n)], cwd=ROOT)) for n in (80, 256)]
-    publish("grid_scaling", rows, "python -m benchmarks.grids scaling")
-
-
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    match sys.argv[1:]:
-        case ["scaling"]:
-            scaling()
-        case ["cost", points]:
-            print(json.dumps(cost(int(points))))
-        case cases:
-            for case in cases or CASES:
-                study(case)
+    for case in sys.argv[1:] or PUBLISHED:
+        study(case)

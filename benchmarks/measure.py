@@ -14,9 +14,10 @@ from benchmarks.published import ROOT
 
 
 def seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
+    """CPU time, which other work on the machine changes less than it does the clock's."""
+    began = time.process_time()
     work()
-    return time.perf_counter() - began
+    return time.process_time() - began
 
 
 def interleaved(works: dict[str, Callable[[], object]], rounds: int) -> dict[str, list[float]]:

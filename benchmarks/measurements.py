@@ -23,7 +23,9 @@ def _draw(number: int, seed: int) -> measured.Series:
     return measured.henon(100 * seed + number, noise=0.02, rows=2000)
 
 
-CASES = {key: x for key, x in measured.CASES.items() if key not in ("lorenz63_clean", "laser")}
+# The hardest series of each kind, and the controls that are not chaotic.
+HARDEST = ("lorenz63_10", "lorenz63_x_spoiled", "henon_x", "driven")
+CASES = {x: measured.CASES[x] for x in (*HARDEST, "white_noise", "noisy_sine", "random_walk")}
 CASES |= {f"draw_{i}": partial(_draw, i) for i in range(DRAWS)}
 
 

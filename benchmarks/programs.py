@@ -70,7 +70,7 @@ def call_cost(way: str) -> Row:
     return {"cpu": np.mean(own), "cpu_se": np.std(own) / BLOCKS**0.5, "wait": np.median(waits)}
 
 
-CASES = [f"{x},{list(WAYS)[seed % 2]},{seed}" for seed in range(32, 37) for x in (17, 6)]
+CASES = [f"{x},{list(WAYS)[seed % 2]},{seed}" for seed in (32, 33) for x in (17, 6)]
 STUDIES = {"programs": (CASES, learned), "program_calls": (list(WAYS), call_cost)}
 
 if __name__ == "__main__":

@@ -16,7 +16,6 @@ from scipy.spatial import KDTree
 import dynlearn
 from benchmarks.published import ROOT
 from benchmarks.rows import Row, run_rows
-from dynlearn.analysis.figure_style import METHODS
 
 START, SEEDS, QUIET = [-5.8, -8.2, 19.5], range(32, 37), {"progress": False}
 # Viswanath, Nonlinearity 16, 1035
@@ -43,9 +42,8 @@ def trained(name: str) -> Any:
             "lorenz": (lorenz, START, 0.01, {}),
             "family": (lorenz, START, 0.01, {"system.vary": {"sigma": [8, 14], "rho": [24, 34]}}),
             "henon": (henon, [0.1, 0.1], None, {"system": "map"}),
-        }.get(name, ("lorenz63", None, None, {"method": name}))
-        seed = 32 if name in METHODS else 1
-        dynlearn.fit(f, u0, dt, seed=seed, overrides=keys | own, folder=folder, progress=False)
+        }[name]
+        dynlearn.fit(f, u0, dt, seed=1, overrides=keys | own, folder=folder, progress=False)
     return dynlearn.load(folder, **{"sigma": 10, "rho": 28} if name == "family" else {})
 
 
@@ -138,34 +136,13 @@ def cycles(seed: int) -> Row:
     return {"count": len(found), "direct": len(direct_search()), "matched": int(matched)}
 
 
-@cache
-def true_orbits() -> Any:
-    return dynlearn.periodic_orbits(dynlearn.make_system("lorenz63"), START, 3.2, dt=0.004, **QUIET)
-
-
-def method(name: str) -> Row:
-    """Each true orbit is set beside the model's nearest, if one is within 1 of it throughout."""
-    found = dynlearn.periodic_orbits(trained(name), START, 3.2, seed=32, **QUIET)
-    errors = []
-    for true in true_orbits():
-        tree = KDTree(true.path.numpy())
-        apart = [tree.query(x.path.numpy())[0].max() + abs(x.period - true.period) for x in found]
-        if min(apart, default=np.inf) < 1:
-            ours = found[int(np.argmin(apart))]
-            logs = (ours.multipliers.abs() / true.multipliers.abs()).log().abs().tolist()
-            errors.append([abs(ours.period - true.period), logs[0], logs[2]])
-    worst = np.max(errors, 0) if errors else [np.nan] * 3
-    keys = ("period_error", "unstable_error", "stable_error")
-    return dict(zip(keys, worst, strict=True)) | {"count": len(found), "matched": len(errors)}
-
-
 def row(key: str) -> Row:
     kind, case = key.split("_")
-    make: Any = {x.__name__: x for x in (response, calibrate, coverage, orbits, cycles, method)}
-    return {"kind": kind} | make[kind](case if kind == "method" else int(case))
+    make: Any = {x.__name__: x for x in (response, calibrate, coverage, orbits, cycles)}
+    return {"kind": kind} | make[kind](int(case))
 
 
 if __name__ == "__main__":
     keys = [f"{x}_{seed}" for seed in SEEDS for x in ("response", "cycles", "orbits", "calibrate")]
-    keys[4:4] = ["coverage_0", "coverage_1", *(f"method_{x}" for x in METHODS)]
+    keys += ["coverage_0", "coverage_1"]
     run_rows("questions", "python -m benchmarks.questions", keys, row, sys.argv[1:])

@@ -1,6 +1,5 @@
-"""`dynlearn.rollout` beside a jitted JAX scan, SciPy on the Python original, and itself."""
+"""`dynlearn.rollout` beside a jitted JAX scan, and beside SciPy on the Python original."""
 
-import os
 import statistics
 import tempfile
 import time
@@ -21,7 +20,6 @@ from tests import zoo
 
 Work = Callable[[], Any]
 ROUNDS = 7
-CORES = sorted(os.sched_getaffinity(0))  # before the benchmark keeps to one
 PRECISE = ("model.width=24", "model.depth=2", "precision=float64", "trainer.max_steps=200")
 
 
@@ -56,20 +54,6 @@ def against_rk45(steps: int) -> tuple[Work, Work]:
     return partial(dynlearn.rollout, model, starts[0], steps), peer
 
 
-def against_one_core(members: int, steps: int) -> tuple[Work, Work]:
-    model, starts = lorenz_model()
-
-    def on(cores: int) -> None:
-        before = os.sched_getaffinity(0), torch.get_num_threads()
-        os.sched_setaffinity(0, CORES[-cores:])
-        torch.set_num_threads(cores)
-        dynlearn.rollout(model, starts[:members], steps)
-        os.sched_setaffinity(0, before[0])
-        torch.set_num_threads(before[1])
-
-    return partial(on, 2), partial(on, 1)
-
-
 def against_lsoda(steps: int) -> tuple[Work, Work]:
     inside, u0, dt = (
         [0.5, 0, 0.25],
@@ -100,7 +84,6 @@ WORKS: dict[str, tuple[str, Callable[[], tuple[Work, Work]]]] = {
     "one trajectory, against JAX": ("JAX `scan`", partial(against_jax, 1, 100_000)),
     "one trajectory, against solve_ivp": ("RK45 on Lorenz 63", partial(against_rk45, 10_000)),
     "1,000 members, against JAX": ("JAX `scan`", partial(against_jax, 1000, 1000)),
-    "1,000 members, on two cores": ("itself on one", partial(against_one_core, 1000, 1000)),
     "stiff cycle, against LSODA": ("LSODA on the original", partial(against_lsoda, 5000)),
 }
 

@@ -19,7 +19,6 @@ import torch
 
 from benchmarks import rollouts
 from benchmarks.contestants import CONTESTANTS, PRODUCT_FLOPS, Problem, network_problem
-from benchmarks.figures import draw_speed
 from benchmarks.measure import memory_gb, ratios, reset_peak_memory, seconds
 from benchmarks.published import COMMIT, provenance, publish, read
 from benchmarks.training import batches, build, trained
@@ -89,10 +88,10 @@ def serve(name: str, pipe: Any) -> None:
             if isinstance(order, dict):
                 reset_peak_memory()
                 work, numbers = CONTESTANTS[name](order)
-                began = time.perf_counter()
+                began = time.process_time()
                 checked = numbers()
                 work()
-                pipe.send((checked, time.perf_counter() - began))
+                pipe.send((checked, time.process_time() - began))
             else:
                 pipe.send((seconds(work), memory_gb()))
 
@@ -167,7 +166,6 @@ def main(only: list[str]) -> None:
     os.environ["JAX_PLATFORMS"] = "cpu"
     if own := [label for label in chosen if label in WORKS]:
         publish_works("speed", race_all(own), list(WORKS))
-        print(f"Figure: {draw_speed()}")
     if own := [label for label in chosen if label in rollouts.WORKS]:
         publish_works("rollouts", list(map(rollouts.race_rollout, own)), list(rollouts.WORKS))
 

@@ -18,6 +18,7 @@ import dynlearn
 
 dapper.tools.progressbar.disable_progbar = True
 figure, axes = plt.subplots(1, 2, figsize=(9, 2.8), layout="constrained")
+results = {}
 for panel, module, setting, members, inflation in zip(
     axes, (Lorenz63, Lorenz96), (SMALL, LARGE), (10, 24), (1.02, 1.013), strict=True
 ):
@@ -36,6 +37,7 @@ for panel, module, setting, members, inflation in zip(
             run.stats.average_in_time()
             scores[name].append(run.avrgs.err.rms.a.val)
     title = module.__name__.rpartition(".")[2]
+    results[title] = scores
     print(
         title,
         {name: np.quantile(x, [0.25, 0.5, 0.75]).round(3).tolist() for name, x in scores.items()},
