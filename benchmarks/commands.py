@@ -14,8 +14,6 @@ from dynlearn.experiments.comparison.records import find_runs
 FOLDER = "multirun/commands"
 COMMANDS = {
     "lorenz63": "train method=mcjac system=lorenz63 seed=32",
-    "lorenz63_1000": f"evaluate run={FOLDER}/lorenz63 evaluation=paper "
-    "evaluation.diagnostics=[rollouts]",
     "lorenz96": "train system=lorenz96",
     "lorenz96_forced": f"evaluate run={FOLDER}/lorenz96 system.F=20 "
     "evaluation.diagnostics=[derivatives]",

@@ -23,10 +23,9 @@ from benchmarks.pages import (
     reduced_tables,
     results_tables,
     stored_field_tables,
-    study_tables,
     use_tables,
 )
-from benchmarks.pages.figures import draw_forcing, draw_speed
+from benchmarks.pages.figures import draw_forcing
 from benchmarks.published import PUBLISHED, ROOT, consulted, provenance
 
 MODULES = (
@@ -43,7 +42,6 @@ MODULES = (
     stored_field_tables,
     claim_tables,
     paper_tables,
-    study_tables,
     performance_tables,
     use_tables,
 )
@@ -86,6 +84,4 @@ def regenerated(page: Path) -> str:
 if __name__ == "__main__":
     for page in PAGES:
         page.write_text(regenerated(page), "utf-8")
-    draw_speed()
     draw_forcing()
-    use_tables.draw_calls()

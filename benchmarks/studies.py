@@ -31,30 +31,12 @@ def lorenz63_models(methods: Iterable[str], seeds: Iterable[int]) -> str:
 def commands(name: str) -> list[str]:
     return {
         "methods": ["train sweep=methods"],
-        "thousand_rollouts": [
-            f"evaluate {lorenz63_models(['mcjac'], SEEDS)} evaluation=paper "
-            "evaluation.diagnostics=[heldout,rollouts]"
-        ],
         "capture": [
             f"evaluate {lorenz63_models(METHODS, [32])} evaluation=paper "
             "evaluation.diagnostics=[capture]"
         ],
-        "eta_dt_m": ["train sweep=eta_dt_m"],
-        "lorenz96": [
-            "evaluate run=multirun/commands/lorenz96 system.F=20 evaluation.members=20",
-            "evaluate run=multirun/commands/lorenz96 system.F=12,14,16,18 evaluation.exponents=1",
-        ],
         "forcing": ["train sweep=forcing evaluation.exponents=1"],
         "forcing_reverse": ["train sweep=forcing_reverse evaluation.diagnostics=[derivatives]"],
-        "lorenz96_single": [
-            "train system=lorenz96_single method=mcjac,naive",
-            "train system=lorenz96_single method.directions=1",
-            "train system=lorenz96_single model=mlp method=mcjac,naive",
-        ],
-        "ks": [
-            "train system=ks method=mcjac,naive system.learn=nonlinear",
-            "train system=ks method=mcjac system.learn=all",
-        ],
         "paper_lorenz63": [
             "train sweep=methods recipe=paper seed=32 "
             "evaluation.diagnostics=[heldout,rollouts,derivatives,off_attractor,capture] "

@@ -64,12 +64,6 @@ def closure_seeds() -> Rows:
     return rows
 
 
-def closure_paths() -> Rows:
-    rows: Rows = [["Seed", "The path's own worst wave", "With the long run", "Under the cap"]]
-    runs = _runs("wilks").itertuples()
-    return rows + [[x.seed, f"{x.path_waves:.1%}", x.measured, x.capped] for x in runs]
-
-
 def closure_lift() -> Rows:
     keys = {"kick_error": "Error after four steps, in spreads", "kick_back": "Share that came back"}
     lifted, plainly = _runs("lifted"), _runs("wilks")
@@ -97,5 +91,5 @@ def closure_faults() -> Rows:
     ]
 
 
-MAKERS = (closures, closure_seeds, closure_paths, closure_lift, stochastic_steppers, closure_faults)
+MAKERS = (closures, closure_seeds, closure_lift, stochastic_steppers, closure_faults)
 TABLES = {x.__name__: x for x in MAKERS}

@@ -1,4 +1,4 @@
-"""The tables of `docs/grids.md`."""
+"""The tables of PDEs on grids."""
 
 import pandas as pd
 
@@ -6,13 +6,6 @@ from benchmarks.pages.cells import Rows, estimate
 from benchmarks.published import read
 
 SYSTEMS = {"waves_1d": "Waves, 128", "waves_2d": "Waves, 48 × 48", "walls": "Walls, 48 × 48"}
-MODELS = {
-    "corrected": "**32², corrected**",
-    "corrected_cut": "32², corrected, of a solver that drops the waves beyond 10",
-    "corrected_perturbed": "32², corrected, with perturbed states",
-    "learned": "32², fully learned",
-    "learned_path": "32², fully learned, path alone",
-}
 
 
 def _share(run: pd.Series, key: str) -> str:
@@ -44,20 +37,6 @@ def grids() -> Rows:
     return rows
 
 
-def pde_packages() -> Rows:
-    labels = {
-        "exponax_flame": "exponax: Kuramoto–Sivashinsky, 48 × 48",
-        "pypde_waves": "py-pde: complex Ginzburg–Landau, 128",
-    }
-    rows: Rows = [["Stepper", "Axes found", "Step error", "Worst shell (floor)", "Verdict"]]
-    for _, run in read("pde_packages").iterrows():
-        shell = f"{run.spectrum:.1%} ({run.spectrum_floor:.1%})"
-        rows.append(
-            [labels[run.case], run.grid, f"{run.step_error:.2%}", shell, f"`{run.outcome}`"]
-        )
-    return rows
-
-
 def turbulence() -> Rows:
     rows: Rows = [
         [
@@ -67,12 +46,12 @@ def turbulence() -> Rows:
             "Enstrophy, of the truth's",
         ]
     ]
-    rows[0] += ["Failed, of 6", "ms a step"]
+    rows[0] += ["Failed, of 6", "Cost, of the 192² solver's"]
     table = read("turbulence")
     for _, run in table.iterrows():
         kind, _, rest = run["name"].partition("_")
         damping = f", hyperviscosity {rest.partition('_')[2]}" * (kind == "hyper")
-        label = MODELS.get(run["name"], f"{run.points}² solver{damping}")
+        label = "**32², corrected**" if kind == "corrected" else f"{run.points}² solver{damping}"
         spectrum = f"{run.spectrum:.3f} ({run.spectrum_floor:.3f})"
         rows.append(
             [
@@ -81,30 +60,19 @@ def turbulence() -> Rows:
                 spectrum,
                 estimate(run, "enstrophy"),
                 run.failed,
-                f"{run.ms:.1f}",
+                f"{run.ms / run.fine_ms:.1%}",
             ]
         )
-    return [*rows, ["192² solver", *["–"] * 4, f"{table.fine_ms[0]:.0f}"]]
-
-
-def grid_scaling() -> Rows:
-    rows: Rows = [["Points", "ms a training step", "Peak memory"]]
-    for run in read("grid_scaling").itertuples():
-        rows.append([f"{run.points}²", f"{run.train_ms:.0f}", f"{run.peak_gb:.2f} GB"])
     return rows
 
 
 def grid_speed() -> Rows:
-    rows: Rows = [["System", "Call", "ms in float64", "Of 0.4's", "ms in float32", "Of 0.4's"]]
-    rows[0] += ["The solver's ms", "Difference"]
-    labels = SYSTEMS | {f"flame_{n}": f"Flame, {n} × {n}" for n in (32, 256)}
+    rows: Rows = [["Points", "Call", "ms in float64", "ms in float32", "The solver's ms"]]
     for _, run in read("grid_speed").iterrows():
         name, members, call = run.case.split("-")
-        row = [labels[name], f"`{call}`" + f", {members} members" * (members != "1")]
-        for bits in (64, 32):
-            ratio, error = run[f"ratio_{bits}"], run[f"ratio_{bits}_se"]
-            row += [f"{run[f'ms_{bits}']:.3g}", f"{ratio:.2f} ± {error:.2f}"]
-        rows.append([*row, f"{run.solver_ms_64:.3g}", f"{run.difference_64:.0e}"])
+        work = f"`{call}`" + f", {members} members" * (members != "1")
+        times = (f"{x:.3g}" for x in (run.ms_64, run.ms_32, run.solver_ms_64))
+        rows.append([f"{name.removeprefix('flame_')}²", work, *times])
     return rows
 
 
@@ -121,6 +89,4 @@ def varied_pdes() -> Rows:
     return rows
 
 
-TABLES = {
-    x.__name__: x for x in (grids, grid_speed, varied_pdes, pde_packages, turbulence, grid_scaling)
-}
+TABLES = {x.__name__: x for x in (grids, grid_speed, varied_pdes, turbulence)}

@@ -1,4 +1,4 @@
-"""The tables of docs/measurements.md."""
+"""The tables of fits to measured series."""
 
 from typing import Any
 
@@ -8,15 +8,8 @@ from benchmarks.pages.cells import Rows, plain
 from benchmarks.published import read
 
 SERIES = {
-    "lorenz63_2": "Lorenz 63, 2% noise",
-    "lorenz63_10": "Lorenz 63, 10%",
-    "lorenz63_remainder": "Lorenz 63, 1%, with a redundant column",
-    "lorenz63_adaptive": "Lorenz 63 at uneven times",
-    "lorenz63_x": "Lorenz 63's x alone, 1%",
-    "lorenz63_x_spoiled": "The same, spoiled",
-    "chua_x": "Chua's x, 1%",
-    "chua_x_spoiled": "The same, spoiled",
-    "rossler_x": "Rössler's x, 1%",
+    "lorenz63_10": "Lorenz 63, 10% noise",
+    "lorenz63_x_spoiled": "Lorenz 63's x alone, 1%, spoiled",
     "henon_x": "Hénon's x alone",
     "white_noise": "White noise",
     "noisy_sine": "A sine, 10%",

@@ -1,6 +1,6 @@
 """Tables of the questions that are put to a model."""
 
-from benchmarks.pages.cells import Rows, plain
+from benchmarks.pages.cells import Rows
 from benchmarks.published import read
 
 
@@ -32,13 +32,4 @@ def questions() -> Rows:
     return [["Case", "Result", "Most CPU seconds"], *rows]
 
 
-def orbit_errors() -> Rows:
-    rows: Rows = [["Method", "Orbits found", "True ones matched", "Period", "log Λ₁", "log Λ₃"]]
-    for _, row in read("questions").query("kind == 'method'").iterrows():
-        errors = (plain(row[f"{x}_error"]) for x in ("period", "unstable", "stable"))
-        name = row.case.removeprefix("method_")
-        rows.append([f"`{name}`", int(row["count"]), f"{row.matched:.0f} of 6", *errors])
-    return rows
-
-
-TABLES = {"questions": questions, "orbit_errors": orbit_errors}
+TABLES = {"questions": questions}

@@ -1,4 +1,4 @@
-"""The tables of docs/forecasting.md."""
+"""The tables of forecasts from records."""
 
 from benchmarks.pages.cells import Rows
 from benchmarks.published import read

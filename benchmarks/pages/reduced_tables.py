@@ -1,4 +1,4 @@
-"""The tables of `docs/reduced.md`."""
+"""The tables of reduced models."""
 
 import pandas as pd
 
@@ -59,8 +59,9 @@ def reduced_speed() -> str:
         (runs[f"{x}_us"] / runs.model_us).mean() for x in ("simulator", f"mesh_{cheapest}")
     )
     return (
-        f"A [reduced model](docs/reduced.md#measured) of 4,000 unknowns runs {fine:.0f} times as "
-        f"fast as its simulator, and {coarse:.1f} times as fast as the coarsest mesh that would do"
+        f"A [reduced model](docs/results.md#reduced-models) of 4,000 unknowns runs {fine:.0f} "
+        f"times as fast as its simulator, and {coarse:.1f} times as fast as the coarsest mesh "
+        "that would do"
     )
 
 
@@ -70,7 +71,8 @@ def reduced_cost() -> Rows:
     labels = {
         "model": "A step of `model.reduced`",
         "decode": "Decoding a state",
-        f"mesh_{cheapest}": f"The simulator on {nodes} nodes, in {substeps} substep(s)",
+        f"mesh_{cheapest}": f"The simulator on {nodes} nodes, in {substeps} substep"
+        + "s" * (substeps != "1"),
         "simulator": "The simulator",
     }
     return [["", "Microseconds", "Times the model's step"]] + [

@@ -1,15 +1,14 @@
-"""Tables of dynlearn in use: verdicts, calls, other people's simulators, and rivals."""
+"""Tables of dynlearn in use: verdicts, calls, the catalogue, and rivals."""
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from benchmarks.calls import CAPS
 from benchmarks.catalogue import alike
 from benchmarks.pages.cells import Rows, estimate, plain
 from benchmarks.pages.reduced_tables import reduced_speed
-from benchmarks.published import ROOT, read
-from dynlearn.analysis.figure_style import METHODS, panels, png, styled
+from benchmarks.published import read
 
 OUTCOMES = ("kept", "consistent", "unknown", "differs", "lost")
 WITHIN = 1e-3
@@ -37,74 +36,18 @@ def verdicts() -> Rows:
     return rows
 
 
-def draw_calls() -> None:
-    looks = {
-        ("mc", False): "mc",
-        ("mcjac", False): "mcjac, by differences",
-        ("mcjac", True): "mcjac, with jac",
+def calls() -> Rows:
+    forms = {
+        ("mc", False): "`mc`, the default",
+        ("mcjac", False): "`mcjac`, by differences",
+        ("mcjac", True): "`mcjac`, with your `jac`",
     }
-    with styled():
-        figure, (axes,) = panels(1, height=3)
-        figure.set_figwidth(7.5)
-        for (recipe, method, jac), runs in (
-            read("calls").dropna(subset="calls").groupby(["recipe", "method", "jac"])
-        ):
-            colour, marker = METHODS["jac" if jac else method]
-            look: dict[str, Any] = {
-                "color": colour,
-                "marker": marker,
-                "ls": "-" if recipe == "precise" else "--",
-            }
-            label = f"{recipe}: {looks[method, jac]}"
-            axes.errorbar(
-                runs.calls, runs.jacobian_error, runs.jacobian_error_se, label=label, **look
-            )
-        axes.set(xscale="log", yscale="log", xlabel="calls", ylabel="relative Jacobian error")
-        figure.legend(loc="outside right center")
-        (ROOT / "docs/figures/calls.png").write_bytes(png(figure))
-
-
-def precise() -> Rows:
-    seeds = read("precise")
-    return [
-        ["`heldout/data`", "`heldout/jac`", "Outliers", "Valid Lyapunov times", "Training, s"],
-        [
-            *(plain(seeds[f"heldout/{key}"].max()) for key in ("data", "jac")),
-            f"{seeds['lyapunov/outliers'].max()} of {seeds['lyapunov/rollouts'].min():,}",
-            estimate(
-                seeds.loc[seeds["forecast/lyapunov_times"].idxmin()], "forecast/lyapunov_times"
-            ),
-            f"{seeds['time/train'].max():.0f}",
-        ],
-    ]
-
-
-def small_flows() -> Rows:
-    flows = read("small_flows")
-    errors = (
-        plain(flows.jacobian_error.median()),
-        estimate(flows.loc[flows.jacobian_error.idxmax()], "jacobian_error"),
-    )
-    return [
-        ["Verdicts", "Median Jacobian error", "Largest", "Longest run, CPU s"],
-        [_tally(flows), *errors, f"{flows.seconds.max():.0f}"],
-    ]
-
-
-def judge() -> Rows:
-    (run,) = read("judge").itertuples()
-    return [
-        ["Verdict", "Calls of the reference", "CPU s"],
-        [f"`{run.outcome}`", f"{run.calls:,}", f"{run.seconds:.0f}"],
-    ]
-
-
-def workers() -> Rows:
-    (run,) = read("workers").itertuples()
-    return [
-        ["A simulator of 50 ms a call", "Its calls in a row, s", "The whole run, s"],
-        [f"{run.case} workers", f"{run.serial_wait:.0f}", f"{run.wall:.0f}"],
-    ]
+    table = read("calls")
+    rows: Rows = [["Method", *(f"A cap of {cap:,}" for cap in CAPS)]]
+    for form, runs in table.groupby(["method", "jac"]):
+        cells = [f"{estimate(x, 'jacobian_error')} ({x.calls:,})" for _, x in runs.iterrows()]
+        rows.append([forms[form], *cells])
+    return rows
 
 
 def _catalogue() -> pd.DataFrame:
@@ -166,54 +109,6 @@ def catalogue() -> Rows:
     ]
 
 
-SIMULATORS = {
-    "duffing": "Duffing, forced",
-    "stiff_rossler": "Rössler, stiff",
-    "qgs": "qgs atmosphere, 20 variables",
-    "maooam": "MAOOAM, 36 variables",
-    "dapper_lorenz96": "DAPPER's Lorenz 96 stepper",
-    "dapper_ks": "DAPPER's KS stepper",
-    "oscillators": "8 phase oscillators",
-    "ks_wide": "`ks`, `learn=all`, L = 100",
-}
-
-
-def simulators() -> Rows:
-    rows: Rows = [
-        [
-            "Simulator",
-            "Model",
-            "Training calls",
-            "Verdict",
-            "Jacobian error",
-            "λ₁",
-            "Reference λ₁",
-            "Speed: 1, 100",
-            "CPU s",
-        ]
-    ]
-    for _, run in read("simulators").iterrows():
-        calls = "" if np.isnan(run.training_calls) else f"{run.training_calls:,.0f}"
-        speeds = (
-            ""
-            if np.isnan(run["speed/single"])
-            else f"{run['speed/single']:.3g}×, {run['speed/ensemble']:.3g}×"
-        )
-        figures = (estimate(run, key) for key in ("jacobian_error", "lambda1", "true_lambda1"))
-        rows.append(
-            [
-                SIMULATORS[run.case],
-                run.model,
-                calls,
-                run.outcome,
-                *figures,
-                speeds,
-                f"{run.seconds:.0f}",
-            ]
-        )
-    return rows
-
-
 def rivals() -> Rows:
     table = read("rivals")
     tools = list(table.tool.unique())
@@ -228,16 +123,8 @@ def rivals() -> Rows:
     return rows
 
 
-def family() -> Rows:
-    rows: Rows = [["ρ", "Jacobian error", "λ₁", "Reference λ₁", "Calls, with the verdict's"]]
-    for _, run in read("family").iterrows():
-        exponents = (estimate(run, key) for key in ("lambda1", "true_lambda1"))
-        rows.append([run.case, plain(run.jacobian_error), *exponents, f"{run.calls:,.0f}"])
-    return rows
-
-
 def at_a_glance() -> Rows:
-    calls = read("calls").query("recipe == 'precise' and method == 'mc'").iloc[1]
+    few = read("calls").query("method == 'mc'").iloc[CAPS.index(1000)]
     flows, stiff = (
         _catalogue(),
         read("rollouts").set_index("work").loc["stiff cycle, against LSODA"],
@@ -246,8 +133,8 @@ def at_a_glance() -> Rows:
         ["", "Measured"],
         [
             "Calls",
-            f"A network for a Lorenz 63 black box, from {calls.calls:,.0f} calls: a Jacobian "
-            f"error of {estimate(calls, 'jacobian_error')}",
+            f"A network for a Lorenz 63 black box, from {few.calls:,.0f} calls: a Jacobian "
+            f"error of {estimate(few, 'jacobian_error')}",
         ],
         [
             "Accuracy",
@@ -263,18 +150,4 @@ def at_a_glance() -> Rows:
     ]
 
 
-TABLES = {
-    x.__name__: x
-    for x in (
-        verdicts,
-        precise,
-        small_flows,
-        judge,
-        workers,
-        catalogue,
-        simulators,
-        family,
-        rivals,
-        at_a_glance,
-    )
-}
+TABLES = {x.__name__: x for x in (verdicts, calls, catalogue, rivals, at_a_glance)}
