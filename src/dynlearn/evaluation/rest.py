@@ -1,7 +1,7 @@
 """Transient chaos: rollouts that move for a while, and then come to rest for good.
 
 Without this rule an exact model of Lorenz 63 at ρ = 23 is `unknown`, with a positive λ₁, after four
-times the calls. `python -m benchmarks.rules` measures that.
+times the calls.
 """
 
 import numpy as np

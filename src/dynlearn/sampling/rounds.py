@@ -186,7 +186,7 @@ class Rounds:
         """Replace a poor proxy by one of a single wide layer, if that fits clearly better.
 
         Two narrow layers cannot follow a field with many waves or steps across the attractor. On
-        ThomasLabyrinth, this buys a field error that is thirty times less (`benchmarks.rules`).
+        ThomasLabyrinth, this buys a field error that is thirty times less.
         """
         deep = self.proxy
         if deep is None or deep.depth == 1 or deep.error < POOR:

@@ -1,6 +1,6 @@
 """Trying a plan's fit on all the rows before a run commits to it.
 
-On a short record, that can turn a `lost` model into a `kept` one (`benchmarks.rules`).
+On a short record, that can turn a `lost` model into a `kept` one.
 """
 
 from collections.abc import Callable
