@@ -34,7 +34,7 @@ class Driven(Dynamics):
         # The size may follow the forced coordinates, and the parameters, which come next.
         self.sizing = np.arange(noise.varying.shape[1] - 1) + model.dim - n
         # Within a step the size follows the state, which adds a mean motion. This takes it away,
-        # as a multiple of the last of the noise's coordinates.
+        # as in Itô's calculus, by a multiple of the last of the noise's coordinates.
         self.drift = np.zeros((n, noise.varying.shape[1]))
         if len(noise.varying) and not model.is_map:
             assert model.dt is not None

@@ -22,7 +22,10 @@ def _long_run_is_worse(metrics: Metrics) -> bool:
 
 
 def beside_baseline(context: Context, results: Results) -> None:
-    """Add the ratio of the two sides' errors in a step, and whether the correction helps."""
+    """Add the ratio of the two sides' errors in a step, and whether the correction helps.
+
+    It helps if its steps are clearly closer, and neither its forecasts nor its long run are worse.
+    """
     held, metrics, squares = HeldOutRows(context), results.metrics, []
     for side, dynamics in context.sides.items():
         squares.append(np.square(held.step_errors(dynamics)[0].mean(1)).sum(1))

@@ -37,6 +37,9 @@ PASSES = ("kept", "consistent")
 def decide(checks: list[Check], long_reference: bool) -> str:
     """Return the outcome of these `checks`. One that cannot tell never counts towards a pass.
 
+    `kept` needs a pass for every statistic of the long run. `consistent` needs accurate steps, or
+    a pass for most of those statistics.
+
     Args:
         checks: All that were made.
         long_reference: Whether the reference shows the long run, without which nothing is `kept`.

@@ -80,7 +80,8 @@ class Statistic(ABC):
         found = gap(self.reference, np.concatenate(ours), self.distance, self.of_run)
         if len(ours) < FEWEST_MEMBERS or ours.shape[1] < len(self.reference):
             return found
-        # Blocks miss slow changes. Members that are as long as the reference do not.
+        # Blocks miss slow changes, and a short reference that lacks a rare kind of behaviour looks
+        # steadier than it is. So members that are as long count too, if they scatter more.
         means = ours.mean(1)
         apart = [
             self.distance(self.of_run(np.delete(means, i, 0).mean(0)) - self.of_run(x))

@@ -153,7 +153,7 @@ def require_no_jumps(trajectory: Trajectory) -> None:
 
 
 def is_stiff(pilot: Pilot, dt: float) -> bool:
-    """Whether an interval of `dt` needs an implicit solver."""
+    """Whether an interval of `dt` needs an implicit solver: it spans over four explicit steps."""
     explicit = pilot.trajectory.explicit_step
     if explicit is None:
         return False

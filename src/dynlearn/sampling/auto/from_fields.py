@@ -23,7 +23,7 @@ from dynlearn.systems.retries import CallFailed
 
 SAMPLE_NUMBERS = 2_000_000  # from which sizes are taken
 SOLVER_MOVE = 0.75  # spreads that the fields may move in one substep of the model
-PUSHED_STEPS = 5  # that a correction takes in the last part of its training
+PUSHED_STEPS = 5  # that a correction takes late in its training, to learn to undo its own errors
 MOST_PUSHED = 16  # states in one of its batches, each of which then costs calls of the baseline
 MEMBER_POINTS = 40_000  # of all the rollouts that are evaluated
 LONG_RUN = 2  # the simulator's, where the cap allows one, in lengths of the path

@@ -84,7 +84,11 @@ class Residual:
         return held_out(len(self.forcing)) if self.held is None else self.held
 
     def noise(self, kind: str) -> Noise:
-        """The `white` or `red` noise that is most like it."""
+        """The `white` or `red` noise that is most like it.
+
+        It matches the forcing's size, its correlation in time, and that between coordinates, which
+        on a ring depends only on the distance between two sites.
+        """
         sized, d = self._sized(), self.forcing.shape[1]
         sizes = sized.size(self.states)
         z, memory = self.forcing / sizes, self._memory(sizes) if kind == "red" else np.zeros(d)

@@ -81,7 +81,10 @@ def narrowed(eta: float, lost: float, wildness: float) -> float:
 
 
 def lengths(pilot: Pilot) -> Config:
-    """The transients and durations of training and evaluation, from the `pilot`'s period."""
+    """The transients and durations of training and evaluation, from the `pilot`'s period.
+
+    They count oscillations, so that none depends on the user's unit of time.
+    """
     period, settling = pilot.period, pilot.settling
     return {
         "system.transient": 0.0 if pilot.at_rest else max(10 * period, min(settling, 50 * period)),
