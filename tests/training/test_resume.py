@@ -24,7 +24,7 @@ from tests.helpers import (
 
 LONG = ("trainer.max_steps=100", "trainer.checkpoint_seconds=0.05")
 SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
-KILLS = int(os.environ.get("DYNLEARN_KILLS", 4))
+KILLS = int(os.environ.get("DYNLEARN_KILLS", 4))  # set it to 50 for a thorough trial
 
 
 @pytest.fixture(scope="module")

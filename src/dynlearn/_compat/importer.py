@@ -22,7 +22,7 @@ def warn(old: str, new: str) -> None:
 
     Args:
         old: The name that was used, as `module:name`.
-        new: What serves it now. An adapter is not named, since it is no replacement.
+        new: What serves it. An adapter is not named, since it is no replacement.
     """
     advice = "" if new.startswith("_compat") else f" It is now {new.replace(':', '.')}."
     text = f"{PREFIX}{old.replace(':', '.')} is kept for earlier programs.{advice}"

@@ -54,14 +54,14 @@ REGROUPED = {
         "umbridge_model"
     ),
 }
-# What `systems` itself held, and `systems.registry` holds now.
+# Released names of `systems` that `systems.registry` serves.
 _REGISTRY = (
     "System Recorded Dysts Family ranges_of Kolmogorov KuramotoSivashinsky Lorenz63 Lorenz96 "
     "Lorenz96Single Rossler UserSystem require_step Custom Map Scipy Stepper SYSTEMS "
     "system_class keys_of build make_system"
 )
 
-# A released module whose file is gone, and the modules in which its names are looked for now.
+# A released module whose file is gone, and the modules in which its names are looked for.
 MODULES: dict[str, str] = {
     **{
         f"{old}.{x}": f"{new}.{x}" for (old, new), names in REGROUPED.items() for x in names.split()

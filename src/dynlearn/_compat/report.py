@@ -1,4 +1,4 @@
-"""A `Drawing` that was given its caption, which is now the label of the figure."""
+"""The released `Drawing`, which takes a caption and makes it the label of the figure."""
 
 from collections.abc import Callable
 from typing import Any

@@ -56,7 +56,7 @@ called_elsewhere = property(lambda x: x.simulator is not None and x.simulator.ca
 names, size = _of_the_space("names", list), _of_the_space("compared")
 lattice, basis = _of_the_space("lattice"), _of_the_space("basis")
 
-# With these, a system serves where a released function now takes a problem.
+# With these, a system serves where a released function takes a problem.
 reference = property(lambda system: system)
 calls_left, calls_asked = _of_the_problem("calls_left"), _of_the_problem("calls_asked")
 max_calls, solves_steps = _of_the_problem("max_calls"), _of_the_problem("solves_steps")

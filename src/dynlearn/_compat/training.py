@@ -1,4 +1,4 @@
-"""Released parts of the training loop, whose work Lightning and the optimisers now do."""
+"""Released parts of the training loop, as adapters to Lightning and the optimisers."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -55,7 +55,7 @@ def validation_losses(self: NeuralODE, batch: Batch) -> dict[str, torch.Tensor]:
 
 
 class Segments(LightningDataModule):
-    """A run's batches from `first_step` on, which the module now asks its sampler for."""
+    """A run's batches from `first_step` on, as its sampler gives them."""
 
     def __init__(
         self, experiment: Run, objective: Objective, first_step: int, progress: Progress = silent

@@ -153,7 +153,7 @@ class Job:
         if settings.source is not None:
             return own or read_exploration(RunFolder(settings.source.run))
         if own is not None and system.simulator is not None:
-            # Release 0.4 counted a path's first checks among them, which have just been repeated.
+            # In a folder of release 0.4 they include a path's first checks, just repeated here.
             count = system.simulator.call_count
             count.reuse(int(min(own.calls, count.left)))
         return own

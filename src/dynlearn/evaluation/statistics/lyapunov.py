@@ -147,6 +147,10 @@ def lyapunov_spectrum(
 ) -> LyapunovResult:
     """The leading Lyapunov exponents, by Benettin's method. Doubts are raised as warnings.
 
+    Tangents do not see a jump, so a field with one gets wrong exponents. The tent map and the
+    doubling map lose a bit at each step, and get those of the cycle on which rounding lands. A
+    superstable orbit or a hard reset gives −∞. A warning names each of these cases.
+
     Args:
         f: A model or a system, or any PyTorch function from `[batch, d]` to `[batch, d]`. A forced
             one starts at t = 0.

@@ -92,6 +92,9 @@ def chaos_evidence(
 ) -> ChaosEvidence:
     """Whether the data show chaos. If they do not, that does not show them to be regular.
 
+    A model of mere noise can have a positive λ₁. So it must also look like the data in the long
+    run, and forecast held-out rows clearly better than any linear rule.
+
     Args:
         fit: A finished one.
         heldout: Data that it has not seen, each `[rows, columns]` and not embedded.

@@ -52,6 +52,8 @@ class MultipleShooting(torch.optim.Optimizer):
 
     The first stage predicts each row from the measured ones before it. Then each window of a few
     rows gets a free start, and neighbours are joined in stages, wherever one path can follow both.
+    Each column is weighted by its noise, which is estimated again as the fit goes. Whatever the
+    model cannot follow counts as noise.
 
     A delay model has a further stage between the two, of several steps from measured rows. It may
     fit well and yet forecast badly, or leave the attractor. It then goes back to its last good

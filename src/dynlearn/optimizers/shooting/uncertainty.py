@@ -54,7 +54,7 @@ def exponent_uncertainty(
     Refits stay near the fit, though, and miss what depends on its initial weights, as strongly
     negative exponents do. Fresh fits show that, and the two variances add. A refit that loses the
     attractor which the fit keeps would have been rejected, and does not count.
-    The fit is left as it was.
+    A bias that all fits share is not in the scatter. The fit is left as it was.
 
     Args:
         fit: A finished one.

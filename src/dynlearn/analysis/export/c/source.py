@@ -125,7 +125,11 @@ def _field_facts(formula: Formula, full: int, tables: Tables) -> dict[str, Any]:
 
 
 def _scratch(facts: dict[str, Any], stages: int, full: int, substeps: int) -> dict[str, Any]:
-    """The shapes of the working arrays, and how the adjoint divides the substeps."""
+    """The shapes of the working arrays, and how the adjoint divides the substeps.
+
+    To spare the stack, a large model keeps about 2√n states of n substeps, and computes the others
+    again.
+    """
     span = substeps if substeps * full <= KEPT_NUMBERS else math.isqrt(substeps - 1) + 1
     spans, room = -(-substeps // span), facts["room"]
     shapes: dict[str, tuple[int, ...]] = {
