@@ -24,6 +24,7 @@ from dynlearn.dynamics.surrogate import Surrogate
 from dynlearn.dynamics.time_series.agreement import FEWEST_ROLLOUTS
 from dynlearn.evaluation.deadline import Deadline
 from dynlearn.evaluation.reference import Reference, reference_for
+from dynlearn.evaluation.shared_states import SharedStates, shared_states
 from dynlearn.evaluation.statistics.blocks import Climate
 from dynlearn.evaluation.statistics.differenced import by_differences
 from dynlearn.evaluation.statistics.ensemble import (
@@ -143,6 +144,11 @@ class Context:
     def truth(self) -> Reference:
         """The true rows with which the statistics of the long run are compared."""
         return reference_for(self)
+
+    @cached_property
+    def shared(self) -> SharedStates | None:
+        """The held-out states on which runs are ranked. A record's are its validation rows."""
+        return None if self.system.recorded else shared_states(self)
 
     @cached_property
     def climate(self) -> Climate:

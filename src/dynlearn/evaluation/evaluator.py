@@ -22,6 +22,7 @@ from dynlearn.evaluation.modes import reduction
 from dynlearn.evaluation.pace import within_time
 from dynlearn.evaluation.reference import learned_from
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.shared_errors import along_shared_steps
 from dynlearn.evaluation.statistical_checks import SCATTERED
 from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.evaluation.verdict import reach_verdict
@@ -61,6 +62,7 @@ DIAGNOSTICS = {
     "wasserstein": Diagnostic(rollouts.wasserstein, "exact w1", "rollouts"),
     "hessian_norm": Diagnostic(rollouts.hessian_norm, "exact hessians", "rollouts"),
     "heldout": Diagnostic(local.heldout, "exact true_paths"),
+    "shared_steps": Diagnostic(along_shared_steps, "statistical autonomous", "heldout"),
     "derivatives": Diagnostic(local.derivatives, "many_calls"),
     "forecast": Diagnostic(forecasts.forecast, "exact true_paths"),
     "off_attractor": Diagnostic(rollouts.off_attractor, "many_calls"),

@@ -79,11 +79,16 @@ def against_standing_still(errors: ndarray, moves: ndarray) -> tuple[float, floa
 
 
 class HeldOutRows:
-    """The true rows of a `context`, one step apart and joined, and which of them are held out."""
+    """The true rows of a `context`, one step apart and joined, and which of them are held out.
 
-    def __init__(self, context: Context) -> None:
+    Any `runs` of the simulator's path are taken in place of the best rows that it has.
+    """
+
+    def __init__(self, context: Context, runs: list[ndarray] | None = None) -> None:
         self.context, run = context, context.run
-        if context.system.recorded and not context.system.along_path:
+        if runs is not None:
+            unseen = False
+        elif context.system.recorded and not context.system.along_path:
             runs, unseen = run.rows(run.validation), True
         else:
             unseen = context.truth.unseen

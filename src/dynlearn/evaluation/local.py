@@ -12,25 +12,36 @@ from dynlearn.dynamics.time_series.means import GROUPS, standard_error
 from dynlearn.errors import RunFailed, notice
 from dynlearn.evaluation.context import NOISE, Context
 from dynlearn.evaluation.results import Results
+from dynlearn.evaluation.scores import Scores, add_digest
 from dynlearn.evaluation.statistics import derivatives as errors
 from dynlearn.evaluation.statistics.small_dt import small_dt_ratio
 from dynlearn.losses import Method, Objective
+from dynlearn.sampling.trajectories import StateSet
+
+
+def _held_out(context: Context) -> StateSet:
+    shared = context.shared
+    return context.run.validation if shared is None else StateSet.of([shared.states])
 
 
 def _rows(context: Context, most: int | None = None) -> Tensor:
-    run, count = context.run, context.settings.heldout
-    return spread_evenly(run.sampler.segment_rows(run.validation), min(count, most or count))
+    rows, count = context.run.sampler.segment_rows(_held_out(context)), context.settings.heldout
+    return spread_evenly(rows, min(count, most or count))
 
 
 def _states(context: Context, most: int | None = None) -> Tensor:
-    return context.run.validation.states[_rows(context, most)].to(context.device)
+    return _held_out(context).states[_rows(context, most)].to(context.device)
 
 
 def _mean_losses(
-    context: Context, objective: Objective, label: str
+    context: Context, objective: Objective, label: str, results: Results | None = None
 ) -> dict[str, tuple[float, float]]:
-    """Each term and the `total`, with its standard error over long runs of segments."""
-    run, size = context.run, context.space.compared
+    """Each term and the `total`, with its standard error over long runs of segments.
+
+    Any `results` are given each term's scores in those runs.
+    """
+    run, size, held = context.run, context.space.compared, _held_out(context)
+    starts = replace(held, states=held.states.to(run.dtype))
     order = objective.method.highest_order
     width = objective.probe.width(size)
     if order == 2 and (width > errors.DENSE_UP_TO or not context.has_hessians):
@@ -46,12 +57,18 @@ def _mean_losses(
     with context.workers.progress(label, len(rows)) as tick:
         for i, group in enumerate(groups):
             for piece in group.split(max(errors.PIECE_NUMBERS // numbers, 1)):
-                batch = run.sampler.batch(objective, run.validation, piece, generator)
+                batch = run.sampler.batch(objective, starts, piece, generator)
                 terms = objective.terms(batch)
                 for name, value in (terms | {"total": objective.total(terms)}).items():
                     means[name][i] += float(value) * len(piece) / len(group)
                 tick(len(piece))
-    sizes = [len(group) for group in groups]
+    sizes = np.array([len(group) for group in groups])
+    if results is not None:
+        states = [held.states[group].double().numpy() for group in groups]
+        how = run.settings.system.dt, objective.m, width
+        for name in means.keys() - {"total"}:
+            Scores.at(states, means[name] * sizes, sizes, *how).add_to(results, f"heldout/{name}")
+        add_digest(results, held.states.double().numpy())
     return {k: (float(np.average(x, 0, sizes)), float(standard_error(x))) for k, x in means.items()}
 
 
@@ -59,7 +76,8 @@ def heldout(context: Context, results: Results, prefix: str = "heldout/") -> Non
     """Add the data and Jacobian losses under `prefix`, in physical units whatever training used."""
     method = Method(alpha_jac=float(not context.system.recorded))
     objective = replace(context.run.objective(context.model, method), units=None)
-    for name, (value, error) in _mean_losses(context, objective, "Held-out losses").items():
+    scored = results if prefix == "heldout/" else None
+    for name, (value, error) in _mean_losses(context, objective, "Held-out losses", scored).items():
         if name != "total":
             results.add(prefix, {name: value, f"{name}_se": error})
 
@@ -78,13 +96,20 @@ def cross_loss(context: Context, results: Results) -> None:
 
 
 def derivatives(context: Context, results: Results) -> None:
-    """Compare values, Jacobians, Hessians and spectral radii at validation states."""
+    """Compare values, Jacobians, Hessians and spectral radii at held-out states."""
     fields, probe = context.compared, context.probe
     states = _states(context, 20_000)[:, : context.space.read]
-    scale = context.run.scale.to(context.device)
+    scale = (context.shared or context.run).scale.to(context.device)
     few = states if context.system.simulator is None else states[::8]
     with context.workers.progress("Derivative errors", 3) as tick:
-        results.add("", errors.jacobian_errors(*fields, states, probe, scale))
+        found = dict(vars(errors.jacobian_errors(*fields, states, probe, scale)))
+        parts = found.pop("parts")
+        results.add("", found)
+        used = spread_evenly(states, parts.shape[1]).cpu().numpy()
+        how = context.discrete and context.run.settings.system.dt
+        Scores.at(used, parts[0], parts[1], how).add_to(results, "field_error")
+        Scores.at(used, parts[2], parts[3], how).add_to(results, "jacobian_error")
+        add_digest(results, _held_out(context).states.double().numpy())
         tick(1)
         if context.has_hessians:
             results.add("", errors.hessian_errors(*fields, few, probe))

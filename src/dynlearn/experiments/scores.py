@@ -14,7 +14,7 @@ DIAGNOSTICS = {
     **dict.fromkeys(("lyapunov", "w1", "hessian_norm", "moments", "lobe"), "rollouts"),
     **dict.fromkeys(("field_error", "jacobian_error", "hessian_error"), "derivatives"),
 }
-HELDOUT = ("heldout/data", "heldout/jac")
+HELDOUT = ("heldout/data", "heldout/jac", "heldout/step_error")
 
 
 def _nearest(name: str, known: Any, cutoff: float) -> str:

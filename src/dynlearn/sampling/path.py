@@ -36,6 +36,7 @@ from dynlearn.sampling.base import STEPS, Sampler, Segments
 from dynlearn.sampling.beside import Beside
 from dynlearn.sampling.exploration import Exploration
 from dynlearn.sampling.path_limits import SEGMENTS, SHORTEST_PIECE, require_length, require_space
+from dynlearn.sampling.shared_steps import covering, shared_steps
 from dynlearn.sampling.trajectories import StateSet
 from dynlearn.sampling.walker import HIDDEN_NUMBERS, Walker
 from dynlearn.systems.base import System
@@ -129,6 +130,7 @@ class OwnPath(Segments):
         walker, weight = Walker(system, problem, self.progress), self._perturbed_weight()
         self.shortest = max(self.reading.fewest_steps // len(walker.starts), SHORTEST_PIECE)
         path, steps, calls = self._follow(walker, weight)
+        affordable = min(steps, calls * walker.taken / (walker.spent - checks)) / len(path)
         first = self._spin_up(path)
         require_length(settings, len(path[0]), first, self.shortest)
         hidden = walker.settled(first)
@@ -151,6 +153,7 @@ class OwnPath(Segments):
         count = int(min(weight * len(path) * len(path[0]), left))
         beside = asking.steps(path[:, first:], hidden, eta, count)
         found = reading.samples | {"twin": twin, "perturbed": beside}
+        found["shared"] = shared_steps(affordable, first, len(path[0]))
         values |= {
             "system.dt": system.dt,
             "system.transient": first * (system.dt or 1),
@@ -368,6 +371,10 @@ class OwnPath(Segments):
         rows = {kind: torch.arange(len(x)) for kind, (x, _) in self.steps.items()}
         marks = {kind: held_out(len(x)) for kind, x in rows.items()}
         rows["nominal"], marks["nominal"] = starts, np.tile(held_out(len(starts) // pieces), pieces)
+        if (shared := self.exploration.samples.get("shared")) is not None:
+            pasts = (self.settings.system.delays or 1) - 1
+            taken = covering(shared.numpy(), len(starts) // pieces, pasts, m)
+            marks["nominal"] |= np.tile(taken, pieces)
         rows = rows if held is None else {k: x[marks[k] == held] for k, x in rows.items()}
         return {kind: x for kind, x in rows.items() if len(x)}
 

@@ -79,6 +79,7 @@ class JacobianErrors:
     jacobian_frobenius: float  # mean ‖Ĵ − J‖
     jacobian_frobenius_se: float
     jacobian_errors: np.ndarray
+    parts: np.ndarray | None = None  # `[4, states]`: the first two's squared errors and sizes
 
 
 def jacobian_errors(
@@ -109,7 +110,8 @@ def jacobian_errors(
     sums = _joined(rows, 6)
     of_values, of_scaled, of_plain = (root_ratio(sums[i], sums[i + 1]) for i in (0, 2, 4))
     frobenius = np.sqrt(sums[4])
-    return JacobianErrors(*of_values, *of_scaled, *of_plain, *serial_estimate(frobenius), frobenius)
+    estimates = (*of_values, *of_scaled, *of_plain, *serial_estimate(frobenius))
+    return JacobianErrors(*estimates, frobenius, np.stack(sums[:4]))
 
 
 @dataclass(frozen=True)

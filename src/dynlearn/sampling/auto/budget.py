@@ -19,6 +19,8 @@ PILOT_SHARE = 0.28  # of active learning's calls
 FEWEST_CALLS = 100  # to learn from; a pilot run takes nearly as many
 HELDOUT_CALLS = 700  # with which a verdict can tell errors of a percent
 VERDICT_SHARE = 0.25  # of a cap, at most, is set aside for those
+LEAST_FOR_VERDICT = 70  # calls, which the states that runs share may not take from it
+AMPLE_SHARED_CALLS = 2000  # for those states, under a cap that learning cannot reach
 TERMS_SHARE = 0.25  # as many calls again as the samples took buy segments for added terms
 MOST_RESIDUALS = 14_000  # for Gauss–Newton, whose step takes time in proportion
 
@@ -61,11 +63,32 @@ def spare_calls(problem: Problem) -> float:
     return problem.calls_left - heldout_calls(problem, problem.solves_steps)
 
 
+def usual_calls(problem: Problem) -> int:
+    """What active learning spends on a `problem`, unless it is told otherwise or is in doubt."""
+    space = problem.space
+    return min(max(1000 * space.dim, 2500), 10_000) * (1 + len(space.parameters))
+
+
+def shared_calls(problem: Problem, stiff: bool = False) -> float:
+    """What the held-out states that runs share may cost. It depends on the cap, and not on the run.
+
+    They take half of the verdict's calls, which the verdict makes up from any that learning left.
+    """
+    aside = heldout_calls(problem, stiff)
+    unreached = problem.max_calls - aside - 2 * (1 + TERMS_SHARE) * usual_calls(problem)
+    half = max(min(aside / 2, aside - LEAST_FOR_VERDICT), 0)
+    return max(half, AMPLE_SHARED_CALLS) if unreached >= AMPLE_SHARED_CALLS else half
+
+
+def shared_pilot_calls(problem: Problem) -> float:
+    """The calls that active learning's pilot run has under this cap, whatever the method."""
+    spare = (problem.max_calls - heldout_calls(problem)) / (1 + TERMS_SHARE)
+    return 0.95 * PILOT_SHARE * min(spare, usual_calls(problem))
+
+
 def training_calls(problem: Problem, settings: Settings, usual: float | None = None) -> int:
     """The calls that active learning may spend: `data.calls`, or else the `usual` number."""
-    space = problem.space
-    if usual is None:
-        usual = min(max(1000 * space.dim, 2500), 10_000) * (1 + len(space.parameters))
+    usual = usual_calls(problem) if usual is None else usual
     wanted = usual if "data.calls" in settings.automatic else settings.data.calls or usual
     spare = spare_calls(problem) / (1 + TERMS_SHARE * bool(settings.added_terms))
     calls = min(wanted, spare, 10**9)

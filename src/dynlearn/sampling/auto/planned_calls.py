@@ -39,6 +39,7 @@ def announce(problem: Problem, settings: Settings, training: float, progress: Pr
         progress: Is told the plan.
     """
     allowed, set_aside = min(training, budget.spare_calls(problem)), budget.heldout_calls(problem)
+    set_aside += min(budget.shared_calls(problem), budget.spare_calls(problem) - allowed)
     long_run = "the simulator's own long run to judge by, which may take millions of calls"
     samples = f"{_rounded(set_aside)} calls set aside to judge by"
     plans = [

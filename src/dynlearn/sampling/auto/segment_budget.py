@@ -71,7 +71,11 @@ def within_budget(calibration: Calibration) -> Calibration:
     evaluated = settings.evaluation.diagnostics
     long_run = budget.evaluation_calls(problem, settings) if evaluated else math.inf
     heldout = budget.heldout_calls(problem, settings.system.stiff)
-    for kept_back, least in ((long_run, SHARE_BESIDE_LONG_RUN), (heldout, SMALLEST_SHARE)):
+    shared = budget.shared_calls(problem, settings.system.stiff) + budget.shared_pilot_calls(
+        problem
+    )
+    plans = [(long_run, SHARE_BESIDE_LONG_RUN), (heldout + shared, SMALLEST_SHARE)]
+    for kept_back, least in [*plans, (heldout, SMALLEST_SHARE)]:
         for step in range(int(math.log(least, 0.8)) + 1):
             values = {key: x * 0.8**step for key, x in sizes.items()}
             shrunk = calibration.with_values(values | {"data.pool": math.ceil(values["data.pool"])})
