@@ -1,10 +1,12 @@
 """The errors by which runs are ranked, where the reference can be asked little or nothing."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 from numpy import ndarray
 
+from dynlearn.dynamics.fields import Field
 from dynlearn.dynamics.sampling import spread_evenly
 from dynlearn.dynamics.time_series.means import root_ratio
 from dynlearn.evaluation.context import HELDOUT, Context
@@ -28,6 +30,14 @@ MOST_STATES = 1000
 NEARBY = 0.05  # in scales: at a fixed point values vanish, so errors are relative to those here
 
 
+def _with_true_derivatives(context: Context) -> tuple[Field, Field]:
+    """`context.compared`, by differences if they are sure: a given tangent may be approximate."""
+    problem = context.problem
+    if problem.simulator is None or problem.solves_steps or not problem.in_double_precision:
+        return context.compared
+    return replace(context.run, problem=problem.by_differences()).objective(context.model).compared
+
+
 def at_shared_states(context: Context, results: Results) -> bool:
     """Add `field_error` and `jacobian_error`, from a value and a Jacobian action at each state.
 
@@ -41,8 +51,9 @@ def at_shared_states(context: Context, results: Results) -> bool:
     u, scale = states.to(context.device), shared.scale[: space.compared].to(context.device)
     signs = draw_directions((len(u), 1, space.compared), context.generator(HELDOUT))
     w = probe.along(signs.to(u)) * scale
-    errors, sizes = value_errors(*context.compared, u, scale)
-    ours, true = (probe.actions(x, u, w) / scale for x in context.compared)
+    sides = _with_true_derivatives(context)
+    errors, sizes = value_errors(*sides, u, scale)
+    ours, true = (probe.actions(x, u, w) / scale for x in sides)
     valid = np.isfinite(sizes + squares(true))
     if valid.sum() < FEWEST:
         return False

@@ -23,6 +23,12 @@ from dynlearn.systems.simulators.states import dense
 # A solver that only remembers a step size or a first guess changes a step by less than this share.
 MEMORY_SHARE = 1e-4
 PLAINLY_WRONG = 0.5  # a relative error that no approximation has, and a sign or a transpose does
+CLEARLY = 4  # times nearer to the truth, for a derivative's transpose to be what was meant
+TRANSPOSED = {
+    "jac": "Row i must hold the derivatives of component i.",
+    "tangent": "It gives Jᵀw in place of Jw: name it as system.adjoint.",
+    "adjoint": "It gives Jw in place of Jᵀw: name it as system.tangent.",
+}
 WHOLE_UP_TO = 8  # coordinates, for which an adjoint is checked by the whole Jacobian
 FINE_INTEGERS = 1e5  # values beyond this lose too little by being whole numbers to matter
 MORE_DRAWS = 48  # of a stochastic step that seems to repeat itself, or to move in whole numbers
@@ -91,13 +97,11 @@ class BlackBox(CountedField):
     def _by(self, given: str, u: Tensor, w: Tensor) -> Tensor:
         """J·w from one of the simulator's own derivatives."""
         d = self.space.dim
-        if given == "jac":
-            actions = w[..., :d] @ self._ask("jac", u).unflatten(1, (d, d)).mT
-        elif given == "adjoint":
+        if given == "adjoint":
             rows = self._products(given, u, torch.eye(d).to(u).expand(len(u), d, d))
             actions = w[..., :d] @ rows.mT
         else:
-            actions = self._products(given, u, w[..., :d])
+            actions = self._applied(given, u, w[..., :d])
         actions = pad(actions, (0, w.shape[2] - d))
         if self.space.parameters:  # the user's derivatives are in the state alone
             actions = actions + self.differences(u, pad(w[..., d:], (d, 0))).to(u)
@@ -127,38 +131,62 @@ class BlackBox(CountedField):
             found.append(hessian_by_differences(self, u, share * self.scale.to(u.device)))
         return found
 
-    def _errors(self, given: str, u: Tensor, w: Tensor, expected: Tensor) -> Tensor:
-        """Of one of its own derivatives along `w`, in scales, from what was `expected` there."""
-        if given != "adjoint" or self.space.dim <= WHOLE_UP_TO:
-            return self._by(given, u, w) / self.scale - expected
-        # The dot-product test. With random signs, it has the size of the error of J·w.
+    def _applied(self, given: str, u: Tensor, w: Tensor) -> Tensor:
+        """One of its own derivatives times `[n, k, dim]` directions, whatever it claims to be."""
+        if given == "jac":
+            return w @ self._ask("jac", u).unflatten(1, 2 * w.shape[2:]).mT
+        return self._products(given, u, w)
+
+    def _errors(self, given: str, as_adjoint: bool, u: Tensor, w: Tensor, true: Tensor) -> Tensor:
+        """Of one of its own derivatives, in scales, if it is read as Jᵀw or else as J·w.
+
+        The directions `w` and the `true` J·w are `[n, k, dim]`.
+        """
         d = self.space.dim
-        weights = (w / self.scale)[..., :d].roll(1, 0).sign()
-        claimed = (self.reactions(u, weights / self.scale[:d]) * w).sum(2)
-        return claimed - (weights * expected[..., :d]).sum(2)
+        scale = self.scale[:d]
+        if not as_adjoint:
+            return (self._applied(given, u, w) - true) / scale
+        if d <= WHOLE_UP_TO:
+            rows = self._applied(given, u, torch.eye(d).to(u).expand(len(u), d, d))
+            return (w @ rows.mT - true) / scale
+        # The dot-product test. With random signs, it has the size of the error of J·w.
+        weights = w.roll(1, 0).sign() / scale
+        return (self._applied(given, u, weights) * w - weights * true).sum(2)
+
+    def _is_exact(self, given: str, u: Tensor, w: Tensor, true: Tensor) -> bool:
+        """`check_derivatives` for one of them. The other arguments are those of `_errors`."""
+        scale, is_adjoint = self.scale[: self.space.dim], given == "adjoint"
+        errors = self._errors(given, is_adjoint, u, w, true)
+        error = median_ratio(errors, true / scale)
+        if error <= AGREEMENT * (1 if self.rounding == DOUBLE else 20):
+            return True
+        differs = f"system.{given} differs from finite differences of {self.key} by {error:.2g}"
+        transposed = median_ratio(self._errors(given, not is_adjoint, u, w, true), true / scale)
+        if transposed < min(error, PLAINLY_WRONG) / CLEARLY:
+            raise UserError(
+                f"{differs} (relative), and its transpose by {transposed:.2g}, so it is "
+                f"transposed. {TRANSPOSED[given]}"
+            )
+        # A short step's Jacobian is near the identity, and so is that of any wrong one.
+        of_change = median_ratio(errors, (true - self.steps * w) / scale)
+        if not (error <= PLAINLY_WRONG and of_change <= PLAINLY_WRONG):
+            raise UserError(
+                f"{differs} (relative). Row i of the Jacobian must hold the derivatives of "
+                f"component i. Mend it, or leave system.{given} out."
+            )
+        notice(
+            f"{differs} (relative), so it is approximate. A model that matched it would share "
+            "that error, so finite differences take its place, unless system.derivatives=given."
+        )
+        return False
 
     def check_derivatives(self, u: Tensor, w: Tensor) -> bool:
-        exact, d = True, self.space.dim
-        for given in self.code.given:
-            expected = self.differences(u, w) / self.scale
-            errors = self._errors(given, u, w, expected)
-            error = median_ratio(errors, expected)
-            if error <= AGREEMENT * (1 if self.rounding == DOUBLE else 20):
-                continue
-            # A short step's Jacobian is near the identity, and so is that of any wrong one.
-            informative = (expected - self.steps * w / self.scale)[..., :d]
-            differs = f"system.{given} differs from finite differences of {self.key} by {error:.2g}"
-            if not (error <= PLAINLY_WRONG and median_ratio(errors, informative) <= PLAINLY_WRONG):
-                raise UserError(
-                    f"{differs} (relative). Row i of the Jacobian must hold the derivatives of "
-                    f"component i. Mend it, or leave system.{given} out."
-                )
-            exact = False
-            notice(
-                f"{differs} (relative), so it is approximate. A model that matched it would share "
-                "that error, so it is used only with system.derivatives=given."
-            )
-        return exact
+        if not self.code.given:
+            return True
+        d = self.space.dim  # its derivatives are in the state alone
+        true = self.differences(u, pad(w[..., :d], (0, w.shape[2] - d)))[..., :d]
+        inexact = [x for x in self.code.given if not self._is_exact(x, u, w[..., :d], true)]
+        return not inexact
 
     def inspect(self, start: np.ndarray, dt: float) -> None:
         """Make the first few calls: whether they work, how they round, and whether t matters.

@@ -172,14 +172,14 @@ class CountedField(Field):
         Returns:
             Whether any derivatives that it gives are exact.
         """
-        exact = self.check_derivatives(u, w) is not False
+        exact = self.check_derivatives(u, w)
         for state in spread_evenly(u, 3):
             self.check_time(state.numpy(), period / STEPS_A_PERIOD, again=True)
         return exact
 
-    def check_derivatives(self, u: Tensor, w: Tensor) -> bool | None:
+    def check_derivatives(self, u: Tensor, w: Tensor) -> bool:
         """Raise if a derivative is plainly wrong. False says that one is only approximate."""
-        return None
+        return True
 
     @property
     def by_adjoint(self) -> bool:

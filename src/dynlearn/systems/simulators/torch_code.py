@@ -164,7 +164,7 @@ class TorchField(CountedField):
             values = values + u.new_tensor([0] * self.space.dim + self.space.known_rates)
         return values
 
-    def check_derivatives(self, u: Tensor, w: Tensor) -> None:
+    def check_derivatives(self, u: Tensor, w: Tensor) -> bool:
         try:
             error = self.disagreement(u, w, FunctionField(self.code.forward).actions(u, w))
         except Exception as failure:
@@ -176,6 +176,7 @@ class TorchField(CountedField):
                 f"Automatic derivatives of system.field differ from finite differences by "
                 f"{error:.0%}: part of it is detached. {USE_SCIPY}"
             )
+        return True
 
     def inspect(self, start: np.ndarray, dt: float) -> None:
         """Make the first few calls, at a full state: whether they work, and whether t matters."""
