@@ -1,11 +1,11 @@
 """The errors by which runs are ranked, where the reference can be asked little or nothing."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 from numpy import ndarray
 
+from dynlearn.config.run_folder.cache import digest
 from dynlearn.dynamics.fields import Field
 from dynlearn.dynamics.sampling import spread_evenly
 from dynlearn.dynamics.time_series.means import root_ratio
@@ -24,7 +24,6 @@ from dynlearn.evaluation.scores import Scores, add_digest
 from dynlearn.evaluation.shared_states import FEWEST
 from dynlearn.evaluation.statistics.derivatives import squares, value_errors
 from dynlearn.losses.method import draw_directions
-from dynlearn.systems.observed import Observed
 
 MOST_STATES = 1000
 NEARBY = 0.05  # in scales: at a fixed point values vanish, so errors are relative to those here
@@ -109,8 +108,8 @@ def along_shared_steps(context: Context, results: Results) -> None:
     results.add("heldout/", step_error=ratio, step_error_se=error)
     # Each path has modes of its own, so the coefficients cannot say which states these are.
     if system.modes is not None and not system.recorded:
-        start = float(cast(Observed, system).start.square().sum())
-        rows = np.c_[steps, np.tile([context.columns, context.dt, start], (len(steps), 1))]
+        alike = digest(str(system.start_as_plain()), context.columns, context.dt)
+        rows = np.c_[steps, np.full(len(steps), int(alike[:12], 16))]
     parts = (np.square(x).sum(1) for x in (errors.mean(1), moves))
     Scores.at(rows, *parts).add_to(results, "heldout/step_error")
     add_digest(results, rows)

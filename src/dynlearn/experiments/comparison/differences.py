@@ -62,7 +62,7 @@ def _by_blocks(a: Run, b: Run, metric: str) -> Difference | None:
     """A metric is no plain mean, so the jackknife gives each block's part in the difference."""
     if (rows := in_common(a, b, metric)) is None:
         return None
-    count = min(BLOCKS, rows.shape[2])
+    count = min(BLOCKS, rows.shape[2] // 2)
     blocks = [x.sum(2) for x in np.array_split(rows, count, axis=2)]
     without = np.array([_values(np.delete(blocks, i, 0).sum(0), metric) for i in range(count)])
     margin = (count - 1) * _margin(without[:, 0] - without[:, 1])

@@ -17,7 +17,7 @@ MOST_DRAWN, MOST_NAMED = 40, 3
 DECIDING = ("data.seed", "system.F", "system.max_calls", "evaluation.heldout")  # the states
 NOTE = (
     "Lower is better. An interval over seeds covers the luck of training. One over blocks of "
-    "states holds for those two models alone, and another seed may rank them otherwise."
+    "states holds for those two models alone, and under a cap for one short trajectory alone."
 )
 NO_SCORES = "No errors by state: an older release, an evaluation without them, or too low a cap."
 Row = tuple[str, str, Difference]
