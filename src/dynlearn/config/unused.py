@@ -6,16 +6,18 @@ from dynlearn.config.tree import flatten
 
 PERTURBED = ("alpha_mc", "alpha_mcjac", "alpha_mches")
 WEIGHTS = (*PERTURBED, "alpha_jac", "alpha_hes")
+HESSIANS = ("alpha_hes", "alpha_mches")
 # The keys that say how to generate trajectories.
 GENERATION = ("data.trajectories", "data.duration", "data.stride", "data.pool", "system.transient")
 # Models that are always stepped by one solver.
 OWN_SOLVERS = {"spectral": "etdrk4"}
 
 
-def derivative_key(settings: Settings) -> str | None:
-    """What the user gave that insists on matching derivatives, or None if nothing does."""
+def derivative_key(settings: Settings, order: int = 1) -> str | None:
+    """What in these `settings` insists on derivatives of this `order` or higher, if anything."""
     method, recipe = settings.method, settings.recipe.name
-    weights = [x for x in WEIGHTS[1:] if f"method.{x}" not in settings.automatic]
+    matched = HESSIANS if order > 1 else WEIGHTS[1:]
+    weights = [x for x in matched if f"method.{x}" not in settings.automatic]
     asked = [x for x in weights if getattr(method, x)]
     own = {f"alpha_{method.name}": f"method={method.name}"}
     # mcjac is the default method, and leaves its weight open except in the recipes of segments.

@@ -46,7 +46,8 @@ class Objective:
     """The weighted sum of a method's terms, and the samples that they need.
 
     Each of the paper's terms is a mean: over (m + 1)·d states, or d² or d³ derivatives. With
-    `mean_over="stencil"` and two stencils, the wider of w sites, it is d·w or d·w².
+    `mean_over="stencil"` and two stencils, the wider of w sites, it is d·w or d·w². Along a path,
+    where d may be huge, it is the d numbers of a product with the Jacobian.
     Where the system is known by its steps, the derivatives are those of the step.
 
     Args:
@@ -192,17 +193,18 @@ class Objective:
         keys = [x for x in (*PRODUCTS, "jacobian", "hessian") if f"{branch}/{x}" in batch]
         wanted = [batch[f"{branch}/{key}"] for key in keys]
         shape, size = wanted[0].shape[:2], space.perturbed
-        points = batch[branch][: shape[0], : shape[1], : space.read].flatten(0, 1)
+        states = batch[f"{branch}/states" if f"{branch}/states" in batch else branch]
+        points = states[: shape[0], : shape[1], : space.read].flatten(0, 1)
         if keys == ["actions"]:
             learned = [
                 self.probe.actions(ours, points, batch[f"{branch}/directions"].flatten(0, 1))
             ]
         elif keys == ["reactions"]:
-            jacobians = ours.derivatives(points, 1)[0][:, : space.dim, :size]
-            learned = [batch[f"{branch}/directions"].flatten(0, 1) @ jacobians]
+            learned = [self._reactions(points, batch[f"{branch}/directions"].flatten(0, 1))]
         else:
             learned = self.probe.derivatives(ours, points, len(keys))
         width = min(size, self.probe.width(size)) if self.method.mean_over == "stencil" else size
+        width = 1 if self.system.along_path else width  # a product then counts as a step does
         found = []
         for key, tensor, true in zip(keys, learned, wanted, strict=True):
             error = tensor - true.flatten(0, 1)
@@ -213,10 +215,22 @@ class Objective:
                     error = time * (error / scale if key == "actions" else error * scale)
                 else:
                     error = time * self.probe.standardise(error, scale)
+            if key == "actions" and space.grid is not None:
+                error = self.model.learned.weighted(error[..., : space.dim])
             rows = error.numel() if key in PRODUCTS else len(points) * size
             count = rows * width ** (2 if key == "hessian" else 1)
             found.append(Residual(error.unflatten(0, shape), count))
         return found
+
+    def _reactions(self, points: Tensor, weights: Tensor) -> Tensor:
+        """The model's Jᵀw `[n, k, perturbed]`, for `[n, k, dim]` weights at `[n, read]` points."""
+        space, ours = self.system.space, self.compared[0]
+        if not self.model.learned.twice_differentiable:
+            return weights @ ours.derivatives(points, 1)[0][:, : space.dim, : space.perturbed]
+        states = points.repeat_interleave(weights.shape[1], 0)
+        pull_back = torch.func.vjp(lambda x: ours.forward(x)[:, : space.dim], states)[1]
+        found = pull_back(weights.flatten(0, 1))[0]
+        return found[:, : space.perturbed].unflatten(0, weights.shape[:2])
 
     @property
     def weighted(self) -> dict[str, Weighted]:

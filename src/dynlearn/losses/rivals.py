@@ -14,6 +14,9 @@ from dynlearn.losses.term import LossTerm, TermBatch
 def _sizes(model: Any, segments: Tensor) -> tuple[Tensor, Tensor]:
     """Each coordinate's spread, and the RMS length of a step in spreads, from `[n, m + 1, d]`."""
     spread = segments.flatten(0, 1).std(0)
+    if (grid := model.space.grid) is not None:  # a batch may be one state, of many points
+        fields = segments.flatten(0, 1).unflatten(1, (grid.fields, -1))
+        spread = fields.std((0, 2)).repeat_interleave(fields.shape[2])
     spread = spread.maximum(1e-3 * spread.max())  # a coordinate may stand still
     moves = model.space.difference(segments[:, 1:], segments[:, :-1]) / spread
     return spread, moves.square().mean().sqrt()

@@ -63,5 +63,5 @@ def rates_of(samples: Batch, system: System) -> tuple[Tensor, Tensor]:
 
 def residual_count(samples: Batch, compared: int) -> int:
     """How many residuals the `samples` give, if `compared` coordinates of a state count."""
-    plain = {key: x for key, x in samples.items() if not key.endswith("directions")}
+    plain = {key: x for key, x in samples.items() if not key.endswith(("directions", "states"))}
     return sum(x.numel() if "/" in key else len(x) * compared for key, x in plain.items())

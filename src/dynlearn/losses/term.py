@@ -13,7 +13,8 @@ from torch import Tensor
 from dynlearn.dynamics.sampling import generator_for
 
 # One row a segment. "nominal" and "perturbed" hold reference states [rows, m + 1, d]; keys such
-# as "perturbed/jacobian" hold the reference's derivatives there; "dropped" marks replaced rows.
+# as "perturbed/jacobian" hold the reference's derivatives there, or at "perturbed/states"
+# if there are those. "dropped" marks replaced rows.
 # "symmetry" is a signed order of the coordinates, under which a correction is to see its samples.
 Batch = dict[str, Tensor]
 # The seed, the step and the rank of a training step. It is empty for held-out samples.

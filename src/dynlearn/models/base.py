@@ -65,6 +65,8 @@ class Model(Field, ABC):
         noisy_map: It is a map with white noise, fitted to all the steps of a path or a record.
         harmonics: So many multiples of a forcing's phase are among its features.
         dense: Its trained weights are those of one dense `Network`, as Gauss–Newton needs.
+        twice_differentiable: Autograd can differentiate its gradient, so an adjoint's products
+            are matched without its whole Jacobian.
         takes_kinks: It can read the distances to `model.kinks` as further inputs.
         reads_parameters: It takes the varied parameters as they are, after the coordinates, and
             gives them rates of zero. Any other model gets them among its features.
@@ -82,6 +84,7 @@ class Model(Field, ABC):
     harmonics: ClassVar[int] = 1
     dense: ClassVar[bool] = False
     takes_kinks: ClassVar[bool] = False
+    twice_differentiable: ClassVar[bool] = False
     reads_parameters: ClassVar[bool] = False
     has_linear_part: ClassVar[bool] = False
     user_defined: ClassVar[bool] = False

@@ -46,7 +46,7 @@ class Conv(Model):
         dependence: On the varied parameters.
     """
 
-    local = on_grids = reads_parameters = True
+    local = on_grids = reads_parameters = twice_differentiable = True
     level: Tensor
     spread: Tensor
     move: Tensor

@@ -28,6 +28,7 @@ class Products(Model):
     """
 
     first_order_steps = 4000
+    twice_differentiable = True
     input_shift: Tensor
     input_scale: Tensor
     output_shift: Tensor

@@ -12,6 +12,7 @@ from dynlearn.errors import BudgetSpent, notice
 from dynlearn.progress import Progress
 from dynlearn.sampling.auto.from_fields import Fields
 from dynlearn.sampling.auto.from_path import Coordinates
+from dynlearn.sampling.slopes import Slopes
 from dynlearn.sampling.strays import Scout
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
@@ -28,6 +29,7 @@ class Beside:
     settings: Settings
     limit: float
     progress: Progress
+    slopes: Slopes | None = None  # if each state's derivatives are asked too
 
     def __post_init__(self) -> None:
         self.draw, self.pairs = np.random.default_rng(self.settings.data.seed), Rows()
@@ -47,7 +49,10 @@ class Beside:
                 finite = np.isfinite(ends).all(1)
                 ends[~finite] = near[~finite]  # the user's function need not take such states
                 found = np.stack([system.observed(starts), system.observed(ends)], 1)
-                self.pairs.append(found[finite & reading.usable(found, eta)])
+                usable = finite & reading.usable(found, eta)
+                self.pairs.append(found[usable])
+                if self.slopes is not None:
+                    self.slopes.ask("perturbed", starts[usable])
                 self.tried += size
                 tick(size)
 

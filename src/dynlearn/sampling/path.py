@@ -1,7 +1,7 @@
 """The simulator's own path, for a system whose step cannot be probed at any observed state."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -23,6 +23,7 @@ from dynlearn.dynamics.modes import Modes
 from dynlearn.dynamics.sampling import generator_for, held_out, spread_evenly, stacked
 from dynlearn.errors import BudgetSpent, UserError, notice
 from dynlearn.losses import Batch, Objective
+from dynlearn.losses.term import BRANCHES
 from dynlearn.models import model_class
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.active import ActiveLearning
@@ -36,6 +37,7 @@ from dynlearn.sampling.base import STEPS, Sampler, Segments
 from dynlearn.sampling.beside import Beside
 from dynlearn.sampling.exploration import Exploration
 from dynlearn.sampling.path_limits import SEGMENTS, SHORTEST_PIECE, require_length, require_space
+from dynlearn.sampling.slopes import Slopes, insisted_orders, obstacle_to_derivatives
 from dynlearn.sampling.trajectories import StateSet
 from dynlearn.sampling.walker import HIDDEN_NUMBERS, Walker
 from dynlearn.systems.base import System
@@ -49,6 +51,7 @@ RESTARTS = 64  # hidden states of each piece that a run folder keeps
 SINGLE_SHARE = 0.7  # of training is on single steps, which are cheaper, before segments of m
 NUDGE = 1e-3  # of the way to another state, so that a long run does not retrace the path
 CACHED_NUMBERS = 20_000_000  # of a long run that is kept with the samples
+FEWEST_DERIVATIVES = 10  # states, of which some are held out
 PIECE = 32  # states that are handled at once, where they may be large
 Reading = Coordinates | Fields
 
@@ -75,6 +78,7 @@ class OwnPath(Segments):
     exploration: Exploration
     samples: Batch
     system: Observed
+    slopes: Mapping[str, Batch] = {}
 
     def __init__(
         self, settings: Settings, progress: Progress, earlier: Exploration | None = None
@@ -104,7 +108,7 @@ class OwnPath(Segments):
         """Follow the path, and settle from it all that a pilot run would."""
         self.system = cast(Observed, calibration.problem.system)
         self.reading = reading_of(self.system)
-        _require_suitable(self.settings)
+        _require_suitable(self.system, self.settings)
         self.exploration = self.earlier or self._explore(calibration)
         if self.system.reduces and self.system.modes is None:
             self.system = self.system.reduced_to(Modes.among(self.exploration.samples))
@@ -128,7 +132,8 @@ class OwnPath(Segments):
         checks = problem.calls_asked  # which a resumed run makes again
         walker, weight = Walker(system, problem, self.progress), self._perturbed_weight()
         self.shortest = max(self.reading.fewest_steps // len(walker.starts), SHORTEST_PIECE)
-        path, steps, calls = self._follow(walker, weight)
+        on_path = self.reading.perturbed_weight * ("nominal" in insisted_orders(settings))
+        path, steps, calls = self._follow(walker, weight + on_path)
         first = self._spin_up(path)
         require_length(settings, len(path[0]), first, self.shortest)
         hidden = walker.settled(first)
@@ -147,10 +152,22 @@ class OwnPath(Segments):
         twin = walker.twin(int(share * len(path[0]) / (1 - share)))
         eta = reading.eta if "method.eta" in settings.automatic else settings.method.eta
         left, settled = calls - walker.spent, calibration.with_values(values).settings
-        asking = Beside(system, reading, settled, problem.calls_asked + left, self.progress)
-        count = int(min(weight * len(path) * len(path[0]), left))
-        beside = asking.steps(path[:, first:], hidden, eta, count)
+        limit, steps_taken = problem.calls_asked + left, len(path) * len(path[0])
+        slopes = self._slopes(system, reading, hidden, weight)
+        if slopes is not None:
+            values |= slopes.values
+        if slopes is not None and on_path:
+            own = (limit - problem.calls_asked) * on_path / (on_path + weight)
+            count = min(on_path * steps_taken, own) / slopes.steps_each
+            slopes.ask_on_path(int(count), limit, self.progress)
+        matched = slopes if weight and self._matches_perturbed(slopes) else None
+        asking = Beside(system, reading, settled, limit, self.progress, matched)
+        count = min(weight * steps_taken, limit - problem.calls_asked)
+        count /= 1 + (matched.steps_each if matched else 0)
+        beside = asking.steps(path[:, first:], hidden, eta, int(count))
         found = reading.samples | {"twin": twin, "perturbed": beside}
+        found |= slopes.samples if slopes else {}
+        _require_derivatives(settings, found, system)
         values |= {
             "system.dt": system.dt,
             "system.transient": first * (system.dt or 1),
@@ -158,7 +175,7 @@ class OwnPath(Segments):
             "system.stiff": False,
             "system.delays": reading.delays,
             "method.alpha_mc": weight,
-            "method.alpha_mcjac": 0,
+            "method.alpha_mcjac": weight if matched else 0,
             "method.eta": eta if weight else 0.0,
             "data.pool": None,
             "data.calls": walker.spent if system.simulator else int(min(steps, calls)),
@@ -171,6 +188,26 @@ class OwnPath(Segments):
         restarts = states.unflatten(0, (len(path), -1))[:, -1] if reading.large else some
         seen = torch.from_numpy(path[:, first:]).flatten(0, 1)
         return Exploration(samples, restarts, seen, problem.calls_asked - checks, values)
+
+    @property
+    def _offered(self) -> bool:
+        """Whether `mcjac` is left to decide by itself, and the user has given a derivative."""
+        system, settings = self.system, self.settings
+        given = system.simulator is not None and bool(system.simulator.code.given)
+        open_to_it = settings.trains and "method.alpha_mcjac" in settings.automatic
+        return given and open_to_it and not obstacle_to_derivatives(system, settings)
+
+    def _slopes(
+        self, system: Observed, reading: Reading, hidden: ndarray, weight: float
+    ) -> Slopes | None:
+        """What asks for derivatives, if any may be matched. It checks the simulator's own."""
+        wanted = insisted_orders(self.settings) or (self._offered and weight)
+        return Slopes(system, reading, self.settings, hidden) if wanted else None
+
+    def _matches_perturbed(self, slopes: Slopes | None) -> bool:
+        """A call at a new perturbed state buys more than one that is spent on a difference."""
+        insisted = "perturbed" in insisted_orders(self.settings)
+        return slopes is not None and (insisted or (self._offered and slopes.cheap))
 
     @property
     def _twin_share(self) -> float:
@@ -234,12 +271,15 @@ class OwnPath(Segments):
         asked = system.view.lift is not None or "method.eta" not in automatic
         # A coarse grid with no baseline needs them, to keep its climate.
         asked |= system.fine is not None and system.baseline is None
+        matches = "perturbed" in insisted_orders(self.settings)
+        asked |= matches or self._offered
         usual = self.reading.perturbed_weight * (asked or system.reduces or not system.hides)
         if self.settings.system.delays:  # a perturbed state has no past
             return 0
         if model_class(self.settings.model.name).noisy_map:  # which keeps the path's own variance
             return 0
         weight = usual if "method.alpha_mc" in automatic else min(method.alpha_mc, 1)
+        weight = weight or usual * matches  # Jacobians are matched at states that were stepped
         if weight and not system.view.lifts:
             notice("No perturbed states are asked, since system.observe has no system.lift.")
         return weight * (system.view.lifts and method.eta > 0 and not self.settings.judged)
@@ -257,6 +297,7 @@ class OwnPath(Segments):
         steps = {"nominal": (path[:-1], path[1:])}
         if (beside := self.exploration.samples.get("perturbed")) is not None:
             steps["perturbed"] = beside[:, 0], beside[:, 1]
+        self.slopes = _derivative_groups(self.exploration.samples) if settings.trains else {}
         corrects = self.system.baseline is not None and not settings.judged
         self.steps = {
             kind: (self._after_baseline(x) if corrects else x, y) for kind, (x, y) in steps.items()
@@ -366,10 +407,18 @@ class OwnPath(Segments):
         """Where the segments of m steps start that are `held` out, that are not, or all of them."""
         starts, pieces = self.path.segment_starts(m), len(self.path.lengths)
         rows = {kind: torch.arange(len(x)) for kind, (x, _) in self.steps.items()}
+        rows |= {kind: torch.arange(len(x[kind])) for kind, x in self.slopes.items()}
         marks = {kind: held_out(len(x)) for kind, x in rows.items()}
         rows["nominal"], marks["nominal"] = starts, np.tile(held_out(len(starts) // pieces), pieces)
         rows = rows if held is None else {k: x[marks[k] == held] for k, x in rows.items()}
         return {kind: x for kind, x in rows.items() if len(x)}
+
+    def _batch(self, rows: dict[str, Tensor], m: int) -> Batch:
+        """The segments and the derivatives at these `rows` of each kind."""
+        found = {kind: self._read(kind, x, m) for kind, x in rows.items() if kind in BRANCHES}
+        for kind in rows.keys() & self.slopes.keys():
+            found |= {key: x[rows[kind]] for key, x in self.slopes[kind].items()}
+        return found
 
     def _read(self, kind: str, rows: Tensor, m: int) -> Tensor:
         """Segments `[rows, 1 + m, full]`, within which no angle jumps. Perturbed ones are pairs."""
@@ -383,10 +432,8 @@ class OwnPath(Segments):
     def _few(self, rows: dict[str, Tensor], m: int, share: float = 1) -> Batch:
         """The segments at these `rows`, thinned to a `share` of what may be held in memory."""
         states = int(share * self.reading.held_numbers) // self.problem.space.dim
-        counts = {"nominal": max(states // m, 4), "perturbed": max(states, 4)}
-        return {
-            kind: self._read(kind, spread_evenly(x, counts[kind]), m) for kind, x in rows.items()
-        }
+        counts = {kind: max(states // (m if kind == "nominal" else 1), 4) for kind in rows}
+        return self._batch({kind: spread_evenly(x, counts[kind]) for kind, x in rows.items()}, m)
 
     def validation_batch(self, objective: Objective) -> Batch:
         # Each number of a grid is a sample, and the network holds dozens for each.
@@ -413,32 +460,62 @@ class OwnPath(Segments):
     def _split_batch(self, rows: dict[str, Tensor], m: int, generator: torch.Generator) -> Batch:
         """Segments of each kind, in proportion to their `rows`."""
         # Longer segments are dearer, but their steps are not independent samples.
-        share = self.settings.data.batch_size / m ** (1 / 3) / sum(map(len, rows.values()))
+        share = self.settings.data.batch_size / m ** (1 / 3)
+        share /= sum(len(x) for kind, x in rows.items() if kind in BRANCHES)
         chosen = {
             kind: x[torch.randint(len(x), (math.ceil(share * len(x)),), generator=generator)]
             for kind, x in rows.items()
         }
-        return {kind: self._read(kind, x, m) for kind, x in chosen.items()}
+        return self._batch(chosen, m)
 
     def _pooled_batch(self, rows: dict[str, Tensor], m: int, generator: torch.Generator) -> Batch:
         """A batch may be one large state, so the two kinds of step count by their numbers alone."""
         own, size = rows["nominal"], self.settings.data.batch_size
-        known = torch.cat(list(rows.values())) if m == 1 else own
+        known = torch.cat([x for kind, x in rows.items() if kind in BRANCHES]) if m == 1 else own
         chosen = torch.randint(len(known), (size, 1), generator=generator)
         found = [
             self._read("nominal" if i < len(own) else "perturbed", known[i], m) for i in chosen
         ]
-        return {"nominal": torch.cat(found)}
+        slopes = {
+            kind: x[
+                torch.randint(len(x), (math.ceil(size * len(x) / len(known)),), generator=generator)
+            ]
+            for kind, x in rows.items()
+            if kind in self.slopes
+        }
+        return {"nominal": torch.cat(found)} | self._batch(slopes, m)
 
 
-def _require_suitable(settings: Settings) -> None:
+def _derivative_groups(samples: Batch) -> dict[str, Batch]:
+    """The `samples` of derivatives on each branch, under the key of their states."""
+    return {
+        f"{branch}/states": {key: x for key, x in samples.items() if key.startswith(f"{branch}/")}
+        for branch in BRANCHES
+        if f"{branch}/states" in samples
+    }
+
+
+def _require_derivatives(settings: Settings, found: dict[str, ndarray], system: System) -> None:
+    """Refuse to go on without the derivatives that the `settings` insist on."""
+    for branch in insisted_orders(settings):
+        if len(found.get(f"{branch}/states", ())) < FEWEST_DERIVATIVES:
+            raise UserError(
+                f"Fewer than {FEWEST_DERIVATIVES} {branch} states gave a finite derivative. Raise "
+                "system.max_calls or data.calls, lower method.directions, or check that "
+                f"method.eta is above 0 and not too wide.{system.last_error()}"
+            )
+
+
+def _require_suitable(system: System, settings: Settings) -> None:
     """Refuse what a path cannot serve, by the keys that the user gave."""
     key = path_key(flatten(settings.tree)) or "fields on a grid"
-    if asking := derivative_key(settings):
-        raise UserError(
-            f"With {key}, a step has no Jacobian for {asking} to match. Leave that out, or use "
-            "method=mc or method=naive."
-        )
+    for order in (2, 1):
+        asking = derivative_key(settings, order)
+        if asking and (why_not := obstacle_to_derivatives(system, settings, order)):
+            raise UserError(
+                f"{asking} cannot be used: {why_not}. Leave that out, or use method=mc or "
+                "method=naive."
+            )
     if model_class(settings.model.name).has_linear_part:
         raise UserError(
             f"With {key}, the linear part of model={settings.model.name} cannot be probed. Use "

@@ -1,7 +1,7 @@
 """A system of which a model sees only a part of the state, or whose steps are random."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -103,6 +103,34 @@ def piece_values(space: Space) -> np.ndarray:
     shares = np.tile((np.arange(count) + 0.5) / count, (len(ranges), 1))
     between = ranges[:, :1] + np.diff(ranges) * np.random.default_rng(0).permuted(shares, axis=1)
     return np.vstack([space.trial_values().numpy(), between.T])
+
+
+def solved(
+    field: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, dt: float
+) -> Iterator[np.ndarray]:
+    """Yield the states of a `field` after each `dt` from `[n, width]` `starts`; NaN once it fails.
+
+    The solver finds its own steps, since hidden variables are often fast.
+    """
+    count, width = starts.shape
+
+    def rates(t: float, y: np.ndarray) -> np.ndarray:
+        values = field(y.reshape(count, width))
+        if not np.isfinite(values).all():
+            raise FloatingPointError
+        return values.ravel()
+
+    band = {"lband": width - 1, "uband": width - 1} if count > 1 else {}
+    kind, options = (LSODA, band) if width <= LARGEST_IMPLICIT else (RK45, {})
+    atol, steps = ATOL * (abs(starts).max() or 1), 1
+    with suppress(FloatingPointError):
+        solver = kind(rates, 0, starts.ravel(), 1e9 * dt, rtol=RTOL, atol=atol, **options)
+        while solver.step() is None and solver.step_size > 1e-12 * dt:
+            while steps * dt <= solver.t:
+                yield solver.dense_output()(steps * dt).reshape(count, width)
+                steps += 1
+    while True:
+        yield np.full_like(starts, np.nan)
 
 
 class Observed(System):
@@ -231,7 +259,13 @@ class Observed(System):
         full = self.full
         assert full.integrator is not None
         if full.simulator is not None and not full.is_map:
-            yield from self._solved(hidden, full.integrator.dt, retries)
+
+            @torch.no_grad()
+            def rates(states: np.ndarray) -> np.ndarray:
+                values = full.forward(torch.tensor(states)).numpy()
+                return with_retries(full, states, values) if retries else values
+
+            yield from solved(rates, hidden, full.integrator.dt)
             return
         z = torch.tensor(hidden)[:, None]
         advance = full.flow(full.integrator).stepper(z)
@@ -245,28 +279,3 @@ class Observed(System):
     def stepped(self, hidden: np.ndarray, retries: bool = True) -> np.ndarray:
         """These `[n, full]` hidden states one step later, with `retries` as in `paths`."""
         return next(self.paths(hidden, retries))
-
-    def _solved(self, hidden: np.ndarray, dt: float, retries: bool) -> Iterator[np.ndarray]:
-        """A user's field, by a solver that finds its own steps: hidden variables are often fast."""
-        count, width = hidden.shape
-
-        @torch.no_grad()
-        def rates(t: float, y: np.ndarray) -> np.ndarray:
-            values = self.full.forward(torch.tensor(y).view(count, width)).numpy()
-            if retries:
-                with_retries(self.full, y.reshape(count, width), values)
-            if not np.isfinite(values).all():
-                raise FloatingPointError
-            return values.ravel()
-
-        band = {"lband": width - 1, "uband": width - 1} if count > 1 else {}
-        kind, options = (LSODA, band) if width <= LARGEST_IMPLICIT else (RK45, {})
-        atol, steps = ATOL * (abs(hidden).max() or 1), 1
-        with suppress(FloatingPointError):
-            solver = kind(rates, 0, hidden.ravel(), 1e9 * dt, rtol=RTOL, atol=atol, **options)
-            while solver.step() is None and solver.step_size > 1e-12 * dt:
-                while steps * dt <= solver.t:
-                    yield solver.dense_output()(steps * dt).reshape(count, width)
-                    steps += 1
-        while True:
-            yield np.full_like(hidden, np.nan)

@@ -85,6 +85,19 @@ class View:
         values = [self._call("system.lift", self.lift, *pair, size=size) for pair in pairs]
         return self.layout.flat(np.array(values), (len(states),))
 
+    @property
+    def transposes(self) -> bool:
+        """Whether an adjoint can pass through it, as through the user's functions it cannot."""
+        return self.function is None and self.lift is None
+
+    def observed_transposed(self, w: np.ndarray) -> np.ndarray:
+        """The transposed derivative of `observed`: `[n, layout.dim]` of `[n, seen.dim]` `w`."""
+        return self.lifted(w, np.zeros((len(w), self.layout.dim)))
+
+    def lifted_transposed(self, w: np.ndarray) -> np.ndarray:
+        """The transposed derivative of `lifted` in x: `[n, seen.dim]` of `[n, layout.dim]` `w`."""
+        return self.observed(w)
+
     def _check_lift(self, start: np.ndarray) -> None:
         here = self.observed(start)
         wanted = self.observed(start + 0.01 * (1 + abs(start)) * np.cos(np.arange(start.size)))
@@ -123,6 +136,17 @@ class Coarsened(View):
             return super().lifted(x, states)
         return states + self.coarse.resampled(x - self.observed(states), self.fine)
 
+    @property
+    def transposes(self) -> bool:
+        """Round periodic axes, `observed` and `lifted` are each other's transposes, to a factor."""
+        return self.lift is None and all(self.fine.periodic)
+
+    def observed_transposed(self, w: np.ndarray) -> np.ndarray:
+        return super().observed_transposed(w) * (self.coarse.dim / self.fine.dim)
+
+    def lifted_transposed(self, w: np.ndarray) -> np.ndarray:
+        return super().lifted_transposed(w) * (self.fine.dim / self.coarse.dim)
+
 
 class Reduced(View):
     """`system.reduce`: the coefficients of some modes. Its lift holds nothing but those modes.
@@ -143,3 +167,9 @@ class Reduced(View):
         whole = self.modes.decode(x)
         whole[:, self.modes.mask] = 0  # as the flat states of a simulator have it
         return whole
+
+    def observed_transposed(self, w: np.ndarray) -> np.ndarray:
+        return w @ self.modes.basis * self.modes.weights
+
+    def lifted_transposed(self, w: np.ndarray) -> np.ndarray:
+        return np.where(self.modes.mask, 0, w) @ self.modes.basis.T

@@ -253,9 +253,15 @@ class Fields:
             "system.time_scale": dt / sizes.move,
         }
 
+    @property
+    def scale(self) -> ndarray:
+        return self.sizes.spread.repeat(math.prod(self.grid.points))
+
+    def directions(self, count: int, draw: np.random.Generator) -> ndarray:
+        return perturbations(self.pieces[draw.integers(len(self.pieces))], self.sizes, count, draw)
+
     def perturbed(self, x: ndarray, eta: float, draw: np.random.Generator) -> ndarray:
-        piece = self.pieces[draw.integers(len(self.pieces))]
-        x = x + eta * perturbations(piece, self.sizes, len(x), draw)
+        x = x + eta * self.directions(len(x), draw)
         return np.maximum(self.grid.as_fields(x), self.sizes.floor).reshape(x.shape)
 
     def usable(self, pairs: ndarray, eta: float) -> ndarray:

@@ -15,6 +15,7 @@ from numpy import ndarray
 
 from dynlearn.config.schema import Settings
 from dynlearn.config.tree import Config
+from dynlearn.config.unused import derivative_key
 from dynlearn.dynamics.sampling import held_out, stacked
 from dynlearn.dynamics.space import Space
 from dynlearn.dynamics.time_series.climate import correlation_steps, smooth_coordinates
@@ -253,7 +254,8 @@ class Coordinates:
         _require_motion(path[:, first:], system.plain)
         form = examine_path(path[:, first:], system.plain, system.whole_times)
         dense = "model.name" in settings.automatic or settings.model.name == "mlp"
-        found = form.delays if dense and system.baseline is None else None
+        plain = system.baseline is None and not derivative_key(settings)  # a past has no Jacobian
+        found = form.delays if dense and plain else None
         self.delays = found if "system.delays" in settings.automatic else settings.system.delays
         form = replace(form, delays=self.delays, radius=None if self.delays else form.radius)
         if model_class(settings.model.name).noisy_map:
@@ -305,6 +307,10 @@ class Coordinates:
     def perturbed(self, x: ndarray, eta: float, draw: np.random.Generator) -> ndarray:
         """Observed states `x`, `[n, d]`, moved by `eta` spreads. It follows `suited_settings`."""
         return x + eta * self.scale * draw.standard_normal(x.shape)
+
+    def directions(self, count: int, draw: np.random.Generator) -> ndarray:
+        """`[count, d]` random moves of a spread, along which Jacobians are matched."""
+        return self.scale * draw.choice([-1, 1], (count, len(self.scale)))
 
     def usable(self, pairs: ndarray, eta: float) -> ndarray:
         """Which steps `[n, 2, row]` from such states have stayed in the simulator's domain."""

@@ -19,7 +19,7 @@ from dynlearn.systems.observed import Observed
 def _obstacle(system: System, settings: Settings, observe: Any) -> str | None:
     """The key of this run that a model of a grid cannot serve, if there is one."""
     space, model, recipe = system.space, model_class(settings.model.name), settings.recipe.name
-    derivatives, sampler = derivative_key(settings), settings.data.sampler
+    hessians, sampler = derivative_key(settings, order=2), settings.data.sampler
     # Each recipe of a few samples has a sampler that suits, so another is the user's own.
     sampling = f"data.sampler={sampler}" if recipe in ("precise", "closure") else f"recipe={recipe}"
     found = {
@@ -33,7 +33,7 @@ def _obstacle(system: System, settings: Settings, observe: Any) -> str | None:
         "system.known": system.user_defined and system.known is not None,
         "system.stochastic": system.stochastic,
         "a list in system.observe": isinstance(observe, list),
-        str(derivatives): derivatives,
+        str(hessians): hessians,
         f"model.noise={settings.model.noise}": settings.model.noise in ("white", "red"),
         sampling: sampler not in ("active", "path"),
         f"model={settings.model.name}": "model.name" not in settings.automatic

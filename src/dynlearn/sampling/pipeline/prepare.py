@@ -176,7 +176,7 @@ def _region(run: Run) -> Tensor:
     n = run.problem.space.compared
     states = run.training.states
     if run.system.reduces and run.sampler.samples:  # which lie far out, in the faint modes' tails
-        states = torch.cat([x[:, 0] for x in run.sampler.samples.values()])
+        states = torch.cat([x[:, 0] for key, x in run.sampler.samples.items() if "/" not in key])
     low, high = states[:, :n].double().aminmax(dim=0)
     if (grid := run.problem.space.grid) is not None:
         low, high = low.view(grid.fields, -1).amin(1), high.view(grid.fields, -1).amax(1)

@@ -30,7 +30,7 @@ def _prefers_whole_state(settings: Settings) -> bool:
     """Whether the user has chosen a model or a way of training, which the default then serves."""
     named = "model.name" not in settings.automatic or settings.judged is not None
     usual = settings.data.sampler in ("active", "path")
-    return named or not usual or derivative_key(settings) is not None
+    return named or not usual or derivative_key(settings, order=2) is not None
 
 
 @torch.no_grad()

@@ -31,6 +31,7 @@ from dynlearn.progress import tell
 from dynlearn.sampling.auto import budget
 from dynlearn.sampling.auto.budget import added_terms
 from dynlearn.sampling.pipeline.run import Run
+from dynlearn.sampling.slopes import obstacle_to_derivatives
 from dynlearn.systems.base import System
 from dynlearn.systems.simulators.code import describe
 
@@ -60,7 +61,7 @@ def _obstacle(term: LossTerm, settings: Settings, system: System) -> str | None:
     if system.recorded and (term.order or term.branch != "nominal"):
         return "it needs perturbed states or derivatives, and system=data has trajectories alone"
     if system.along_path and term.order:
-        return "it needs derivatives, and a model that is learned along a path is given none"
+        return obstacle_to_derivatives(system, settings, term.order)
     if system.space.grid and term.branch != "nominal":
         return "on a grid, the perturbed steps are among the nominal ones. Use that branch"
     if system.space.full > system.space.dim and not term.full_states:
@@ -81,7 +82,7 @@ def require_effect(run: Run) -> None:
                 f"{refusal}: least squares fits model={name} exactly, and leaves nothing to "
                 "train. Use model=mlp."
             )
-        if run.system.along_path and term.branch not in (fixed or ()):
+        if run.system.along_path and not term.order and term.branch not in (fixed or ()):
             raise UserError(f"{refusal}: no perturbed state was asked. Set method.alpha_mc=1.")
 
 
