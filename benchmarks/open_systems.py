@@ -76,11 +76,14 @@ def _pond() -> Case:
     def start(draw: np.random.Generator) -> np.ndarray:
         return pond.start * draw.uniform(0.5, 1, (2, 1))
 
-    return Case(lambda u: pond.step(u, 0), start, pond.dt, keys | {"trainer.max_steps": 1200}, 10)
+    def step(u: np.ndarray) -> np.ndarray:
+        return pond.step(u, 0) if u.ndim == 2 else np.stack([pond.step(x, 0) for x in u])
+
+    return Case(step, start, pond.dt, keys | {"trainer.max_steps": 1000}, 10)
 
 
 def _ring() -> Case:
-    keys = {"data.calls": 2000, "trainer.max_steps": 1000}
+    keys = {"data.calls": 2000, "trainer.max_steps": 800}
     return Case(lorenz96, lambda draw: 2 + draw.standard_normal(40), 0.05, keys)
 
 

@@ -29,6 +29,7 @@ BATCH_POINTS = 12_000  # that are stepped together; more would not fit the proce
 # Below the first, a wave lives on from step to step, and a gain would add up. Beyond the second,
 # the model knows too little of it.
 LEAST_GAIN, MOST_GAIN = 1.05, 2.0
+DIFFERENCE = 1e-2  # spreads. In single precision, a product with the Jacobian is right to 1e-4
 FAINTEST_MISS = 1e-2  # of the usual size of a wave's miss; a smaller one counts for no more
 
 
@@ -165,6 +166,18 @@ class Conv(Model):
         notes = {} if notes is None else notes.setdefault(dtype, {})
         rates = torch.cat([self._rates(x, dtype, notes) for x in rows.split(self.together)])
         return pad(rates, (0, self.dependence.count)).reshape(u.shape)
+
+    def jvp(self, z: Tensor) -> Tensor:
+        """In training, central differences: automatic ones take several times as long."""
+        if not self.training or z.shape[1] == 1:
+            return super().jvp(z)
+        u, w, k = z[:, :1], z[:, 1:], z.shape[1] - 1
+        lengths = (w.detach() / self.extent()[1].to(w)).square().mean(2, keepdim=True).sqrt()
+        h = DIFFERENCE / lengths.clamp(min=1e-30)
+        here, ahead, behind = self.forward(torch.cat([u, u + h * w, u - h * w], 1)).split(
+            [1, k, k], 1
+        )
+        return torch.cat([here, (ahead - behind) / (2 * h)], 1)
 
     def _rates(self, u: Tensor, dtype: torch.dtype, notes: dict[str, Any]) -> Tensor:
         """The fields' rates `[n, dim]` at `[n, full]` states, worked out in `dtype`."""

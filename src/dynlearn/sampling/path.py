@@ -444,7 +444,12 @@ class OwnPath(Segments):
         self, objective: Objective, steps: range, rank: int, whole: bool
     ) -> Iterator[Batch]:
         rows = {m: self._rows(m, held=False) for m in {1, objective.m}}
-        singles = 0 if whole else SINGLE_SHARE * self.settings.trainer.max_steps
+        # An added term is promised segments of m steps.
+        singles = (
+            0
+            if whole or self.settings.added_terms
+            else SINGLE_SHARE * self.settings.trainer.max_steps
+        )
         draw = self._pooled_batch if self.reading.large else self._split_batch
         device, group = objective.model.device, self.exploration.samples.get("symmetries")
         for step in steps:
