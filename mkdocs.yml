@@ -52,6 +52,7 @@ nav:
       - verdict.md
       - architecture.md
   - Evidence:
+      - findings.md
       - results.md
       - reproduction.md
       - performance.md
