@@ -10,8 +10,7 @@ from dynlearn.config.run_folder.arrays import Rows
 from dynlearn.config.schema import Settings
 from dynlearn.errors import BudgetSpent, notice
 from dynlearn.progress import Progress
-from dynlearn.sampling.auto.from_fields import Fields
-from dynlearn.sampling.auto.from_path import Coordinates
+from dynlearn.sampling.auto.from_fields import Reading
 from dynlearn.sampling.slopes import Slopes
 from dynlearn.sampling.strays import Scout
 from dynlearn.systems.observed import Observed
@@ -25,7 +24,7 @@ class Beside:
     """Asks a `system` at perturbed states, until it has been asked `limit` calls in all."""
 
     system: Observed
-    reading: Coordinates | Fields
+    reading: Reading
     settings: Settings
     limit: float
     progress: Progress
@@ -35,11 +34,15 @@ class Beside:
         self.draw, self.pairs = np.random.default_rng(self.settings.data.seed), Rows()
         self.problem, self.tried = Problem.of(self.system), 0
 
+    @property
+    def calls_left(self) -> float:
+        return self.limit - self.problem.calls_asked
+
     def _ask(self, origins: ndarray, eta: float, count: int) -> None:
         """At `count` states `eta` spreads from the `origins`, which are hidden states or rows."""
         system, reading, end = self.system, self.reading, self.tried + count
         with self.progress("Calling at perturbed states", count) as tick, suppress(BudgetSpent):
-            while self.tried < end and self.problem.calls_asked < self.limit:
+            while self.tried < end and self.calls_left > 0:
                 size = min(reading.at_once, end - self.tried)
                 near = origins[self.draw.integers(len(origins), size=size)]
                 near = system.decoded(near) if reading.rounds else near

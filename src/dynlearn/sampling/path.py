@@ -1,7 +1,6 @@
 """The simulator's own path, for a system whose step cannot be probed at any observed state."""
 
 import math
-from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -20,41 +19,35 @@ from dynlearn.config.schema import Settings
 from dynlearn.config.tree import flatten
 from dynlearn.config.unused import derivative_key
 from dynlearn.dynamics.modes import Modes
-from dynlearn.dynamics.sampling import generator_for, held_out, spread_evenly, stacked
+from dynlearn.dynamics.sampling import spread_evenly
 from dynlearn.errors import BudgetSpent, UserError, notice
-from dynlearn.losses import Batch, Objective
-from dynlearn.losses.term import BRANCHES
 from dynlearn.models import model_class
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.active import ActiveLearning
-from dynlearn.sampling.auto.from_fields import Fields
+from dynlearn.sampling.auto.from_fields import Fields, Reading
 from dynlearn.sampling.auto.from_modes import Coefficients
 from dynlearn.sampling.auto.from_path import Coordinates, memory_steps, spin_up
-from dynlearn.sampling.auto.pilot import Pilot
 from dynlearn.sampling.auto.sizes import first_estimates
 from dynlearn.sampling.auto.state import Calibration
-from dynlearn.sampling.base import STEPS, Sampler, Segments
+from dynlearn.sampling.base import Sampler
 from dynlearn.sampling.beside import Beside
 from dynlearn.sampling.exploration import Exploration
-from dynlearn.sampling.path_limits import SEGMENTS, SHORTEST_PIECE, require_length, require_space
-from dynlearn.sampling.shared_steps import covering, shared_steps
-from dynlearn.sampling.slopes import Slopes, insisted_orders, obstacle_to_derivatives
-from dynlearn.sampling.trajectories import StateSet
+from dynlearn.sampling.off_path import OffPath
+from dynlearn.sampling.path_batches import PathBatches
+from dynlearn.sampling.path_limits import SHORTEST_PIECE, require_length, require_space
+from dynlearn.sampling.shared_steps import shared_steps
+from dynlearn.sampling.slopes import obstacle_to_derivatives
 from dynlearn.sampling.walker import HIDDEN_NUMBERS, Walker
 from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
-from dynlearn.systems.retries import CallFailed, with_retries
+from dynlearn.systems.retries import CallFailed
 
 CORRELATION_TIMES = 1000  # in a path whose length is left open: for variances within about 5%
 WHOLE_CAP = 50_000  # a cap up to this is all spent on the path, as it would not buy a long run too
 RESTARTS = 64  # hidden states of each piece that a run folder keeps
-SINGLE_SHARE = 0.7  # of training is on single steps, which are cheaper, before segments of m
 NUDGE = 1e-3  # of the way to another state, so that a long run does not retrace the path
 CACHED_NUMBERS = 20_000_000  # of a long run that is kept with the samples
-FEWEST_DERIVATIVES = 10  # states, of which some are held out
-PIECE = 32  # states that are handled at once, where they may be large
-Reading = Coordinates | Fields
 
 
 def reading_of(system: System) -> type[Reading]:
@@ -62,24 +55,17 @@ def reading_of(system: System) -> type[Reading]:
     return Coefficients if system.reduces else Fields if system.space.grid else Coordinates
 
 
-class OwnPath(Segments):
+class OwnPath(PathBatches):
     """Pairs of observed states one step apart: along the path, and from states beside it.
 
     The path is one piece or, with varied parameters, one for each of several sets of their values.
     Its `exploration` holds the pieces end to end as `seen`, and some hidden states as `states`.
-    Batches are read by rows, so a large path stays on the disk.
 
     Args:
         settings: The run's.
         progress: Shows long work.
         earlier: What the run that is resumed or evaluated has found.
     """
-
-    precise = True
-    exploration: Exploration
-    samples: Batch
-    system: Observed
-    slopes: Mapping[str, Batch] = {}
 
     def __init__(
         self, settings: Settings, progress: Progress, earlier: Exploration | None = None
@@ -131,18 +117,20 @@ class OwnPath(Segments):
     def _explore(self, calibration: Calibration) -> Exploration:
         settings, system, problem = self.settings, self.system, calibration.problem
         checks = problem.calls_asked  # which a resumed run makes again
-        walker, weight = Walker(system, problem, self.progress), self._perturbed_weight()
+        walker, off_path = (
+            Walker(system, problem, self.progress),
+            OffPath(system, self.reading, settings),
+        )
         self.shortest = max(self.reading.fewest_steps // len(walker.starts), SHORTEST_PIECE)
-        on_path = self.reading.perturbed_weight * ("nominal" in insisted_orders(settings))
-        path, steps, calls = self._follow(walker, weight + on_path)
+        path, steps, calls = self._follow(walker, off_path.perturbed + off_path.on_path)
         affordable = min(steps, calls * walker.taken / (walker.spent - checks)) / len(path)
         first = self._spin_up(path)
         require_length(settings, len(path[0]), first, self.shortest)
         hidden = walker.settled(first)
         system, path = self.reading.seen(system, settings, path, first, self.progress)
         reading = self.reading(system, settings, path, first, hidden)
-        if reading.delays and weight:  # a perturbed state has no past
-            weight, path = 0, walker.follow(steps, calls)
+        if reading.delays and off_path.perturbed:  # a perturbed state has no past
+            off_path.perturbed, path = 0, walker.follow(steps, calls)
 
         remembering = Problem.of(system.with_delays(reading.delays))
         values = first_estimates(remembering, calibration.model, True)
@@ -152,34 +140,19 @@ class OwnPath(Segments):
 
         share = self._twin_share * (settings.source is None)
         twin = walker.twin(int(share * len(path[0]) / (1 - share)))
-        eta = reading.eta if "method.eta" in settings.automatic else settings.method.eta
-        left, settled = calls - walker.spent, calibration.with_values(values).settings
-        limit, steps_taken = problem.calls_asked + left, len(path) * len(path[0])
-        slopes = self._slopes(system, reading, hidden, weight)
-        if slopes is not None:
-            values |= slopes.values
-        if slopes is not None and on_path:
-            own = (limit - problem.calls_asked) * on_path / (on_path + weight)
-            count = min(on_path * steps_taken, own) / slopes.steps_each
-            slopes.ask_on_path(int(count), limit, self.progress)
-        matched = slopes if weight and self._matches_perturbed(slopes) else None
-        asking = Beside(system, reading, settled, limit, self.progress, matched)
-        count = min(weight * steps_taken, limit - problem.calls_asked)
-        count /= 1 + (matched.steps_each if matched else 0)
-        beside = asking.steps(path[:, first:], hidden, eta, int(count))
-        found = reading.samples | {"twin": twin, "perturbed": beside}
-        found |= slopes.samples if slopes else {}
-        _require_derivatives(settings, found, system)
+        limit = problem.calls_asked + calls - walker.spent
+        settled = calibration.with_values(values).settings
+        found, chosen = off_path.ask(
+            Beside(system, reading, settled, limit, self.progress), path, first, hidden
+        )
+        found |= reading.samples | {"twin": twin}
         found["shared"] = shared_steps(affordable, first, len(path[0]))
-        values |= {
+        values |= chosen | {
             "system.dt": system.dt,
             "system.transient": first * (system.dt or 1),
             "system.rollout_dt": None,
             "system.stiff": False,
             "system.delays": reading.delays,
-            "method.alpha_mc": weight,
-            "method.alpha_mcjac": weight if matched else 0,
-            "method.eta": eta if weight else 0.0,
             "data.pool": None,
             "data.calls": walker.spent if system.simulator else int(min(steps, calls)),
         }
@@ -191,26 +164,6 @@ class OwnPath(Segments):
         restarts = states.unflatten(0, (len(path), -1))[:, -1] if reading.large else some
         seen = torch.from_numpy(path[:, first:]).flatten(0, 1)
         return Exploration(samples, restarts, seen, problem.calls_asked - checks, values)
-
-    @property
-    def _offered(self) -> bool:
-        """Whether `mcjac` is left to decide by itself, and the user has given a derivative."""
-        system, settings = self.system, self.settings
-        given = system.simulator is not None and bool(system.simulator.code.given)
-        open_to_it = settings.trains and "method.alpha_mcjac" in settings.automatic
-        return given and open_to_it and not obstacle_to_derivatives(system, settings)
-
-    def _slopes(
-        self, system: Observed, reading: Reading, hidden: ndarray, weight: float
-    ) -> Slopes | None:
-        """What asks for derivatives, if any may be matched. It checks the simulator's own."""
-        wanted = insisted_orders(self.settings) or (self._offered and weight)
-        return Slopes(system, reading, self.settings, hidden) if wanted else None
-
-    def _matches_perturbed(self, slopes: Slopes | None) -> bool:
-        """A call at a new perturbed state buys more than one that is spent on a difference."""
-        insisted = "perturbed" in insisted_orders(self.settings)
-        return slopes is not None and (insisted or (self._offered and slopes.cheap))
 
     @property
     def _twin_share(self) -> float:
@@ -266,88 +219,6 @@ class OwnPath(Segments):
             outlines = (self.reading.outline(piece, self.system.plain) for piece in path)
             return int(np.median([spin_up(x) for x in outlines]))
         return self._transient()
-
-    def _perturbed_weight(self) -> float:
-        """Of the perturbed samples in the loss, which is also their number beside the path's."""
-        system, method, automatic = self.system, self.settings.method, self.settings.automatic
-        # Hidden variables that are left as they were do not belong to a perturbed state.
-        asked = system.view.lift is not None or "method.eta" not in automatic
-        # A coarse grid with no baseline needs them, to keep its climate.
-        asked |= system.fine is not None and system.baseline is None
-        matches = "perturbed" in insisted_orders(self.settings)
-        asked |= matches or self._offered
-        usual = self.reading.perturbed_weight * (asked or system.reduces or not system.hides)
-        if self.settings.system.delays:  # a perturbed state has no past
-            return 0
-        if model_class(self.settings.model.name).noisy_map:  # which keeps the path's own variance
-            return 0
-        weight = usual if "method.alpha_mc" in automatic else min(method.alpha_mc, 1)
-        weight = weight or usual * matches  # Jacobians are matched at states that were stepped
-        if weight and not system.view.lifts:
-            notice("No perturbed states are asked, since system.observe has no system.lift.")
-        return weight * (system.view.lifts and method.eta > 0 and not self.settings.judged)
-
-    def collect(self, problem: Problem, settings: Settings, pilot: Pilot | None) -> None:
-        self.problem, self.settings = problem, settings
-        self.dtype, large = getattr(torch, settings.precision), self.reading.large
-        pieces = self._pieces(settings.system.delays)
-        count, length = pieces.shape[:2]
-        if length < SEGMENTS * settings.m:
-            raise UserError(f"m={settings.m} is too long for a path of {length} steps. Lower it.")
-        path = pieces.flatten(0, 1)
-        self.path = StateSet(path, (length,) * count)
-        # For each kind of sample: the states that a step starts from, and those that it reaches.
-        steps = {"nominal": (path[:-1], path[1:])}
-        if (beside := self.exploration.samples.get("perturbed")) is not None:
-            steps["perturbed"] = beside[:, 0], beside[:, 1]
-        self.slopes = _derivative_groups(self.exploration.samples) if settings.trains else {}
-        corrects = self.system.baseline is not None and not settings.judged
-        self.steps = {
-            kind: (self._after_baseline(x) if corrects else x, y) for kind, (x, y) in steps.items()
-        }
-        # A model takes its scales from these. Of large states, a few of the path's are enough.
-        rows = self._rows(1, held=False if large else None)
-        self.samples = self._few({"nominal": rows["nominal"]} if large else rows, 1)
-        held = torch.from_numpy(np.tile(held_out(length), count))
-        most = max(self.reading.held_numbers // problem.space.dim, 4)
-        parts = (spread_evenly(x.nonzero()[:, 0], most) for x in (~held, held))
-        self.training, self.validation = (StateSet.of([path[x].to(self.dtype)]) for x in parts)
-
-    def _pieces(self, delays: int | None) -> Tensor:
-        """The path as `[pieces, time, full]`. A new piece begins where the parameters change."""
-        rows, d = self.exploration.seen, self.system.columns
-        changes = rows[:, self.system.plain.varied].diff(dim=0).any(1)
-        pieces = rows.unflatten(0, (1 + int(changes.sum()), -1))
-        if not delays:
-            return pieces
-        pasts = torch.from_numpy(stacked(pieces[..., :d].numpy(), delays))
-        return torch.cat([pasts, pieces[:, delays - 1 :, d:]], -1)
-
-    def _after_baseline(self, states: Tensor) -> Tensor:
-        """The baseline's results at `[n, full]` states."""
-        baseline, rows = self.system.baseline, Rows()
-        assert baseline is not None
-        with self.progress("Calling the baseline", len(states)) as tick:
-            for piece in states.split(PIECE):
-                found = with_retries(baseline, piece.numpy(), baseline.forward(piece).numpy())
-                rows.append(found)
-                if not np.isfinite(found).all():
-                    raise UserError(
-                        "system.baseline is not finite after one step from a state of the "
-                        f"simulator. Give it shorter steps inside.{baseline.last_error()}"
-                    )
-                tick(len(piece))
-        return torch.from_numpy(rows.array())
-
-    @property
-    def seen(self) -> Tensor:
-        return self.path.states
-
-    @property
-    def paths(self) -> list[ndarray]:
-        return [piece.numpy() for piece in self.path.states.split(self.path.lengths)]
-
-    fitted_paths = paths  # with their held-out steps, which the fit of the noise tells apart
 
     def true_runs(
         self, members: int, transient: int, steps: int, values: Tensor | None = None
@@ -405,117 +276,6 @@ class OwnPath(Segments):
         nearest = hidden[distances == distances.min()]
         nearest[:, space.varied] = values.to(nearest)
         return nearest
-
-    def _rows(self, m: int, held: bool | None) -> dict[str, Tensor]:
-        """Where the segments of m steps start that are `held` out, that are not, or all of them."""
-        starts, pieces = self.path.segment_starts(m), len(self.path.lengths)
-        rows = {kind: torch.arange(len(x)) for kind, (x, _) in self.steps.items()}
-        rows |= {kind: torch.arange(len(x[kind])) for kind, x in self.slopes.items()}
-        marks = {kind: held_out(len(x)) for kind, x in rows.items()}
-        rows["nominal"], marks["nominal"] = starts, np.tile(held_out(len(starts) // pieces), pieces)
-        if (shared := self.exploration.samples.get("shared")) is not None:
-            pasts = (self.settings.system.delays or 1) - 1
-            taken = covering(shared.numpy(), len(starts) // pieces, pasts, m)
-            marks["nominal"] |= np.tile(taken, pieces)
-        rows = rows if held is None else {k: x[marks[k] == held] for k, x in rows.items()}
-        return {kind: x for kind, x in rows.items() if len(x)}
-
-    def _batch(self, rows: dict[str, Tensor], m: int) -> Batch:
-        """The segments and the derivatives at these `rows` of each kind."""
-        found = {kind: self._read(kind, x, m) for kind, x in rows.items() if kind in BRANCHES}
-        for kind in rows.keys() & self.slopes.keys():
-            found |= {key: x[rows[kind]] for key, x in self.slopes[kind].items()}
-        return found
-
-    def _read(self, kind: str, rows: Tensor, m: int) -> Tensor:
-        """Segments `[rows, 1 + m, full]`, within which no angle jumps. Perturbed ones are pairs."""
-        starts, ends = self.steps[kind]
-        ahead = torch.arange(m if kind == "nominal" else 1)
-        x = torch.cat([starts[rows, None], ends[rows[:, None] + ahead]], 1)
-        if self.problem.space.angles:
-            x[:, 1:] = x[:, :1] + self.problem.space.difference(x[:, 1:], x[:, :-1]).cumsum(1)
-        return x
-
-    def _few(self, rows: dict[str, Tensor], m: int, share: float = 1) -> Batch:
-        """The segments at these `rows`, thinned to a `share` of what may be held in memory."""
-        states = int(share * self.reading.held_numbers) // self.problem.space.dim
-        counts = {kind: max(states // (m if kind == "nominal" else 1), 4) for kind in rows}
-        return self._batch({kind: spread_evenly(x, counts[kind]) for kind, x in rows.items()}, m)
-
-    def validation_batch(self, objective: Objective) -> Batch:
-        # Each number of a grid is a sample, and the network holds dozens for each.
-        found = self._few(self._rows(objective.m, held=True), objective.m, share=1 / 8)
-        return {kind: x.to(objective.model.device, self.dtype) for kind, x in found.items()}
-
-    def batches(
-        self, objective: Objective, steps: range, rank: int, whole: bool
-    ) -> Iterator[Batch]:
-        rows = {m: self._rows(m, held=False) for m in {1, objective.m}}
-        # An added term is promised segments of m steps.
-        singles = (
-            0
-            if whole or self.settings.added_terms
-            else SINGLE_SHARE * self.settings.trainer.max_steps
-        )
-        draw = self._pooled_batch if self.reading.large else self._split_batch
-        device, group = objective.model.device, self.exploration.samples.get("symmetries")
-        for step in steps:
-            generator = generator_for(self.settings.seed, STEPS, step, rank)
-            m = 1 if step < singles else objective.m
-            found = self._few(rows[m], m) if whole else draw(rows[m], m, generator)
-            batch = {kind: x.to(device, self.dtype) for kind, x in found.items()}
-            if group is not None:
-                chosen = torch.randint(len(group), (), generator=generator)
-                batch["symmetry"] = group[chosen].long().to(device)
-            yield batch
-
-    def _split_batch(self, rows: dict[str, Tensor], m: int, generator: torch.Generator) -> Batch:
-        """Segments of each kind, in proportion to their `rows`."""
-        # Longer segments are dearer, but their steps are not independent samples.
-        share = self.settings.data.batch_size / m ** (1 / 3)
-        share /= sum(len(x) for kind, x in rows.items() if kind in BRANCHES)
-        chosen = {
-            kind: x[torch.randint(len(x), (math.ceil(share * len(x)),), generator=generator)]
-            for kind, x in rows.items()
-        }
-        return self._batch(chosen, m)
-
-    def _pooled_batch(self, rows: dict[str, Tensor], m: int, generator: torch.Generator) -> Batch:
-        """A batch may be one large state, so the two kinds of step count by their numbers alone."""
-        own, size = rows["nominal"], self.settings.data.batch_size
-        known = torch.cat([x for kind, x in rows.items() if kind in BRANCHES]) if m == 1 else own
-        chosen = torch.randint(len(known), (size, 1), generator=generator)
-        found = [
-            self._read("nominal" if i < len(own) else "perturbed", known[i], m) for i in chosen
-        ]
-        slopes = {
-            kind: x[
-                torch.randint(len(x), (math.ceil(size * len(x) / len(known)),), generator=generator)
-            ]
-            for kind, x in rows.items()
-            if kind in self.slopes
-        }
-        return {"nominal": torch.cat(found)} | self._batch(slopes, m)
-
-
-def _derivative_groups(samples: Batch) -> dict[str, Batch]:
-    """The `samples` of derivatives on each branch, under the key of their states."""
-    return {
-        f"{branch}/states": {key: x for key, x in samples.items() if key.startswith(f"{branch}/")}
-        for branch in BRANCHES
-        if f"{branch}/states" in samples
-    }
-
-
-def _require_derivatives(settings: Settings, found: dict[str, ndarray], system: System) -> None:
-    """Refuse to go on without the derivatives that the `settings` insist on."""
-    for branch in insisted_orders(settings):
-        if len(found.get(f"{branch}/states", ())) < FEWEST_DERIVATIVES:
-            raise UserError(
-                f"Fewer than {FEWEST_DERIVATIVES} {branch} states gave a finite derivative. Raise "
-                "system.max_calls or data.calls, lower method.directions, or check that "
-                f"method.eta is above 0 and not too wide.{system.last_error()}"
-            )
 
 
 def _require_suitable(system: System, settings: Settings) -> None:

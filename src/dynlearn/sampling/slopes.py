@@ -17,8 +17,7 @@ from dynlearn.losses.term import BRANCHES
 from dynlearn.models import model_class
 from dynlearn.progress import Progress
 from dynlearn.sampling.auto.budget import whole_method
-from dynlearn.sampling.auto.from_fields import Fields
-from dynlearn.sampling.auto.from_path import Coordinates
+from dynlearn.sampling.auto.from_fields import Reading
 from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
@@ -68,7 +67,7 @@ class Slopes:
     """
 
     system: Observed
-    reading: Coordinates | Fields
+    reading: Reading
     settings: Settings
     hidden: ndarray
     values: Config = field(default_factory=dict)

@@ -267,3 +267,6 @@ class Fields:
     def usable(self, pairs: ndarray, eta: float) -> ndarray:
         moves = self.sizes.scaled((pairs[:, 1] - pairs[:, 0])[:, : self.grid.dim]).std(1)
         return moves < BLOWN_UP * max(self.sizes.move, eta * ROUGH)
+
+
+Reading = Coordinates | Fields
