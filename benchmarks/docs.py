@@ -23,6 +23,7 @@ from benchmarks.pages import (
     reduced_tables,
     results_tables,
     stored_field_tables,
+    tangent_tables,
     use_tables,
 )
 from benchmarks.pages.figures import draw_forcing
@@ -43,6 +44,7 @@ MODULES = (
     claim_tables,
     paper_tables,
     performance_tables,
+    tangent_tables,
     use_tables,
 )
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}

@@ -190,6 +190,9 @@ class ActiveLearning(Explored):
         cheap = budget.calls_per_jvp(problem, calibration.settings, 1) <= 1
         if cheap or (takes_reactions(problem.reference) and not problem.space.parameters):
             return calibration
+        # On a ring a call gives a sample at every site, so a few can be spared for differences.
+        if calibration.model.local and problem.simulator and not problem.simulator.trusted:
+            return calibration
         if "method.alpha_mcjac" in calibration.automatic:
             tell(
                 self.progress,
