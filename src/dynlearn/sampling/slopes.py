@@ -93,7 +93,7 @@ class Slopes:
             return problem
         few = spread_evenly(torch.from_numpy(self.hidden), CHECKED_STATES)
         w = ViewedJacobian(self.system, full).lifted(few.numpy(), self._directions(len(few), 2))
-        exact = problem.simulator.check_derivatives(few, torch.from_numpy(w)) is not False
+        exact = problem.simulator.check_derivatives(few, torch.from_numpy(w))
         self.values["system.derivatives"] = source = "given" if exact else "differences"
         if "system.derivatives" not in settings.automatic:
             source = settings.system.derivatives
