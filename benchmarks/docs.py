@@ -15,6 +15,7 @@ from benchmarks.pages import (
     gallery_tables,
     grid_tables,
     measurement_tables,
+    open_question_tables,
     paper_tables,
     performance_tables,
     program_tables,
@@ -23,6 +24,7 @@ from benchmarks.pages import (
     reduced_tables,
     results_tables,
     stored_field_tables,
+    tangent_tables,
     use_tables,
 )
 from benchmarks.pages.figures import draw_forcing
@@ -41,8 +43,10 @@ MODULES = (
     results_tables,
     stored_field_tables,
     claim_tables,
+    open_question_tables,
     paper_tables,
     performance_tables,
+    tangent_tables,
     use_tables,
 )
 TABLES = {name: table for module in MODULES for name, table in module.TABLES.items()}

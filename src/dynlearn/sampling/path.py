@@ -1,7 +1,6 @@
 """The simulator's own path, for a system whose step cannot be probed at any observed state."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -20,38 +19,35 @@ from dynlearn.config.schema import Settings
 from dynlearn.config.tree import flatten
 from dynlearn.config.unused import derivative_key
 from dynlearn.dynamics.modes import Modes
-from dynlearn.dynamics.sampling import generator_for, held_out, spread_evenly, stacked
+from dynlearn.dynamics.sampling import spread_evenly
 from dynlearn.errors import BudgetSpent, UserError, notice
-from dynlearn.losses import Batch, Objective
 from dynlearn.models import model_class
 from dynlearn.progress import Progress, tell
 from dynlearn.sampling.active import ActiveLearning
-from dynlearn.sampling.auto.from_fields import Fields
+from dynlearn.sampling.auto.from_fields import Fields, Reading
 from dynlearn.sampling.auto.from_modes import Coefficients
 from dynlearn.sampling.auto.from_path import Coordinates, memory_steps, spin_up
-from dynlearn.sampling.auto.pilot import Pilot
 from dynlearn.sampling.auto.sizes import first_estimates
 from dynlearn.sampling.auto.state import Calibration
-from dynlearn.sampling.base import STEPS, Sampler, Segments
+from dynlearn.sampling.base import Sampler
 from dynlearn.sampling.beside import Beside
 from dynlearn.sampling.exploration import Exploration
-from dynlearn.sampling.path_limits import SEGMENTS, SHORTEST_PIECE, require_length, require_space
-from dynlearn.sampling.shared_steps import covering, shared_steps
-from dynlearn.sampling.trajectories import StateSet
+from dynlearn.sampling.off_path import OffPath
+from dynlearn.sampling.path_batches import PathBatches
+from dynlearn.sampling.path_limits import SHORTEST_PIECE, require_length, require_space
+from dynlearn.sampling.shared_steps import shared_steps
+from dynlearn.sampling.slopes import obstacle_to_derivatives
 from dynlearn.sampling.walker import HIDDEN_NUMBERS, Walker
 from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed
 from dynlearn.systems.problem import Problem
-from dynlearn.systems.retries import CallFailed, with_retries
+from dynlearn.systems.retries import CallFailed
 
 CORRELATION_TIMES = 1000  # in a path whose length is left open: for variances within about 5%
 WHOLE_CAP = 50_000  # a cap up to this is all spent on the path, as it would not buy a long run too
 RESTARTS = 64  # hidden states of each piece that a run folder keeps
-SINGLE_SHARE = 0.7  # of training is on single steps, which are cheaper, before segments of m
 NUDGE = 1e-3  # of the way to another state, so that a long run does not retrace the path
 CACHED_NUMBERS = 20_000_000  # of a long run that is kept with the samples
-PIECE = 32  # states that are handled at once, where they may be large
-Reading = Coordinates | Fields
 
 
 def reading_of(system: System) -> type[Reading]:
@@ -59,23 +55,17 @@ def reading_of(system: System) -> type[Reading]:
     return Coefficients if system.reduces else Fields if system.space.grid else Coordinates
 
 
-class OwnPath(Segments):
+class OwnPath(PathBatches):
     """Pairs of observed states one step apart: along the path, and from states beside it.
 
     The path is one piece or, with varied parameters, one for each of several sets of their values.
     Its `exploration` holds the pieces end to end as `seen`, and some hidden states as `states`.
-    Batches are read by rows, so a large path stays on the disk.
 
     Args:
         settings: The run's.
         progress: Shows long work.
         earlier: What the run that is resumed or evaluated has found.
     """
-
-    precise = True
-    exploration: Exploration
-    samples: Batch
-    system: Observed
 
     def __init__(
         self, settings: Settings, progress: Progress, earlier: Exploration | None = None
@@ -105,7 +95,7 @@ class OwnPath(Segments):
         """Follow the path, and settle from it all that a pilot run would."""
         self.system = cast(Observed, calibration.problem.system)
         self.reading = reading_of(self.system)
-        _require_suitable(self.settings)
+        _require_suitable(self.system, self.settings)
         self.exploration = self.earlier or self._explore(calibration)
         if self.system.reduces and self.system.modes is None:
             self.system = self.system.reduced_to(Modes.among(self.exploration.samples))
@@ -127,17 +117,20 @@ class OwnPath(Segments):
     def _explore(self, calibration: Calibration) -> Exploration:
         settings, system, problem = self.settings, self.system, calibration.problem
         checks = problem.calls_asked  # which a resumed run makes again
-        walker, weight = Walker(system, problem, self.progress), self._perturbed_weight()
+        walker, off_path = (
+            Walker(system, problem, self.progress),
+            OffPath(system, self.reading, settings),
+        )
         self.shortest = max(self.reading.fewest_steps // len(walker.starts), SHORTEST_PIECE)
-        path, steps, calls = self._follow(walker, weight)
+        path, steps, calls = self._follow(walker, off_path.perturbed + off_path.on_path)
         affordable = min(steps, calls * walker.taken / (walker.spent - checks)) / len(path)
         first = self._spin_up(path)
         require_length(settings, len(path[0]), first, self.shortest)
         hidden = walker.settled(first)
         system, path = self.reading.seen(system, settings, path, first, self.progress)
         reading = self.reading(system, settings, path, first, hidden)
-        if reading.delays and weight:  # a perturbed state has no past
-            weight, path = 0, walker.follow(steps, calls)
+        if reading.delays and off_path.perturbed:  # a perturbed state has no past
+            off_path.perturbed, path = 0, walker.follow(steps, calls)
 
         remembering = Problem.of(system.with_delays(reading.delays))
         values = first_estimates(remembering, calibration.model, True)
@@ -147,22 +140,19 @@ class OwnPath(Segments):
 
         share = self._twin_share * (settings.source is None)
         twin = walker.twin(int(share * len(path[0]) / (1 - share)))
-        eta = reading.eta if "method.eta" in settings.automatic else settings.method.eta
-        left, settled = calls - walker.spent, calibration.with_values(values).settings
-        asking = Beside(system, reading, settled, problem.calls_asked + left, self.progress)
-        count = int(min(weight * len(path) * len(path[0]), left))
-        beside = asking.steps(path[:, first:], hidden, eta, count)
-        found = reading.samples | {"twin": twin, "perturbed": beside}
+        limit = problem.calls_asked + calls - walker.spent
+        settled = calibration.with_values(values).settings
+        found, chosen = off_path.ask(
+            Beside(system, reading, settled, limit, self.progress), path, first, hidden
+        )
+        found |= reading.samples | {"twin": twin}
         found["shared"] = shared_steps(affordable, first, len(path[0]))
-        values |= {
+        values |= chosen | {
             "system.dt": system.dt,
             "system.transient": first * (system.dt or 1),
             "system.rollout_dt": None,
             "system.stiff": False,
             "system.delays": reading.delays,
-            "method.alpha_mc": weight,
-            "method.alpha_mcjac": 0,
-            "method.eta": eta if weight else 0.0,
             "data.pool": None,
             "data.calls": walker.spent if system.simulator else int(min(steps, calls)),
         }
@@ -230,84 +220,6 @@ class OwnPath(Segments):
             return int(np.median([spin_up(x) for x in outlines]))
         return self._transient()
 
-    def _perturbed_weight(self) -> float:
-        """Of the perturbed samples in the loss, which is also their number beside the path's."""
-        system, method, automatic = self.system, self.settings.method, self.settings.automatic
-        # Hidden variables that are left as they were do not belong to a perturbed state.
-        asked = system.view.lift is not None or "method.eta" not in automatic
-        # A coarse grid with no baseline needs them, to keep its climate.
-        asked |= system.fine is not None and system.baseline is None
-        usual = self.reading.perturbed_weight * (asked or system.reduces or not system.hides)
-        if self.settings.system.delays:  # a perturbed state has no past
-            return 0
-        if model_class(self.settings.model.name).noisy_map:  # which keeps the path's own variance
-            return 0
-        weight = usual if "method.alpha_mc" in automatic else min(method.alpha_mc, 1)
-        if weight and not system.view.lifts:
-            notice("No perturbed states are asked, since system.observe has no system.lift.")
-        return weight * (system.view.lifts and method.eta > 0 and not self.settings.judged)
-
-    def collect(self, problem: Problem, settings: Settings, pilot: Pilot | None) -> None:
-        self.problem, self.settings = problem, settings
-        self.dtype, large = getattr(torch, settings.precision), self.reading.large
-        pieces = self._pieces(settings.system.delays)
-        count, length = pieces.shape[:2]
-        if length < SEGMENTS * settings.m:
-            raise UserError(f"m={settings.m} is too long for a path of {length} steps. Lower it.")
-        path = pieces.flatten(0, 1)
-        self.path = StateSet(path, (length,) * count)
-        # For each kind of sample: the states that a step starts from, and those that it reaches.
-        steps = {"nominal": (path[:-1], path[1:])}
-        if (beside := self.exploration.samples.get("perturbed")) is not None:
-            steps["perturbed"] = beside[:, 0], beside[:, 1]
-        corrects = self.system.baseline is not None and not settings.judged
-        self.steps = {
-            kind: (self._after_baseline(x) if corrects else x, y) for kind, (x, y) in steps.items()
-        }
-        # A model takes its scales from these. Of large states, a few of the path's are enough.
-        rows = self._rows(1, held=False if large else None)
-        self.samples = self._few({"nominal": rows["nominal"]} if large else rows, 1)
-        held = torch.from_numpy(np.tile(held_out(length), count))
-        most = max(self.reading.held_numbers // problem.space.dim, 4)
-        parts = (spread_evenly(x.nonzero()[:, 0], most) for x in (~held, held))
-        self.training, self.validation = (StateSet.of([path[x].to(self.dtype)]) for x in parts)
-
-    def _pieces(self, delays: int | None) -> Tensor:
-        """The path as `[pieces, time, full]`. A new piece begins where the parameters change."""
-        rows, d = self.exploration.seen, self.system.columns
-        changes = rows[:, self.system.plain.varied].diff(dim=0).any(1)
-        pieces = rows.unflatten(0, (1 + int(changes.sum()), -1))
-        if not delays:
-            return pieces
-        pasts = torch.from_numpy(stacked(pieces[..., :d].numpy(), delays))
-        return torch.cat([pasts, pieces[:, delays - 1 :, d:]], -1)
-
-    def _after_baseline(self, states: Tensor) -> Tensor:
-        """The baseline's results at `[n, full]` states."""
-        baseline, rows = self.system.baseline, Rows()
-        assert baseline is not None
-        with self.progress("Calling the baseline", len(states)) as tick:
-            for piece in states.split(PIECE):
-                found = with_retries(baseline, piece.numpy(), baseline.forward(piece).numpy())
-                rows.append(found)
-                if not np.isfinite(found).all():
-                    raise UserError(
-                        "system.baseline is not finite after one step from a state of the "
-                        f"simulator. Give it shorter steps inside.{baseline.last_error()}"
-                    )
-                tick(len(piece))
-        return torch.from_numpy(rows.array())
-
-    @property
-    def seen(self) -> Tensor:
-        return self.path.states
-
-    @property
-    def paths(self) -> list[ndarray]:
-        return [piece.numpy() for piece in self.path.states.split(self.path.lengths)]
-
-    fitted_paths = paths  # with their held-out steps, which the fit of the noise tells apart
-
     def true_runs(
         self, members: int, transient: int, steps: int, values: Tensor | None = None
     ) -> ndarray | None:
@@ -365,87 +277,17 @@ class OwnPath(Segments):
         nearest[:, space.varied] = values.to(nearest)
         return nearest
 
-    def _rows(self, m: int, held: bool | None) -> dict[str, Tensor]:
-        """Where the segments of m steps start that are `held` out, that are not, or all of them."""
-        starts, pieces = self.path.segment_starts(m), len(self.path.lengths)
-        rows = {kind: torch.arange(len(x)) for kind, (x, _) in self.steps.items()}
-        marks = {kind: held_out(len(x)) for kind, x in rows.items()}
-        rows["nominal"], marks["nominal"] = starts, np.tile(held_out(len(starts) // pieces), pieces)
-        if (shared := self.exploration.samples.get("shared")) is not None:
-            pasts = (self.settings.system.delays or 1) - 1
-            taken = covering(shared.numpy(), len(starts) // pieces, pasts, m)
-            marks["nominal"] |= np.tile(taken, pieces)
-        rows = rows if held is None else {k: x[marks[k] == held] for k, x in rows.items()}
-        return {kind: x for kind, x in rows.items() if len(x)}
 
-    def _read(self, kind: str, rows: Tensor, m: int) -> Tensor:
-        """Segments `[rows, 1 + m, full]`, within which no angle jumps. Perturbed ones are pairs."""
-        starts, ends = self.steps[kind]
-        ahead = torch.arange(m if kind == "nominal" else 1)
-        x = torch.cat([starts[rows, None], ends[rows[:, None] + ahead]], 1)
-        if self.problem.space.angles:
-            x[:, 1:] = x[:, :1] + self.problem.space.difference(x[:, 1:], x[:, :-1]).cumsum(1)
-        return x
-
-    def _few(self, rows: dict[str, Tensor], m: int, share: float = 1) -> Batch:
-        """The segments at these `rows`, thinned to a `share` of what may be held in memory."""
-        states = int(share * self.reading.held_numbers) // self.problem.space.dim
-        counts = {"nominal": max(states // m, 4), "perturbed": max(states, 4)}
-        return {
-            kind: self._read(kind, spread_evenly(x, counts[kind]), m) for kind, x in rows.items()
-        }
-
-    def validation_batch(self, objective: Objective) -> Batch:
-        # Each number of a grid is a sample, and the network holds dozens for each.
-        found = self._few(self._rows(objective.m, held=True), objective.m, share=1 / 8)
-        return {kind: x.to(objective.model.device, self.dtype) for kind, x in found.items()}
-
-    def batches(
-        self, objective: Objective, steps: range, rank: int, whole: bool
-    ) -> Iterator[Batch]:
-        rows = {m: self._rows(m, held=False) for m in {1, objective.m}}
-        singles = 0 if whole else SINGLE_SHARE * self.settings.trainer.max_steps
-        draw = self._pooled_batch if self.reading.large else self._split_batch
-        device, group = objective.model.device, self.exploration.samples.get("symmetries")
-        for step in steps:
-            generator = generator_for(self.settings.seed, STEPS, step, rank)
-            m = 1 if step < singles else objective.m
-            found = self._few(rows[m], m) if whole else draw(rows[m], m, generator)
-            batch = {kind: x.to(device, self.dtype) for kind, x in found.items()}
-            if group is not None:
-                chosen = torch.randint(len(group), (), generator=generator)
-                batch["symmetry"] = group[chosen].long().to(device)
-            yield batch
-
-    def _split_batch(self, rows: dict[str, Tensor], m: int, generator: torch.Generator) -> Batch:
-        """Segments of each kind, in proportion to their `rows`."""
-        # Longer segments are dearer, but their steps are not independent samples.
-        share = self.settings.data.batch_size / m ** (1 / 3) / sum(map(len, rows.values()))
-        chosen = {
-            kind: x[torch.randint(len(x), (math.ceil(share * len(x)),), generator=generator)]
-            for kind, x in rows.items()
-        }
-        return {kind: self._read(kind, x, m) for kind, x in chosen.items()}
-
-    def _pooled_batch(self, rows: dict[str, Tensor], m: int, generator: torch.Generator) -> Batch:
-        """A batch may be one large state, so the two kinds of step count by their numbers alone."""
-        own, size = rows["nominal"], self.settings.data.batch_size
-        known = torch.cat(list(rows.values())) if m == 1 else own
-        chosen = torch.randint(len(known), (size, 1), generator=generator)
-        found = [
-            self._read("nominal" if i < len(own) else "perturbed", known[i], m) for i in chosen
-        ]
-        return {"nominal": torch.cat(found)}
-
-
-def _require_suitable(settings: Settings) -> None:
+def _require_suitable(system: System, settings: Settings) -> None:
     """Refuse what a path cannot serve, by the keys that the user gave."""
     key = path_key(flatten(settings.tree)) or "fields on a grid"
-    if asking := derivative_key(settings):
-        raise UserError(
-            f"With {key}, a step has no Jacobian for {asking} to match. Leave that out, or use "
-            "method=mc or method=naive."
-        )
+    for order in (2, 1):
+        asking = derivative_key(settings, order)
+        if asking and (why_not := obstacle_to_derivatives(system, settings, order)):
+            raise UserError(
+                f"{asking} cannot be used: {why_not}. Leave that out, or use method=mc or "
+                "method=naive."
+            )
     if model_class(settings.model.name).has_linear_part:
         raise UserError(
             f"With {key}, the linear part of model={settings.model.name} cannot be probed. Use "
