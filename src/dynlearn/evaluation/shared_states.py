@@ -18,9 +18,8 @@ from dynlearn.dynamics.sampling import generator_for
 from dynlearn.dynamics.tangents import Orbits
 from dynlearn.errors import BudgetSpent, UserError, notice
 from dynlearn.progress import silent
-from dynlearn.sampling.active import LOOSE
 from dynlearn.sampling.auto import budget
-from dynlearn.sampling.auto.first_run import CALLS_A_STEP, start_trajectory
+from dynlearn.sampling.auto.first_run import CALLS_A_STEP, LOOSE, start_trajectory
 from dynlearn.sampling.auto.pilot import MOST_STEPS, explore
 from dynlearn.sampling.auto.trajectory import Trajectory
 

@@ -23,7 +23,7 @@ from dynlearn.losses.objective import takes_reactions
 from dynlearn.progress import Progress, silent, tell
 from dynlearn.sampling import extent, proxy
 from dynlearn.sampling.auto import budget, diagnoses, scales
-from dynlearn.sampling.auto.first_run import run_pilot, start_trajectory
+from dynlearn.sampling.auto.first_run import LOOSE, run_pilot, start_trajectory
 from dynlearn.sampling.auto.pilot import MOST_STEPS, Pilot
 from dynlearn.sampling.auto.planned_calls import announce_stiff, warn_of_large_network
 from dynlearn.sampling.auto.scales import Scales
@@ -37,7 +37,6 @@ from dynlearn.sampling.rounds import KEPT_STATES, STREAM, Rounds, scales_of
 from dynlearn.sampling.trajectories import StateSet
 from dynlearn.systems.problem import Problem
 
-LOOSE = 1e-4  # the pilot's tolerance: its calls are samples, however inexact its path
 LONGEST_PILOT_SHARE = 0.7  # of the calls, for a slow oscillation
 STIFF_PILOT_CALLS, FEWEST_STIFF_SAMPLES, STIFF_SAMPLES = 20_000, 20, 1800
 ROLLOUT_PERIODS = (14, 14, 60, 200)  # in each round: a better proxy is trusted for longer

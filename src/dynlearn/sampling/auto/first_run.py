@@ -10,6 +10,7 @@ from dynlearn.sampling.auto.pilot import MOST_STEPS, Pilot, explore
 from dynlearn.sampling.auto.trajectory import Trajectory
 from dynlearn.systems.problem import Problem
 
+LOOSE = 1e-4  # active learning's tolerance: its calls are samples, however inexact its path
 CALLS_A_STEP = 8  # of the adaptive solver, with its rejected steps
 
 
