@@ -1,7 +1,8 @@
-"""The paper's claims on Lorenz 63, over 20 seeds: `python -m benchmarks.claims [SEED ...]`.
+"""The paper's claims, on Lorenz 63 over 20 seeds: `python -m benchmarks.claims [SEED ...]`.
 
 The models are the default recipe's, stopped at about the paper's held-out losses. Seeds below 32
 chose the sizes. Rows are made and published a seed at a time, so a partial study is balanced.
+Lorenz 96's curvature lengths come last.
 """
 
 import sys
@@ -14,6 +15,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from benchmarks.capture_margin import capture_threshold
+from benchmarks.curvature_length import curvature_row
 from benchmarks.rows import Row, run_rows
 from benchmarks.training import build, trained
 from dynlearn.dynamics._kernels.jit import limit_threads
@@ -32,10 +34,12 @@ from dynlearn.evaluation.statistics.wasserstein import marginal_distances
 from dynlearn.evaluation.statistics.workers import Workers
 from dynlearn.systems.base import normal
 
+COMMAND = "python -m benchmarks.claims"
 SEEDS = range(32, 52)
 CROSS_SEEDS = SEEDS[:5]  # a crossed flow is not compiled, and doubles the cost of a run
+PAPERS_METHODS = ("naive", "mc", "jac", "hes", "mcjac")
 METHODS = {
-    **{name: (f"method={name}",) for name in ("naive", "mc", "jac", "hes", "mcjac")},
+    **{name: (f"method={name}",) for name in PAPERS_METHODS},
     # `hes`, with its Hessian term moved to the perturbed states at the same weight.
     "mches": ("method=hes", "method.alpha_hes=0", "method.alpha_mches=10"),
 }
@@ -180,7 +184,8 @@ def cases(seed: int) -> list[str]:
 def main(seeds: list[int]) -> None:
     keys = ["truth", *(key for seed in SEEDS for key in cases(seed))]
     for seed in seeds:
-        run_rows("claims", "python -m benchmarks.claims", keys, make, ["truth", *cases(seed)])
+        run_rows("claims", COMMAND, keys, make, ["truth", *cases(seed)])
+    run_rows("claims_lorenz96", COMMAND, PAPERS_METHODS, curvature_row)
 
 
 if __name__ == "__main__":
