@@ -1,11 +1,10 @@
-"""The paper's claims, on Lorenz 63 over 20 seeds: `python -m benchmarks.claims [SEED ...]`.
+"""The paper's claims, on Lorenz 63 over 20 seeds: `python -m benchmarks.claims`.
 
 The models are the default recipe's, stopped at about the paper's held-out losses. Seeds below 32
 chose the sizes. Rows are made and published a seed at a time, so a partial study is balanced.
-Lorenz 96's curvature lengths come last.
+The same command measures Lorenz 96's curvature lengths.
 """
 
-import sys
 from dataclasses import dataclass
 from functools import cache
 
@@ -177,17 +176,18 @@ def make(key: str) -> Row:
     return {"method": method, "m": int(m), "seed": int(seed)} | evaluated(method, int(m), int(seed))
 
 
-def cases(seed: int) -> list[str]:
-    return [f"{method}-{m}-{seed}" for m in (1, 2) for method in METHODS]
+def cases(m: int, seed: int) -> list[str]:
+    return [f"{method}-{m}-{seed}" for method in METHODS]
 
 
-def main(seeds: list[int]) -> None:
-    keys = ["truth", *(key for seed in SEEDS for key in cases(seed))]
-    for seed in seeds:
-        run_rows("claims", COMMAND, keys, make, ["truth", *cases(seed)])
+def main() -> None:
     run_rows("claims_lorenz96", COMMAND, PAPERS_METHODS, curvature_row)
+    groups = [["truth"], *(cases(m, seed) for m in (1, 2) for seed in SEEDS)]
+    keys = [key for group in groups for key in group]
+    for group in groups:
+        run_rows("claims", COMMAND, keys, make, only=group)
 
 
 if __name__ == "__main__":
     with limit_threads(1):
-        main([int(x) for x in sys.argv[1:]] or list(SEEDS))
+        main()
