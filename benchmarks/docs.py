@@ -24,10 +24,11 @@ from benchmarks.pages import (
     reduced_tables,
     results_tables,
     stored_field_tables,
+    study_tables,
     tangent_tables,
     use_tables,
 )
-from benchmarks.pages.figures import draw_forcing
+from benchmarks.pages.claim_figure import draw_claims
 from benchmarks.published import PUBLISHED, ROOT, consulted, provenance
 
 MODULES = (
@@ -45,6 +46,7 @@ MODULES = (
     claim_tables,
     open_question_tables,
     paper_tables,
+    study_tables,
     performance_tables,
     tangent_tables,
     use_tables,
@@ -88,4 +90,4 @@ def regenerated(page: Path) -> str:
 if __name__ == "__main__":
     for page in PAGES:
         page.write_text(regenerated(page), "utf-8")
-    draw_forcing()
+    draw_claims()

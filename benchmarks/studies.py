@@ -8,35 +8,20 @@ published rows of the other methods are kept, so a long study can be made a meth
 import shlex
 import subprocess
 import sys
-from collections.abc import Iterable
-from itertools import product
 
 import pandas as pd
 
 from benchmarks.published import COMMIT, ROOT, publish, publish_methods
-from dynlearn.analysis.figure_style import METHODS
 
-SEEDS = range(32, 37)
 PAPER_FORCING = (
     "train sweep=paper_forcing evaluation.members=4 evaluation.duration=100 "
     "evaluation.diagnostics=[heldout,rollouts,derivatives]"
 )
 
 
-def lorenz63_models(methods: Iterable[str], seeds: Iterable[int]) -> str:
-    folders = (f"logger=none,method={x},seed={seed}" for x, seed in product(methods, seeds))
-    return shlex.quote("run=" + ",".join(f"'multirun/methods/{folder}'" for folder in folders))
-
-
 def commands(name: str) -> list[str]:
     return {
         "methods": ["train sweep=methods"],
-        "capture": [
-            f"evaluate {lorenz63_models(METHODS, [32])} evaluation=paper "
-            "evaluation.diagnostics=[capture]"
-        ],
-        "forcing": ["train sweep=forcing evaluation.exponents=1"],
-        "forcing_reverse": ["train sweep=forcing_reverse evaluation.diagnostics=[derivatives]"],
         "paper_lorenz63": [
             "train sweep=methods recipe=paper seed=32 "
             "evaluation.diagnostics=[heldout,rollouts,derivatives,off_attractor,capture] "

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import ttest_1samp
 
 from dynlearn.analysis.figure_style import METHODS
 from dynlearn.evaluation.report.summary import number
@@ -32,6 +33,15 @@ def exponent(row: pd.Series, side: str, rank: int = 1) -> str:
 
 def with_floor(row: pd.Series, key: str) -> str:
     return f"{estimate(row, key)} ({plain(row[f'{key}_floor'])})"
+
+
+def paired_ratio(ours: pd.Series, theirs: pd.Series) -> str:
+    """The geometric mean over the seeds that both have, with its 95% interval."""
+    logarithms = np.log(ours / theirs).dropna()
+    if len(logarithms) < 2 or not logarithms.any():
+        return "–"
+    low, high = np.exp(ttest_1samp(logarithms, 0).confidence_interval())
+    return f"{np.exp(logarithms.mean()):.2f} ({low:.2f} to {high:.2f})"
 
 
 def over_seeds(values: pd.Series) -> str:

@@ -1,16 +1,13 @@
 """The tables and the figure of the methods and their rivals at equal calls."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.stats import ttest_1samp
 
 from benchmarks.open_question import ARMS, MEMBERS, SEEDS
-from benchmarks.pages.cells import Rows, estimate, over_seeds, plain
-from benchmarks.pages.figures import FIGURES
-from benchmarks.published import read
+from benchmarks.pages.cells import Rows, estimate, over_seeds, paired_ratio, plain
+from benchmarks.published import ROOT, read
 from dynlearn.analysis.figure_style import FAINT, method_colour, panels, png, styled
 
 TITLES = {"lorenz96": "Lorenz 96", "waves": "Waves on a grid", "pond": "The pond, reduced"}
@@ -31,15 +28,6 @@ def _runs(system: str) -> tuple[pd.Series, dict[str, pd.DataFrame]]:
     return table[table.arm == "truth"].iloc[0], arms
 
 
-def _ratio(ours: pd.Series, theirs: pd.Series) -> str:
-    """The geometric mean over the seeds that both have, with its 95% interval."""
-    logarithms = np.log(ours / theirs).dropna()
-    if len(logarithms) < 2 or not logarithms.any():
-        return "–"
-    low, high = np.exp(ttest_1samp(logarithms, 0).confidence_interval())
-    return f"{np.exp(logarithms.mean()):.2f} ({low:.2f} to {high:.2f})"
-
-
 def _mean(values: pd.Series) -> str:
     return over_seeds(values) if values.count() > 1 else plain(values.mean())
 
@@ -56,12 +44,12 @@ def at_equal_calls(system: str) -> Rows:
         row = [f"`{name}`{comma}{source}", value, f"{runs.calls.mean():,.0f}"]
         row.append("/".join(f"{x:.0f}" for x in runs.failed))
         row += [_mean(runs[key]) for key in ("w1", "lambda1", "jacobian_error")]
-        row.append(_ratio(runs.jacobian_error, arms["mc"].jacobian_error))
+        row.append(paired_ratio(runs.jacobian_error, arms["mc"].jacobian_error))
         rows.append([*row, f"{(runs.fit_seconds / arms['mc'].fit_seconds).median():.1f}"])
     return rows
 
 
-def draw() -> Path:
+def draw() -> None:
     """One dot for each seed."""
     measures = {"jacobian_error": "Jacobian error", "w1": "W¹", "failed": f"failed of {MEMBERS}"}
     with styled():
@@ -80,8 +68,7 @@ def draw() -> Path:
                 panel.tick_params(axis="x", which="minor", labelbottom=False)
             axes[3 * row].set_title(title, loc="left", weight="bold")
             axes[3 * row + 1].axvline(truth.w1, color=FAINT, linestyle="--", zorder=0)
-        (FIGURES / "open_question.png").write_bytes(png(figure))
-    return FIGURES / "open_question.png"
+        (ROOT / "docs/figures/open_question.png").write_bytes(png(figure))
 
 
 TABLES = {f"open_{x}": partial(at_equal_calls, x) for x in TITLES}
