@@ -5,4 +5,4 @@ defaults:
 
 name: dyslim
 terms:
-  invariant_measure: {weight: 1}
+  invariant_measure: {weight: 0.1}

@@ -37,6 +37,8 @@ from dynlearn.sampling.rounds import KEPT_STATES, STREAM, Rounds, scales_of
 from dynlearn.sampling.trajectories import StateSet
 from dynlearn.systems.problem import Problem
 
+# For each site of a ring, since the mean over its Jacobian is mostly over zeros. See findings.md.
+RING_WEIGHT = 0.25
 LONGEST_PILOT_SHARE = 0.7  # of the calls, for a slow oscillation
 STIFF_PILOT_CALLS, FEWEST_STIFF_SAMPLES, STIFF_SAMPLES = 20_000, 20, 1800
 ROLLOUT_PERIODS = (14, 14, 60, 200)  # in each round: a better proxy is trusted for longer
@@ -187,10 +189,12 @@ class ActiveLearning(Explored):
         """A call at a new perturbed state buys more than one that is spent on a difference."""
         problem = calibration.problem
         cheap = budget.calls_per_jvp(problem, calibration.settings, 1) <= 1
-        if cheap or (takes_reactions(problem.reference) and not problem.space.parameters):
-            return calibration
+        cheap |= takes_reactions(problem.reference) and not problem.space.parameters
         # On a ring a call gives a sample at every site, so a few can be spared for differences.
-        if calibration.model.local and problem.simulator and not problem.simulator.trusted:
+        set_aside = problem.simulator is not None and not problem.simulator.trusted
+        if calibration.model.local and (cheap or set_aside):
+            return calibration.with_values({"method.alpha_mcjac": RING_WEIGHT * problem.space.dim})
+        if cheap:
             return calibration
         if "method.alpha_mcjac" in calibration.automatic:
             tell(
