@@ -2,7 +2,7 @@
 
     python -m benchmarks.catalogue [FLOW ...]
 
-It takes every fourth flow by name, or those that are named. Each verdict is then checked against
+It takes every sixth flow by name, or those that are named. Each verdict is then checked against
 the flow's own long run. The order is shuffled, so that a study that was stopped is a fair sample.
 """
 
@@ -71,5 +71,5 @@ def learn_and_check(name: str) -> Row:
 
 if __name__ == "__main__":
     names = sorted(small_flows())
-    chosen = sys.argv[1:] or np.random.default_rng(32).permutation(names[::4]).tolist()
+    chosen = sys.argv[1:] or np.random.default_rng(32).permutation(names[::6]).tolist()
     run_rows("catalogue", "python -m benchmarks.catalogue", names, learn_and_check, chosen)

@@ -14,7 +14,7 @@ from dynlearn.experiments.comparison.records import find_runs
 FOLDER = "multirun/commands"
 COMMANDS = {
     "lorenz63": "train method=mcjac system=lorenz63 seed=32",
-    "lorenz96": "train system=lorenz96",
+    "lorenz96": "train system=lorenz96 evaluation.diagnostics=[heldout,derivatives]",
     "lorenz96_forced": f"evaluate run={FOLDER}/lorenz96 system.F=20 "
     "evaluation.diagnostics=[derivatives]",
 }

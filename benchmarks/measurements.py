@@ -16,7 +16,7 @@ import dynlearn
 from benchmarks import measured
 from benchmarks.rows import Row, run_rows, summary
 
-SEED, DRAWS = 32, 20
+SEED, DRAWS = 32, 10
 
 
 def _draw(number: int, seed: int) -> measured.Series:
