@@ -1,10 +1,12 @@
 """The errors by which runs are ranked, where the reference can be asked little or nothing."""
 
-from typing import cast
+from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
 
+from dynlearn.config.run_folder.cache import digest
+from dynlearn.dynamics.fields import Field
 from dynlearn.dynamics.sampling import spread_evenly
 from dynlearn.dynamics.time_series.means import root_ratio
 from dynlearn.evaluation.context import HELDOUT, Context
@@ -22,10 +24,17 @@ from dynlearn.evaluation.scores import Scores, add_digest
 from dynlearn.evaluation.shared_states import FEWEST
 from dynlearn.evaluation.statistics.derivatives import squares, value_errors
 from dynlearn.losses.method import draw_directions
-from dynlearn.systems.observed import Observed
 
 MOST_STATES = 1000
 NEARBY = 0.05  # in scales: at a fixed point values vanish, so errors are relative to those here
+
+
+def _with_true_derivatives(context: Context) -> tuple[Field, Field]:
+    """`context.compared`, by differences if they are sure: a given tangent may be approximate."""
+    problem = context.problem
+    if problem.simulator is None or problem.solves_steps or not problem.in_double_precision:
+        return context.compared
+    return replace(context.run, problem=problem.by_differences()).objective(context.model).compared
 
 
 def at_shared_states(context: Context, results: Results) -> bool:
@@ -41,8 +50,9 @@ def at_shared_states(context: Context, results: Results) -> bool:
     u, scale = states.to(context.device), shared.scale[: space.compared].to(context.device)
     signs = draw_directions((len(u), 1, space.compared), context.generator(HELDOUT))
     w = probe.along(signs.to(u)) * scale
-    errors, sizes = value_errors(*context.compared, u, scale)
-    ours, true = (probe.actions(x, u, w) / scale for x in context.compared)
+    sides = _with_true_derivatives(context)
+    errors, sizes = value_errors(*sides, u, scale)
+    ours, true = (probe.actions(x, u, w) / scale for x in sides)
     valid = np.isfinite(sizes + squares(true))
     if valid.sum() < FEWEST:
         return False
@@ -98,8 +108,8 @@ def along_shared_steps(context: Context, results: Results) -> None:
     results.add("heldout/", step_error=ratio, step_error_se=error)
     # Each path has modes of its own, so the coefficients cannot say which states these are.
     if system.modes is not None and not system.recorded:
-        start = float(cast(Observed, system).start.square().sum())
-        rows = np.c_[steps, np.tile([context.columns, context.dt, start], (len(steps), 1))]
+        alike = digest(str(system.start_as_plain()), context.columns, context.dt)
+        rows = np.c_[steps, np.full(len(steps), int(alike[:12], 16))]
     parts = (np.square(x).sum(1) for x in (errors.mean(1), moves))
     Scores.at(rows, *parts).add_to(results, "heldout/step_error")
     add_digest(results, rows)
