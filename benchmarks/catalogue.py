@@ -1,9 +1,9 @@
-"""Bounded, autonomous dysts flows of up to six variables, learned from 5,000 calls.
+"""Every bounded, autonomous dysts flow of up to six variables, learned from 5,000 calls.
 
     python -m benchmarks.catalogue [FLOW ...]
 
-It takes every sixth flow by name, or those that are named. Each verdict is then checked against
-the flow's own long run. The order is shuffled, so that a study that was stopped is a fair sample.
+Each verdict is then checked against the flow's own long run. The flows are taken in a shuffled
+order, so that a study that was stopped is a fair sample.
 """
 
 import sys
@@ -70,6 +70,6 @@ def learn_and_check(name: str) -> Row:
 
 
 if __name__ == "__main__":
-    names = sorted(small_flows())
-    chosen = sys.argv[1:] or np.random.default_rng(32).permutation(names[::6]).tolist()
+    names = small_flows()
+    chosen = sys.argv[1:] or np.random.default_rng(32).permutation(names).tolist()
     run_rows("catalogue", "python -m benchmarks.catalogue", names, learn_and_check, chosen)

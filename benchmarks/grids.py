@@ -70,7 +70,6 @@ SYSTEMS = {
 }
 CASES = {name: (name, {}) for name in SYSTEMS}
 CASES |= {f"{x}_path": (x, {"method": "naive", "evaluation": "none"}) for x in SYSTEMS}
-PUBLISHED = ("waves_1d", "waves_1d_path", "walls", "walls_path")  # the cheapest, and the hardest
 
 
 def spectra(step, states, axes):
@@ -143,5 +142,5 @@ def peak():
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for case in sys.argv[1:] or PUBLISHED:
+    for case in sys.argv[1:] or CASES:
         study(case)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import dynlearn
-from benchmarks.rows import Row, run_rows
+from benchmarks.rows import Row
 
 SEED, CALLS = 32, 3000
 Case = tuple[Callable[..., Any], np.ndarray, float]  # a stepper, its start and its step
@@ -59,4 +59,5 @@ def learn(case: str) -> Row:
 
 
 if __name__ == "__main__":
-    run_rows("pde_packages", "python -m benchmarks.pde_packages", CASES, learn, sys.argv[1:])
+    for case in sys.argv[1:] or CASES:
+        print(case, learn(case))

@@ -1,7 +1,7 @@
 """Compiled programs as simulators: `python -m benchmarks.programs`.
 
 `programs` learns `examples/c/thomas.c` under 2,000 calls, with 17 digits and with six. Files and a
-pipe give the same samples, so it takes the pipe. `program_calls` times one call.
+pipe give the same samples, so the seeds take turns at them. `program_calls` times one call.
 """
 
 import subprocess
@@ -70,7 +70,7 @@ def call_cost(way: str) -> Row:
     return {"cpu": np.mean(own), "cpu_se": np.std(own) / BLOCKS**0.5, "wait": np.median(waits)}
 
 
-CASES = ("17,pipe,32", "6,pipe,32")
+CASES = [f"{x},{list(WAYS)[seed % 2]},{seed}" for seed in range(32, 37) for x in (17, 6)]
 STUDIES = {"programs": (CASES, learned), "program_calls": (list(WAYS), call_cost)}
 
 if __name__ == "__main__":

@@ -21,7 +21,6 @@ PAPER_FORCING = (
 
 def commands(name: str) -> list[str]:
     return {
-        "methods": ["train sweep=methods"],
         "paper_lorenz63": [
             "train sweep=methods recipe=paper seed=32 "
             "evaluation.diagnostics=[heldout,rollouts,derivatives,off_attractor,capture] "

@@ -1,4 +1,4 @@
-"""Kolmogorov flow from 192² to 32²: error against cost, of a correction and of plain solvers.
+"""Kolmogorov flow from 192² to 32²: error against cost, of learned models and of plain solvers.
 
     python -m benchmarks.turbulence [NAME ...]
 
@@ -9,10 +9,11 @@ the waves up to 10, which the 32² solver resolves. Finished rows are kept, so i
 import json
 import sys
 import time
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 
 import dynlearn
 from benchmarks.published import ROOT, publish
@@ -22,12 +23,13 @@ SPIN_UP, TRUE_STEPS, LEADS, BETWEEN, LONG_STEPS, MEMBERS = 400, 6000, 240, 120, 
 SEED, FOLDER = 32, ROOT / "outputs/turbulence"
 
 
-def solver(points, hyperviscosity=0.0, dtype=torch.float64):
-    """A step on NumPy arrays."""
+def solver(points, hyperviscosity=0.0, dtype=torch.float64, cut=False):
+    """A step on NumPy arrays. With `cut`, it drops the waves that it does not resolve."""
     keys = {"viscosity": VISCOSITY, "hyperviscosity": float(hyperviscosity), "dt": DT}
     system = dynlearn.make_system("kolmogorov", points=points, **keys)
 
     def step(w):
+        w = on_grid(w, points, (points - 1) // 3) if cut else w
         return system.step(torch.tensor(w, dtype=dtype)).numpy()
 
     return step
@@ -108,25 +110,37 @@ def scores(step, points):
     }
 
 
-def corrected():
-    """The coarse solver with its correction, which is trained unless its run folder is there."""
-    folder, baseline = FOLDER / "corrected", solver(COARSE)
+def learned(name, baseline, keys, seed=SEED):
+    """The model of this `name`, which is trained unless its run folder is there."""
+    folder = FOLDER / f"{name}-{seed}"
     if not folder.exists():
-        keys = {"system": "stepper", "system.coarsen": FINE // COARSE, "evaluation": "none"}
-        keys |= {"system.max_calls": CALLS}
-        fine = solver(FINE, dtype=torch.float32)
+        keys = {"system": "stepper", "system.coarsen": FINE // COARSE} | keys
+        keys |= {"system.max_calls": CALLS, "system.answers": str(FOLDER / "answers")}
+        began, fine = time.process_time(), solver(FINE, dtype=torch.float32)
         dynlearn.fit(
-            fine, start(SEED), DT, seed=SEED, baseline=baseline, overrides=keys, folder=folder
+            fine, start(seed), DT, seed=seed, baseline=baseline, overrides=keys, folder=folder
         )
+        (folder / "seconds").write_text(str(time.process_time() - began))
     return dynlearn.load(folder, baseline=baseline).step
 
 
-# Each contestant's points, and what makes its step. Of the hyperviscosities 1, 1.5, 2 and 4, the
-# 32² solver forecasts best with 2.
+PATH_ALONE, PERTURBED = (
+    {"method": "naive", "evaluation": "none"},
+    {"method": "mc", "evaluation": "none"},
+)
+# Each contestant's points, and what makes its step.
 CONTESTANTS = {
-    "corrected": (COARSE, corrected),
-    **{f"solver_{n}": (n, partial(solver, n)) for n in (32, 48, 64)},
-    **{f"hyper_{n}_{h}": (n, partial(solver, n, h)) for n, h in ((32, 2), (48, 1.5))},
+    "corrected": (COARSE, lambda x: learned(x, solver(COARSE), {})),
+    "corrected_cut": (
+        COARSE,
+        lambda x: learned(x, solver(COARSE, cut=True), {"evaluation": "none"}),
+    ),
+    **{f"solver_{n}": (n, lambda _, n=n: solver(n)) for n in (32, 48, 64, 96)},
+    **{f"hyper_32_{h}": (32, lambda _, h=h: solver(32, h)) for h in (1, 1.5, 2, 4)},
+    **{f"hyper_{n}_1.5": (n, lambda _, n=n: solver(n, 1.5)) for n in (48, 64)},
+    "learned": (COARSE, lambda x: learned(x, None, {"evaluation": "none"})),
+    "learned_path": (COARSE, lambda x: learned(x, None, PATH_ALONE)),
+    "corrected_perturbed": (COARSE, lambda x: learned(x, solver(COARSE), PERTURBED)),
 }
 
 
@@ -145,12 +159,45 @@ def milliseconds(steps):
     return best
 
 
+def draw(rows):
+    figure = Figure((9, 3.4), layout="constrained")
+    lines = {"solver": ("the solver", "0.2"), "hyper": ("with hyperviscosity", "0.6")}
+    marks = {"corrected": ("corrected, 32²", "C0"), "learned": ("fully learned, 32²", "C1")}
+    by_name = {row["name"]: row for row in rows}
+    for axes, key in zip(figure.subplots(1, 2), ("horizon", "spectrum"), strict=True):
+        for kind, (label, colour) in lines.items():
+            own = [
+                x
+                for x in rows
+                if x["name"].startswith(kind) and x["name"].count("_1.5") == (kind == "hyper")
+            ]
+            axes.plot(
+                [x["ms"] for x in own], [x[key] for x in own], "o-", color=colour, label=label
+            )
+            for x in own if kind == "solver" else ():
+                axes.annotate(
+                    f"{x['points']}²", (x["ms"], x[key]), (5, -9), textcoords="offset points"
+                )
+        for name, (label, colour) in marks.items():
+            axes.plot(by_name[name]["ms"], by_name[name][key], "D", color=colour, label=label)
+        axes.set(xscale="log", xlabel="milliseconds a step", xmargin=0.12)
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter="{x:g}")
+    first, second = figure.axes
+    first.set(ylabel="time correlated above 0.9", ylim=(0, None))
+    second.axhline(
+        by_name["corrected"]["spectrum_floor"], color="0.6", ls=":", label="sampling floor"
+    )
+    second.set(ylabel="error of the log spectrum", yscale="log")
+    second.legend(frameon=False, fontsize=8)
+    figure.savefig(ROOT / "docs/figures/turbulence_cost.png", dpi=110)
+
+
 def main(names):
     torch.set_num_threads(1)
     rows, steps = [], {"fine": (solver(FINE), FINE)}
     for name in names or CONTESTANTS:
         points, make = CONTESTANTS[name]
-        steps[name], file = (make(), points), FOLDER / f"{name}.json"
+        steps[name], file = (make(name), points), FOLDER / f"{name}.json"
         if not file.exists():
             file.write_text(json.dumps(scores(*steps[name])))
         rows.append({"name": name, "points": points} | json.loads(file.read_text()))
@@ -158,8 +205,11 @@ def main(names):
     if not names:
         times = milliseconds(steps)
         for row in rows:
+            seconds = FOLDER / f"{row['name']}-{SEED}/seconds"
             row |= {"ms": times[row["name"]], "fine_ms": times["fine"]}
+            row["cpu_seconds"] = float(seconds.read_text()) if seconds.exists() else None
         publish("turbulence", rows, "python -m benchmarks.turbulence")
+        draw(rows)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,13 @@ from benchmarks.pages.cells import Rows, estimate
 from benchmarks.published import read
 
 SYSTEMS = {"waves_1d": "Waves, 128", "waves_2d": "Waves, 48 × 48", "walls": "Walls, 48 × 48"}
+MODELS = {
+    "corrected": "**32², corrected**",
+    "corrected_cut": "32², corrected, of a solver that drops the waves beyond 10",
+    "corrected_perturbed": "32², corrected, with perturbed states",
+    "learned": "32², fully learned",
+    "learned_path": "32², fully learned, path alone",
+}
 
 
 def _share(run: pd.Series, key: str) -> str:
@@ -46,12 +53,12 @@ def turbulence() -> Rows:
             "Enstrophy, of the truth's",
         ]
     ]
-    rows[0] += ["Failed, of 6", "Cost, of the 192² solver's"]
+    rows[0] += ["Failed, of 6", "ms a step"]
     table = read("turbulence")
     for _, run in table.iterrows():
         kind, _, rest = run["name"].partition("_")
         damping = f", hyperviscosity {rest.partition('_')[2]}" * (kind == "hyper")
-        label = "**32², corrected**" if kind == "corrected" else f"{run.points}² solver{damping}"
+        label = MODELS.get(run["name"], f"{run.points}² solver{damping}")
         spectrum = f"{run.spectrum:.3f} ({run.spectrum_floor:.3f})"
         rows.append(
             [
@@ -60,10 +67,10 @@ def turbulence() -> Rows:
                 spectrum,
                 estimate(run, "enstrophy"),
                 run.failed,
-                f"{run.ms / run.fine_ms:.1%}",
+                f"{run.ms:.1f}",
             ]
         )
-    return rows
+    return [*rows, ["192² solver", *["–"] * 4, f"{table.fine_ms[0]:.0f}"]]
 
 
 def grid_speed() -> Rows:

@@ -33,10 +33,10 @@ def rollouts() -> Rows:
 
 def commands() -> Rows:
     rows = [
-        [f"`{x.command}`", f"{x.seconds:.0f}", f"{x.peak_gb:.2f}"]
+        [f"`{x.command}`", f"{x.cpu_seconds:.0f}", f"{x.peak_gb:.2f}"]
         for _, x in read("commands").iterrows()
     ]
-    return [["`python -m dynlearn.`…", "Seconds", "Peak GB"], *rows]
+    return [["`python -m dynlearn.`…", "CPU seconds", "Peak GB"], *rows]
 
 
 TABLES: dict[str, Callable[[], Rows]] = {x.__name__: x for x in (speed, rollouts, commands)}

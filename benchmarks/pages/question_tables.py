@@ -1,5 +1,7 @@
 """Tables of the questions that are put to a model."""
 
+import pandas as pd
+
 from benchmarks.pages.cells import Rows
 from benchmarks.published import read
 
@@ -32,4 +34,16 @@ def questions() -> Rows:
     return [["Case", "Result", "Most CPU seconds"], *rows]
 
 
-TABLES = {"questions": questions}
+def assimilation() -> Rows:
+    def cell(errors: pd.Series) -> str:
+        low, median, high = errors.quantile([0.25, 0.5, 0.75])
+        return f"{median:.3f} ({low:.3f} to {high:.3f}); worst {errors.max():.2f}"
+
+    rows: Rows = [["System", "With the surrogate", "With the true model"]]
+    for system, runs in read("assimilation").groupby("system"):
+        cells = (cell(runs.error[runs.forecaster == x]) for x in ("surrogate", "true model"))
+        rows.append([str(system).replace("Lorenz", "Lorenz "), *cells])
+    return rows
+
+
+TABLES = {x.__name__: x for x in (questions, assimilation)}
