@@ -138,10 +138,10 @@ def test_tables_agree_with_the_published_files(page):
 
 
 def test_a_table_names_the_commit_of_each_file_that_it_is_made_from():
-    Path("page.md").write_text("<!-- table: headline -->\n<!-- end -->")
+    Path("page.md").write_text("<!-- table: at_a_glance -->\n<!-- end -->")
     text = regenerated(Path("page.md"))
     named = dict(re.findall(r"(?:commit|;) ([0-9a-f, ]+) \(\[(\w+).csv", text))
-    assert {"methods", "thousand_rollouts", "lorenz96"} <= set(re.findall(r"\[(\w+).csv", text))
+    assert {"calls", "catalogue", "rollouts"} <= set(re.findall(r"\[(\w+).csv", text))
     assert named and all(provenance()[name]["commit"] == x for x, name in named.items())
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from benchmarks.claims import DISPLACEMENTS, METHODS, ROLLOUTS, WITH_EXPONENTS
 from benchmarks.pages import seeds
-from benchmarks.pages.cells import Rows, estimate
+from benchmarks.pages.cells import Rows
 from benchmarks.pages.paper_tables import COLD_STARTS, OUTLIERS
 from benchmarks.published import read
 
@@ -133,14 +133,6 @@ def claims_robustness() -> Rows:
     return [*rows, ["", "The truth", "", *counts, "", down, "", random, ""]]
 
 
-def eta_dt_m() -> Rows:
-    table = read("eta_dt_m").sort_values(["system.dt", "m", "method.eta"])
-    rows: Rows = [["Δt", "m", *(f"η = {x:g}" for x in table["method.eta"].unique())]]
-    for (dt, m), runs in table.groupby(["system.dt", "m"]):
-        rows.append([dt, m, *(estimate(run, "hessian_error") for _, run in runs.iterrows())])
-    return rows
-
-
 TABLES: dict[str, Callable[[], Rows]] = {
-    table.__name__: table for table in (claims, claims_robustness, eta_dt_m)
+    table.__name__: table for table in (claims, claims_robustness)
 }
