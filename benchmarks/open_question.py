@@ -36,9 +36,12 @@ ARMS = {
     "dyslim": ("dyslim", None, "method.terms.invariant_measure.weight", (0.1, 1, 10)),
     "adjoint": ("mcjac", "adjoint", "method.alpha_mcjac", ()),
     "whole": ("mcjac", "jac", "method.alpha_mcjac", ()),
+    "differences": ("mcjac", None, "method.alpha_mcjac", ()),
 }
 # A whole Jacobian of the pond would have 640,000 entries, and it has no adjoint code.
 LACKING = {("pond", "adjoint"), ("pond", "whole")}
+# Differences cost twice a tangent's calls, so they are tried only where a tangent gains much.
+LACKING |= {("pond", "differences"), ("waves", "differences")}
 # On this route the pushforward's segments cost further calls, so it gets fewer for its samples.
 FEWER_CALLS = {("lorenz96", "pushforward"): 1500}
 

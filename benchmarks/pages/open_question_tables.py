@@ -16,8 +16,10 @@ LABELS = {x: x for x in ARMS} | {
     "mcjac": "mcjac, tangent",
     "adjoint": "mcjac, adjoint",
     "whole": "mcjac, whole Jacobian",
+    "differences": "mcjac, differences",
 }
-ORDER = ("naive", "noise", "pushforward", "dyslim", "mc", "jac", "mcjac", "adjoint", "whole")
+ORDER = ("naive", "noise", "pushforward", "dyslim", "mc", "differences")
+ORDER += ("jac", "mcjac", "adjoint", "whole")
 
 
 def _runs(system: str) -> tuple[pd.Series, dict[str, pd.DataFrame]]:
