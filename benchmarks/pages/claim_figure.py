@@ -14,7 +14,7 @@ PANELS = {
     "w1": "paired W¹",
     "outliers": f"outliers among {ROLLOUTS:,} rollouts",
     "threshold/down": "capture threshold δ₀₁, along −z",
-    "threshold/random": "capture threshold δ₀₁, random directions",
+    "threshold/random": "δ₀₁, in random directions",
 }
 
 
@@ -28,7 +28,7 @@ def draw_claims() -> None:
                     colour = method_colour(name)
                     look = {"color": colour, "markerfacecolor": colour if m == 1 else "none"}
                     panel.plot(places, runs[key].replace(np.inf, BEYOND), "o", ms=3, **look)
-            panel.set_xticks(range(len(METHODS)), METHODS)
+            panel.set_xticks(range(len(METHODS)), METHODS, fontsize=8)
             panel.set_title(title)
             if key.startswith("threshold/"):
                 ticks = range(0, DISPLACEMENTS[-1] + 1, 8)
@@ -36,7 +36,7 @@ def draw_claims() -> None:
             elif key == "outliers":
                 panel.set_yscale("symlog", linthresh=1, linscale=0.5)
                 panel.set_ylim(-0.3, 1.5 * ROLLOUTS)
-            else:
+            elif key != "w1":
                 panel.set_yscale("log")
         axes[2].axhline(truth().w1, color=FAINT, zorder=0, label="the truth against itself")
         for m, face in ((1, "black"), (2, "none")):
