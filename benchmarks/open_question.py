@@ -161,7 +161,10 @@ def tuning_cases(name: str, arm: str) -> list[str]:
 
 
 def best(name: str, arm: str) -> float | None:
-    """The tuned value: the fewest failures, and then the least product of W¹ and Jacobian error."""
+    """The tuned value: the fewest failures, and then the least product of the two local errors.
+
+    W¹ is mostly at its floor, and would choose by chance.
+    """
     cases = tuning_cases(name, arm if ARMS[arm][3] else ARMS[arm][0])
     rows = []
     for case in cases:
@@ -169,7 +172,9 @@ def best(name: str, arm: str) -> float | None:
             rows.append(json.loads((FOLDER / f"{case}.json").read_text()))
 
     def badness(row: Row) -> tuple[float, float]:
-        return row.get("failed", MEMBERS + 1), row.get("w1", 1) * row.get("jacobian_error", 1)
+        return row.get("failed", MEMBERS + 1), row.get("step_error", 1) * row.get(
+            "jacobian_error", 1
+        )
 
     return min(rows, key=badness)["value"] if rows else None
 

@@ -12,6 +12,7 @@ from dynlearn.sampling.beside import Beside
 from dynlearn.sampling.slopes import Slopes, insisted_orders, obstacle_to_derivatives
 from dynlearn.systems.observed import Observed
 
+JACOBIAN_WEIGHT = 0.1  # with more, a step loses what its Jacobian gains. See docs/findings.md
 FEWEST_DERIVATIVES = 10  # states, of which some are held out
 
 
@@ -25,7 +26,7 @@ class OffPath:
 
     Attributes:
         perturbed: The calls at perturbed states for each step of the path. It is also the weight of
-            their terms in the loss.
+            their values in the loss.
         on_path: Likewise, the calls for derivatives at the path's own states.
     """
 
@@ -82,13 +83,14 @@ class OffPath:
             if "perturbed" in self.insisted or (self.offered and weight and slopes.cheap):
                 beside.slopes = slopes
         if self.open and weight and beside.slopes is None:
-            tell(beside.progress, "No Jacobians are matched. For those, add method.alpha_mcjac=1.")
+            remedy = f"add method.alpha_mcjac={JACOBIAN_WEIGHT}"
+            tell(beside.progress, f"No Jacobians are matched. For those, {remedy}.")
         each = 1 + (beside.slopes.steps_each if beside.slopes else 0)
         count = min(weight * steps, beside.calls_left) / each
         found = {"perturbed": beside.steps(path[:, first:], hidden, eta, int(count))}
         values = {
             "method.alpha_mc": weight,
-            "method.alpha_mcjac": weight if beside.slopes else 0,
+            "method.alpha_mcjac": JACOBIAN_WEIGHT if beside.slopes else 0,
             "method.eta": eta if weight else 0.0,
         }
         if slopes is not None:
