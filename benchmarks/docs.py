@@ -91,3 +91,4 @@ if __name__ == "__main__":
     for page in PAGES:
         page.write_text(regenerated(page), "utf-8")
     draw_claims()
+    open_question_tables.draw()

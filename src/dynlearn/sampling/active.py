@@ -191,8 +191,8 @@ class ActiveLearning(Explored):
         cheap = budget.calls_per_jvp(problem, calibration.settings, 1) <= 1
         cheap |= takes_reactions(problem.reference) and not problem.space.parameters
         # On a ring a call gives a sample at every site, so a few can be spared for differences.
-        set_aside = problem.simulator is not None and not problem.simulator.trusted
-        if calibration.model.local and (cheap or set_aside):
+        ring = calibration.model.local and not calibration.model.has_linear_part
+        if ring and (cheap or (problem.in_double_precision and not problem.solves_steps)):
             return calibration.with_values({"method.alpha_mcjac": RING_WEIGHT * problem.space.dim})
         if cheap:
             return calibration

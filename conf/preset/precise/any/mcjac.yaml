@@ -1,1 +1,1 @@
-alpha_mcjac: auto   # 1; on a ring, a quarter of its sites; 0 where Jacobians would take finite differences
+alpha_mcjac: auto   # a quarter of a ring's sites; or else 1, or 0 where it takes finite differences

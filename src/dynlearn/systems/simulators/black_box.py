@@ -176,7 +176,7 @@ class BlackBox(CountedField):
             )
         notice(
             f"{differs} (relative), so it is approximate. A model that matched it would share "
-            "that error, so finite differences take its place, unless system.derivatives=given."
+            "that error, so it is set aside, unless system.derivatives=given."
         )
         return False
 
