@@ -1,15 +1,22 @@
 """Derivatives along a path: each view's products are those of its own step, and train a model."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import expm
 
 import dynlearn
 from dynlearn.config.compose import compose
+from dynlearn.config.run_folder.folder import RunFolder
 from dynlearn.config.tree import updated
 from dynlearn.losses import Method
+from dynlearn.sampling.exploration import read_exploration, write_exploration
 from dynlearn.sampling.pipeline.build import build_system
 from dynlearn.sampling.pipeline.prepare import prepare
+from dynlearn.systems.observed import Observed
+from dynlearn.systems.view_derivatives import ViewedJacobian
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 SITES, DT = 16, 0.05
@@ -100,8 +107,6 @@ def test_a_function_of_the_state_is_differentiated_at_both_ends():
         return np.r_[4 * np.arcsinh(x), u[3:]]
 
     run = prepared({"method": "jac", "system.delays": None}, "tangent", observe=observe, lift=lift)
-    from dynlearn.systems.view_derivatives import ViewedJacobian
-
     u, w = run.sampler.exploration.states[:1].numpy(), np.eye(3)[None]
     exact = np.cosh(step(u[0])[:3, None] / 4) * jacobian(0, u[0])[:3, :3] / np.cosh(u[0, :3] / 4)
     found = ViewedJacobian(run.system, run.system.full).actions(u, w)[0]
@@ -110,11 +115,6 @@ def test_a_function_of_the_state_is_differentiated_at_both_ends():
 
 @pytest.mark.slow
 def test_a_field_carries_its_tangents_through_the_solver():
-    from scipy.linalg import expm
-
-    from dynlearn.systems.observed import Observed
-    from dynlearn.systems.view_derivatives import ViewedJacobian
-
     matrix = np.array([[0, 1, 0.5], [-1, 0, 0], [0.3, 0, -2]])
     full = dynlearn.make_system("scipy", field=lambda t, u: matrix @ u, u0=[1, 0, 1], dt=0.5)
     found = ViewedJacobian(Observed(full, [0, 2], None, {}), full)
@@ -163,6 +163,20 @@ def fitted(keys, steps=3):
 def test_each_view_trains_by_mcjac(keys, source):
     asked = {f"system.{source}": DERIVATIVES[source], "method.alpha_mcjac": 1}
     assert "mcjac" in fitted(keys | asked).record.metrics["training/terms"]
+
+
+@pytest.mark.slow
+def test_a_resumed_run_has_the_derivatives_of_its_folder():
+    run = prepared(VIEWS["modes"], "tangent")
+    folder = RunFolder(Path("run"))
+    folder.path.mkdir()
+    write_exploration(folder, run.sampler.exploration)
+    code = {"step": step, "tangent": DERIVATIVES["tangent"]}
+    system = build_system(run.settings, code)
+    again = prepare(run.settings, system=system, earlier=read_exploration(folder))
+    batches = [x.sampler.validation_batch(x.objective(x.new_model())) for x in (run, again)]
+    assert torch.equal(*(x["perturbed/actions"] for x in batches))
+    assert again.problem.calls_asked < 50
 
 
 @pytest.mark.parametrize(
