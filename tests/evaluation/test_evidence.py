@@ -45,7 +45,7 @@ def test_evaluating_an_edited_simulator_finds_the_edit():
     Path("sim.py").write_text(HENON.replace("DRAG = 0", "DRAG = 0.3"))
     command("evaluate", "run=run", code, "hydra.run.dir=edited").succeeds()
     assert record("edited")["verdict"]["outcome"] == "differs"
-    assert metrics("edited")["field_error"] > 0.03
+    assert metrics("edited")["fresh/error"] > 0.03
     assert "the simulator has changed" in record("edited")["verdict"]["advice"]
 
 
