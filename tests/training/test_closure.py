@@ -254,7 +254,7 @@ def test_a_wholly_observed_system_is_learned_as_any_other():
         ({"system.lift": lambda x, u: u}, "system.observe"),
         ({"system.observe": [0], "system.lift": lambda x, u: u}, "is not x"),
         ({"system.observe": [0], "system.lift": lambda x, u: x}, "2 numbers"),
-        ({"system.observe": [0], "method": "jac"}, "no Jacobian"),
+        ({"system.observe": [0], "method": "hes"}, "no Hessians"),
         ({"system.observe": [0], "system.max_calls": 100}, "system.max_calls"),
         ({"system.observe": [0], "system.u0": [5, 5]}, "not finite"),
         ({"system.observe": [0], "model.noise": "pink"}, "model.noise=pink"),

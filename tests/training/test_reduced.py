@@ -102,7 +102,7 @@ def test_a_stored_model_keeps_the_form_of_the_state(step, start):
     [
         ({"system__observe": [0]}, "cannot have system.observe"),
         ({"system__weights": [1, 2, 3]}, "system.weights has 3 points"),
-        ({"method": "jac"}, "With system.reduce, a step has no Jacobian"),
+        ({"method": "hes"}, "no Hessians"),
     ],
 )
 def test_what_cannot_be_reduced_is_refused(keys, words):

@@ -44,7 +44,9 @@ def test_training_and_validation_share_no_state():
     assert torch.cdist(run.training.states.double(), run.validation.states.double()).min() > 1e-4
 
 
-def test_the_paper_recipe_keeps_the_best_weights_and_reports_the_last():
+def test_the_paper_recipe_keeps_the_best_weights_and_reports_the_last(monkeypatch):
+    # It is then scored on its validation states, whose losses it has logged.
+    monkeypatch.setattr("dynlearn.evaluation.context.Context.shared", None)
     folder = train(
         "recipe=paper",
         "optimizer.lr=30",
