@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 STREAM = 16  # keeps its randomness apart
 MEMBERS, STRIDE = 16, 10  # rollouts of a built-in system, and the steps between two of its states
-FIRST_STEPS, LONGEST = 20, 12_000  # of a long trajectory: before it branches off, and at most
+FIRST_STEPS = 20  # of a long trajectory, before it branches off
 MOST_STATES = 100_000
 ACCURATE = 1e-6  # its solver's tolerance
 # A short trajectory has no time to part from the pilot run by itself, so it starts farther off.
@@ -91,7 +91,7 @@ def _branch(context: "Context", lead: ndarray, nudge: float, tolerance: float) -
 def _long_trajectory(context: "Context") -> Arrays:
     """A second pilot run, which has long left the first when its states are taken."""
     trajectory = _branch(context, _lead(context, FIRST_STEPS), LONG_NUDGE, ACCURATE)
-    states = explore(trajectory, LONGEST, context.workers.progress).states
+    states = explore(trajectory, budget.SHARED_STEPS, context.workers.progress).states
     distinct = np.r_[True, np.diff(states, axis=0).any(1)]
     return {"states": states[distinct], "spread": states}
 
@@ -112,7 +112,7 @@ def _short_trajectory(context: "Context") -> Arrays:
     trajectory = _branch(context, lead, SHORT_NUDGE, LOOSE)
     while steps := min(int(max(end - problem.calls_asked, 0) / each), FIRST_STEPS):
         trajectory.extend(steps)
-        if trajectory.ended or len(trajectory.times) > LONGEST:
+        if trajectory.ended or len(trajectory.times) > budget.SHARED_STEPS:
             break
     times, path = np.array(trajectory.times), context.space.wrap_(np.array(trajectory.path))
     chosen = np.searchsorted(times, np.linspace(SETTLING, 1, count) * times[-1])

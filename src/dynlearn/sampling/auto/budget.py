@@ -21,6 +21,7 @@ HELDOUT_CALLS = 700  # with which a verdict can tell errors of a percent
 VERDICT_SHARE = 0.25  # of a cap, at most, is set aside for those
 LEAST_FOR_VERDICT = 70  # calls, which the states that runs share may not take from it
 AMPLE_SHARED_CALLS = 2000  # for those states, under a cap that learning cannot reach
+SHARED_STEPS, SHARED_STEP_CALLS = 3000, 8  # of their trajectory beside a long run, at most
 TERMS_SHARE = 0.25  # as many calls again as the samples took buy segments for added terms
 MOST_RESIDUALS = 14_000  # for Gauss–Newton, whose step takes time in proportion
 
@@ -188,6 +189,7 @@ def evaluation_calls(problem: Problem, settings: Settings) -> float:
     takes_hessians = d <= 16 or not problem.stepping.discrete
     local += derivative_calls(problem, settings, 2) / 4 if takes_hessians else 0
     calls += evaluation.heldout * (rollout + local) + heldout_calls(problem, settings.system.stiff)
+    calls += SHARED_STEPS * (1 if problem.is_map else SHARED_STEP_CALLS)
     return len(problem.space.trial_values()) * calls
 
 
