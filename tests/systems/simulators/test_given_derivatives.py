@@ -65,7 +65,7 @@ def test_on_a_ring_mcjac_takes_differences_in_place_of_an_approximate_tangent():
     settings, system = configure(rates, {}, keys | {"system.tangent": lambda *x: 1.1 * tangent(*x)})
     with pytest.warns(dynlearn.Notice, match=r"by 0\.1 \(relative\), so it is approximate"):
         run = prepare(settings, system=system)
-    assert run.settings.method.alpha_mcjac == 1 and run.settings.system.derivatives == "differences"
+    assert run.settings.method.alpha_mcjac == 5 and run.settings.system.derivatives == "differences"
     found = run.sampler.samples
     w, actions = (found[f"perturbed/{x}"][0, 0, 0].numpy() for x in ("directions", "actions"))
     np.testing.assert_allclose(actions, tangent(0, found["perturbed"][0, 0].numpy(), w), atol=1e-6)
