@@ -35,6 +35,7 @@ CODE = "system.field=sim.py:lorenz"
 RUN = ("system=scipy", CODE, "system.u0=[-5,-8,20]", "system.dt=0.01", "system.max_calls=1000")
 RUN += ("logger=none", "evaluation.members=4", "evaluation.heldout=16")
 HELD_OUT = 250  # the verdict's calls, which never come from a store
+SHARED = 125  # for the states that runs share, which come on top where the cap has room
 
 
 @pytest.fixture
@@ -67,7 +68,7 @@ def test_no_call_is_paid_twice_and_a_changed_simulator_is_refused(lorenz):
     assert metrics("second")["simulator/reused"] >= paid - 50 - HELD_OUT
     assert weights("first") == weights("second")
     command("evaluate", "run=first", CODE, "hydra.run.dir=third").succeeds()
-    assert 0.8 * HELD_OUT < metrics("third")["simulator/calls"] <= 50 + HELD_OUT
+    assert 0.8 * HELD_OUT < metrics("third")["simulator/calls"] <= 50 + HELD_OUT + SHARED
     before = contents("store")
     assert all(np.load(x, allow_pickle=False).ndim == 2 for x in before if x.suffix == ".npy")
     Path("sim.py").write_text(SOURCE.replace("None, 28", "None, 28.001"))

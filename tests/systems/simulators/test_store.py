@@ -133,7 +133,7 @@ def test_evaluate_sees_the_edit(store):
     outcome = command("evaluate", "run=run", code, "hydra.run.dir=edited").succeeds()
     assert before and before == {x: x.read_bytes() for x in Path(store).glob("*.npy")}
     assert "not the simulator that was learned" in outcome.err
-    assert metrics("run")["jacobian_error"] < 1e-6 and metrics("edited")["jacobian_error"] > 0.01
+    assert metrics("run")["fresh/jacobian"] < 1e-6 and metrics("edited")["fresh/jacobian"] > 0.01
     assert record("edited")["verdict"]["outcome"] not in ("consistent", "kept")
 
 
