@@ -1,5 +1,7 @@
 """The calls that a path leaves: values at perturbed states, and derivatives."""
 
+from dataclasses import replace
+
 from numpy import ndarray
 
 from dynlearn.config.schema import Settings
@@ -72,7 +74,7 @@ class OffPath:
         """
         settings, weight, steps = self.settings, self.perturbed, path[..., 0].size
         eta = self.reading.eta if "method.eta" in settings.automatic else settings.method.eta
-        slopes = None
+        slopes, matches = None, False
         if self.insisted or (self.offered and weight):
             slopes = Slopes(beside.system, beside.reading, settings, hidden)
             if self.on_path:
@@ -80,9 +82,9 @@ class OffPath:
                 count = min(self.on_path * steps, calls) / slopes.steps_each
                 slopes.ask_on_path(int(count), beside.limit, beside.progress)
             # A call at a new perturbed state buys more than one that is spent on a difference.
-            if "perturbed" in self.insisted or (self.offered and weight and slopes.cheap):
-                beside.slopes = slopes
-        if self.open and weight and beside.slopes is None:
+            matches = "perturbed" in self.insisted or bool(self.offered and weight and slopes.cheap)
+        beside = replace(beside, slopes=slopes if matches else None)
+        if self.open and weight and not matches:
             remedy = f"add method.alpha_mcjac={JACOBIAN_WEIGHT}"
             tell(beside.progress, f"No Jacobians are matched. For those, {remedy}.")
         each = 1 + (beside.slopes.steps_each if beside.slopes else 0)
@@ -90,7 +92,7 @@ class OffPath:
         found = {"perturbed": beside.steps(path[:, first:], hidden, eta, int(count))}
         values = {
             "method.alpha_mc": weight,
-            "method.alpha_mcjac": JACOBIAN_WEIGHT if beside.slopes else 0,
+            "method.alpha_mcjac": JACOBIAN_WEIGHT if matches else 0,
             "method.eta": eta if weight else 0.0,
         }
         if slopes is not None:

@@ -11,6 +11,7 @@ from numpy import ndarray
 from dynlearn.dynamics.flow import Step
 from dynlearn.systems.base import System
 from dynlearn.systems.observed import Observed, solved
+from dynlearn.systems.simulators.counted import calls_per_reaction
 
 # Of a direction, which is about a spread long. It suits a function in single precision too.
 DIFFERENCE = 3e-3
@@ -47,7 +48,7 @@ class ViewedJacobian:
         """What `k` products at one state cost, in steps of the simulator."""
         simulator = self.full.simulator
         if self.by_adjoint:
-            return k + 2 * len(self.full.space.parameters)
+            return calls_per_reaction(self.full.space, k)
         # A solver carries the state beside its tangents, and a function is observed at its end.
         repeats = (not self.full.is_map and simulator is not None) + bool(self.system.view.function)
         return repeats + (k if simulator is None else simulator.calls_per_jvp(k))

@@ -11,7 +11,9 @@ from dynlearn.losses.method import Weighted
 from dynlearn.losses.objective import takes_reactions
 from dynlearn.losses.registry import make_term
 from dynlearn.models import model_class
+from dynlearn.sampling.auto.first_run import CALLS_A_STEP
 from dynlearn.systems.problem import Problem
+from dynlearn.systems.simulators.counted import calls_per_reaction
 
 IMPLICIT_CALLS = 400  # in one interval of a solver that has just been started
 RUNNING_IMPLICIT_CALLS = 50  # in one interval of a long run
@@ -21,7 +23,7 @@ HELDOUT_CALLS = 700  # with which a verdict can tell errors of a percent
 VERDICT_SHARE = 0.25  # of a cap, at most, is set aside for those
 LEAST_FOR_VERDICT = 70  # calls, which the states that runs share may not take from it
 AMPLE_SHARED_CALLS = 2000  # for those states, under a cap that learning cannot reach
-SHARED_STEPS, SHARED_STEP_CALLS = 3000, 8  # of their trajectory beside a long run, at most
+SHARED_STEPS = 3000  # of their trajectory beside a long run, at most
 TERMS_SHARE = 0.25  # as many calls again as the samples took buy segments for added terms
 MOST_RESIDUALS = 14_000  # for Gauss–Newton, whose step takes time in proportion
 
@@ -135,7 +137,7 @@ def derivative_calls(problem: Problem, settings: Settings, order: int) -> float:
     k = d if order == 2 else settings.method.directions or d
     jacobians = (0, 1, 2 * d + 1)[max(order, 0)]  # a Hessian is a central difference of them
     if order == 1 and settings.method.directions and takes_reactions(problem.reference):
-        return k + 2 * len(problem.space.parameters)
+        return calls_per_reaction(problem.space, k)
     return jacobians * calls_per_jvp(problem, settings, k)
 
 
@@ -189,7 +191,7 @@ def evaluation_calls(problem: Problem, settings: Settings) -> float:
     takes_hessians = d <= 16 or not problem.stepping.discrete
     local += derivative_calls(problem, settings, 2) / 4 if takes_hessians else 0
     calls += evaluation.heldout * (rollout + local) + heldout_calls(problem, settings.system.stiff)
-    calls += SHARED_STEPS * (1 if problem.is_map else SHARED_STEP_CALLS)
+    calls += SHARED_STEPS * (1 if problem.is_map else CALLS_A_STEP)
     return len(problem.space.trial_values()) * calls
 
 

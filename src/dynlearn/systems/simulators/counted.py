@@ -195,6 +195,11 @@ class CountedField(Field):
         return k
 
 
+def calls_per_reaction(space: Space, k: int) -> int:
+    """What k products Jᵀw cost at one state. The parameters' part is found by differences."""
+    return k + 2 * len(space.parameters)
+
+
 def median_ratio(errors: Tensor, sizes: Tensor) -> float:
     """The median over states of the norm of their `errors` over that of their `sizes`."""
     lengths = sizes.flatten(1).norm(dim=1).clamp(min=1e-300)
