@@ -13,6 +13,7 @@ from importlib import import_module
 from pathlib import Path
 from unittest.mock import patch
 
+import pytest
 import yaml
 from safetensors.numpy import load_file, save
 
@@ -122,3 +123,9 @@ def weights(folder):
 
 def contents(folder):
     return {x: x.read_bytes() for x in Path(folder).rglob("*") if x.is_file()}
+
+
+def mostly_slow(cases, every):
+    """Cases of a test, of which one in `every` is among the quick tests."""
+    slow = [pytest.mark.slow]
+    return [pytest.param(x, marks=slow if i % every else []) for i, x in enumerate(cases)]

@@ -76,6 +76,7 @@ def kalman_smoother(matrices, covariance, rows, noise):
     )
 
 
+@pytest.mark.slow
 def test_a_seasonal_linear_model_gives_the_kalman_smoother():
     model = linear_model(period=12.0)
     _, rows = measured(model, [1, 0], 2000, 0.4, missing=0.3, t0=5.0)

@@ -23,6 +23,7 @@ def test_the_shortest_orbit_of_lorenz_63_is_polished_from_a_wrong_model():
     assert sizes.log().sum() == pytest.approx(-41 / 3 * orbit.period, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_logistic_map_has_one_cycle_for_each_binary_necklace():
     system = make_system("map", step=lambda u: 3.9999999 * u * (1 - u), u0=[0.3], vectorized=True)
     orbits = periodic_orbits(system, [0.3], 4)
@@ -57,6 +58,7 @@ def test_a_forced_orbit_starts_at_time_zero():
     assert float(orbit.state) == pytest.approx(0.5, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_an_equilibrium_is_no_orbit_and_another_system_is_no_reference():
     with pytest.warns(Notice, match="No periodic orbit"):
         orbits = periodic_orbits(make_system("lorenz63", rho=10), START, 1)
@@ -82,6 +84,7 @@ def logistic(r):
     return make_system("map", step=lambda u: r * u * (1 - u), u0=[0.3], vectorized=True)
 
 
+@pytest.mark.slow
 def test_a_stable_cycle_is_found_from_runs_that_have_not_settled_and_the_list_is_not_complete():
     with pytest.warns(Notice, match="had not settled"):
         orbits = periodic_orbits(logistic(2.999), [0.5], 2, transient=0)

@@ -7,7 +7,7 @@ from dynlearn.config.checks import validate
 from dynlearn.config.compose import compose
 from dynlearn.config.registered import options
 from dynlearn.experiments.sweep import expand, study_overrides
-from tests.helpers import TINY, command, config, record, train
+from tests.helpers import TINY, command, config, mostly_slow, record, train
 
 METHODS = ("naive", "mc", "jac", "hes", "mcjac")
 SMALL_96 = ("system=lorenz96", "system.K=6", "system.J=4")
@@ -37,7 +37,7 @@ STEPS = [
 ]
 
 
-@pytest.mark.parametrize("overrides", STEPS, ids=" ".join)
+@pytest.mark.parametrize("overrides", mostly_slow(STEPS, every=7), ids=" ".join)
 def test_every_option_takes_a_step(overrides):
     module = build(*TINY, *overrides)
     batch = next(batches(module))

@@ -38,6 +38,7 @@ def test_an_option_gets_the_presets_of_what_it_extends_and_wins_over_them():
     assert (found["method"]["alpha_mcjac"], found["model"]["input_scale"]) == (50, 4)
 
 
+@pytest.mark.slow
 def test_an_experiment_wins_over_presets_and_the_command_line_over_it():
     write(
         experiment_study=GLOBAL
@@ -52,6 +53,7 @@ def test_an_experiment_wins_over_presets_and_the_command_line_over_it():
     )
 
 
+@pytest.mark.slow
 def test_an_experiment_implies_groups_and_gets_notices_as_typed_keys_do():
     write(
         system_box="defaults: [scipy]\ndt: 0.1",

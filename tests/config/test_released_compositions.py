@@ -12,12 +12,13 @@ import pytest
 from dynlearn.config.compose import choices, compose
 from dynlearn.config.tree import flatten
 from dynlearn.experiments.sweep import expand
+from tests.helpers import mostly_slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::dynlearn.Notice")
 RELEASED = json.loads(Path(__file__).with_name("compositions.json").read_text())
 
 
-@pytest.mark.parametrize("line", RELEASED)
+@pytest.mark.parametrize("line", mostly_slow(RELEASED, every=2))
 def test_a_command_composes_as_released(line):
     expected = {key: x for key, x in (RELEASED[""] | RELEASED[line]).items() if x != "absent"}
     found = flatten(compose(line.split()))

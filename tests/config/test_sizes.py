@@ -37,6 +37,7 @@ def test_each_limit_is_sharp_and_its_refusal_names_key_value_and_limit(key):
     assert "above its limit" not in refusal({key: limit}, config)
 
 
+@pytest.mark.slow
 @given(st.dictionaries(st.sampled_from(sorted(LIMITS)), st.integers(1, 10**400), min_size=1))
 def test_any_sizes_pass_or_are_refused_by_one_of_their_names(values):
     message = refusal(values)

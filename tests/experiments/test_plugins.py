@@ -150,6 +150,7 @@ def test_a_model_from_a_plugin_is_asked_for_again():
     assert dynlearn.load("run", plugins=["net.py"]).learned.matrix.any()
 
 
+@pytest.mark.slow
 def test_fit_takes_an_experiment_and_its_factory_gets_model_args():
     Path("net.py").write_text(NETWORK)
     experiment("seed: 5\nmodel: {factory: 'net.py:build', args: {width: 3}}\ndata: {duration: 2}")

@@ -90,6 +90,7 @@ def test_the_forcing_study_trains_once_and_evaluates_at_each_forcing():
     assert "Against the forcing" in Path("study/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_evaluate_sweeps_too(lorenz96_run):
     arguments = (f"run={lorenz96_run}", "system.F=10,12", "evaluation.diagnostics=[heldout]")
     command("evaluate", "-m", *arguments, "hydra.sweep.dir=study").succeeds()

@@ -66,6 +66,7 @@ def waves_run(tmp_path_factory):
         return fit(WAVES, complex_start(48), 0.2, keys, folder=folder), folder
 
 
+@pytest.mark.slow
 def test_a_complex_field_is_learned_within_its_cap(waves_run):
     model, folder = waves_run
     metrics, u = model.record.metrics, settled(WAVES, 1j * complex_start(48)[::-1])
@@ -75,6 +76,7 @@ def test_a_complex_field_is_learned_within_its_cap(waves_run):
     assert metrics["lyapunov/reference"] and metrics["closure/spectrum_floor"] > 0
 
 
+@pytest.mark.slow
 def test_states_are_answered_in_kind(waves_run):
     model, u = dynlearn.load(waves_run[1]), complex_start(48)
     after, flat = model.step(u), np.concatenate([u.real, u.imag])
@@ -87,6 +89,7 @@ def test_states_are_answered_in_kind(waves_run):
         model.step(u[:40])
 
 
+@pytest.mark.slow
 def test_the_model_commutes_with_a_shift_and_has_derivatives(waves_run):
     model, u, w = dynlearn.load(waves_run[1]), 0.3 * noise(2, 48), noise(96, seed=1)
     assert model.step(np.roll(u, 5, 1)) == pytest.approx(np.roll(model.step(u), 5, 1), abs=1e-12)
@@ -123,6 +126,7 @@ def test_a_grid_with_walls_is_worked_out_and_exported():
     assert compiled("run", "step")(u0) == pytest.approx(model.step(u0).ravel(), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_three_axes_are_learned_and_exported():
     step, u0 = predator_prey("periodic", "periodic", "cell:+"), populations(5, 6, 7)
     model = fit(step, u0, 0.5, {"system.grid": ["periodic", "periodic", "bounded"]}, folder="run")
@@ -163,6 +167,7 @@ def test_a_correction_of_a_coarse_solver():
     assert dynlearn.load("run", baseline=coarse).step(u) == pytest.approx(model.correct(coarse(u)))
 
 
+@pytest.mark.slow
 def test_a_correction_stands_without_its_baseline():
     coarse, u = predator_prey("cell:+", "periodic"), populations(5, 7)
     keys = {"system.coarsen": 2, "model.depth": 2}
@@ -176,6 +181,7 @@ def test_a_correction_stands_without_its_baseline():
         model.step(torch.tensor(u, requires_grad=True))
 
 
+@pytest.mark.slow
 def test_a_baseline_needs_no_grid():
     lorenz = dynlearn.make_system("lorenz63", dt=0.02)
 

@@ -76,6 +76,7 @@ def test_fit_takes_a_module_and_leaves_it_alone():
     assert torch.equal(module.weight, before) and model.hessian(torch.ones(1, 3)).abs().max() == 0
 
 
+@pytest.mark.slow
 def test_least_squares_finds_a_quadratic_field_and_a_network_takes_what_it_leaves():
     folder = train("model=quadratic", "precision=float64")
     model, system, u = (
@@ -95,6 +96,7 @@ def test_least_squares_finds_a_quadratic_field_and_a_network_takes_what_it_leave
     np.testing.assert_allclose(cubic.rhs(0, [0.9, 0.5]), zoo.cycle(0, [0.9, 0.5]), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_spectral_model_starts_from_the_true_linear_part_and_its_paths_agree():
     ks = ("system=ks", "system.learn=all", "system.points=24", "system.transient=5")
     command("train", *UNSIZED, *ks, "hydra.run.dir=run").succeeds()

@@ -69,6 +69,7 @@ def test_clipped_peaks_are_rebuilt():
     assert np.linalg.norm(screened.pieces[0] - true) < 0.3 * np.linalg.norm(rows - true)
 
 
+@pytest.mark.slow
 def test_sound_series_lose_no_row():
     bursts = np.maximum(lorenz63(0, rows=3000).rows[:, :1], 0) ** 4  # rests on a floor, and rises
     series = [CASES[name](0).rows for name in ("white_noise", "noisy_sine", "random_walk")]

@@ -167,6 +167,7 @@ def test_a_field_of_many_waves_gets_one_wide_layer_unless_the_user_chose_a_size(
     assert size(**{"model.width": 30}) == (2, 30)
 
 
+@pytest.mark.slow
 def test_samples_from_up_an_exponential_wall_are_left_out():
     asked = []
 

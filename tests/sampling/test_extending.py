@@ -31,6 +31,7 @@ def test_a_sampler_decides_where_the_simulator_is_called(monkeypatch, brief_pilo
     )  # the unit circle never comes near
 
 
+@pytest.mark.slow
 def test_a_model_is_trained_stored_and_loaded(monkeypatch, brief_pilot):
     class Linear(Model):
         def __init__(self, inputs, outputs):

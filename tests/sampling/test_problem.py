@@ -16,6 +16,7 @@ from tests import zoo
 pytestmark = pytest.mark.filterwarnings("ignore::dynlearn.Notice")
 
 
+@pytest.mark.slow
 def test_the_system_is_not_changed():
     system = dynlearn.make_system("scipy", field=zoo.cycle, u0=[1, 0], dt=0.1)
     before, scale = Problem.of(system), system.simulator.scale.clone()

@@ -213,6 +213,7 @@ def test_mistakes_are_named_before_training(arguments, words):
     assert Path("outputs").exists() == any(Path().glob("outputs/**/answers/*.npy"))
 
 
+@pytest.mark.slow
 def test_a_dysts_flow_is_the_catalogues():
     u = torch.tensor([[1.0, 2, 3], [-4, 5, 30]], dtype=torch.float64)
     ours, theirs = (

@@ -58,6 +58,7 @@ def test_fit_is_the_same_training_as_the_command():
     assert all(map(torch.equal, fitted.parameters(), loaded.parameters()))
 
 
+@pytest.mark.slow
 def test_fit_into_a_folder_with_a_known_part():
     known, overrides = (lambda u: u), SMALL | {"evaluation": "none"}
     field = dynlearn.fit(

@@ -15,6 +15,7 @@ NAMES = {"lyapunov": "val/lambda1", "wasserstein": "val/w1", "hessian_norm": "va
 EVERY = {f"callbacks.{name}.every": 2 for name in NAMES}
 
 
+@pytest.mark.slow
 def test_measuring_during_training_shares_its_rollouts_and_changes_no_weight(monkeypatch):
     plain, labels, roll = train(*SMALL_EVALUATION, folder="plain"), [], context.roll_ensemble
     monkeypatch.setattr(context, "roll_ensemble", lambda *x: labels.append(x[-1]) or roll(*x))

@@ -32,6 +32,7 @@ def test_the_loaded_field_works_with_other_solvers(lorenz63_run):
     )
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_weights():
     first, again, other = (
         weights(train(f"seed={x}", folder=f"run{i}")) for i, x in enumerate((0, 0, 1))

@@ -26,6 +26,7 @@ def ring(rate, **keys):
     return make_system("scipy", field=field, u0=[1.0, 0], vectorized=True, **keys)
 
 
+@pytest.mark.slow
 def test_a_jump_is_named():
     def relay(t, u):
         x, v, a = u
