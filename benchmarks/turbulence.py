@@ -23,13 +23,12 @@ SPIN_UP, TRUE_STEPS, LEADS, BETWEEN, LONG_STEPS, MEMBERS = 400, 6000, 240, 120, 
 SEED, FOLDER = 32, ROOT / "outputs/turbulence"
 
 
-def solver(points, hyperviscosity=0.0, dtype=torch.float64, cut=False):
-    """A step on NumPy arrays. With `cut`, it drops the waves that it does not resolve."""
+def solver(points, hyperviscosity=0.0, dtype=torch.float64):
+    """A step on NumPy arrays."""
     keys = {"viscosity": VISCOSITY, "hyperviscosity": float(hyperviscosity), "dt": DT}
     system = dynlearn.make_system("kolmogorov", points=points, **keys)
 
     def step(w):
-        w = on_grid(w, points, (points - 1) // 3) if cut else w
         return system.step(torch.tensor(w, dtype=dtype)).numpy()
 
     return step
@@ -124,23 +123,13 @@ def learned(name, baseline, keys, seed=SEED):
     return dynlearn.load(folder, baseline=baseline).step
 
 
-PATH_ALONE, PERTURBED = (
-    {"method": "naive", "evaluation": "none"},
-    {"method": "mc", "evaluation": "none"},
-)
 # Each contestant's points, and what makes its step.
 CONTESTANTS = {
     "corrected": (COARSE, lambda x: learned(x, solver(COARSE), {})),
-    "corrected_cut": (
-        COARSE,
-        lambda x: learned(x, solver(COARSE, cut=True), {"evaluation": "none"}),
-    ),
     **{f"solver_{n}": (n, lambda _, n=n: solver(n)) for n in (32, 48, 64, 96)},
     **{f"hyper_32_{h}": (32, lambda _, h=h: solver(32, h)) for h in (1, 1.5, 2, 4)},
     **{f"hyper_{n}_1.5": (n, lambda _, n=n: solver(n, 1.5)) for n in (48, 64)},
     "learned": (COARSE, lambda x: learned(x, None, {"evaluation": "none"})),
-    "learned_path": (COARSE, lambda x: learned(x, None, PATH_ALONE)),
-    "corrected_perturbed": (COARSE, lambda x: learned(x, solver(COARSE), PERTURBED)),
 }
 
 

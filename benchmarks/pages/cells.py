@@ -45,6 +45,7 @@ def paired_ratio(ours: pd.Series, theirs: pd.Series) -> str:
 
 
 def over_seeds(values: pd.Series) -> str:
+    """The mean, and the standard deviation if there is more than one value."""
     return plain(values.mean(), values.std())
 
 

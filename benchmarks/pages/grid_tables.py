@@ -6,13 +6,7 @@ from benchmarks.pages.cells import Rows, estimate
 from benchmarks.published import read
 
 SYSTEMS = {"waves_1d": "Waves, 128", "waves_2d": "Waves, 48 × 48", "walls": "Walls, 48 × 48"}
-MODELS = {
-    "corrected": "**32², corrected**",
-    "corrected_cut": "32², corrected, of a solver that drops the waves beyond 10",
-    "corrected_perturbed": "32², corrected, with perturbed states",
-    "learned": "32², fully learned",
-    "learned_path": "32², fully learned, path alone",
-}
+MODELS = {"corrected": "**32², corrected**", "learned": "32², fully learned"}
 
 
 def _share(run: pd.Series, key: str) -> str:

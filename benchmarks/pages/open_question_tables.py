@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.open_question import ARMS, MEMBERS, SEEDS
-from benchmarks.pages.cells import Rows, estimate, over_seeds, paired_ratio, plain
+from benchmarks.pages.cells import Rows, estimate, over_seeds, paired_ratio, per_seed, plain
 from benchmarks.published import ROOT, read
 from dynlearn.analysis.figure_style import FAINT, method_colour, panels, png, styled
 
@@ -30,10 +30,6 @@ def _runs(system: str) -> tuple[pd.Series, dict[str, pd.DataFrame]]:
     return table[table.arm == "truth"].iloc[0], arms
 
 
-def _mean(values: pd.Series) -> str:
-    return over_seeds(values) if values.count() > 1 else plain(values.mean())
-
-
 def at_equal_calls(system: str) -> Rows:
     truth, arms = _runs(system)
     rows: Rows = [["Method", "Tuned", "Calls", f"Failed of {MEMBERS}", "W¹", "λ₁"]]
@@ -44,8 +40,8 @@ def at_equal_calls(system: str) -> Rows:
         name, comma, source = LABELS[arm].partition(",")
         value = "" if runs.value.isna().all() else f"{runs.value.iloc[0]:g}"
         row = [f"`{name}`{comma}{source}", value, f"{runs.calls.mean():,.0f}"]
-        row.append("/".join(f"{x:.0f}" for x in runs.failed))
-        row += [_mean(runs[key]) for key in ("w1", "lambda1", "jacobian_error")]
+        row.append(per_seed(runs, "failed"))
+        row += [over_seeds(runs[key]) for key in ("w1", "lambda1", "jacobian_error")]
         row.append(paired_ratio(runs.jacobian_error, arms["mc"].jacobian_error))
         rows.append([*row, f"{(runs.fit_seconds / arms['mc'].fit_seconds).median():.1f}"])
     return rows

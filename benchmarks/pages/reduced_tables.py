@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from benchmarks.pages.cells import Rows, estimate, over_seeds, plain
+from benchmarks.pages.cells import Rows, estimate, over_seeds, per_seed
 from benchmarks.published import read
 
 MODELS = {
@@ -13,11 +13,6 @@ MODELS = {
     "dmd": "PyDMD",
 }
 ENERGY, EXPONENT = 0.05, 0.25  # the relative errors that a coarse mesh may have
-
-
-def _mean(values: pd.Series) -> str:
-    known = values.dropna()
-    return over_seeds(known) if len(known) > 1 else plain(known.mean()) if len(known) else "–"
 
 
 def reduced() -> Rows:
@@ -34,10 +29,10 @@ def reduced() -> Rows:
             counts = "–".join(
                 f"{x:.0f}" for x in sorted({runs["count"].min(), runs["count"].max()})
             )
-            cells = [_mean(runs[key]) for key in ("w1", "variances", "horizon", "lambda1")]
+            cells = [over_seeds(runs[key]) for key in ("w1", "variances", "horizon", "lambda1")]
             for i, key in enumerate(("w1_floor", "variances_floor") * (kind == "dynlearn")):
                 cells[i] += f" ({runs[key].mean():.2g})"
-            failed = "/".join(f"{x:.0f}" for x in runs.failed)
+            failed = per_seed(runs, "failed")
             rows.append([system, label, len(runs), counts, outcomes or "–", failed, *cells])
     return rows
 
@@ -76,7 +71,7 @@ def reduced_cost() -> Rows:
         "simulator": "The simulator",
     }
     return [["", "Microseconds", "Times the model's step"]] + [
-        [label, _mean(runs[f"{key}_us"]), _mean(runs[f"{key}_us"] / runs.model_us)]
+        [label, over_seeds(runs[f"{key}_us"]), over_seeds(runs[f"{key}_us"] / runs.model_us)]
         for key, label in labels.items()
     ]
 
