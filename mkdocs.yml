@@ -78,7 +78,8 @@ hooks: [docs/hooks/formulas.py, docs/hooks/keys.py, docs/hooks/repository.py]
 exclude_docs: /hooks/
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-.,:=/()\[\]]+'  # so that max_calls finds system.max_calls=3000
   - mkdocstrings:
       handlers:
         python:
@@ -87,6 +88,7 @@ plugins:
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             heading_level: 3
+            members_order: source
             separate_signature: true
             show_bases: false
             show_root_full_path: false

@@ -110,16 +110,12 @@ def catalogue() -> Rows:
 
 
 def rivals() -> Rows:
-    table = read("rivals")
-    tools = list(table.tool.unique())
-    rows: Rows = [["System (spectrum's floor)", *tools]]
-    for system, runs in table.groupby("system", sort=False):
-        cells = [
-            f"{'≥ ' * bool(x.outlasted)}{estimate(x, 'lyapunov_times')}; "
-            f"{x.spectrum_error:.2g}; {x.fit_seconds:.2g} s"
-            for _, x in runs.iterrows()
-        ]
-        rows.append([f"{system} ({runs.spectrum_floor.iloc[0]:.1g})", *cells])
+    rows: Rows = [["System", "Tool", "Valid Lyapunov times", "Error of the exponents (floor)"]]
+    rows[0].append("Seconds to fit")
+    for _, run in read("rivals").iterrows():
+        valid = "≥ " * bool(run.outlasted) + estimate(run, "lyapunov_times")
+        exponents = f"{run.spectrum_error:.2g} ({run.spectrum_floor:.1g})"
+        rows.append([f"`{run.system}`", run.tool, valid, exponents, f"{run.fit_seconds:.2g}"])
     return rows
 
 
