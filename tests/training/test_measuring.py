@@ -62,11 +62,24 @@ def test_a_black_box_is_measured_without_a_call_or_an_evaluation():
 
 
 @pytest.mark.slow
+def test_a_noisy_model_that_is_measured_ends_as_one_that_is_not():
+    def trained(keys):
+        draw = np.random.default_rng(0).standard_normal
+        keys |= {"system": "map", "system.stochastic": True, "system.max_calls": 600}
+        keys |= {"trainer.max_steps": 20}
+        return dynlearn.fit(lambda u: 0.6 * u + draw(1), [0.0], overrides=keys, progress=False)
+
+    plain, measured = trained({}).tensors(), trained(dict.fromkeys(EVERY, 10)).tensors()
+    assert plain.keys() == measured.keys() and all(plain[x].equal(measured[x]) for x in plain)
+
+
+@pytest.mark.slow
 def test_a_noisy_path_and_a_grid_are_measured_too():
     draw = np.random.default_rng(0).standard_normal
     keys = {"system": "map", "system.stochastic": True, "system.max_calls": 2000}
     seen, _ = watched(lambda u: 0.6 * u + draw(1), [0.0], None, keys, 100)
     assert seen["val/lambda1"] == pytest.approx(np.log(0.6), abs=0.2)
+    assert seen["val/w1"] < 0.1  # without its noise, the model would come to rest
     keys = {"system": "stepper", "system.grid": ["periodic"], "system.max_calls": 200}
     seen, _ = watched(ginzburg_landau(48, 24), complex_start(48), 0.2, keys, 4)
     assert np.isfinite([seen["val/lambda1"], seen["val/w1"]]).all()

@@ -180,7 +180,7 @@ def test_the_questions_and_judge_take_a_model_on_the_device(device):
     assert dynlearn.average(model, radius, start, **quick).value == pytest.approx(1, abs=0.01)
     slope = dynlearn.response(model, radius, "mu", start, members=32, **quick)
     assert slope.value == pytest.approx(1, abs=0.02)
-    quick |= {"members": 32, "target_error": 0.01}
+    quick |= {"members": 64, "target_error": 0.01}
     assert dynlearn.calibrate(model, radius, 1.2, start, **quick).parameters["mu"] == pytest.approx(
         1.2, abs=0.02
     )

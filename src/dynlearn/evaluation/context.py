@@ -82,6 +82,7 @@ class Context:
     values: Tensor | None = None  # [p]: of the varied parameters, at which it is evaluated
     deadline: Deadline = field(default_factory=lambda: Deadline(math.inf))
     fit: MultipleShooting | None = None  # of the true states behind a record, once it is known
+    reserved: float = 0  # calls, for the parameters' values that are judged after these
 
     def __post_init__(self, long_run: bool | None) -> None:
         system, settings = self.run.system, self.run.settings
@@ -107,6 +108,11 @@ class Context:
             long_run = not by_rows and affords_long_run(self.problem, settings)
         self.measured = long_run and not by_rows
         self.has_statistics = self.measured or system.recorded
+
+    @property
+    def calls_left(self) -> float:
+        """What the cap still allows for samples at these `values`."""
+        return self.problem.calls_left - self.reserved
 
     @cached_property
     def learned_flow(self) -> Flow:

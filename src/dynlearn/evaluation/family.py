@@ -14,6 +14,7 @@ from dynlearn.evaluation.context import Context
 from dynlearn.evaluation.deadline import OutOfTime
 from dynlearn.evaluation.results import Results
 from dynlearn.evaluation.statistics.ensemble import thinned_paths
+from dynlearn.sampling.auto.budget import heldout_calls, shared_calls
 from dynlearn.sampling.pipeline.run import Run
 
 WORST_FIRST = ("lost", "differs", "unknown", "consistent", "kept")
@@ -62,11 +63,13 @@ def _sweep(context: Context, results: Results) -> None:
 
 def contexts_of(whole: Context) -> list[Context]:
     """Return a context for each set of values that is tried, within the `whole` range."""
+    problem, stiff = whole.problem, whole.run.settings.system.stiff
+    tried, wanted = whole.space.trial_values(), heldout_calls(problem, stiff)
+    each = min(wanted + shared_calls(problem, stiff), problem.calls_left) / len(tried)
+    shared = whole.model, whole.workers, whole.measured
     return [
-        Context(
-            at_values(whole.run, x), whole.model, whole.workers, whole.measured, x, whole.deadline
-        )
-        for x in whole.space.trial_values()
+        Context(at_values(whole.run, x), *shared, x, whole.deadline, reserved=later * each)
+        for x, later in zip(tried, reversed(range(len(tried))), strict=True)
     ]
 
 

@@ -53,7 +53,7 @@ def _jacobian_errors(context: Context, states: Tensor, calls: float) -> tuple[di
     space, problem = context.space, context.problem
     whole = space.compared <= WHOLE_JACOBIANS_UP_TO and context.probe.radius is None
     cost = max(calls_per_jvp(problem, context.run.settings, space.read if whole else 1), 2)
-    count = int(min(calls, problem.calls_left) / cost / 1.02)
+    count = int(min(calls, context.calls_left) / cost / 1.02)
     where = spread_evenly(states.flip(0), count).to(context.device)
     ours, true = _derivatives(context, where, whole) if count else (where, where)
     valid = true.flatten(1).isfinite().all(1)
@@ -109,7 +109,7 @@ def sample_along(context: Context, results: Results, rollouts: Ensemble) -> None
 def _sample_along(context: Context, results: Results, rollouts: Ensemble) -> None:
     problem, settings, space = context.problem, context.run.settings, context.space
     calls = heldout_calls(problem, settings.system.stiff) / len(space.trial_values())
-    calls, each = min(calls, problem.calls_left), max(calls_per_sample(problem, settings, 0), 1)
+    calls, each = min(calls, context.calls_left), max(calls_per_sample(problem, settings, 0), 1)
     counts = {key: int(share * calls / each) for key, share in SHARES.items()}
     along = rollouts.samples[:, rollouts.times[0] > 0, : space.read].astype(float)
     sane = (abs(along[..., : space.compared] - context.extent.mean(0)) < 1e3 * context.scale).all(2)

@@ -104,7 +104,7 @@ def _short_trajectory(context: "Context") -> Arrays:
     action = max(budget.calls_per_jvp(problem, settings, 1), 2)
     count = int((1 - FOLLOWING) * calls / (budget.calls_per_sample(problem, settings, 0) + action))
     # Where learning has left too little for both, the verdict comes first.
-    if count < FEWEST or problem.calls_left < calls + budget.LEAST_FOR_VERDICT / 2:
+    if count < FEWEST or context.calls_left < calls + budget.LEAST_FOR_VERDICT / 2:
         return dict.fromkeys(("states", "spread"), np.empty((0, context.space.full)))
     each = 1 if problem.is_map else CALLS_A_STEP + 1
     lead = _lead(context, int(budget.shared_pilot_calls(problem) / each))

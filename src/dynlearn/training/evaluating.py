@@ -1,5 +1,6 @@
 """The callbacks that evaluate a model: the paper's three measures, and the verdict."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -56,8 +57,12 @@ class Evaluation(Callback):
     def monitor(self, module: NeuralODE) -> Monitor:
         """The rollouts of the `module`'s model at this step of its training."""
         if (step := module.state.step) not in self._monitors:
-            quiet = replace(self.workers, progress=silent)
-            self._monitors = {step: Monitor(module.run, module.model, quiet)}
+            run, model = module.run, module.model
+            # Without its noise, such a model's long run is not the one that will be judged.
+            if run.system.along_path or run.settings.noise_drives_data:
+                model = copy.deepcopy(model)
+                complete(run, model, silent)
+            self._monitors = {step: Monitor(run, model, replace(self.workers, progress=silent))}
         return self._monitors[step]
 
     def evaluator(self, module: NeuralODE) -> Evaluator:

@@ -79,7 +79,8 @@ def shared_calls(problem: Problem, stiff: bool = False) -> float:
     """
     aside = heldout_calls(problem, stiff)
     unreached = problem.max_calls - aside - 2 * (1 + TERMS_SHARE) * usual_calls(problem)
-    half = max(min(aside / 2, aside - LEAST_FOR_VERDICT), 0)
+    least = LEAST_FOR_VERDICT * len(problem.space.trial_values())
+    half = max(min(aside / 2, aside - least), 0)
     return max(half, AMPLE_SHARED_CALLS) if unreached >= AMPLE_SHARED_CALLS else half
 
 
