@@ -49,7 +49,8 @@ def learn_and_check(name: str) -> Row:
     model = dynlearn.fit("dysts", overrides=keys, progress=False)
     record = model.record
     row = summary(record) | {"dim": model.dim, "cause": record.metrics.get("stability/cause")}
-    if row["lambda1"] is None or (row["field_error"] or 1) > PLAINLY_WRONG:
+    measured = None not in (row["lambda1"], *(record.metrics.get("moments/std") or [None]))
+    if not measured or (row["field_error"] or 1) > PLAINLY_WRONG:
         return row
 
     def beside(true: Row) -> Row:
