@@ -74,6 +74,7 @@ def test_a_noisy_model_that_is_measured_ends_as_one_that_is_not():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*nothing is evaluated")
 def test_a_noisy_path_and_a_grid_are_measured_too():
     draw = np.random.default_rng(0).standard_normal
     keys = {"system": "map", "system.stochastic": True, "system.max_calls": 2000}
@@ -81,5 +82,5 @@ def test_a_noisy_path_and_a_grid_are_measured_too():
     assert seen["val/lambda1"] == pytest.approx(np.log(0.6), abs=0.2)
     assert seen["val/w1"] < 0.1  # without its noise, the model would come to rest
     keys = {"system": "stepper", "system.grid": ["periodic"], "system.max_calls": 200}
-    seen, _ = watched(ginzburg_landau(48, 24), complex_start(48), 0.2, keys, 4)
+    seen, _ = watched(ginzburg_landau(48, 24), complex_start(48), 0.2, keys, 200)
     assert np.isfinite([seen["val/lambda1"], seen["val/w1"]]).all()

@@ -10,6 +10,7 @@ import torch
 from lightning import Callback
 
 import dynlearn
+from dynlearn.analysis.questions import orbits
 from tests.grids.pdes import complex_start, ginzburg_landau
 from tests.helpers import command, interrupt_at, record
 from tests.pretend_device import pretend_device
@@ -167,7 +168,7 @@ def test_a_route_is_trained_judged_and_used_on_the_device(route, device):
 
 
 @pytest.mark.slow
-def test_the_questions_and_judge_take_a_model_on_the_device(device):
+def test_the_questions_and_judge_take_a_model_on_the_device(device, monkeypatch):
     keys = {"system.field": "sim.py:cycle", "system.u0": [1, 0], "system.dt": 0.1}
     keys |= {"system.vary": {"mu": [0.5, 1.5]}, "system.max_calls": 1500}
     dynlearn.fit("scipy", overrides=keys, folder="run", progress=False)
@@ -184,7 +185,9 @@ def test_the_questions_and_judge_take_a_model_on_the_device(device):
     assert dynlearn.calibrate(model, radius, 1.2, start, **quick).parameters["mu"] == pytest.approx(
         1.2, abs=0.02
     )
-    cycles = dynlearn.periodic_orbits(model, start, 8, progress=False)
+    for name in ("OSCILLATIONS", "WAIT_PERIODS"):  # a pretend device takes milliseconds a step
+        monkeypatch.setattr(orbits, name, 6)
+    cycles = dynlearn.periodic_orbits(model, start, 8, transient=20, progress=False)
     assert cycles[0].period == pytest.approx(2 * np.pi, rel=0.01)
 
     found = dynlearn.judge(

@@ -199,6 +199,10 @@ class CallbackSettings(Section):
     wasserstein: MeasuringSettings | None = None
     hessian_norm: MeasuringSettings | None = None
 
+    @property
+    def during_training(self) -> bool:
+        return any(x and x.every for x in (self.lyapunov, self.wasserstein, self.hessian_norm))
+
 
 class LimitSettings(Section):
     """What counts as a failed rollout. None is derived from the reference."""

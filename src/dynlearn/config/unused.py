@@ -80,6 +80,10 @@ def unused_keys(settings: Settings) -> list[tuple[tuple[str, ...], str]]:
             ("solver",),
             f"model={model} is stepped by {solver}, and only the reference by this",
         ),
-        (not settings.evaluation.diagnostics, ("evaluation.",), "nothing is evaluated"),
+        (
+            not (settings.evaluation.diagnostics or settings.callbacks.during_training),
+            ("evaluation.",),
+            "nothing is evaluated",
+        ),
     ]
     return [(keys, reason) for unused, keys, reason in table if unused]
