@@ -16,7 +16,7 @@ NUMBERS = """<style>
 body { counter-reset: part; padding-left: 3em; }
 .verdict, h2:nth-of-type(-n+4) { position: relative; }
 .verdict::before, h2:nth-of-type(-n+4)::before {
-  counter-increment: part; content: counter(part); position: absolute; left: -46px; width: 30px;
+  counter-increment: part; content: counter(part); position: absolute; left: -40px; width: 30px;
   font: bold 18px/30px sans-serif; text-align: center; border-radius: 50%;
   color: white; background: #d55e00;
 }

@@ -14,6 +14,7 @@ from functools import cache
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 import dynlearn
 from benchmarks.published import ROOT, publish
@@ -170,7 +171,8 @@ def draw(rows):
         for name, (label, colour) in marks.items():
             axes.plot(by_name[name]["ms"], by_name[name][key], "D", color=colour, label=label)
         axes.set(xscale="log", xlabel="milliseconds a step", xmargin=0.12)
-        axes.xaxis.set(major_formatter="{x:g}", minor_formatter="{x:g}")
+        axes.xaxis.set(major_locator=LogLocator(2), minor_locator=NullLocator())
+        axes.xaxis.set_major_formatter("{x:g}")
     first, second = figure.axes
     first.set(ylabel="time correlated above 0.9", ylim=(0, None))
     second.axhline(
