@@ -233,7 +233,7 @@ class Dynamics(Field):
             t: The time, which a forced field needs.
 
         Returns:
-            `[batch, i, j]`: the derivative of component i in coordinate j.
+            The derivative of component i in coordinate j, as `[batch, i, j]`.
 
         Raises:
             UserError: If this is a map, or is forced and `t` is missing.
@@ -248,7 +248,7 @@ class Dynamics(Field):
             t: The time, which a forced field needs.
 
         Returns:
-            `[batch, i, j, k]`: the derivative of component i in coordinates j and k.
+            The derivative of component i in coordinates j and k, as `[batch, i, j, k]`.
 
         Raises:
             UserError: If this is a map, or is forced and `t` is missing.
