@@ -20,6 +20,7 @@ DEVICE = torch.device("cuda", 0)
 # These take tensors of both kinds, and the first decides where the result lies.
 MAY_MIX = {"copy_", "__getitem__", "__setitem__", "index_put_", "__set__", "expand_as", "view_as"}
 MAY_MIX |= {"_has_compatible_shallow_copy_type", "tensor_split", "backward", "grad"}
+MAY_MIX |= {"__deepcopy__"}  # whose memo holds every tensor that was copied before
 
 
 def on_device(x):

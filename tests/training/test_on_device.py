@@ -129,6 +129,7 @@ def cases(names):
 def test_the_device_keeps_a_gpus_rules(device):
     there, here = torch.ones(2).to(device), torch.ones(2)
     assert (there * 2).device == device and (there.cpu() + here).is_cpu
+    assert [x.is_cpu for x in copy.deepcopy([there, here])] == [False, True]
     for wrong in (there.numpy, lambda: there + here, lambda: torch.cat([here, there])):
         with pytest.raises((TypeError, RuntimeError)):
             wrong()
